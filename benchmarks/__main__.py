@@ -1,0 +1,23 @@
+"""Print every ratio, or those of the groups that are named."""
+
+import importlib
+import os
+import platform
+import sys
+
+import jax
+
+GROUPS = ["likelihood"]
+
+
+def main() -> None:
+    names = sys.argv[1:] or GROUPS
+    if unknown := set(names) - set(GROUPS):
+        sys.exit(f"Unknown groups {sorted(unknown)}. Choose from {GROUPS}.")
+    print(f"{platform.machine()}, {os.cpu_count()} cores, JAX {jax.__version__}")
+    for name in names:
+        for row in importlib.import_module(f"benchmarks.{name}").run():
+            print(row, flush=True)
+
+
+main()

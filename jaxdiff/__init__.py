@@ -1,0 +1,55 @@
+"""Estimate continuous-time models from discrete data: write a drift and a diffusion."""
+
+import jax
+
+from jaxdiff._data.observations import Observations
+from jaxdiff._data.read import example, read
+from jaxdiff._errors import DataError, FitWarning, ModelError
+from jaxdiff._estimators.estimate import estimate
+from jaxdiff._estimators.mle import MLE
+from jaxdiff._estimators.status import Status
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.gaussian import ExponentialVasicek, GeometricBrownian, Vasicek
+from jaxdiff._models.linear_drift import CKLS, BrennanSchwartz, Jacobi
+from jaxdiff._models.nonlinear import DoubleWell, NonlinearDrift
+from jaxdiff._models.parameters import parameter
+from jaxdiff._models.square_root import CIR, InverseCIR, ReducibleCEV, ThreeHalves
+from jaxdiff._results.fitting import fit
+from jaxdiff._transitions.exact import Exact
+from jaxdiff._transitions.expansion import Expansion
+from jaxdiff._transitions.functions import log_density, log_likelihood
+from jaxdiff._transitions.local import Euler
+
+jax.config.update("jax_enable_x64", True)
+
+__all__ = [
+    "CIR",
+    "CKLS",
+    "MLE",
+    "BrennanSchwartz",
+    "DataError",
+    "Diffusion",
+    "DoubleWell",
+    "Euler",
+    "Exact",
+    "Expansion",
+    "ExponentialVasicek",
+    "FitWarning",
+    "GeometricBrownian",
+    "InverseCIR",
+    "Jacobi",
+    "ModelError",
+    "NonlinearDrift",
+    "Observations",
+    "ReducibleCEV",
+    "Status",
+    "ThreeHalves",
+    "Vasicek",
+    "estimate",
+    "example",
+    "fit",
+    "log_density",
+    "log_likelihood",
+    "parameter",
+    "read",
+]

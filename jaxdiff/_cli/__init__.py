@@ -1,0 +1,33 @@
+"""The `jaxdiff` command: argument handling only."""
+
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from jaxdiff._cli import fit
+from jaxdiff._errors import DataError, FitWarning, ModelError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app.command("fit")(fit.command)
+
+
+@app.callback()
+def _about() -> None:
+    """Estimate continuous-time models from a series observed at discrete dates."""
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", FitWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="jaxdiff")
+        except (DataError, ModelError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            sys.exit(2)

@@ -1,0 +1,45 @@
+"""`jaxdiff fit`."""
+
+import typer
+
+from jaxdiff._cli import options
+from jaxdiff._data import read
+from jaxdiff._errors import DataError
+from jaxdiff._models import catalogue
+from jaxdiff._results.fitting import fit
+
+
+def command(
+    file: options.File = None,
+    example: options.Example = False,
+    model: options.Model = "cir",
+    percent: options.Percent = False,
+    column: options.Column = None,
+    dt: options.Step = None,
+    fix: options.Fix = None,
+    as_json: options.Json = False,
+) -> None:
+    """Fit a model to a series."""
+    if example == (file is not None):
+        raise DataError("Give either a file or --example.")
+    chosen = catalogue.by_name(model or "cir")
+    series = read.example() if file is None else read.read(file, column=column, percent=percent)
+    result = fit(chosen, series, dt=options.step(dt), fixed=options.assignments(fix, "--fix"))
+    if as_json:
+        options.print_json(
+            {
+                "model": catalogue.kebab(chosen.__name__),
+                "method": repr(result.method),
+                "nobs": result.nobs,
+                "dt": result._data.step,
+                "params": result.params.to_dict(),
+                "bse": result.bse.to_dict(),
+                "llf": result.llf,
+                "converged": result.converged,
+                "status": result.status.name,
+            }
+        )
+    else:
+        print(result.summary())
+    if not result.converged:
+        raise typer.Exit(options.NO_ESTIMATE)

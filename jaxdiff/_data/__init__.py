@@ -1,0 +1,1 @@
+"""Observations, the steps between dates, and file readers."""

@@ -1,0 +1,105 @@
+"""A series and its timing, as a pytree."""
+
+import sys
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdiff._data.calendar import spacing
+from jaxdiff._errors import DataError
+from jaxdiff._numerics.precision import is_traced, require_x64
+from jaxdiff._numerics.sample import Sample
+
+
+def dates_of(data: Any) -> np.ndarray | None:
+    """The dates of a pandas Series, as they read on the wall clock."""
+    pandas = sys.modules.get("pandas")  # a Series cannot exist before pandas is imported
+    if pandas is None or not isinstance(data, pandas.Series):
+        return None
+    index = data.index
+    if isinstance(index, pandas.PeriodIndex):
+        index = index.to_timestamp()
+    elif index.inferred_type in ("date", "datetime"):
+        index = pandas.DatetimeIndex(index)
+    return index.tz_localize(None).to_numpy() if isinstance(index, pandas.DatetimeIndex) else None
+
+
+def as_numbers(value: Any, name: str) -> Any:
+    """Traced values stay in JAX and the others in NumPy, so that building data compiles nothing."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=jnp.float64)
+    try:
+        if np.asarray(value).dtype.kind in "cmM":
+            raise TypeError(f"found {np.asarray(value).dtype}")
+        return np.array(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"The {name} must be real numbers: {error}.") from error
+
+
+class Observations(eqx.Module):
+    """Values of a process, and when they were observed.
+
+    Args:
+        values: One series, oldest first. A pandas Series with dates gives its own timing.
+        dt: How long each transition lasts: one number, or one for each step.
+        times: When each observation was made. Either of `dt` and `times` implies the other,
+            with `dt` alone starting at 0.
+    """
+
+    values: Array
+    dt: Array
+    times: Array
+
+    def __init__(self, values: Any, dt: Any = None, *, times: Any = None) -> None:
+        require_x64()
+        dates, values = dates_of(values), as_numbers(values, "values")
+        if values.ndim != 1:
+            raise DataError(
+                f"The data must be one series, but has the shape {values.shape}. Pick one column, "
+                "or use jax.vmap over the series."
+            )
+        if values.size < 2:
+            raise DataError(f"A transition needs 2 observations, and the data has {values.size}.")
+        if dt is None and times is None:
+            if dates is None:
+                raise DataError(
+                    "The data has no dates, so give the time between observations, in years: "
+                    "dt=1/12 (--dt 1/12) for monthly data, for example."
+                )
+            found = spacing(dates)
+            dt, times = found.step * found.periods, found.times
+
+        if times is not None:
+            times = as_numbers(times, "times")
+            if times.shape != values.shape:
+                raise DataError(f"There are {values.size} values, but {times.size} times.")
+        dt = times[1:] - times[:-1] if dt is None else as_numbers(dt, "steps dt")
+        if dt.shape not in ((), (values.size - 1,)):
+            raise DataError(
+                f"dt must be one number, or one for each of the {values.size - 1} steps, "
+                f"but has the shape {dt.shape}."
+            )
+        if dt.ndim and not is_traced(dt) and np.allclose(dt, dt[0], rtol=1e-11, atol=0):
+            dt = np.asarray(dt[0])  # equal steps open the fast routes
+        if times is None:
+            xp = jnp if is_traced(dt) else np
+            times = xp.append(0.0, xp.cumsum(dt)) if dt.ndim else dt * np.arange(values.size)
+        self.values, self.dt, self.times = values, dt, times
+
+
+def as_sample(observations: Observations, length: int | None = None) -> Sample:
+    """The transitions, padded to `length` rows if that is given (concrete data only)."""
+    if not isinstance(observations, Observations):
+        raise DataError("Wrap the data as jaxdiff.Observations(values, dt), or use jaxdiff.fit.")
+    values, times = observations.values, observations.times
+    count = values.shape[0] - 1
+    columns = values[:-1], values[1:], observations.dt, times[:-1]
+    if length is None:
+        return Sample(*columns, jnp.ones(count))
+    rows = np.minimum(np.arange(length), count - 1)
+    padded = [np.asarray(column)[rows] if column.ndim else column for column in columns]
+    return jax.device_put(Sample._make([*padded, (np.arange(length) < count).astype(float)]))

@@ -1,0 +1,92 @@
+"""The pure entry point to every estimator."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+
+from jaxdiff._data.observations import Observations, as_sample
+from jaxdiff._errors import ModelError
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.estimator import Estimate, Estimator
+from jaxdiff._estimators.mle import MLE
+from jaxdiff._estimators.start import automatic_start
+from jaxdiff._models import parameters
+from jaxdiff._models.diffusion import Diffusion, require_model
+from jaxdiff._numerics.precision import as_float, require_x64
+from jaxdiff._numerics.sample import Sample
+
+
+class Problem(eqx.Module):
+    """What to estimate and how: everything but the data."""
+
+    coordinates: Coordinates
+    method: Estimator
+    automatic: bool = eqx.field(static=True)  # or start from the template's values
+
+    @classmethod
+    def of(
+        cls,
+        model: Diffusion | type[Diffusion],
+        method: Estimator | None = None,
+        fixed: Mapping[str, Any] | None = None,
+    ) -> "Problem":
+        require_x64()
+        automatic = isinstance(model, type) and issubclass(model, Diffusion)
+        template: Any = model
+        if automatic:
+            template = parameters.placeholder(template)
+        require_model(template)
+        name, known = type(template).__name__, parameters.declarations(template)
+        held = {}
+        for key, value in (fixed or {}).items():
+            if key not in known:
+                raise ModelError(f"{name} has no parameter {key!r}. It has {', '.join(known)}.")
+            try:
+                held[key] = as_float(value).reshape(())
+            except (TypeError, ValueError) as error:
+                raise ModelError(f"{key} must be fixed at one number, not {value!r}.") from error
+        free = tuple(key for key in known if key not in held)
+        if not free:
+            raise ModelError(
+                f"{name} has no free parameter. Declare one with jaxdiff.parameter(), or fix "
+                "fewer; jaxdiff.log_likelihood evaluates a model as it stands."
+            )
+        method = MLE() if method is None else method
+        if not isinstance(method, Estimator):
+            raise ModelError(
+                f"Expected an estimator, such as jaxdiff.MLE(jaxdiff.Euler()), not {method!r:.60}."
+            )
+        template = parameters.replace(template, held) if held else template
+        return cls(Coordinates(template, free), method._for(template), automatic)
+
+    def solve(self, sample: Sample) -> Estimate:
+        start = self.coordinates.template
+        if self.automatic:
+            start = automatic_start(self.coordinates, sample)
+        return self.method._run(self.coordinates, start, sample)
+
+
+@eqx.filter_jit
+def _estimate(problem: Problem, observations: Observations) -> Estimate:
+    return problem.solve(as_sample(observations))
+
+
+def estimate(
+    model: Diffusion | type[Diffusion],
+    observations: Observations,
+    method: Estimator | None = None,
+    *,
+    fixed: Mapping[str, Any] | None = None,
+) -> Estimate:
+    """Estimate a model in pure JAX, under `jit`, `vmap` or `grad` if you like.
+
+    It never raises on values: check the result's `status`.
+
+    Args:
+        model: A class, for a start from the data, or an instance that gives the start.
+        observations: The series.
+        method: The estimator; `MLE()` by default.
+        fixed: Parameters to hold, by name.
+    """
+    return _estimate(Problem.of(model, method, fixed), observations)

@@ -1,0 +1,52 @@
+"""What every estimator takes and returns."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.status import Status
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._numerics.sample import Sample
+
+
+class Estimate(eqx.Module):
+    """The result of `estimate`: all arrays, so that it passes through `jit` and `vmap`.
+
+    Attributes:
+        model: The fitted model. After a failure it holds the point where the search ended.
+        covariance: Of the free parameters, in the model's order. NaN unless it converged.
+        status: A `Status`, as an integer.
+        steps: How many steps the optimiser took.
+    """
+
+    model: Diffusion
+    covariance: Array
+    status: Array
+    steps: Array
+    _criterion: Array  # the log-likelihood, or what the estimator has in its place
+    _blamed: Array  # which free parameters caused the status
+
+    @classmethod
+    def of(
+        cls,
+        model: Diffusion,
+        covariance: Array,
+        status: Array,
+        steps: Array,
+        criterion: Array,
+        blamed: Array,
+    ) -> "Estimate":
+        covariance = jnp.where(status == Status.converged.value, covariance, jnp.nan)
+        return cls(model, covariance, status, steps, criterion, blamed)
+
+
+class Estimator(eqx.Module):
+    @abc.abstractmethod
+    def _for(self, model: Diffusion) -> "Estimator":
+        """This estimator with its defaults filled in, or a `ModelError` if it cannot serve."""
+
+    @abc.abstractmethod
+    def _run(self, coordinates: Coordinates, start: Diffusion, sample: Sample) -> Estimate: ...

@@ -1,0 +1,70 @@
+"""Maximum likelihood."""
+
+import dataclasses
+
+import equinox as eqx
+import optax
+from jax import Array
+
+from jaxdiff._errors import ModelError
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.estimator import Estimate, Estimator
+from jaxdiff._estimators.status import Status
+from jaxdiff._estimators.verdict import first_of, verdict
+from jaxdiff._models.diffusion import Diffusion, is_valid
+from jaxdiff._numerics.minimize import Objective, minimize
+from jaxdiff._numerics.sample import Sample
+from jaxdiff._transitions.density import Density, Likelihood
+from jaxdiff._transitions.functions import choose_density
+
+
+class NegativeLikelihood(Objective):
+    likelihood: Likelihood
+    coordinates: Coordinates
+
+    def __call__(self, position: Array) -> Array:
+        return -self.likelihood(self.coordinates.model(position))
+
+
+class MLE(Estimator):
+    """Maximum likelihood given the first observation, with errors from the observed information.
+
+    Args:
+        density: The transition density. By default the exact law where the model has one, and
+            else `Expansion(2)`.
+        optimizer: Any optax optimiser, in place of the safeguarded Newton method. It works in
+            units of standard errors, so `optax.adam(0.1)` suits any model.
+    """
+
+    density: Density | None = None
+    optimizer: optax.GradientTransformation | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.optimizer, optax.GradientTransformation | None):
+            raise ModelError(
+                f"Expected an optax optimiser, such as optax.lbfgs(), not {self.optimizer!r:.60}."
+            )
+
+    def __repr__(self) -> str:
+        return f"MLE({'' if self.density is None else repr(self.density)})"
+
+    def _for(self, model: Diffusion) -> "MLE":
+        return dataclasses.replace(self, density=choose_density(model, self.density))
+
+    def _run(self, coordinates: Coordinates, start: Diffusion, sample: Sample) -> Estimate:
+        likelihood = Likelihood(choose_density(start, self.density), start, sample)
+        found = minimize(
+            NegativeLikelihood(likelihood, coordinates),
+            coordinates.position(start),
+            reach=coordinates.reach,
+            optimizer=self.optimizer,
+        )
+        model = coordinates.model(found.position)
+        status, blamed = verdict(found, coordinates, sample)
+        status = first_of(
+            (~likelihood.possible | ~is_valid(start), Status.invalid),
+            (status != Status.converged.value, status),
+            (~likelihood.is_resolved(model), Status.unresolved),
+        )
+        covariance = coordinates.natural(found.position, found.inverse_hessian)
+        return Estimate.of(model, covariance, status, found.steps, -found.value, blamed)

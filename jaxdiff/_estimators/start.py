@@ -1,0 +1,129 @@
+"""Starting values from the data, for any model."""
+
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._models import parameters
+from jaxdiff._models.diffusion import Diffusion, drift, is_valid, offered, volatility
+from jaxdiff._numerics.minimize import Objective, minimize
+from jaxdiff._numerics.sample import Sample
+
+_CANDIDATES = 256
+_SEARCHES = 4
+_SCREENING_ROWS = 256
+
+
+class _EulerScoring(Objective):
+    """The Euler likelihood with its expected Hessian, which is never indefinite."""
+
+    coordinates: Coordinates
+    sample: Sample
+    origin: Array
+
+    def _moments(self, position: Array, rows: Sample) -> Array:
+        model = self.coordinates.model(position)
+        spread = volatility(model, rows.x0, rows.t0) * jnp.sqrt(rows.dt)
+        return jnp.stack([drift(model, rows.x0, rows.t0) * rows.dt, jnp.log(spread)])
+
+    def _errors(self, position: Array, rows: Sample, moments: Array) -> tuple[Array, Array]:
+        errors = (rows.x - rows.x0 - moments[0]) * jnp.exp(-moments[1])
+        value = jnp.sum(rows.weight * (errors**2 / 2 + moments[1]))
+        usable = is_valid(self.coordinates.model(position)) & jnp.isfinite(value)
+        return errors, jnp.where(usable, value, jnp.inf)
+
+    def __call__(self, position: Array) -> Array:
+        return self._errors(position, self.sample, self._moments(position, self.sample))[1]
+
+    def derivatives(self, position: Array) -> tuple[Array, Array, Array]:
+        def block(rows: Sample) -> tuple[Array, Array, Array]:
+            slopes, moments = jax.jacfwd(lambda u: (self._moments(u, rows),) * 2, has_aux=True)(
+                position
+            )
+            errors, value = self._errors(position, rows, moments)
+            of_mean, of_spread = slopes[0] * jnp.exp(-moments[1])[:, None], slopes[1]
+            weight = rows.weight[:, None]
+            gradient = (rows.weight * (1 - errors**2)) @ of_spread - (
+                rows.weight * errors
+            ) @ of_mean
+            information = (weight * of_mean).T @ of_mean + 2 * (weight * of_spread).T @ of_spread
+            return value, gradient, information
+
+        value, gradient, information = self.sample.sum_blocks(block, 32_768)
+        # A faint pull to the origin: a speed that is driven all the way to 0 would not come back.
+        tether = 1e-3 * np.isfinite(self.coordinates.reach)
+        away = position - self.origin
+        return value + tether @ away**2 / 2, gradient + tether * away, information + np.diag(tether)
+
+
+def _magnitudes(sample: Sample) -> Array:
+    """The sizes that parameters tend to have, in the data's own units."""
+    mean = sample.mean(sample.x0)
+    level = jnp.sqrt(sample.mean(sample.x0**2))
+    spread = jnp.sqrt(sample.mean((sample.x0 - mean) ** 2))
+    variance = sample.mean((sample.x - sample.x0) ** 2 / sample.dt)
+    speed, sigma = variance / (2 * spread**2), jnp.sqrt(variance)
+    sizes = [0.5, 1.0, mean, level, 1 / level, speed, speed * level, speed / level]
+    sizes += [speed / level**2, sigma, sigma / jnp.sqrt(level), sigma / level]
+    return jnp.array([*sizes, variance, variance / level, variance / level**2, jnp.log(level)])
+
+
+def _candidates(coordinates: Coordinates, sample: Sample, first: Array) -> Array:
+    """A fixed random spread of positions. Half of them keep the hints given to `parameter`."""
+    magnitudes = _magnitudes(sample)
+    random = np.random.default_rng(0)
+    declared = parameters.declarations(coordinates.template)
+    columns = []
+    for name, bounds, hint in zip(coordinates.names, coordinates.bounds, first, strict=True):
+        column = magnitudes[random.integers(magnitudes.size, size=_CANDIDATES)]
+        if np.isfinite(bounds.lower) and np.isfinite(bounds.upper):
+            column = jnp.asarray(random.normal(0, 1.5, _CANDIDATES))
+        elif bounds.bounded:
+            column = jnp.log(jnp.abs(column)) * (1 if np.isfinite(bounds.lower) else -1)
+        else:
+            column *= random.choice([1, 1, 1, -1], _CANDIDATES)
+        hinted = (np.arange(_CANDIDATES) % 2 == 0) & (declared[name].start is not None)
+        columns.append(jnp.where(hinted, hint, column))
+    return jnp.stack(columns, axis=1)
+
+
+def _search(coordinates: Coordinates, sample: Sample, guess: Diffusion) -> Diffusion:
+    """Climb the Euler likelihood from the guess and from the most promising candidates."""
+    first = coordinates.position(guess)
+    candidates = _candidates(coordinates, sample, first)
+    rows = (jnp.linspace(0, 1, _SCREENING_ROWS) * (sample.n - 1)).astype(int)
+    thinned = jax.tree.map(lambda column: column[rows] if column.ndim else column, sample)
+    screened = jax.vmap(_EulerScoring(coordinates, thinned, first))(candidates)
+    promising = candidates[jnp.argsort(screened)[: _SEARCHES - 1]]
+
+    def climb(start: Array) -> tuple[Array, Array]:
+        objective = _EulerScoring(coordinates, sample, start)
+        found = minimize(objective, start, reach=coordinates.reach, tolerance=0.1)
+        return found.position, found.value
+
+    positions, values = jax.lax.map(climb, jnp.concatenate([first[None], promising]))
+    # Among equally good ends the first wins, so that rounding does not pick a sign or a phase.
+    return coordinates.model(positions[jnp.argmax(values <= jnp.min(values) + 0.1)])
+
+
+def automatic_start(coordinates: Coordinates, sample: Sample) -> Diffusion:
+    """The model's own closed-form start if that allows for what is fixed, and else a search."""
+    coordinates, sample = jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, Array) else leaf,
+        (coordinates, sample),
+    )
+    guess = coordinates.template
+    closed_form = offered(guess, "_start")
+    if closed_form is None:
+        return _search(coordinates, sample, guess)
+    values = parameters.values(guess)
+    fixed = set(values) - set(coordinates.names)
+    honoured = fixed & set(inspect.signature(closed_form).parameters)
+    start = closed_form(sample, **{name: values[name] for name in honoured})
+    guess = parameters.replace(guess, {k: v for k, v in start.items() if k not in fixed})
+    complete = fixed == honoured and set(start) == set(values)
+    return guess if complete else _search(coordinates, sample, guess)

@@ -1,0 +1,56 @@
+"""What kind of end a search came to."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.status import Status
+from jaxdiff._models.diffusion import Diffusion, drift, offered, with_slope
+from jaxdiff._numerics.minimize import Minimum
+from jaxdiff._numerics.newton import FLAT
+from jaxdiff._numerics.sample import Sample
+
+
+def first_of(*cases: tuple[Array, Status | Array]) -> Array:
+    """The status of the first case that holds, or `converged`."""
+    status = jnp.array(int(Status.converged))
+    for holds, outcome in reversed(cases):
+        status = jnp.where(holds, int(outcome) if isinstance(outcome, Status) else outcome, status)
+    return status
+
+
+def _reversion(model: Diffusion, sample: Sample) -> tuple[Array, Array]:
+    """The fitted pull per step, averaged over the data, and the data's own lag-one slope."""
+    base, mapping = offered(model, "_base"), offered(model, "_map")
+    if base and mapping:
+        model, sample = base(), mapping().on(sample)
+    slope = with_slope(lambda x: drift(model, x, sample.t0), sample.x0)[1]
+    return -sample.mean(slope * sample.dt), sample.lag_slope()
+
+
+def verdict(found: Minimum, coordinates: Coordinates, sample: Sample) -> tuple[Array, Array]:
+    """The status of a minimum, and which parameters are to blame for it."""
+    point = found.point
+    # At a true minimum the Newton step vanishes. On the way to a bound, its logarithm never stops.
+    bounded = np.array([bounds.bounded for bounds in coordinates.bounds])
+    sliding = bounded & (jnp.abs(point.step(point.moves)) > 0.01)
+    on_boundary = found.arrived & jnp.any(sliding)
+    flat = point.curvatures < 10 * FLAT + jnp.linalg.norm(point.slopes)
+    redundant = jnp.sum(flat[None, :] * point.directions**2, axis=1) > 1e-3
+    failed = ~found.arrived | on_boundary | jnp.any(flat)
+
+    pull, lag_slope = _reversion(coordinates.model(found.position), sample)
+    faded = (pull > 0) & (pull * sample.n < 0.05)
+    status = first_of(
+        (~jnp.isfinite(found.value), Status.not_finite),
+        ((lag_slope <= 0) & (failed | (pull >= 1)), Status.negative_slope),
+        (failed & (faded | (~found.arrived & (lag_slope >= 1))), Status.no_mean_reversion),
+        (on_boundary, Status.on_boundary),
+        (~found.arrived, Status.out_of_steps),
+        (failed, Status.not_identified),
+    )
+    blamed = (sliding & (status == Status.on_boundary.value)) | (
+        redundant & (status == Status.not_identified.value)
+    )
+    return status, blamed

@@ -1,0 +1,1 @@
+"""What a process is: its coefficients, its parameters, and any closed forms."""

@@ -1,0 +1,35 @@
+"""The built-in models, by the names that the command line and study files use."""
+
+import difflib
+import inspect
+import re
+
+from jaxdiff._errors import ModelError
+from jaxdiff._models import gaussian, linear_drift, nonlinear, square_root
+from jaxdiff._models.diffusion import Diffusion
+
+_FAMILIES = (gaussian, square_root, linear_drift, nonlinear)
+
+
+def kebab(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower()
+
+
+def built_in() -> dict[str, type[Diffusion]]:
+    return {
+        kebab(name): member
+        for family in _FAMILIES
+        for name, member in vars(family).items()
+        if inspect.isclass(member) and issubclass(member, Diffusion)
+        if not name.startswith("_") and not inspect.isabstract(member)
+    }
+
+
+def by_name(name: str) -> type[Diffusion]:
+    models = built_in()
+    for known, model in models.items():
+        if re.sub(r"[-_ ]", "", name).lower() == known.replace("-", ""):
+            return model
+    guesses = difflib.get_close_matches(name.lower(), models, n=1)
+    hint = f" Did you mean {guesses[0]}?" if guesses else ""
+    raise ModelError(f"There is no model {name!r}.{hint} The models are {', '.join(models)}.")

@@ -1,0 +1,147 @@
+"""The base of every model, and the only ways in which the library looks into one."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdiff._errors import ModelError
+from jaxdiff._models import parameters
+from jaxdiff._numerics.interval import Interval
+
+POSITIVE = (0.0, math.inf)
+_COEFFICIENTS = ("drift", "diffusion")
+
+
+class Diffusion(eqx.Module):
+    """The process dX = drift(X, t) dt + diffusion(X, t) dW.
+
+    Subclass it, declare the parameters with `parameter`, and write both methods for one state
+    and one time with `jax.numpy`. Set `domain = (lower, upper)` unless it is the whole line.
+    """
+
+    domain: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
+
+    @abc.abstractmethod
+    def drift(self, x: Any, t: Any) -> Any:
+        """The expected change per unit of time."""
+
+    @abc.abstractmethod
+    def diffusion(self, x: Any, t: Any) -> Any:
+        """The standard deviation of the change per square root of time."""
+
+    def __repr__(self) -> str:
+        def show(value: Any) -> str:
+            concrete = isinstance(value, Array | np.ndarray) and not isinstance(
+                value, jax.core.Tracer
+            )
+            return f"{float(value):.6g}" if concrete and value.ndim == 0 else repr(value)
+
+        listed = ", ".join(f"{k}={show(v)}" for k, v in parameters.values(self).items())
+        return f"{type(self).__name__}({listed})"
+
+
+def offered(model: Diffusion, name: str) -> Callable[..., Any] | None:
+    """The model's closed form of this name, if it has one.
+
+    A subclass that changes a coefficient is another process, so it inherits none.
+    """
+    lineage = type(model).__mro__
+    owner = next((base for base in lineage if name in vars(base)), None)
+    if owner is None:
+        return None
+    for coefficient in _COEFFICIENTS:
+        authors = [base for base in lineage if _implements(base, coefficient)]
+        # An abstract owner's closed form is meant for the coefficients that come first after it.
+        if len(authors) > 1 and authors[0] not in owner.__mro__:
+            return None
+    return getattr(model, name)
+
+
+def _implements(model_class: type, name: str) -> bool:
+    method = vars(model_class).get(name)
+    return method is not None and name not in getattr(model_class, "__abstractmethods__", ())
+
+
+def require_model(model: Any) -> None:
+    if isinstance(model, type) and issubclass(model, Diffusion):
+        raise ModelError(
+            f"This needs a model with values, such as {model.__name__}(...), not the class."
+        )
+    if not isinstance(model, Diffusion):
+        raise ModelError(f"Expected a model, such as jaxdiff.CIR, but got {model!r:.60}.")
+
+
+def domain(model: Diffusion) -> Interval:
+    try:
+        lower, upper = map(float, model.domain)
+    except (TypeError, ValueError):
+        lower = upper = math.nan
+    if not lower < upper:
+        raise ModelError(
+            f"{type(model).__name__}.domain must be a pair (lower, upper), such as "
+            f"(0, math.inf), not {model.domain!r}."
+        )
+    return Interval(lower, upper)
+
+
+def is_valid(model: Diffusion) -> Array:
+    """Whether the parameters lie inside their bounds and meet the model's joint conditions."""
+    condition = offered(model, "_is_valid")
+    valid = condition() if condition else jnp.array(True)
+    values = parameters.values(model)
+    for name, declared in parameters.declarations(model).items():
+        valid &= declared.bounds.contains(values[name])
+    return valid
+
+
+def _call(model: Diffusion, name: str, x: Array, t: Array) -> Array:
+    where = f"{type(model).__name__}.{name}"
+    try:
+        value = jnp.asarray(getattr(model, name)(x, t), dtype=jnp.float64)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise ModelError(
+            f"JAX cannot trace {where}. Write it with jax.numpy: jnp.sqrt and jnp.exp in place of "
+            "numpy's or math's, and jnp.where(x > 0, a, b) in place of if."
+        ) from error
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{where}(self, x, t) must return a number, but: {error}") from error
+    if value.ndim:
+        raise ModelError(f"{where} must return one number for one state, not shape {value.shape}.")
+    return value
+
+
+def coefficient(model: Diffusion, name: str, x: Any, t: Any) -> Array:
+    """A method of the model on arrays, whether or not it was written to broadcast."""
+    x, t = jnp.broadcast_arrays(jnp.asarray(x, jnp.float64), jnp.asarray(t, jnp.float64))
+    flat = jax.vmap(lambda x, t: _call(model, name, x, t))(x.ravel(), t.ravel())
+    return flat.reshape(x.shape)
+
+
+def drift(model: Diffusion, x: Any, t: Any) -> Array:
+    return coefficient(model, "drift", x, t)
+
+
+def volatility(model: Diffusion, x: Any, t: Any) -> Array:
+    """The size of the diffusion coefficient: its sign does not change the law."""
+    return jnp.abs(coefficient(model, "diffusion", x, t))
+
+
+def with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """An elementwise function and its derivative."""
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))
+
+
+def uses_time(model: Diffusion) -> bool:
+    """Whether any coefficient reads `t`."""
+    names = [name for name in _COEFFICIENTS if hasattr(model, name)]
+    traced = jax.make_jaxpr(lambda x, t: [_call(model, name, x, t) for name in names])
+    jaxpr = traced(np.float64(1), np.float64(0)).jaxpr
+    read = [*jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
+    return any(var is jaxpr.invars[1] for var in read)

@@ -1,0 +1,100 @@
+"""Gaussian processes and their exponentials."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.mapped import Mapped
+from jaxdiff._models.parameters import parameter
+from jaxdiff._models.regression import linear_drift_start
+from jaxdiff._numerics.interval import Interval
+from jaxdiff._numerics.laws import Autoregression, Law
+from jaxdiff._numerics.maps import Logarithm, Map
+from jaxdiff._numerics.sample import Sample
+from jaxdiff._numerics.special import exprel
+
+
+class Vasicek(Diffusion):
+    """dX = κ(θ − X) dt + σ dW, the Ornstein–Uhlenbeck process."""
+
+    kappa: Array = parameter(lower=0)
+    theta: Array = parameter()
+    sigma: Array = parameter(lower=0)
+
+    def drift(self, x: Any, t: Any) -> Any:
+        return self.kappa * (self.theta - x)
+
+    def diffusion(self, x: Any, t: Any) -> Any:
+        return self.sigma * jnp.ones_like(x)
+
+    def _law(self, dt: Array, t0: Array) -> Law:
+        decay = -self.kappa * dt
+        variance = self.sigma**2 * dt * exprel(2 * decay)
+        return Autoregression(-self.theta * jnp.expm1(decay), jnp.exp(decay), variance)
+
+    def _start(self, sample: Sample) -> dict[str, Array]:
+        return linear_drift_start(sample, jnp.ones_like, Interval())
+
+
+class _Brownian(Diffusion):
+    mu: Array = parameter()
+    sigma: Array = parameter(lower=0)
+
+    def drift(self, x: Any, t: Any) -> Any:
+        return self.mu
+
+    def diffusion(self, x: Any, t: Any) -> Any:
+        return self.sigma
+
+    def _law(self, dt: Array, t0: Array) -> Law:
+        return Autoregression(self.mu * dt, jnp.ones_like(dt), self.sigma**2 * dt)
+
+
+class GeometricBrownian(Mapped):
+    """dX = μX dt + σX dW."""
+
+    mu: Array = parameter()
+    sigma: Array = parameter(lower=0)
+
+    def drift(self, x: Any, t: Any) -> Any:
+        return self.mu * x
+
+    def diffusion(self, x: Any, t: Any) -> Any:
+        return self.sigma * x
+
+    def _base(self) -> _Brownian:
+        return _Brownian(self.mu - self.sigma**2 / 2, self.sigma)
+
+    def _map(self) -> Map:
+        return Logarithm()
+
+    def _start(self, sample: Sample) -> dict[str, Array]:
+        returns = jnp.log(sample.x / sample.x0)
+        growth = sample.mean(returns) / sample.mean(sample.dt)
+        variance = sample.mean((returns - growth * sample.dt) ** 2 / sample.dt)
+        return {"mu": growth + variance / 2, "sigma": jnp.sqrt(variance)}
+
+
+class ExponentialVasicek(Mapped):
+    """log X is `Vasicek(kappa, theta, sigma)`."""
+
+    kappa: Array = parameter(lower=0)
+    theta: Array = parameter()
+    sigma: Array = parameter(lower=0)
+
+    def drift(self, x: Any, t: Any) -> Any:
+        return x * (self.kappa * (self.theta - jnp.log(x)) + self.sigma**2 / 2)
+
+    def diffusion(self, x: Any, t: Any) -> Any:
+        return self.sigma * x
+
+    def _base(self) -> Vasicek:
+        return Vasicek(self.kappa, self.theta, self.sigma)
+
+    def _map(self) -> Map:
+        return Logarithm()
+
+    def _start(self, sample: Sample) -> dict[str, Array]:
+        return self._base()._start(self._map().on(sample))

@@ -1,0 +1,68 @@
+"""Models with the drift κ(θ − x) and no transition density in closed form."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdiff._models.diffusion import POSITIVE, Diffusion, domain
+from jaxdiff._models.parameters import parameter
+from jaxdiff._models.regression import elasticity_start, linear_drift_start
+from jaxdiff._numerics.sample import Sample
+
+
+class CKLS(Diffusion):
+    """dX = κ(θ − X) dt + σX^γ dW: Chan, Karolyi, Longstaff and Sanders (1992)."""
+
+    kappa: Array = parameter(lower=0)
+    theta: Array = parameter(lower=0)
+    sigma: Array = parameter(lower=0)
+    gamma: Array = parameter()
+    domain = POSITIVE
+
+    def drift(self, x: Any, t: Any) -> Any:
+        return self.kappa * (self.theta - x)
+
+    def diffusion(self, x: Any, t: Any) -> Any:
+        return self.sigma * x**self.gamma
+
+    def _start(self, sample: Sample, gamma: Array | None = None) -> dict[str, Array]:
+        power = elasticity_start(sample) if gamma is None else gamma
+        start = linear_drift_start(sample, lambda x: jnp.exp(power * jnp.log(x)), domain(self))
+        return start | {"gamma": power}
+
+
+class BrennanSchwartz(Diffusion):
+    """dX = κ(θ − X) dt + σX dW."""
+
+    kappa: Array = parameter(lower=0)
+    theta: Array = parameter(lower=0)
+    sigma: Array = parameter(lower=0)
+    domain = POSITIVE
+
+    def drift(self, x: Any, t: Any) -> Any:
+        return self.kappa * (self.theta - x)
+
+    def diffusion(self, x: Any, t: Any) -> Any:
+        return self.sigma * x
+
+    def _start(self, sample: Sample) -> dict[str, Array]:
+        return linear_drift_start(sample, lambda x: x, domain(self))
+
+
+class Jacobi(Diffusion):
+    """dX = κ(θ − X) dt + σ√(X(1 − X)) dW, between 0 and 1."""
+
+    kappa: Array = parameter(lower=0)
+    theta: Array = parameter(lower=0, upper=1)
+    sigma: Array = parameter(lower=0)
+    domain = (0.0, 1.0)
+
+    def drift(self, x: Any, t: Any) -> Any:
+        return self.kappa * (self.theta - x)
+
+    def diffusion(self, x: Any, t: Any) -> Any:
+        return self.sigma * jnp.sqrt(x * (1 - x))
+
+    def _start(self, sample: Sample) -> dict[str, Array]:
+        return linear_drift_start(sample, lambda x: jnp.sqrt(x * (1 - x)), domain(self))

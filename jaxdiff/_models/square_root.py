@@ -1,0 +1,132 @@
+"""The square-root process and the powers of it."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdiff._models.diffusion import POSITIVE, Diffusion
+from jaxdiff._models.mapped import Mapped
+from jaxdiff._models.parameters import parameter
+from jaxdiff._models.regression import elasticity_start, linear_drift_start
+from jaxdiff._numerics.interval import Interval
+from jaxdiff._numerics.laws import Law, SquareRoot
+from jaxdiff._numerics.maps import Map, Power
+from jaxdiff._numerics.sample import Sample
+from jaxdiff._numerics.special import exprel
+
+
+def _cir_start(sample: Sample) -> dict[str, Array]:
+    return linear_drift_start(sample, jnp.sqrt, Interval(*POSITIVE))
+
+
+class CIR(Diffusion):
+    """dX = κ(θ − X) dt + σ√X dW: Cox, Ingersoll and Ross (1985).
+
+    Zero is reached, and reflects, when the Feller condition 2κθ ≥ σ² fails.
+    """
+
+    kappa: Array = parameter(lower=0)
+    theta: Array = parameter(lower=0)
+    sigma: Array = parameter(lower=0)
+    domain = POSITIVE
+
+    def drift(self, x: Any, t: Any) -> Any:
+        return self.kappa * (self.theta - x)
+
+    def diffusion(self, x: Any, t: Any) -> Any:
+        return self.sigma * jnp.sqrt(x)
+
+    def _feller_ratio(self) -> Array:
+        return 2 * self.kappa * self.theta / self.sigma**2
+
+    def _law(self, dt: Array, t0: Array) -> Law:
+        rate = 2 / (self.sigma**2 * dt * exprel(-self.kappa * dt))
+        # Past this decay the start is forgotten to all digits, and the Bessel term would underflow.
+        return SquareRoot(self._feller_ratio() - 1, rate, jnp.maximum(-self.kappa * dt, -200.0))
+
+    def _start(self, sample: Sample) -> dict[str, Array]:
+        return _cir_start(sample)
+
+
+class InverseCIR(Mapped):
+    """dX = X(κ + (σ² − κθ)X) dt + σX^1.5 dW, so that 1/X is `CIR(kappa, theta, sigma)`."""
+
+    kappa: Array = parameter(lower=0)
+    theta: Array = parameter(lower=0)
+    sigma: Array = parameter(lower=0)
+
+    def drift(self, x: Any, t: Any) -> Any:
+        return x * (self.kappa + (self.sigma**2 - self.kappa * self.theta) * x)
+
+    def diffusion(self, x: Any, t: Any) -> Any:
+        return self.sigma * x**1.5
+
+    def _base(self) -> CIR:
+        return CIR(self.kappa, self.theta, self.sigma)
+
+    def _map(self) -> Map:
+        return Power(-1)
+
+    def _start(self, sample: Sample) -> dict[str, Array]:
+        return _cir_start(self._map().on(sample))
+
+
+class ThreeHalves(Mapped):
+    """dX = (pX + qX²) dt + σX^1.5 dW. It needs p > 0 and q < σ², since 1/X is a CIR process."""
+
+    p: Array = parameter(lower=0)
+    q: Array = parameter()
+    sigma: Array = parameter(lower=0)
+
+    def drift(self, x: Any, t: Any) -> Any:
+        return x * (self.p + self.q * x)
+
+    def diffusion(self, x: Any, t: Any) -> Any:
+        return self.sigma * x**1.5
+
+    def _base(self) -> CIR:
+        return CIR(self.p, (self.sigma**2 - self.q) / self.p, self.sigma)
+
+    def _map(self) -> Map:
+        return Power(-1)
+
+    def _start(self, sample: Sample) -> dict[str, Array]:
+        kappa, theta, sigma = _cir_start(self._map().on(sample)).values()
+        return {"p": kappa, "q": sigma**2 - kappa * theta, "sigma": sigma}
+
+
+class ReducibleCEV(Mapped):
+    """dX = κ(θX^(2γ−1) − X) dt + σX^γ dW, so that X^(2−2γ) is a CIR process.
+
+    See Zhou (2003), proposition 2. Mean reversion needs κ > 0 for γ < 1, and κ < 0 for γ > 1.
+    """
+
+    kappa: Array = parameter()
+    theta: Array = parameter(lower=0)
+    sigma: Array = parameter(lower=0)
+    gamma: Array = parameter()
+
+    def drift(self, x: Any, t: Any) -> Any:
+        return self.kappa * (self.theta * x ** (2 * self.gamma - 1) - x)
+
+    def diffusion(self, x: Any, t: Any) -> Any:
+        return self.sigma * x**self.gamma
+
+    def _base(self) -> CIR:
+        power = 2 - 2 * self.gamma
+        level = self.theta + (power - 1) * self.sigma**2 / (2 * self.kappa)
+        return CIR(power * self.kappa, level, jnp.abs(power) * self.sigma)
+
+    def _map(self) -> Map:
+        return Power(2 - 2 * self.gamma)
+
+    def _start(self, sample: Sample, gamma: Array | None = None) -> dict[str, Array]:
+        if gamma is None:
+            distance = elasticity_start(sample) - 1  # the model is degenerate at γ = 1
+            gamma = 1 + jnp.copysign(jnp.maximum(jnp.abs(distance), 0.05), distance)
+        power = 2 - 2 * gamma
+        speed, level, scale = _cir_start(Power(power).on(sample)).values()
+        kappa, sigma = speed / power, scale / jnp.abs(power)
+        theta = jnp.maximum(level - (power - 1) * sigma**2 / (2 * kappa), level / 10)
+        return {"kappa": kappa, "theta": theta, "sigma": sigma, "gamma": gamma}

@@ -1,0 +1,58 @@
+"""An open interval and its smooth map onto the real line, for states and parameters alike."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Interval:
+    """The map is the identity on the line, a logarithm on a half-line, and else the logit."""
+
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    def __str__(self) -> str:
+        return f"({self.lower:g}, {self.upper:g})"
+
+    @property
+    def bounded(self) -> bool:
+        """Whether either end is finite."""
+        return math.isfinite(self.lower) or math.isfinite(self.upper)
+
+    @property
+    def interior(self) -> float:
+        """The point that maps to 0."""
+        if math.isfinite(self.lower) and math.isfinite(self.upper):
+            return (self.lower + self.upper) / 2
+        if math.isfinite(self.lower):
+            return self.lower + 1
+        return self.upper - 1 if self.bounded else 0.0
+
+    def contains(self, x: Any) -> Any:
+        return (x > self.lower) & (x < self.upper)
+
+    def sanitize(self, x: Array) -> Array:
+        """Replace points outside, so that a result which is masked later has no NaN gradient."""
+        return jnp.where(self.contains(x), x, self.interior)
+
+    def to_line(self, x: Array) -> Array:
+        if not self.bounded:
+            return x
+        above = jnp.log(x - self.lower) if math.isfinite(self.lower) else jnp.zeros_like(x)
+        return above - jnp.log(self.upper - x) if math.isfinite(self.upper) else above
+
+    def from_line(self, u: Array) -> Array:
+        if math.isfinite(self.lower) and math.isfinite(self.upper):
+            return self.lower + (self.upper - self.lower) * jax.nn.sigmoid(u)
+        if math.isfinite(self.lower):
+            return self.lower + jnp.exp(u)
+        return self.upper - jnp.exp(-u) if self.bounded else u
+
+    def stretch(self, u: Array) -> Array:
+        """The derivative of `from_line`."""
+        return jax.jvp(self.from_line, (u,), (jnp.ones_like(u),))[1]

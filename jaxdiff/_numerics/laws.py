@@ -1,0 +1,130 @@
+"""Transition laws in closed form. A law holds numbers for one step length, and no state."""
+
+import abc
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdiff._numerics import chebyshev
+from jaxdiff._numerics.bessel import log_ive
+from jaxdiff._numerics.maps import Map
+from jaxdiff._numerics.sample import Sample
+
+_NODE_ROOT = 8  # 64 nodes stand in for the data in a sum of Bessel functions
+
+
+def normal_log_density(x: Array, mean: Array, variance: Array) -> Array:
+    return -((x - mean) ** 2 / variance + jnp.log(2 * math.pi * variance)) / 2
+
+
+class Law(eqx.Module):
+    @abc.abstractmethod
+    def log_density(self, x: Array, x0: Array) -> Array: ...
+
+    def summarize(self, sample: Sample) -> Any:
+        """What `total` needs of equally spaced data. It must not depend on the law's numbers."""
+        return sample
+
+    def total(self, summary: Any) -> Array:
+        """The sum of the log-densities."""
+        return jnp.sum(summary.weight * self.log_density(summary.x, summary.x0))
+
+
+class Autoregression(Law):
+    """Gaussian, with the mean intercept + slope·x0."""
+
+    intercept: Array
+    slope: Array
+    variance: Array
+
+    def log_density(self, x: Array, x0: Array) -> Array:
+        return normal_log_density(x, self.intercept + self.slope * x0, self.variance)
+
+
+class _Statistics(NamedTuple):
+    """The functions of the data in which the square-root law's log-density is linear."""
+
+    n: Array
+    move_squared: Array  # (√x − √x0)²
+    move_by_root: Array  # (√x − √x0)·√x0
+    x0: Array
+    log_x: Array
+
+    @classmethod
+    def of(cls, x: Array, x0: Array) -> "_Statistics":
+        root = jnp.sqrt(x0)
+        move = jnp.sqrt(x) - root
+        return cls(jnp.ones_like(x), move**2, move * root, x0, jnp.log(x))
+
+
+class SquareRoot(Law):
+    """2·rate·X is noncentral χ² with 2(order + 1) degrees of freedom.
+
+    Its noncentrality is 2·rate·x0·exp(log_decay): Aït-Sahalia (1999), equation 20.
+    """
+
+    order: Array
+    rate: Array
+    log_decay: Array
+
+    def _elementary(self, data: _Statistics) -> Array:
+        """log c − (√u − √v)² + q·log(2v), expanded so that nothing cancels at short steps."""
+        pull = -jnp.expm1(self.log_decay / 2)
+        square = data.move_squared + pull * (2 * data.move_by_root + pull * data.x0)
+        log_rate = jnp.log(self.rate)
+        constant = log_rate + self.order * (log_rate + math.log(2))
+        return data.n * constant - self.rate * square + self.order * data.log_x
+
+    def _bessel(self, log_level: Array) -> Array:
+        """log(I_q(z)·e^(−z)/z^q), where `log_level` is log √(x·x0). It is smooth at z = 0."""
+        log_z = jnp.log(2 * self.rate) + self.log_decay / 2 + log_level
+        return log_ive(self.order, log_z) - self.order * log_z
+
+    def log_density(self, x: Array, x0: Array) -> Array:
+        data = _Statistics.of(x, x0)
+        return self._elementary(data) + self._bessel((data.log_x + jnp.log(x0)) / 2)
+
+    def summarize(self, sample: Sample) -> tuple[_Statistics, Array, Array]:
+        """Five sums, and weighted nodes for the Bessel term: a pass then costs the same at any n.
+
+        The nodes are spread in log(level + offset). The offset, where z is near 1, keeps that
+        range short when the series comes arbitrarily close to zero.
+        """
+        each = _Statistics.of(sample.x, sample.x0)
+        sums = _Statistics(*(jnp.sum(sample.weight * column) for column in each))
+        offset = jax.lax.stop_gradient(sums.move_squared / sums.n / 2)
+        position = jnp.log(jnp.sqrt(sample.x) * jnp.sqrt(sample.x0) + offset)
+        low = jax.lax.stop_gradient(jnp.min(position))
+        half = jax.lax.stop_gradient(jnp.max(position) - low) / 2 + 1e-3
+        weights = chebyshev.node_weights((position - low) / half - 1, sample.weight, _NODE_ROOT)
+        levels = jnp.exp(low + half * (chebyshev.nodes(_NODE_ROOT**2) + 1)) - offset
+        return sums, jnp.log(levels), weights
+
+    def total(self, summary: tuple[_Statistics, Array, Array]) -> Array:
+        sums, log_levels, weights = summary
+        return self._elementary(sums) + jnp.sum(weights * self._bessel(log_levels))
+
+
+class MappedLaw(Law):
+    """The law of X when `map(X)` follows `base`."""
+
+    base: Law
+    map: Map
+
+    def log_density(self, x: Array, x0: Array) -> Array:
+        return self.base.log_density(self.map(x), self.map(x0)) + self.map.log_slope(x)
+
+    def summarize(self, sample: Sample) -> Any:
+        if self.map.has_parameters:
+            return sample
+        jacobian = jnp.sum(sample.weight * self.map.log_slope(sample.x))
+        return self.base.summarize(self.map.on(sample)), jacobian
+
+    def total(self, summary: Any) -> Array:
+        if self.map.has_parameters:
+            return super().total(summary)
+        return self.base.total(summary[0]) + summary[1]

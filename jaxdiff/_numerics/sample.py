@@ -1,0 +1,56 @@
+"""A series as the kernels see it: one weighted row per transition."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Sample(NamedTuple):
+    """`dt` is a scalar when all steps are equal. Rows of weight 0 are padding."""
+
+    x0: Array
+    x: Array
+    dt: Array
+    t0: Array
+    weight: Array
+
+    @property
+    def regular(self) -> bool:
+        return self.dt.ndim == 0
+
+    @property
+    def n(self) -> Array:
+        return jnp.sum(self.weight)
+
+    def mean(self, values: Array) -> Array:
+        return jnp.sum(self.weight * values) / self.n
+
+    def extent(self) -> tuple[Array, Array]:
+        """The smallest and the largest value."""
+        return jnp.min(jnp.minimum(self.x0, self.x)), jnp.max(jnp.maximum(self.x0, self.x))
+
+    def lag_slope(self) -> Array:
+        """The least-squares slope of each value on the one before."""
+        centred = self.x0 - self.mean(self.x0)
+        return self.mean(centred * (self.x - self.mean(self.x))) / self.mean(centred**2)
+
+    def sum_blocks(self, total: Callable[["Sample"], Any], size: int) -> Any:
+        """Add up `total` over blocks of `size` rows, which bounds memory, derivatives included."""
+        if self.x.size <= size:
+            return total(self)
+        missing = -self.x.size % size
+
+        def split(column: Array, mode: str = "edge") -> Array:
+            return jnp.pad(column, (0, missing), mode=mode).reshape(-1, size)
+
+        def one(block: Sample) -> Any:
+            return total(block._replace(dt=self.dt) if self.regular else block)
+
+        steps = jnp.broadcast_to(self.dt, self.x.shape)
+        blocks = Sample._make(
+            [*map(split, (self.x0, self.x, steps, self.t0)), split(self.weight, "constant")]
+        )
+        return jax.tree.map(lambda v: v.sum(0), jax.lax.map(jax.checkpoint(one), blocks))

@@ -1,0 +1,93 @@
+"""The result of `fit`."""
+
+import math
+import statistics
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxdiff._data.dataset import Dataset
+from jaxdiff._estimators.estimate import Problem
+from jaxdiff._estimators.estimator import Estimate, Estimator
+from jaxdiff._estimators.status import Status
+from jaxdiff._models import parameters
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._results.summary import Summary
+
+
+class Fit:
+    """A fitted model, in the language of statsmodels.
+
+    Attributes:
+        model: The model with its estimated and fixed values.
+        method: The estimator, with the density that it used.
+        status: Why the estimator stopped; `status.remedy` explains.
+        converged: Whether the estimate is usable. If not, the standard errors are NaN.
+        nobs: The number of transitions.
+        llf: The log-likelihood, given the first observation.
+    """
+
+    def __init__(
+        self, problem: Problem, data: Dataset, result: Estimate, cautions: list[str]
+    ) -> None:
+        self._problem, self._data, self._result, self._cautions = problem, data, result, cautions
+        self._names = list(problem.coordinates.names)
+        self.model: Diffusion = jax.tree.map(
+            lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf,
+            result.model,
+        )
+        self.method: Estimator = problem.method
+        self.status = Status(int(result.status))
+        self.converged = self.status is Status.converged
+        self.nobs = data.nobs
+        self.llf = float(result._criterion)
+
+    def __repr__(self) -> str:
+        return f"<Fit of {self.model!r} by {self.method!r}: {self.status.name}>"
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates. Fixed parameters are left out."""
+        values = parameters.values(self._result.model)
+        return pd.Series([float(values[name]) for name in self._names], self._names)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        return pd.Series(np.sqrt(np.diag(self._result.covariance)), self._names)
+
+    @property
+    def aic(self) -> float:
+        return 2 * len(self._names) - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        return len(self._names) * math.log(self.nobs) - 2 * self.llf
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the estimates."""
+        return pd.DataFrame(np.asarray(self._result.covariance), self._names, self._names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals with the coverage 1 − alpha."""
+        if not 0 < alpha < 1:
+            raise ValueError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha}.")
+        margin = statistics.NormalDist().inv_cdf(1 - alpha / 2) * self.bse
+        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+
+    def summary(self) -> Summary:
+        """The estimates, with what was fitted to what and anything that needs care."""
+        title = f"{type(self.model).__name__} by {self.method!r}"
+        facts = {"Data": self._data.describe(), "Status": self.status.name}
+        values = parameters.values(self._result.model)
+        if held := [f"{k} = {float(v):.6g}" for k, v in values.items() if k not in self._names]:
+            facts["Fixed"] = ", ".join(held)
+        if not self.converged:
+            table = pd.DataFrame({"where the search ended": self.params})
+            return Summary(f"{title}: NO VALID ESTIMATE", facts, [table], self._cautions)
+        facts["Log-likelihood"] = f"{self.llf:.4f} over {self.nobs} transitions"
+        facts["AIC, BIC"] = f"{self.aic:.2f}, {self.bic:.2f}"
+        table = pd.DataFrame({"estimate": self.params, "std. error": self.bse})
+        table[["95% lower", "95% upper"]] = self.conf_int()
+        return Summary(title, facts, [table], self._cautions)

@@ -1,0 +1,70 @@
+"""The public log-densities and likelihoods."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdiff._data.observations import Observations, as_sample
+from jaxdiff._errors import ModelError
+from jaxdiff._models.diffusion import Diffusion, domain, is_valid, offered, require_model
+from jaxdiff._numerics.precision import as_float, require_x64
+from jaxdiff._transitions.broadcast import broadcast
+from jaxdiff._transitions.density import Density, Likelihood
+from jaxdiff._transitions.exact import Exact
+from jaxdiff._transitions.expansion import Expansion
+
+
+def choose_density(model: Diffusion, density: Density | None) -> Density:
+    require_x64()
+    require_model(model)
+    if density is None:
+        density = Exact() if offered(model, "_law") else Expansion()
+    if not isinstance(density, Density):
+        raise ModelError(f"Expected a density, such as jaxdiff.Euler(), but got {density!r:.60}.")
+    density._check(model)
+    return density
+
+
+@eqx.filter_jit
+def _log_density(density: Density, model: Diffusion, *arguments: Array) -> Array:
+    def flat(model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+        states = domain(model)
+        possible = states.contains(x) & states.contains(x0) & (dt > 0) & is_valid(model)
+        step = jnp.where(dt > 0, dt, 1.0)
+        value = density._log_density(model, states.sanitize(x), states.sanitize(x0), step, t0)
+        return jnp.where(jnp.isnan(x + x0 + dt), jnp.nan, jnp.where(possible, value, -jnp.inf))
+
+    return broadcast(flat, model, *arguments)
+
+
+def log_density(
+    model: Diffusion, x: Any, x0: Any, dt: Any, *, t0: Any = 0.0, density: Density | None = None
+) -> Array:
+    """The log-density of moving from `x0` at time `t0` to `x` at time `t0 + dt`.
+
+    It is −inf outside the model's domain, and for parameters outside their bounds. The default
+    density is the exact law where the model has one, and else `Expansion(2)`.
+    """
+    return _log_density(choose_density(model, density), model, *map(as_float, (x, x0, dt, t0)))
+
+
+@eqx.filter_jit
+def _log_likelihood(density: Density, model: Diffusion, observations: Observations) -> Array:
+    def one(model: Diffusion, _: Array) -> Array:
+        likelihood = Likelihood(density, model, as_sample(observations))
+        total = likelihood(model)
+        return jnp.where(likelihood.is_resolved(model) | (total == -jnp.inf), total, jnp.nan)[None]
+
+    return broadcast(one, model, jnp.zeros(()))
+
+
+def log_likelihood(
+    model: Diffusion, observations: Observations, *, density: Density | None = None
+) -> Array:
+    """The sum of the transitions' log-densities: the likelihood given the first observation.
+
+    It is NaN, rather than wrong, when the density's `nodes` are too few for the data's range.
+    """
+    return _log_likelihood(choose_density(model, density), model, observations)

@@ -1,0 +1,49 @@
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import data_file, run
+
+
+def test_the_main_job(capsys):
+    file = data_file("series/fedfunds_monthly.csv")
+    status, out, err = run(capsys, "fit", file, "--model", "cir", "--percent")
+    assert (status, err) == (0, "")
+    assert all(text in out for text in ["0.21894", "0.072067", "0.066644", "1688.7847"])
+
+
+def test_the_example_in_a_process_of_its_own(tmp_path):
+    environment = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS"}
+    command = [sys.executable, "-m", "jaxdiff", "fit", "--example", "--json"]
+    done = subprocess.run(command, capture_output=True, cwd=tmp_path, env=environment, check=True)
+    result = json.loads(done.stdout)
+    assert {"model", "method", "nobs", "dt", "params", "bse", "llf"} < set(result)
+    assert (result["nobs"], result["dt"], result["status"]) == (202, 0.25, "converged")
+
+
+def test_no_valid_estimate_exits_with_3(capsys, tmp_path):
+    rows = [f"{2000 + i}-01-01,{1.2**i + i % 2 / 10}" for i in range(20)]
+    (tmp_path / "up.csv").write_text("\n".join(["date,rate", *rows]))
+    status, out, err = run(capsys, "fit", tmp_path / "up.csv", "--model", "vasicek", "--json")
+    assert status == 3
+    assert json.loads(out)["bse"]["kappa"] is None
+    assert "no mean reversion" in err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["missing.csv"], "missing.csv"),
+        ([], "--example"),
+        (["--example", "--model", "vasicec"], "Did you mean vasicek"),
+        (["--example", "--dt", "1/0"], "--dt needs a number"),
+        (["--example", "--fix", "sigma"], "NAME=VALUE"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_message(capsys, arguments, words):
+    status, out, err = run(capsys, "fit", *arguments)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert words in err

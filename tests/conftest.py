@@ -1,0 +1,24 @@
+import os
+from importlib.metadata import version
+
+import pytest
+from hypothesis import settings
+
+# Compiling is most of the suite's time, and these flags make it three times faster. XLA aborts
+# on a flag that it does not know, hence the version check.
+_flags = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):
+    _flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_FLAGS"] = _flags
+os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("JAXDIFF_FAIL_ON_SKIP"):
+        report.outcome = "failed"
+    return report

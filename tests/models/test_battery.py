@@ -1,0 +1,106 @@
+"""One battery over every model, and over models that a user wrote."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxdiff as jd
+from jaxdiff._models.catalogue import built_in
+from jaxdiff._models.diffusion import domain, offered
+from tests.support import MONTH, Cubic, vector
+
+# Each model with a state that it visits.
+CASES = [
+    (jd.Vasicek(0.5, 0.06, 0.02), 0.05),
+    (jd.CIR(0.5, 0.06, 0.1), 0.05),
+    (jd.InverseCIR(0.5, 15.0, 0.8), 0.05),
+    (jd.ThreeHalves(0.5, -7.0, 0.8), 0.05),
+    (jd.ReducibleCEV(0.5, 0.25, 0.2, 0.75), 0.05),
+    (jd.ReducibleCEV(-0.5, 9.0, 0.6, 1.4), 0.05),
+    (jd.CKLS(0.5, 0.06, 0.5, 1.2), 0.05),
+    (jd.BrennanSchwartz(0.5, 0.06, 0.3), 0.05),
+    (jd.NonlinearDrift(0.001, -0.02, 0.6, -9.0, 0.8, 1.5), 0.05),
+    (jd.DoubleWell(1.0, 1.0, 0.7), 0.5),
+    (jd.GeometricBrownian(0.03, 0.1), 0.05),
+    (jd.ExponentialVasicek(0.5, -3.0, 0.3), 0.05),
+    (jd.Jacobi(0.5, 0.4, 0.25), 0.3),
+    (Cubic(900.0, 0.06, 0.2), 0.05),
+]
+
+
+@pytest.fixture(params=range(len(CASES)), ids=[repr(m) for m, _ in CASES], scope="module")
+def case(request):
+    return request.param
+
+
+@functools.cache
+def law(case):
+    """Quadrature points, their masses, and the score at each."""
+    model, x0 = CASES[case]
+    states = domain(model)
+    centre = states.to_line(jnp.array(x0))
+    spread = model.diffusion(x0, 0.0) * MONTH**0.5 / states.stretch(centre)
+    line = centre + spread * jnp.linspace(-9, 9, 145)
+    x = states.from_line(line)
+
+    def both(model):
+        return (jd.log_density(model, x, x0, MONTH),) * 2
+
+    score, log_density = jax.jit(jax.jacfwd(both, has_aux=True))(model)
+    mass = np.exp(log_density) * states.stretch(line) * (line[1] - line[0])
+    return np.asarray(x), np.asarray(mass), vector(score)
+
+
+def fine_euler(model, x0, steps, paths):
+    """Paths from the drift and diffusion alone, with 100 substeps."""
+
+    def step(x, key):
+        def substep(x, noise):
+            return x + model.drift(x, 0.0) * h + model.diffusion(x, 0.0) * h**0.5 * noise, None
+
+        return (jax.lax.scan(substep, x, jax.random.normal(key, (100, paths)))[0],) * 2
+
+    h = MONTH / 100
+    keys = jax.random.split(jax.random.key(1), steps)
+    return np.asarray(jax.lax.scan(step, jnp.full(paths, x0), keys)[1])
+
+
+def tolerance(case):
+    """An expansion of order 2 is off by a term in dt³, which is 6e-4."""
+    return 1e-8 if offered(CASES[case][0], "_law") else MONTH**3
+
+
+def test_density_integrates_to_one(case):
+    assert law(case)[1].sum() == pytest.approx(1, abs=tolerance(case))
+
+
+def test_score_has_mean_zero(case):
+    _, mass, score = law(case)
+    assert np.all(np.abs(score @ mass) < 100 * tolerance(case) * np.sqrt(score**2 @ mass))
+
+
+def test_density_agrees_with_draws(case):
+    x, mass, _ = law(case)
+    draws = fine_euler(*CASES[case], steps=1, paths=20_000)[0]
+    assert stats.kstest(draws, lambda v: np.interp(v, x, np.cumsum(mass) - mass / 2)).pvalue > 1e-3
+
+
+def test_fit_recovers_the_truth_in_any_units(case):
+    model, x0 = CASES[case]
+    path = fine_euler(model, x0, steps=2000, paths=1)[:, 0]
+    fit = jd.fit(type(model), path, dt=MONTH)
+    ratio = 2 * (fit.llf - jd.log_likelihood(model, jd.Observations(path, MONTH)))
+    assert 0 < ratio < stats.chi2.ppf(0.999, len(fit.params))
+
+    # Every family but Jacobi's is closed under a change of scale, and the Jacobian is known.
+    scale = 1 if isinstance(model, jd.Jacobi) else 1e4
+    rescaled = jd.fit(type(model), path * scale, dt=365 * MONTH)
+    assert rescaled.llf + fit.nobs * np.log(scale) == pytest.approx(fit.llf, abs=1e-6)
+
+
+def test_every_built_in_model_is_covered():
+    assert set(built_in().values()) <= {type(model) for model, _ in CASES}

@@ -1,0 +1,96 @@
+"""Data and users' models that many tests share, so that compiled code is shared too."""
+
+import contextlib
+import functools
+import math
+import os
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxdiff as jd
+from jaxdiff._cli import main
+
+MONTH = 1 / 12
+
+
+def data_file(name):
+    folder = os.environ.get("JAXDIFF_TEST_DATA")
+    if not folder:
+        pytest.skip("JAXDIFF_TEST_DATA is not set, and the papers' data is not in the repository")
+    return Path(folder) / name
+
+
+def series(name):
+    rates = jd.read(data_file(f"series/{name}.csv"), percent=True)
+    return np.log1p(rates) if name.startswith("shiller") else rates
+
+
+@functools.cache
+def cir_path(kappa=0.5, theta=0.06, sigma=0.15, n=500, dt=MONTH, seed=0):
+    """Exact draws by NumPy."""
+    random = np.random.default_rng(seed)
+    scale = sigma**2 * -np.expm1(-kappa * dt) / (4 * kappa)
+    path = [theta]
+    for _ in range(n):
+        centrality = path[-1] * np.exp(-kappa * dt) / scale
+        path.append(scale * random.noncentral_chisquare(4 * kappa * theta / sigma**2, centrality))
+    return np.array(path)
+
+
+def vector(model):
+    return np.array(jax.tree.leaves(model))
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry for each program that XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+class Cubic(jd.Diffusion):
+    kappa: float = jd.parameter(lower=0)
+    theta: float = jd.parameter()
+    sigma: float = jd.parameter(lower=0)
+    domain = (0, math.inf)
+
+    def drift(self, x, t):
+        return self.kappa * (self.theta - x) ** 3
+
+    def diffusion(self, x, t):
+        return self.sigma * x
+
+
+class HandCIR(jd.Diffusion):
+    """CIR as a user writes it, so with no closed form."""
+
+    kappa: float = jd.parameter(lower=0)
+    theta: float = jd.parameter(lower=0)
+    sigma: float = jd.parameter(lower=0)
+    domain = (0, math.inf)
+
+    def drift(self, x, t):
+        return self.kappa * (self.theta - x)
+
+    def diffusion(self, x, t):
+        return self.sigma * jnp.sqrt(x)
+
+
+def run(capsys, *arguments):
+    """The command's exit status, standard output and standard error."""
+    with pytest.raises(SystemExit) as stop:
+        main([str(argument) for argument in arguments])
+    return stop.value.code, *capsys.readouterr()

@@ -1,0 +1,54 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxdiff as jd
+from tests.reference import CIR_DENSITIES
+from tests.support import MONTH, cir_path, vector
+
+value_and_score = jax.jit(jax.value_and_grad(jd.log_density))
+
+
+@pytest.mark.parametrize("row", CIR_DENSITIES)
+def test_cir_in_hard_corners(row):
+    parameters, x0, x, dt, log_density, score = row
+    value, gradient = value_and_score(jd.CIR(*parameters), x, x0, dt)
+    assert value == pytest.approx(log_density, rel=1e-10)
+    np.testing.assert_allclose(vector(gradient), score, rtol=1e-6)
+
+
+def test_cir_forgets_its_start_after_a_very_long_step():
+    value, gradient = value_and_score(jd.CIR(5.0, 0.06, 0.3), 0.05, 0.01, 1e4)
+    assert value == pytest.approx(stats.gamma.logpdf(0.05, 0.6 / 0.09, scale=0.009), rel=1e-10)
+    assert np.isfinite(vector(gradient)).all()
+
+
+@pytest.mark.parametrize("density", [jd.Exact(), jd.Euler(), jd.Expansion()], ids=repr)
+def test_what_cannot_happen_is_minus_infinity(density):
+    x, x0, dt = np.array([[-0.01, 0.05, 1], [0, 0.05, 1], [0.05, -1, 1], [0.05, 0.05, 0]]).T
+    assert np.all(jd.log_density(jd.CIR(0.5, 0.06, 0.1), x, x0, dt, density=density) == -np.inf)
+    assert np.all(
+        jd.log_density(jd.CIR(0.5, 0.06, -1), x + 2, x0 + 2, dt + 1, density=density) < -1e300
+    )
+
+
+def test_arguments_and_parameters_broadcast():
+    sigma, x = np.array([[0.01], [0.02]]), np.array([0.04, 0.05, 0.06])
+    want = stats.norm.logpdf(x, 0.06 - 0.01 * np.exp(-1), sigma * np.sqrt(-np.expm1(-2) / 2))
+    np.testing.assert_allclose(jd.log_density(jd.Vasicek(1, 0.06, sigma), x, 0.05, 1), want)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "dt"),
+    [((0.5, 0.06, 0.15), MONTH), ((0.2, 0.03, 0.4), MONTH), ((0.5, 0.06, 0.3), 1 / 252)],
+)
+def test_weighted_nodes_give_scipys_likelihood_even_where_zero_is_reached(parameters, dt):
+    kappa, theta, sigma = parameters
+    path = cir_path(*parameters, dt=dt)
+    scale = sigma**2 * -np.expm1(-kappa * dt) / (4 * kappa)
+    law = stats.ncx2(
+        4 * kappa * theta / sigma**2, path[:-1] * np.exp(-kappa * dt) / scale, 0, scale
+    )
+    got = jd.log_likelihood(jd.CIR(*parameters), jd.Observations(path, dt))
+    assert got == pytest.approx(law.logpdf(path[1:]).sum(), rel=1e-10)
