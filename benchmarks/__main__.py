@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-GROUPS = ["likelihood"]
+GROUPS = ["likelihood", "densities"]
 
 
 def main() -> None:

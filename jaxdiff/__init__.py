@@ -9,6 +9,8 @@ from jaxdiff._estimators.estimate import estimate
 from jaxdiff._estimators.mle import MLE
 from jaxdiff._estimators.status import Status
 from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.extended_vasicek import ExtendedVasicek, SeasonalVasicek
+from jaxdiff._models.formulas import from_formulas
 from jaxdiff._models.gaussian import ExponentialVasicek, GeometricBrownian, Vasicek
 from jaxdiff._models.linear_drift import CKLS, BrennanSchwartz, Jacobi
 from jaxdiff._models.nonlinear import DoubleWell, NonlinearDrift
@@ -17,8 +19,9 @@ from jaxdiff._models.square_root import CIR, InverseCIR, ReducibleCEV, ThreeHalv
 from jaxdiff._results.fitting import fit
 from jaxdiff._transitions.exact import Exact
 from jaxdiff._transitions.expansion import Expansion
-from jaxdiff._transitions.functions import log_density, log_likelihood
-from jaxdiff._transitions.local import Euler
+from jaxdiff._transitions.fokker_planck import FokkerPlanck
+from jaxdiff._transitions.functions import cdf, log_density, log_likelihood, stationary_log_density
+from jaxdiff._transitions.local import Elerian, Euler, Kessler, ShojiOzaki
 
 jax.config.update("jax_enable_x64", True)
 
@@ -30,26 +33,35 @@ __all__ = [
     "DataError",
     "Diffusion",
     "DoubleWell",
+    "Elerian",
     "Euler",
     "Exact",
     "Expansion",
     "ExponentialVasicek",
+    "ExtendedVasicek",
     "FitWarning",
+    "FokkerPlanck",
     "GeometricBrownian",
     "InverseCIR",
     "Jacobi",
+    "Kessler",
     "ModelError",
     "NonlinearDrift",
     "Observations",
     "ReducibleCEV",
+    "SeasonalVasicek",
+    "ShojiOzaki",
     "Status",
     "ThreeHalves",
     "Vasicek",
+    "cdf",
     "estimate",
     "example",
     "fit",
+    "from_formulas",
     "log_density",
     "log_likelihood",
     "parameter",
     "read",
+    "stationary_log_density",
 ]

@@ -94,3 +94,29 @@ def run(capsys, *arguments):
     with pytest.raises(SystemExit) as stop:
         main([str(argument) for argument in arguments])
     return stop.value.code, *capsys.readouterr()
+
+
+class Wavy(jd.ExtendedVasicek):
+    """All three coefficients change with time."""
+
+    sigma: float = jd.parameter(lower=0)
+
+    def intercept(self, t):
+        return 0.02 + 0.01 * jnp.sin(2 * jnp.pi * t)
+
+    def speed(self, t):
+        return 0.4 + 0.05 * t
+
+    def volatility(self, t):
+        return self.sigma * jnp.exp(-0.1 * t)
+
+
+def around_the_mean(model, x0, dt, count=16):
+    """Points over ±4 conditional standard deviations of Vasicek or CIR, or down to nearly 0."""
+    kappa, theta, sigma = vector(model)
+    decay = np.exp(-kappa * dt)
+    variance = sigma**2 * (1 - decay**2) / (2 * kappa)
+    if isinstance(model, jd.CIR):
+        variance *= (2 * x0 * decay + theta * (1 - decay)) / (1 + decay)
+    x = theta + (x0 - theta) * decay + np.linspace(-4, 4, count) * variance**0.5
+    return np.where(x > model.domain[0], x, np.geomspace(1e-10, 1e-2, count))

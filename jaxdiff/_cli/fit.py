@@ -12,7 +12,11 @@ from jaxdiff._results.fitting import fit
 def command(
     file: options.File = None,
     example: options.Example = False,
-    model: options.Model = "cir",
+    model: options.Model = None,
+    drift: options.Drift = None,
+    diffusion: options.DiffusionFormula = None,
+    domain: options.Domain = None,
+    positive: options.Positive = None,
     percent: options.Percent = False,
     column: options.Column = None,
     dt: options.Step = None,
@@ -22,7 +26,7 @@ def command(
     """Fit a model to a series."""
     if example == (file is not None):
         raise DataError("Give either a file or --example.")
-    chosen = catalogue.by_name(model or "cir")
+    chosen = options.model(model, drift, diffusion, domain, positive)
     series = read.example() if file is None else read.read(file, column=column, percent=percent)
     result = fit(chosen, series, dt=options.step(dt), fixed=options.assignments(fix, "--fix"))
     if as_json:
@@ -35,6 +39,7 @@ def command(
                 "params": result.params.to_dict(),
                 "bse": result.bse.to_dict(),
                 "llf": result.llf,
+                "accuracy": result.accuracy,
                 "converged": result.converged,
                 "status": result.status.name,
             }

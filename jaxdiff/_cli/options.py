@@ -7,6 +7,9 @@ from typing import Annotated, Any
 import typer
 
 from jaxdiff._errors import DataError, ModelError
+from jaxdiff._models import catalogue
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.formulas import from_formulas
 
 NO_ESTIMATE = 3  # the exit status when the input was fine and the estimate is not
 
@@ -14,7 +17,17 @@ File = Annotated[str | None, typer.Argument(help="The file with the series.", sh
 Example = Annotated[
     bool, typer.Option("--example", help="Use the packaged quarterly Treasury bill rate.")
 ]
-Model = Annotated[str | None, typer.Option(help="A built-in model, such as cir, vasicek or ckls.")]
+Model = Annotated[
+    str | None, typer.Option(help="A built-in model, such as cir (the default) or ckls.")
+]
+Drift = Annotated[str | None, typer.Option(help='A formula, such as "kappa*(theta-x)".')]
+DiffusionFormula = Annotated[str | None, typer.Option(help='A formula, such as "sigma*x^gamma".')]
+Domain = Annotated[
+    str | None, typer.Option(metavar="LOWER,UPPER", help="The formulas' domain, such as 0,inf.")
+]
+Positive = Annotated[
+    str | None, typer.Option(metavar="NAME,...", help="The formulas' positive parameters.")
+]
 Percent = Annotated[bool, typer.Option("--percent", help="Divide the values by 100.")]
 Column = Annotated[str | None, typer.Option(help="The column with the values.")]
 Step = Annotated[
@@ -47,6 +60,23 @@ def assignments(items: list[str] | None, option: str) -> dict[str, float]:
             raise ModelError(f"{option} needs NAME=VALUE, such as sigma=0.1, not {item!r}.")
         found[name.strip()] = number(value, option)
     return found
+
+
+def model(
+    name: str | None,
+    drift: str | None,
+    diffusion: str | None,
+    domain: str | None,
+    positive: str | None,
+) -> type[Diffusion]:
+    """A built-in model, which is CIR by default, or one from formulas."""
+    if (drift, diffusion, domain, positive) == (None,) * 4:
+        return catalogue.by_name(name or "cir")
+    if name is not None or drift is None or diffusion is None:
+        raise ModelError("Give either --model, or both --drift and --diffusion.")
+    ends: Any = domain and tuple(number(end, "--domain") for end in domain.split(","))
+    names = positive and [part.strip() for part in positive.split(",")]
+    return from_formulas(drift, diffusion, domain=ends, positive=names)
 
 
 def print_json(result: Any) -> None:

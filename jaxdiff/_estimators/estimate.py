@@ -60,6 +60,9 @@ class Problem(eqx.Module):
         template = parameters.replace(template, held) if held else template
         return cls(Coordinates(template, free), method._for(template), automatic)
 
+    def from_start(self, start: Diffusion) -> "Problem":
+        return Problem(Coordinates(start, self.coordinates.names), self.method, automatic=False)
+
     def solve(self, sample: Sample) -> Estimate:
         start = self.coordinates.template
         if self.automatic:

@@ -11,6 +11,7 @@ from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion, drift, is_valid, offered, volatility
 from jaxdiff._numerics.minimize import Objective, minimize
+from jaxdiff._numerics.precision import frozen
 from jaxdiff._numerics.sample import Sample
 
 _CANDIDATES = 256
@@ -19,7 +20,10 @@ _SCREENING_ROWS = 256
 
 
 class _EulerScoring(Objective):
-    """The Euler likelihood with its expected Hessian, which is never indefinite."""
+    """The Euler likelihood with its expected Hessian, which is never indefinite.
+
+    The sample's `x0` is where the coefficients are taken, and `x − x0` is the move.
+    """
 
     coordinates: Coordinates
     sample: Sample
@@ -93,6 +97,8 @@ def _candidates(coordinates: Coordinates, sample: Sample, first: Array) -> Array
 
 def _search(coordinates: Coordinates, sample: Sample, guess: Diffusion) -> Diffusion:
     """Climb the Euler likelihood from the guess and from the most promising candidates."""
+    level = sample.typical_level()
+    sample = sample._replace(x0=level, x=level + sample.x - sample.x0)
     first = coordinates.position(guess)
     candidates = _candidates(coordinates, sample, first)
     rows = (jnp.linspace(0, 1, _SCREENING_ROWS) * (sample.n - 1)).astype(int)
@@ -112,10 +118,7 @@ def _search(coordinates: Coordinates, sample: Sample, guess: Diffusion) -> Diffu
 
 def automatic_start(coordinates: Coordinates, sample: Sample) -> Diffusion:
     """The model's own closed-form start if that allows for what is fixed, and else a search."""
-    coordinates, sample = jax.tree.map(
-        lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, Array) else leaf,
-        (coordinates, sample),
-    )
+    coordinates, sample = frozen((coordinates, sample))
     guess = coordinates.template
     closed_form = offered(guess, "_start")
     if closed_form is None:

@@ -34,6 +34,9 @@ class Vasicek(Diffusion):
         variance = self.sigma**2 * dt * exprel(2 * decay)
         return Autoregression(-self.theta * jnp.expm1(decay), jnp.exp(decay), variance)
 
+    def _reversion_speed(self) -> Array:
+        return self.kappa
+
     def _start(self, sample: Sample) -> dict[str, Array]:
         return linear_drift_start(sample, jnp.ones_like, Interval())
 

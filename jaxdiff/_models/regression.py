@@ -11,12 +11,6 @@ from jaxdiff._numerics.sample import Sample
 from jaxdiff._numerics.special import exprel
 
 
-def _typical_level(sample: Sample) -> Array:
-    """About where a transition spends its time: unlike x0, never right at a boundary."""
-    pull = jnp.clip((1 - sample.lag_slope()) / 2, 0.1 / sample.n, 0.5)
-    return sample.x0 + pull * (sample.mean(sample.x0) - sample.x0)
-
-
 def linear_drift_start(
     sample: Sample, shape: Callable[[Array], Array], domain: Interval
 ) -> dict[str, Array]:
@@ -24,7 +18,7 @@ def linear_drift_start(
 
     For Vasicek's model at equal steps, this is the maximum likelihood estimate.
     """
-    precision = shape(_typical_level(sample)) ** -2
+    precision = shape(sample.typical_level()) ** -2
     timed = sample._replace(weight=sample.weight * precision * sample.dt)
     rate = (sample.x - sample.x0) / sample.dt
     centre = timed.mean(sample.x0)
@@ -44,7 +38,7 @@ def linear_drift_start(
 
 def elasticity_start(sample: Sample) -> Array:
     """The γ under which the squared moves best match a multiple of x^(2γ)."""
-    log_level = jnp.log(_typical_level(sample))
+    log_level = jnp.log(sample.typical_level())
     log_level -= sample.mean(log_level)
     squares = sample.weight * (sample.x - sample.x0) ** 2 / sample.dt
 

@@ -42,8 +42,10 @@ class CIR(Diffusion):
 
     def _law(self, dt: Array, t0: Array) -> Law:
         rate = 2 / (self.sigma**2 * dt * exprel(-self.kappa * dt))
-        # Past this decay the start is forgotten to all digits, and the Bessel term would underflow.
-        return SquareRoot(self._feller_ratio() - 1, rate, jnp.maximum(-self.kappa * dt, -200.0))
+        return SquareRoot(self._feller_ratio() - 1, rate, -self.kappa * dt)
+
+    def _reversion_speed(self) -> Array:
+        return self.kappa
 
     def _start(self, sample: Sample) -> dict[str, Array]:
         return _cir_start(sample)

@@ -12,6 +12,7 @@ from jax import Array
 from jaxdiff._numerics import chebyshev
 from jaxdiff._numerics.bessel import log_ive
 from jaxdiff._numerics.maps import Map
+from jaxdiff._numerics.quadrature import half_line
 from jaxdiff._numerics.sample import Sample
 
 _NODE_ROOT = 8  # 64 nodes stand in for the data in a sum of Bessel functions
@@ -21,9 +22,18 @@ def normal_log_density(x: Array, mean: Array, variance: Array) -> Array:
     return -((x - mean) ** 2 / variance + jnp.log(2 * math.pi * variance)) / 2
 
 
+def normal_tails(x: Array, mean: Array, variance: Array) -> Array:
+    z = (x - mean) / jnp.sqrt(2 * variance)
+    return jax.lax.erfc(jnp.stack([-z, z], axis=-1)) / 2
+
+
 class Law(eqx.Module):
     @abc.abstractmethod
     def log_density(self, x: Array, x0: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def tails(self, x: Array, x0: Array) -> Array:
+        """P(X ≤ x) and P(X > x) on a new last axis, the smaller one to full relative accuracy."""
 
     def summarize(self, sample: Sample) -> Any:
         """What `total` needs of equally spaced data. It must not depend on the law's numbers."""
@@ -43,6 +53,17 @@ class Autoregression(Law):
 
     def log_density(self, x: Array, x0: Array) -> Array:
         return normal_log_density(x, self.intercept + self.slope * x0, self.variance)
+
+    def tails(self, x: Array, x0: Array) -> Array:
+        return normal_tails(x, self.intercept + self.slope * x0, self.variance)
+
+    def then(self, later: "Autoregression") -> "Autoregression":
+        """The law over this step and the next one together."""
+        return Autoregression(
+            later.intercept + later.slope * self.intercept,
+            later.slope * self.slope,
+            later.variance + later.slope**2 * self.variance,
+        )
 
 
 class _Statistics(NamedTuple):
@@ -82,11 +103,36 @@ class SquareRoot(Law):
     def _bessel(self, log_level: Array) -> Array:
         """log(I_q(z)·e^(−z)/z^q), where `log_level` is log √(x·x0). It is smooth at z = 0."""
         log_z = jnp.log(2 * self.rate) + self.log_decay / 2 + log_level
+        log_z = jnp.maximum(log_z, -300.0)  # z itself would underflow
         return log_ive(self.order, log_z) - self.order * log_z
 
     def log_density(self, x: Array, x0: Array) -> Array:
         data = _Statistics.of(x, x0)
         return self._elementary(data) + self._bessel((data.log_x + jnp.log(x0)) / 2)
+
+    def tails(self, x: Array, x0: Array) -> Array:
+        """The density integrated outward from x, away from the mode, on the scale of its decay.
+
+        Unlike the Poisson series, this costs the same at any noncentrality.
+        """
+        u, v = self.rate * x0 * jnp.exp(self.log_decay), self.rate * x
+        shape = self.order + 1
+        radius = jnp.sqrt(shape**2 + 4 * u * v)
+        slope = (shape + radius) / 2 - v  # of log(x·density) in log x, roughly
+        scale = jax.lax.stop_gradient(1 / (jnp.abs(slope) + jnp.sqrt(v / 2)))
+        below = slope > 0
+
+        def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+            # Down in log x, where the density ends as a power; up in √x, where it is Gaussian.
+            t = scale * node[0]
+            shift = jnp.where(below, -t, 2 * jnp.log1p(t / 2))
+            log_x = jnp.log(x) + shift
+            data = _Statistics.of(jnp.maximum(x * jnp.exp(shift), 1e-300), x0)._replace(log_x=log_x)
+            log_mass = self._elementary(data) + self._bessel((log_x + jnp.log(x0)) / 2) + log_x
+            return total + node[1] * jnp.exp(log_mass - jnp.where(below, 0.0, shift / 2)), None
+
+        tail = scale * jax.lax.scan(add, jnp.zeros_like(slope), half_line())[0]
+        return jnp.stack([jnp.where(below, tail, 1 - tail), jnp.where(below, 1 - tail, tail)], -1)
 
     def summarize(self, sample: Sample) -> tuple[_Statistics, Array, Array]:
         """Five sums, and weighted nodes for the Bessel term: a pass then costs the same at any n.
@@ -117,6 +163,12 @@ class MappedLaw(Law):
 
     def log_density(self, x: Array, x0: Array) -> Array:
         return self.base.log_density(self.map(x), self.map(x0)) + self.map.log_slope(x)
+
+    def tails(self, x: Array, x0: Array) -> Array:
+        tails = self.base.tails(self.map(x), self.map(x0))
+        return jnp.where(
+            self.map(jnp.array(2.0)) > self.map(jnp.array(1.0)), tails, tails[..., ::-1]
+        )
 
     def summarize(self, sample: Sample) -> Any:
         if self.map.has_parameters:

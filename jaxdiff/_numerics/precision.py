@@ -1,11 +1,13 @@
-"""Double precision, which every public function insists on."""
+"""Arrays on their way in: double precision, tracers, and derivatives that stop."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+Tree = TypeVar("Tree")
 
 
 def require_x64() -> None:
@@ -26,3 +28,8 @@ def as_float(value: Any) -> Array:
     if is_traced(value):
         return jnp.asarray(value, dtype=jnp.float64)
     return jax.device_put(np.asarray(value, dtype=np.float64))
+
+
+def frozen(tree: Tree) -> Tree:
+    """The same pytree with no derivatives: for grids and starts, on which no result depends."""
+    return jax.tree.map(lambda v: jax.lax.stop_gradient(v) if isinstance(v, Array) else v, tree)

@@ -37,6 +37,11 @@ class Sample(NamedTuple):
         centred = self.x0 - self.mean(self.x0)
         return self.mean(centred * (self.x - self.mean(self.x))) / self.mean(centred**2)
 
+    def typical_level(self) -> Array:
+        """About where each transition spends its time: unlike x0, never right at a boundary."""
+        pull = jnp.clip((1 - self.lag_slope()) / 2, 0.1 / self.n, 0.5)
+        return self.x0 + pull * (self.mean(self.x0) - self.x0)
+
     def sum_blocks(self, total: Callable[["Sample"], Any], size: int) -> Any:
         """Add up `total` over blocks of `size` rows, which bounds memory, derivatives included."""
         if self.x.size <= size:

@@ -6,6 +6,14 @@ import numpy as np
 from jaxdiff._estimators.estimator import Estimate
 from jaxdiff._estimators.status import Status
 
+ACCURATE = 0.05  # standard errors between an approximate estimate and the exact one
+
+
+def inaccurate(accuracy: float, *, automatic: bool) -> str:
+    size = f"about {accuracy:.2g} standard errors" if np.isfinite(accuracy) else "an unknown way"
+    remedy = "No density on offer did better" if automatic else "Leave the density out to do better"
+    return f"This approximate estimate lies {size} from the exact one. {remedy}."
+
 
 def failure(result: Estimate, names: tuple[str, ...]) -> str:
     """The status's remedy, with the parameters that caused it."""

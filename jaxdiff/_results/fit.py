@@ -1,5 +1,6 @@
 """The result of `fit`."""
 
+import functools
 import math
 import statistics
 
@@ -8,12 +9,20 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff._data.dataset import Dataset
+from jaxdiff._estimators.accuracy import better_density, distance
 from jaxdiff._estimators.estimate import Problem
 from jaxdiff._estimators.estimator import Estimate, Estimator
+from jaxdiff._estimators.mle import MLE
 from jaxdiff._estimators.status import Status
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._results import cautions
+from jaxdiff._results.compiled import compiled
 from jaxdiff._results.summary import Summary
+from jaxdiff._transitions.density import Density
+from jaxdiff._transitions.exact import Exact
+
+_distance = compiled(distance)
 
 
 class Fit:
@@ -28,10 +37,8 @@ class Fit:
         llf: The log-likelihood, given the first observation.
     """
 
-    def __init__(
-        self, problem: Problem, data: Dataset, result: Estimate, cautions: list[str]
-    ) -> None:
-        self._problem, self._data, self._result, self._cautions = problem, data, result, cautions
+    def __init__(self, problem: Problem, data: Dataset, result: Estimate, notes: list[str]) -> None:
+        self._problem, self._data, self._result, self._cautions = problem, data, result, notes
         self._names = list(problem.coordinates.names)
         self.model: Diffusion = jax.tree.map(
             lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf,
@@ -56,6 +63,28 @@ class Fit:
     def bse(self) -> pd.Series:
         """The standard errors."""
         return pd.Series(np.sqrt(np.diag(self._result.covariance)), self._names)
+
+    @property
+    def _density(self) -> Density | None:
+        return self.method.density if isinstance(self.method, MLE) else None
+
+    @functools.cached_property
+    def _next_step(self) -> tuple[float, float]:
+        """What a better density changes: the estimate in standard errors, and the likelihood."""
+        if self._density is None or isinstance(self._density, Exact):
+            return 0.0, 0.0
+        better = better_density(self.model, self._density)
+        moved = _distance(better, self._problem.coordinates, self._result, self._data.sample())
+        return float(moved[0]), float(moved[1])
+
+    @property
+    def accuracy(self) -> float:
+        """The estimated distance to the exact likelihood's estimate, in standard errors.
+
+        It is the largest over the parameters: 0 for an exact likelihood, and NaN for a fit that
+        failed or that used no likelihood.
+        """
+        return self._next_step[0] if self.converged and self._density else math.nan
 
     @property
     def aic(self) -> float:
@@ -88,6 +117,11 @@ class Fit:
             return Summary(f"{title}: NO VALID ESTIMATE", facts, [table], self._cautions)
         facts["Log-likelihood"] = f"{self.llf:.4f} over {self.nobs} transitions"
         facts["AIC, BIC"] = f"{self.aic:.2f}, {self.bic:.2f}"
+        notes = list(self._cautions)
+        if self._density and not isinstance(self._density, Exact):
+            facts["Accuracy"] = f"{self.accuracy:.2g} standard errors from the exact estimate"
+            if self.accuracy >= cautions.ACCURATE and not any("approximate" in n for n in notes):
+                notes.append(cautions.inaccurate(self.accuracy, automatic=False))
         table = pd.DataFrame({"estimate": self.params, "std. error": self.bse})
         table[["95% lower", "95% upper"]] = self.conf_int()
-        return Summary(title, facts, [table], self._cautions)
+        return Summary(title, facts, [table], notes)

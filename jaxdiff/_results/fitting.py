@@ -1,11 +1,10 @@
-"""`fit`: check the input, estimate, and say what needs care."""
+"""`fit`: check the input, estimate, and move to a better density if the data needs one."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,15 +12,20 @@ from jaxdiff._data.dataset import Dataset, dataset
 from jaxdiff._errors import FitWarning
 from jaxdiff._estimators.estimate import Problem
 from jaxdiff._estimators.estimator import Estimate, Estimator
+from jaxdiff._estimators.mle import MLE
 from jaxdiff._estimators.status import Status
 from jaxdiff._models.diffusion import Diffusion, offered
 from jaxdiff._numerics.sample import Sample
 from jaxdiff._results import cautions
 from jaxdiff._results.checks import check_data, check_values
+from jaxdiff._results.compiled import compiled
 from jaxdiff._results.fit import Fit
+from jaxdiff._transitions.density import Density
+from jaxdiff._transitions.expansion import Expansion
+from jaxdiff._transitions.fokker_planck import FokkerPlanck
 
 
-@eqx.filter_jit
+@compiled
 def _solve(problem: Problem, sample: Sample) -> tuple[Estimate, Array]:
     result = problem.solve(sample)
     base = offered(result.model, "_base")
@@ -29,13 +33,58 @@ def _solve(problem: Problem, sample: Sample) -> tuple[Estimate, Array]:
     return result, ratio() if ratio else jnp.array(jnp.inf)
 
 
-def fit_dataset(problem: Problem, data: Dataset) -> Fit:
-    names = problem.coordinates.names
-    check_data(problem.coordinates.template, data, len(names))
-    result, feller_ratio = jax.device_get(_solve(problem, data.sample()))
+def _with_density(problem: Problem, density: Density) -> Problem:
+    assert isinstance(problem.method, MLE)
+    return dataclasses.replace(problem, method=MLE(density, problem.method.optimizer))
+
+
+def _fit_once(problem: Problem, data: Dataset) -> Fit:
+    """One estimator with one density, on as many nodes as that needs."""
+    result, feller_ratio = _solve(problem, data.sample())
+    if result.status == Status.unresolved and isinstance(problem.method, MLE):
+        refined = problem.method.density and problem.method.density._refined()
+        if refined is not None:
+            return _fit_once(_with_density(problem, refined).from_start(result.model), data)
     if result.status == Status.converged:
         return Fit(problem, data, result, cautions.feller(feller_ratio))
-    return Fit(problem, data, result, [cautions.failure(result, names)])
+    return Fit(problem, data, result, [cautions.failure(result, problem.coordinates.names)])
+
+
+def _is_settled(fit: Fit) -> bool:
+    """Whether a better density would leave the answer, or the failure, as it is."""
+    if fit.converged:
+        return fit._next_step[0] < cautions.ACCURATE
+    if fit.status in (Status.invalid, Status.negative_slope):
+        return True
+    return fit.status is not Status.unresolved and fit._next_step[1] < cautions.ACCURATE
+
+
+def _fit_accurately(problem: Problem, data: Dataset) -> Fit:
+    """Raise the expansion's order, and then turn to the grid, until the estimate holds still."""
+    tried = [_fit_once(problem, data)]
+    for density in Expansion(4), FokkerPlanck(), FokkerPlanck(nodes=1024):
+        last = tried[-1]
+        if _is_settled(last):
+            return last
+        if not isinstance(density, FokkerPlanck) and not last._next_step[0] < 1:
+            continue  # the series diverges here, and more terms would not help
+        if density.nodes > 256 and not last.converged:
+            break
+        tried.append(_fit_once(_with_density(problem, density), data))
+    return (
+        tried[-1] if _is_settled(tried[-1]) else min(reversed(tried), key=lambda f: f._next_step[0])
+    )
+
+
+def fit_dataset(problem: Problem, data: Dataset, *, choose_density: bool) -> Fit:
+    check_data(problem.coordinates.template, data, len(problem.coordinates.names))
+    method = problem.method
+    if not (choose_density and isinstance(method, MLE) and isinstance(method.density, Expansion)):
+        return _fit_once(problem, data)
+    result = _fit_accurately(problem, data)
+    if result.converged and not _is_settled(result):
+        result._cautions.append(cautions.inaccurate(result.accuracy, automatic=True))
+    return result
 
 
 def fit(
@@ -51,7 +100,8 @@ def fit(
     Args:
         model: A class, for a start from the data, or an instance that gives the start.
         data: A Series with dates, an array or list with `dt`, or `Observations`.
-        method: The estimator; maximum likelihood by default.
+        method: The estimator. By default it is maximum likelihood, with the exact density or else
+            the cheapest one whose estimate is within 0.05 standard errors of the exact one.
         dt: The time between observations, if not what the dates say.
         fixed: Parameters to hold, such as `{"gamma": 1.5}`.
 
@@ -63,7 +113,8 @@ def fit(
     """
     problem = Problem.of(model, method, fixed)
     check_values(problem.coordinates.template)
-    result = fit_dataset(problem, dataset(data, dt))
+    open_choice = getattr(method, "density", None) is None
+    result = fit_dataset(problem, dataset(data, dt), choose_density=open_choice)
     for caution in result._cautions:
         warnings.warn(caution, FitWarning, stacklevel=2)
     return result

@@ -1,9 +1,11 @@
 """What every transition density provides, and the likelihood that is built on it."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,6 +19,10 @@ class Density(eqx.Module):
     @abc.abstractmethod
     def _log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
         """For valid parameters, and states inside the domain."""
+
+    @abc.abstractmethod
+    def _tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+        """P(X ≤ x) and P(X > x), on a new last axis."""
 
     def _check(self, model: Diffusion) -> None:
         """Raise a `ModelError` for a model that this density cannot serve."""
@@ -43,6 +49,17 @@ class Density(eqx.Module):
     def _refined(self) -> "Density | None":
         """The same density on more nodes, if that is affordable."""
         return None
+
+
+def each_transition(function: Callable[..., Array], *arguments: Array) -> Array:
+    """Map a function that needs a lot of memory over transitions, a few at a time."""
+    columns = jnp.broadcast_arrays(*arguments)
+    count = len(columns[0])
+    size = min(count, 16)
+    # Whole batches only: a remainder would be compiled a second time.
+    batches = [jnp.pad(v, (0, -count % size), mode="edge").reshape(-1, size) for v in columns]
+    results = jax.lax.map(lambda batch: jax.vmap(function)(*batch), batches)
+    return results.reshape(-1, *results.shape[2:])[:count]
 
 
 def in_domain(model: Diffusion, sample: Sample) -> Array:

@@ -27,6 +27,9 @@ class Exact(Density):
     def _log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
         return exact_law(model, dt, t0).log_density(x, x0)
 
+    def _tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+        return exact_law(model, dt, t0).tails(x, x0)
+
     def _prepare(self, model: Diffusion, sample: Sample) -> Any:
         if uses_time(model) or not sample.regular:
             return sample

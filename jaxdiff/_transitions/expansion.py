@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdiff._errors import ModelError
-from jaxdiff._models.diffusion import Diffusion, uses_time, volatility
+from jaxdiff._models.diffusion import Diffusion, domain, uses_time, volatility
 from jaxdiff._numerics.laws import normal_log_density
+from jaxdiff._numerics.quadrature import gauss_legendre
 from jaxdiff._numerics.sample import Sample
-from jaxdiff._transitions.density import Density
+from jaxdiff._transitions.density import Density, each_transition
+from jaxdiff._transitions.grid import margins
 from jaxdiff._transitions.tables import SharedTable, per_transition
 
 MAX_ORDER = 6  # beyond this, rounding error in the high derivatives outweighs the gain
@@ -58,13 +60,37 @@ class Expansion(Density):
         form = "" if self.form == "log" else f", {self.form!r}"
         return f"Expansion({self.order}{form}{'' if self.nodes == 32 else f', nodes={self.nodes}'})"
 
-    def _log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def _with_last_term(
+        self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array
+    ) -> tuple[Array, Array]:
         distance, terms = per_transition(model, self.order, x, x0, dt, t0)
-        leading = normal_log_density(distance, jnp.zeros(()), dt)
-        leading -= jnp.log(volatility(model, x, t0 + dt))
+        value = normal_log_density(distance, jnp.zeros(()), dt)
+        value -= jnp.log(volatility(model, x, t0 + dt))
         if self.form == "density":
-            return leading + terms[0] + _log_of_series(terms, dt)
-        return leading + sum(dt**k * term for k, term in enumerate(terms))
+            value += terms[0] + _log_of_series(terms, dt)
+        else:
+            value += sum(dt**k * term for k, term in enumerate(terms))
+        return value, dt**self.order * terms[-1] * (self.order > 1)
+
+    def _log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+        return self._with_last_term(model, x, x0, dt, t0)[0]
+
+    def _tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+        """The density's integral on each side of x, normalised, since its mass is not quite 1."""
+        states = domain(model)
+
+        def one(x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+            ends = jnp.sort(states.to_line(jnp.stack([x, x0])))
+            down, up = margins(model, ends, dt, t0)[:, 3::4]
+            edges = jnp.concatenate([down[::-1], jnp.linspace(ends[0], ends[1], 7), up])
+            line, weights = (v.ravel() for v in gauss_legendre(edges[:-1], edges[1:], 5))
+            value, last = self._with_last_term(model, states.from_line(line), x0, dt, t0)
+            # Close to a boundary the series diverges, and would outweigh the whole density.
+            mass = weights * states.stretch(line) * jnp.exp(jnp.where(last < 3, value, -jnp.inf))
+            below = line < states.to_line(x)
+            return jnp.stack([mass @ below, mass @ ~below]) / mass.sum()
+
+        return each_transition(one, x, x0, dt, t0)
 
     def _rows_at_once(self, model: Diffusion) -> int:
         return 64 if uses_time(model) else 4096

@@ -14,6 +14,7 @@ from jaxdiff._transitions.broadcast import broadcast
 from jaxdiff._transitions.density import Density, Likelihood
 from jaxdiff._transitions.exact import Exact
 from jaxdiff._transitions.expansion import Expansion
+from jaxdiff._transitions.stationary import log_stationary
 
 
 def choose_density(model: Diffusion, density: Density | None) -> Density:
@@ -68,3 +69,49 @@ def log_likelihood(
     It is NaN, rather than wrong, when the density's `nodes` are too few for the data's range.
     """
     return _log_likelihood(choose_density(model, density), model, observations)
+
+
+@eqx.filter_jit
+def tails(density: Density, model: Diffusion, *arguments: Array) -> Array:
+    """P(X ≤ x) and P(X > x) for the arguments x, x0, dt and t0, on a new last axis."""
+
+    def flat(model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+        states = domain(model)
+        inside = density._tails(model, states.sanitize(x), states.sanitize(x0), dt, t0)
+        outside = jnp.stack([x >= states.upper, x <= states.lower], axis=-1)
+        both = jnp.where(states.contains(x)[:, None], jnp.clip(inside, 0, 1), outside)
+        defined = states.contains(x0) & (dt > 0) & is_valid(model) & ~jnp.isnan(x)
+        return jnp.where(defined[:, None], both, jnp.nan)
+
+    return broadcast(flat, model, *arguments)
+
+
+def cdf(
+    model: Diffusion, x: Any, x0: Any, dt: Any, *, t0: Any = 0.0, density: Density | None = None
+) -> Array:
+    """The probability of being at or below `x` after `dt`, from `x0` at time `t0`.
+
+    It is NaN for a start outside the domain, and for parameters outside their bounds.
+    """
+    return tails(choose_density(model, density), model, *map(as_float, (x, x0, dt, t0)))[..., 0]
+
+
+@eqx.filter_jit
+def _stationary_log_density(model: Diffusion, x: Array) -> Array:
+    def flat(model: Diffusion, x: Array) -> Array:
+        states = domain(model)
+        value = log_stationary(model, states.sanitize(x))
+        value = jnp.where(states.contains(x) & is_valid(model), value, -jnp.inf)
+        return jnp.where(jnp.isnan(x), jnp.nan, value)
+
+    return broadcast(flat, model, x)
+
+
+def stationary_log_density(model: Diffusion, x: Any) -> Array:
+    """The log-density of the law that the process settles into.
+
+    It is NaN where the parameters allow no stationary law, as for `GeometricBrownian`. A model
+    that depends on time has none at any parameters, and raises a `ModelError`.
+    """
+    require_model(model)
+    return _stationary_log_density(model, as_float(x))

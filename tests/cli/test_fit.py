@@ -47,3 +47,11 @@ def test_bad_input_exits_with_2_and_one_message(capsys, arguments, words):
     status, out, err = run(capsys, "fit", *arguments)
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert words in err
+
+
+def test_formulas(capsys):
+    file = data_file("series/fedfunds_monthly.csv")
+    formulas = "--drift", "kappa*(theta-x)", "--diffusion", "sigma*x**gamma"
+    result = json.loads(run(capsys, "fit", file, "--percent", *formulas, "--json")[1])
+    assert result["llf"] == pytest.approx(1792.53714, abs=1e-4)
+    assert result["accuracy"] < 0.05

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxdiff as jd
 from jaxdiff._models.catalogue import built_in
-from jaxdiff._models.diffusion import domain, offered
+from jaxdiff._models.diffusion import domain, offered, uses_time
 from tests.support import MONTH, Cubic, vector
 
 # Each model with a state that it visits.
@@ -28,6 +28,7 @@ CASES = [
     (jd.GeometricBrownian(0.03, 0.1), 0.05),
     (jd.ExponentialVasicek(0.5, -3.0, 0.3), 0.05),
     (jd.Jacobi(0.5, 0.4, 0.25), 0.3),
+    (jd.SeasonalVasicek(0.5, 0.06, 1e-4, 0.02, 0.01, 0.02), 0.05),
     (Cubic(900.0, 0.06, 0.2), 0.05),
 ]
 
@@ -58,15 +59,17 @@ def law(case):
 def fine_euler(model, x0, steps, paths):
     """Paths from the drift and diffusion alone, with 100 substeps."""
 
-    def step(x, key):
-        def substep(x, noise):
-            return x + model.drift(x, 0.0) * h + model.diffusion(x, 0.0) * h**0.5 * noise, None
+    def step(state, key):
+        def substep(state, noise):
+            x, t = state
+            return (x + model.drift(x, t) * h + model.diffusion(x, t) * h**0.5 * noise, t + h), None
 
-        return (jax.lax.scan(substep, x, jax.random.normal(key, (100, paths)))[0],) * 2
+        state = jax.lax.scan(substep, state, jax.random.normal(key, (100, paths)))[0]
+        return state, state[0]
 
     h = MONTH / 100
     keys = jax.random.split(jax.random.key(1), steps)
-    return np.asarray(jax.lax.scan(step, jnp.full(paths, x0), keys)[1])
+    return np.asarray(jax.lax.scan(step, (jnp.full(paths, x0), 0.0), keys)[1])
 
 
 def tolerance(case):
@@ -91,14 +94,14 @@ def test_density_agrees_with_draws(case):
 
 def test_fit_recovers_the_truth_in_any_units(case):
     model, x0 = CASES[case]
-    path = fine_euler(model, x0, steps=2000, paths=1)[:, 0]
+    path = np.append(x0, fine_euler(model, x0, steps=2000, paths=1))
     fit = jd.fit(type(model), path, dt=MONTH)
     ratio = 2 * (fit.llf - jd.log_likelihood(model, jd.Observations(path, MONTH)))
     assert 0 < ratio < stats.chi2.ppf(0.999, len(fit.params))
 
     # Every family but Jacobi's is closed under a change of scale, and the Jacobian is known.
     scale = 1 if isinstance(model, jd.Jacobi) else 1e4
-    rescaled = jd.fit(type(model), path * scale, dt=365 * MONTH)
+    rescaled = jd.fit(type(model), path * scale, dt=MONTH * (1 if uses_time(model) else 365))
     assert rescaled.llf + fit.nobs * np.log(scale) == pytest.approx(fit.llf, abs=1e-6)
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxdiff as jd
 from tests.support import MONTH, HandCIR, cir_path, compilations, series
@@ -75,7 +76,10 @@ def test_a_diffusion_that_is_not_finite_over_the_data():
 def test_a_path_that_reaches_zero_converges_with_a_caution():
     with pytest.warns(jd.FitWarning, match="Feller"):
         fit = jd.fit(jd.CIR, cir_path(0.2, 0.03, 0.4), dt=MONTH)
-    assert np.abs((fit.params - np.array([0.2, 0.03, 0.4])) / fit.bse).max() < 3.5
+    truth = jd.log_likelihood(
+        jd.CIR(0.2, 0.03, 0.4), jd.Observations(cir_path(0.2, 0.03, 0.4), MONTH)
+    )
+    assert 0 < 2 * (fit.llf - truth) < stats.chi2.ppf(0.999, 3)
     assert "Feller" in str(fit.summary())
 
 

@@ -1,0 +1,45 @@
+"""How far an approximate likelihood's estimate lies from the exact one."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.estimator import Estimate
+from jaxdiff._models.diffusion import Diffusion, offered, uses_time
+from jaxdiff._numerics.sample import Sample
+from jaxdiff._transitions.density import Density, Likelihood
+from jaxdiff._transitions.exact import Exact
+from jaxdiff._transitions.expansion import MAX_ORDER, Expansion
+from jaxdiff._transitions.fokker_planck import MAX_NODES, FokkerPlanck
+
+
+def better_density(model: Diffusion, density: Density) -> Density:
+    if offered(model, "_law"):
+        return Exact()
+    if isinstance(density, FokkerPlanck):
+        finer = 2 * density.nodes
+        return FokkerPlanck(nodes=finer if finer <= MAX_NODES else density.nodes // 2)
+    if isinstance(density, Expansion) and density.order + 2 <= MAX_ORDER:
+        # Two orders, since one term alone can happen to leave the estimate where it is.
+        return dataclasses.replace(density, order=density.order + 2, form="log")
+    local = not isinstance(density, Expansion)
+    return Expansion(3) if local and uses_time(model) else FokkerPlanck()
+
+
+def distance(
+    better: Density, coordinates: Coordinates, result: Estimate, sample: Sample
+) -> tuple[Array, Array]:
+    """One Newton step under a better density (Aït-Sahalia 1999, equation 33).
+
+    Returns the largest move of a parameter in standard errors, and the change in log-likelihood.
+    """
+    likelihood = Likelihood(better, result.model, sample)
+    value, score = jax.value_and_grad(lambda v: likelihood(coordinates.from_vector(v)))(
+        coordinates.vector(result.model)
+    )
+    moves = result.covariance @ score / jnp.sqrt(jnp.diagonal(result.covariance))
+    largest = jnp.where(jnp.isfinite(value), jnp.max(jnp.abs(moves)), jnp.nan)
+    return jnp.where(jnp.isnan(largest), jnp.inf, largest), jnp.abs(value - result._criterion)

@@ -1,0 +1,86 @@
+"""A model class from two formulas."""
+
+import functools
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdiff._errors import ModelError
+from jaxdiff._models import parameters
+from jaxdiff._models.diffusion import POSITIVE, Diffusion
+from jaxdiff._models.parser import Node, parse
+
+_MAX_PARAMETERS = 30
+
+
+def _natural_domain(drift: Node, diffusion: Node, names: list[str]) -> tuple[float, float]:
+    """The line, (0, ∞) or (0, 1), by where the formulas are finite and the diffusion is not 0."""
+    x = jnp.array([-0.37, 0.0, 0.37, 1.0, 1.37])
+    values = {name: jnp.array(1.31 + 0.07 * i) for i, name in enumerate(names)}
+    values |= {"x": x, "t": jnp.array(0.3)}
+    spread = np.broadcast_to(diffusion(values), x.shape)
+    fine = np.isfinite(spread + np.asarray(drift(values))) & (spread != 0)
+    if fine[:2].all() or not fine[2]:
+        return -math.inf, math.inf
+    return (0.0, 1.0) if spread[3] == 0 or not fine[3:].any() else POSITIVE
+
+
+@functools.lru_cache(maxsize=128)  # the same class again, so that its compiled code is reused
+def _build(
+    drift: Node,
+    diffusion: Node,
+    domain: tuple[float, float] | None,
+    positive: frozenset[str] | None,
+) -> type[Diffusion]:
+    names = [n for n in dict.fromkeys(drift.names() + diffusion.names()) if n not in ("x", "t")]
+    if len(names) > _MAX_PARAMETERS:
+        raise ModelError(
+            f"The formulas have {len(names)} parameters; the limit is {_MAX_PARAMETERS}."
+        )
+    if positive is None:
+        factors = diffusion.parts if diffusion.head == "*" else (diffusion,)
+        positive = frozenset({str(f.head) for f in factors} & set(names) - set(drift.names()))
+    if unknown := sorted(positive - set(names)):
+        raise ModelError(f"The formulas have no parameter {unknown[0]!r}, only {', '.join(names)}.")
+
+    def method(formula: Node) -> Any:
+        return lambda self, x, t: formula(
+            parameters.values(self) | {"x": jnp.asarray(x, float), "t": jnp.asarray(t, float)}
+        )
+
+    namespace = {n: parameters.parameter(lower=0 if n in positive else None) for n in names}
+    namespace |= {
+        "__annotations__": dict.fromkeys(names, Array),
+        "__module__": __name__,
+        "domain": domain or _natural_domain(drift, diffusion, names),
+        "drift": method(drift),
+        "diffusion": method(diffusion),
+    }
+    build: Any = type(Diffusion)
+    return build("Formula", (Diffusion,), namespace)
+
+
+def from_formulas(
+    drift: str,
+    diffusion: str,
+    *,
+    domain: tuple[float, float] | None = None,
+    positive: Iterable[str] | None = None,
+) -> type[Diffusion]:
+    """Build a model class from two formulas in `x`, `t` and parameters of any other name.
+
+    Args:
+        drift: Such as `"kappa*(theta - x)"`.
+        diffusion: Such as `"sigma*x^gamma"`.
+        domain: By default (0, ∞) or (0, 1) if the formulas break down outside, or else the line.
+        positive: The parameters that must be positive. By default, those that only scale the
+            diffusion.
+    """
+    if positive is not None:
+        positive = frozenset([positive] if isinstance(positive, str) else positive)
+    ends = None if domain is None else tuple(domain)
+    return _build(parse(drift, "drift"), parse(diffusion, "diffusion"), ends, positive)

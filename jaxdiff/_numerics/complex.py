@@ -1,0 +1,43 @@
+"""Complex functions without XLA's care for infinities, which makes them slow to compile."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def _holomorphic(
+    function: Callable[[Array], Array], derivative: Callable[[Array, Array], Array]
+) -> Callable[[Array], Array]:
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvps(lambda change, value, z: change * derivative(z, value))
+    return wrapped
+
+
+def _norm(z: Array) -> Array:
+    return z.real**2 + z.imag**2
+
+
+def _inverse(z: Array) -> Array:
+    return jax.lax.complex(z.real / _norm(z), -z.imag / _norm(z))
+
+
+def _sqrt(z: Array) -> Array:
+    real = jnp.sqrt((jnp.sqrt(_norm(z)) + z.real) / 2)  # never called on the negative axis
+    return jax.lax.complex(real, z.imag / (2 * real))
+
+
+def _log(z: Array) -> Array:
+    return jax.lax.complex(jnp.log(_norm(z)) / 2, jnp.arctan2(z.imag, z.real))
+
+
+def _expm1(z: Array) -> Array:
+    grown, sine, cosine = jnp.expm1(z.real), jnp.sin(z.imag / 2), jnp.cos(z.imag / 2)
+    return jax.lax.complex(grown - 2 * sine**2 * (1 + grown), 2 * sine * cosine * (1 + grown))
+
+
+inverse = _holomorphic(_inverse, lambda z, value: -value * value)
+sqrt = _holomorphic(_sqrt, lambda z, value: 0.5 * inverse(value))
+log = _holomorphic(_log, lambda z, value: inverse(z))
+expm1 = _holomorphic(_expm1, lambda z, value: 1 + value)

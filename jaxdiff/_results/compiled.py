@@ -1,0 +1,33 @@
+"""`jit` for the labelled layer, where a user waits for the compiler and hardly for the program."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def _quick_options() -> dict[str, bool]:
+    # XLA's older CPU emitters compile these programs in half the time. It refuses an option that
+    # it does not know, hence the version check.
+    known = jax.__version__.startswith("0.10.") and jax.default_backend() == "cpu"
+    return {"xla_cpu_use_fusion_emitters": False} if known else {}
+
+
+def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Compile on the first call, and return NumPy arrays. It cannot be nested in a `jit`."""
+
+    @functools.cache
+    def program() -> Callable[Arguments, Result]:
+        settings: dict[str, Any] = {"compiler_options": _quick_options()}
+        return eqx.filter_jit(function, **settings)
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        return jax.device_get(program()(*args, **kwargs))
+
+    return call

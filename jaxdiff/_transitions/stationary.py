@@ -1,0 +1,107 @@
+"""The stationary law: in closed form, or the speed measure normalised by quadrature."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdiff._errors import ModelError
+from jaxdiff._models.diffusion import (
+    Diffusion,
+    domain,
+    offered,
+    uses_time,
+)
+from jaxdiff._numerics.laws import Law
+from jaxdiff._numerics.precision import frozen
+from jaxdiff._numerics.quadrature import gauss_legendre
+from jaxdiff._transitions.grid import integrals, log_speed_factor, speed_slope
+
+_CELLS = 256  # on each side of the mode
+_POINTS = 6
+
+
+def closed_form(model: Diffusion) -> Law | None:
+    """The transition law after so long that the start is forgotten to all digits."""
+    if uses_time(model):
+        raise ModelError(f"{type(model).__name__} depends on time, so it has no stationary law.")
+    base = offered(model, "_base")
+    speed, law = offered(base() if base else model, "_reversion_speed"), offered(model, "_law")
+    return law(200 / speed(), jnp.zeros(())) if speed and law else None
+
+
+def _mode(model: Diffusion) -> tuple[Array, Array]:
+    """A peak of the speed density and its width, in any units; NaN if there is no peak."""
+    bounded = domain(model).bounded
+    probes = jnp.linspace(-30, 30, 1200)
+    probes = probes if bounded else 1e-6 * jnp.sinh(probes)
+    slopes = speed_slope(model, probes)
+    peaks = (slopes[:-1] > 0) & (slopes[1:] <= 0)
+    i = jnp.argmin(jnp.where(peaks, jnp.abs(probes[1:]), jnp.inf))
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        rising = speed_slope(model, middle) > 0
+        return jnp.where(rising, middle, ends[0]), jnp.where(rising, ends[1], middle)
+
+    mode = jax.lax.fori_loop(0, 40, halve, (probes[i], probes[i + 1]))[0]
+    # The width at which the density has fallen by a little. Curvature would fail at a flat peak.
+    widths = 10.0 ** jnp.linspace(-12, 0 if bounded else 8, 100)
+    fall = widths * (speed_slope(model, mode - widths) - speed_slope(model, mode + widths))
+    width = jnp.min(jnp.where(fall < 0.5, widths[-1], widths))
+    return jnp.where(peaks[i], mode, jnp.nan), width
+
+
+class SpeedMeasure(NamedTuple):
+    """The normalised speed measure on cells. All of it is NaN if there is no stationary law."""
+
+    edges: Array  # in the unbounded coordinate
+    offsets: Array  # the log-density at each edge, less `log_speed_factor`
+    masses: Array  # before the first edge, in each cell, and after the last
+
+    @classmethod
+    def of(cls, model: Diffusion) -> "SpeedMeasure":
+        states, zero = domain(model), jnp.zeros(())
+        mode, width = _mode(frozen(model))
+        two_sided = np.isfinite([states.lower, states.upper]).all()
+        reach = (20.0 if two_sided else 30.0) if states.bounded else 1e7 * width
+        edges = mode + width * jnp.sinh(
+            jnp.arcsinh(reach / width) * np.linspace(-1, 1, 2 * _CELLS + 1)
+        )
+
+        # Sum outward from the mode, because the far cells can be astronomically steep.
+        pulls = integrals(model, edges[:-1], edges[1:], zero, _POINTS)[1]
+        left = -jnp.cumsum(pulls[:_CELLS][::-1])[::-1]
+        offsets = jnp.concatenate([left, zero[None], jnp.cumsum(pulls[_CELLS:])])
+        table = cls(edges, offsets, zero)
+        line, weights = gauss_legendre(edges[:-1], edges[1:], _POINTS)
+        inside = table.log_density(model, line) + jnp.log(weights)
+
+        # Past the ends the density is an exponential, or on the whole line a power.
+        ends = np.array([0, -1])
+        decay = np.array([1, -1]) * speed_slope(model, edges[ends]) - (
+            0 if states.bounded else 1 / reach
+        )
+        outside = offsets[ends] + log_speed_factor(model, edges[ends]) - jnp.log(jnp.abs(decay))
+        logs = jnp.concatenate([outside[:1], jax.nn.logsumexp(inside, axis=1), outside[1:]])
+        logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)  # where the diffusion has ended
+        total = jax.nn.logsumexp(logs)
+        total = jnp.where(jnp.any(decay < 1e-9 / reach), jnp.nan, total)
+        return cls(edges, offsets - total, jnp.exp(logs - total))
+
+    def log_density(self, model: Diffusion, line: Array) -> Array:
+        """In the unbounded coordinate. Each point is reached from the edge nearer the mode."""
+        after = jnp.searchsorted(self.edges, line)
+        edge = jnp.where(after > _CELLS, after - 1, after)
+        pull = integrals(model, self.edges[edge], line, jnp.zeros(()), _POINTS)[1]
+        return self.offsets[edge] + pull + log_speed_factor(model, line)
+
+
+def log_stationary(model: Diffusion, x: Array) -> Array:
+    law = closed_form(model)
+    if law is not None:
+        return law.log_density(x, jnp.ones_like(x))
+    line = domain(model).to_line(x)
+    return SpeedMeasure.of(model).log_density(model, line) - jnp.log(domain(model).stretch(line))

@@ -1,0 +1,48 @@
+"""Models written by hand, with no closed form, against their exact fits."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import jaxdiff as jd
+from tests.support import MONTH, HandCIR, cir_path, series
+
+HandThreeHalves = jd.from_formulas("p*x + q*x^2", "sigma*x^1.5", positive=["p", "sigma"])
+
+
+def check(fit, exact):
+    distance = np.abs((fit.params - exact.params) / exact.bse).max()
+    if distance > 0.001:
+        assert distance / 3 < fit.accuracy < distance * 3
+    return distance
+
+
+@pytest.mark.parametrize(
+    ("written", "model"), [(HandCIR, jd.CIR), (HandThreeHalves, jd.ThreeHalves)]
+)
+def test_the_default_lands_near_the_exact_fit(written, model):
+    for name in "fedfunds_monthly", "tbill3m_weekly", "shiller_1y_annual":
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The Feller condition")
+            exact = jd.fit(model, series(name))
+        fit = jd.fit(written, series(name))
+        assert check(fit, exact) < 0.05
+        assert repr(fit.method) in str(fit.summary())
+
+
+def test_a_path_that_reaches_zero_goes_to_the_grid():
+    path = cir_path(0.2, 0.03, 0.4)
+    with pytest.warns(jd.FitWarning, match="Feller"):
+        exact = jd.fit(jd.CIR, path, dt=MONTH)
+    fit = jd.fit(HandCIR, path, dt=MONTH)
+    assert isinstance(fit.method.density, jd.FokkerPlanck)
+    assert check(fit, exact) < 0.05
+
+
+def test_a_density_that_was_asked_for_is_kept_and_its_distance_is_stated():
+    exact = jd.fit(jd.CIR, series("fedfunds_monthly"))
+    fit = jd.fit(jd.CIR, series("fedfunds_monthly"), jd.MLE(jd.Euler()))
+    assert check(fit, exact) > 0.5
+    assert exact.accuracy == 0
+    assert "Leave the density out" in str(fit.summary()).replace("\n", " ")
