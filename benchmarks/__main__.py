@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-GROUPS = ["likelihood", "densities"]
+GROUPS = ["likelihood", "densities", "moments"]
 
 
 def main() -> None:

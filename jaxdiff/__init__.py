@@ -5,14 +5,19 @@ import jax
 from jaxdiff._data.observations import Observations
 from jaxdiff._data.read import example, read
 from jaxdiff._errors import DataError, FitWarning, ModelError
+from jaxdiff._estimators.conditions import moment_conditions
 from jaxdiff._estimators.estimate import estimate
+from jaxdiff._estimators.gmm import GMM
+from jaxdiff._estimators.least_squares import ContinuousLeastSquares, LeastSquares
 from jaxdiff._estimators.mle import MLE
+from jaxdiff._estimators.one_step import OneStep
 from jaxdiff._estimators.status import Status
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.extended_vasicek import ExtendedVasicek, SeasonalVasicek
 from jaxdiff._models.formulas import from_formulas
 from jaxdiff._models.gaussian import ExponentialVasicek, GeometricBrownian, Vasicek
-from jaxdiff._models.linear_drift import CKLS, BrennanSchwartz, Jacobi
+from jaxdiff._models.jumps import JumpCIR, JumpDiffusion
+from jaxdiff._models.linear_drift import CKLS, BrennanSchwartz, Jacobi, QuadraticVariance
 from jaxdiff._models.nonlinear import DoubleWell, NonlinearDrift
 from jaxdiff._models.parameters import parameter
 from jaxdiff._models.square_root import CIR, InverseCIR, ReducibleCEV, ThreeHalves
@@ -22,14 +27,18 @@ from jaxdiff._transitions.expansion import Expansion
 from jaxdiff._transitions.fokker_planck import FokkerPlanck
 from jaxdiff._transitions.functions import cdf, log_density, log_likelihood, stationary_log_density
 from jaxdiff._transitions.local import Elerian, Euler, Kessler, ShojiOzaki
+from jaxdiff._transitions.matched import Gaussian, Lognormal
+from jaxdiff._transitions.moments import conditional_moments, conditional_statistics
 
 jax.config.update("jax_enable_x64", True)
 
 __all__ = [
     "CIR",
     "CKLS",
+    "GMM",
     "MLE",
     "BrennanSchwartz",
+    "ContinuousLeastSquares",
     "DataError",
     "Diffusion",
     "DoubleWell",
@@ -41,13 +50,20 @@ __all__ = [
     "ExtendedVasicek",
     "FitWarning",
     "FokkerPlanck",
+    "Gaussian",
     "GeometricBrownian",
     "InverseCIR",
     "Jacobi",
+    "JumpCIR",
+    "JumpDiffusion",
     "Kessler",
+    "LeastSquares",
+    "Lognormal",
     "ModelError",
     "NonlinearDrift",
     "Observations",
+    "OneStep",
+    "QuadraticVariance",
     "ReducibleCEV",
     "SeasonalVasicek",
     "ShojiOzaki",
@@ -55,12 +71,15 @@ __all__ = [
     "ThreeHalves",
     "Vasicek",
     "cdf",
+    "conditional_moments",
+    "conditional_statistics",
     "estimate",
     "example",
     "fit",
     "from_formulas",
     "log_density",
     "log_likelihood",
+    "moment_conditions",
     "parameter",
     "read",
     "stationary_log_density",

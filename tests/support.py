@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpyro.distributions import Normal
 
 import jaxdiff as jd
 from jaxdiff._cli import main
@@ -120,3 +121,23 @@ def around_the_mean(model, x0, dt, count=16):
         variance *= (2 * x0 * decay + theta * (1 - decay)) / (1 + decay)
     x = theta + (x0 - theta) * decay + np.linspace(-4, 4, count) * variance**0.5
     return np.where(x > model.domain[0], x, np.geomspace(1e-10, 1e-2, count))
+
+
+class Merton(jd.JumpDiffusion):
+    """Brownian motion with Gaussian jumps, whose law is a Poisson mixture."""
+
+    sigma: float = jd.parameter(lower=0)
+    intensity: float = jd.parameter(lower=0)
+    spread: float = jd.parameter(lower=0)
+
+    def drift(self, x, t):
+        return 0.1
+
+    def diffusion(self, x, t):
+        return self.sigma
+
+    def jump_intensity(self, x, t):
+        return self.intensity
+
+    def jump_size(self, x, t):
+        return Normal(-0.05, self.spread)

@@ -2,7 +2,7 @@
 
 import typer
 
-from jaxdiff._cli import options
+from jaxdiff._cli import methods, options
 from jaxdiff._data import read
 from jaxdiff._errors import DataError
 from jaxdiff._models import catalogue
@@ -17,6 +17,7 @@ def command(
     diffusion: options.DiffusionFormula = None,
     domain: options.Domain = None,
     positive: options.Positive = None,
+    method: options.Method = None,
     percent: options.Percent = False,
     column: options.Column = None,
     dt: options.Step = None,
@@ -28,7 +29,10 @@ def command(
         raise DataError("Give either a file or --example.")
     chosen = options.model(model, drift, diffusion, domain, positive)
     series = read.example() if file is None else read.read(file, column=column, percent=percent)
-    result = fit(chosen, series, dt=options.step(dt), fixed=options.assignments(fix, "--fix"))
+    estimator = None if method is None else methods.by_name(method)
+    result = fit(
+        chosen, series, estimator, dt=options.step(dt), fixed=options.assignments(fix, "--fix")
+    )
     if as_json:
         options.print_json(
             {
@@ -40,6 +44,7 @@ def command(
                 "bse": result.bse.to_dict(),
                 "llf": result.llf,
                 "accuracy": result.accuracy,
+                "j_test": result.j_test and result.j_test._asdict(),
                 "converged": result.converged,
                 "status": result.status.name,
             }

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from jaxdiff._cli.methods import NAMES
 from jaxdiff._errors import DataError, ModelError
 from jaxdiff._models import catalogue
 from jaxdiff._models.diffusion import Diffusion
@@ -28,6 +29,7 @@ Domain = Annotated[
 Positive = Annotated[
     str | None, typer.Option(metavar="NAME,...", help="The formulas' positive parameters.")
 ]
+Method = Annotated[str | None, typer.Option(help=f"One of {NAMES}.")]
 Percent = Annotated[bool, typer.Option("--percent", help="Divide the values by 100.")]
 Column = Annotated[str | None, typer.Option(help="The column with the values.")]
 Step = Annotated[

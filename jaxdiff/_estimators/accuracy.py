@@ -9,6 +9,7 @@ from jax import Array
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimate
 from jaxdiff._models.diffusion import Diffusion, offered, uses_time
+from jaxdiff._models.jumps import JumpDiffusion
 from jaxdiff._numerics.sample import Sample
 from jaxdiff._transitions.density import Density, Likelihood
 from jaxdiff._transitions.exact import Exact
@@ -22,6 +23,8 @@ def better_density(model: Diffusion, density: Density) -> Density:
     if isinstance(density, FokkerPlanck):
         finer = 2 * density.nodes
         return FokkerPlanck(nodes=finer if finer <= MAX_NODES else density.nodes // 2)
+    if isinstance(model, JumpDiffusion):
+        return FokkerPlanck()
     if isinstance(density, Expansion) and density.order + 2 <= MAX_ORDER:
         # Two orders, since one term alone can happen to leave the estimate where it is.
         return dataclasses.replace(density, order=density.order + 2, form="log")

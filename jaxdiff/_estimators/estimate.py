@@ -1,18 +1,25 @@
 """The pure entry point to every estimator."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
 
 from jaxdiff._data.observations import Observations, as_sample
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimate, Estimator
+from jaxdiff._estimators.gmm import GMM
 from jaxdiff._estimators.mle import MLE
-from jaxdiff._estimators.start import automatic_start
+from jaxdiff._estimators.start import automatic_starts
+from jaxdiff._estimators.status import Status
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion, require_model
+from jaxdiff._models.jumps import JumpDiffusion
 from jaxdiff._numerics.precision import as_float, require_x64
 from jaxdiff._numerics.sample import Sample
 
@@ -52,22 +59,35 @@ class Problem(eqx.Module):
                 f"{name} has no free parameter. Declare one with jaxdiff.parameter(), or fix "
                 "fewer; jaxdiff.log_likelihood evaluates a model as it stands."
             )
-        method = MLE() if method is None else method
+        method = method or (GMM() if isinstance(template, JumpDiffusion) else MLE())
         if not isinstance(method, Estimator):
             raise ModelError(
                 f"Expected an estimator, such as jaxdiff.MLE(jaxdiff.Euler()), not {method!r:.60}."
             )
         template = parameters.replace(template, held) if held else template
-        return cls(Coordinates(template, free), method._for(template), automatic)
+        coordinates = Coordinates(template, free)
+        return cls(coordinates, method._for(coordinates), automatic)
 
     def from_start(self, start: Diffusion) -> "Problem":
         return Problem(Coordinates(start, self.coordinates.names), self.method, automatic=False)
 
     def solve(self, sample: Sample) -> Estimate:
-        start = self.coordinates.template
-        if self.automatic:
-            start = automatic_start(self.coordinates, sample)
-        return self.method._run(self.coordinates, start, sample)
+        coordinates = self.coordinates
+        if not self.automatic:
+            return self.method._run(coordinates, coordinates.template, sample)
+        starts = automatic_starts(coordinates, sample)
+        if len(starts) == 1:
+            return self.method._run(coordinates, starts[0], sample)
+
+        def run(vector: Array) -> Any:
+            result = self.method._run(coordinates, coordinates.from_vector(vector), sample)
+            return eqx.tree_at(lambda r: r.model, result, coordinates.vector(result.model))
+
+        results = jax.lax.map(run, jnp.stack([coordinates.vector(start) for start in starts]))
+        merit = results._criterion + 1e-3 * (results.status == Status.converged.value)
+        index = jnp.argmax(jnp.nan_to_num(merit, nan=-jnp.inf))
+        best = jax.tree.map(lambda values: values[index], results)
+        return dataclasses.replace(best, model=coordinates.from_vector(best.model))
 
 
 @eqx.filter_jit
@@ -89,7 +109,7 @@ def estimate(
     Args:
         model: A class, for a start from the data, or an instance that gives the start.
         observations: The series.
-        method: The estimator; `MLE()` by default.
+        method: The estimator; by default `MLE()`, or `GMM()` for a model with jumps.
         fixed: Parameters to hold, by name.
     """
     return _estimate(Problem.of(model, method, fixed), observations)

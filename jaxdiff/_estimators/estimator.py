@@ -1,11 +1,14 @@
 """What every estimator takes and returns."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import optax
 from jax import Array
 
+from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.status import Status
 from jaxdiff._models.diffusion import Diffusion
@@ -26,7 +29,7 @@ class Estimate(eqx.Module):
     covariance: Array
     status: Array
     steps: Array
-    _criterion: Array  # the log-likelihood, or what the estimator has in its place
+    _criterion: Array  # what the estimator maximises: the log-likelihood, or −J
     _blamed: Array  # which free parameters caused the status
 
     @classmethod
@@ -44,9 +47,21 @@ class Estimate(eqx.Module):
 
 
 class Estimator(eqx.Module):
-    @abc.abstractmethod
-    def _for(self, model: Diffusion) -> "Estimator":
+    def _for(self, coordinates: Coordinates) -> "Estimator":
         """This estimator with its defaults filled in, or a `ModelError` if it cannot serve."""
+        return self
 
     @abc.abstractmethod
     def _run(self, coordinates: Coordinates, start: Diffusion, sample: Sample) -> Estimate: ...
+
+
+def require_choice(name: str, value: Any, *choices: str) -> None:
+    if value not in choices:
+        raise ModelError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def require_optimizer(optimizer: Any) -> None:
+    if not isinstance(optimizer, optax.GradientTransformation | None):
+        raise ModelError(
+            f"Expected an optax optimiser, such as optax.lbfgs(), not {optimizer!r:.60}."
+        )

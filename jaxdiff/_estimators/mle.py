@@ -6,9 +6,8 @@ import equinox as eqx
 import optax
 from jax import Array
 
-from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._estimators.estimator import Estimate, Estimator
+from jaxdiff._estimators.estimator import Estimate, Estimator, require_optimizer
 from jaxdiff._estimators.status import Status
 from jaxdiff._estimators.verdict import first_of, verdict
 from jaxdiff._models.diffusion import Diffusion, is_valid
@@ -40,16 +39,13 @@ class MLE(Estimator):
     optimizer: optax.GradientTransformation | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.optimizer, optax.GradientTransformation | None):
-            raise ModelError(
-                f"Expected an optax optimiser, such as optax.lbfgs(), not {self.optimizer!r:.60}."
-            )
+        require_optimizer(self.optimizer)
 
     def __repr__(self) -> str:
         return f"MLE({'' if self.density is None else repr(self.density)})"
 
-    def _for(self, model: Diffusion) -> "MLE":
-        return dataclasses.replace(self, density=choose_density(model, self.density))
+    def _for(self, coordinates: Coordinates) -> "MLE":
+        return dataclasses.replace(self, density=choose_density(coordinates.template, self.density))
 
     def _run(self, coordinates: Coordinates, start: Diffusion, sample: Sample) -> Estimate:
         likelihood = Likelihood(choose_density(start, self.density), start, sample)

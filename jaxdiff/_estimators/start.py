@@ -10,7 +10,8 @@ from jax import Array
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion, drift, is_valid, offered, volatility
-from jaxdiff._numerics.minimize import Objective, minimize
+from jaxdiff._models.jumps import JumpDiffusion, all_jump_rates
+from jaxdiff._numerics.minimize import Objective, minimize, with_jacobian
 from jaxdiff._numerics.precision import frozen
 from jaxdiff._numerics.sample import Sample
 
@@ -31,8 +32,28 @@ class _EulerScoring(Objective):
 
     def _moments(self, position: Array, rows: Sample) -> Array:
         model = self.coordinates.model(position)
-        spread = volatility(model, rows.x0, rows.t0) * jnp.sqrt(rows.dt)
-        return jnp.stack([drift(model, rows.x0, rows.t0) * rows.dt, jnp.log(spread)])
+        mean, variance = drift(model, rows.x0, rows.t0), volatility(model, rows.x0, rows.t0) ** 2
+        if isinstance(model, JumpDiffusion):
+            jumps = all_jump_rates(model, rows.x0, rows.t0, 2)
+            mean, variance = mean + jumps[0], variance + jumps[1]
+        return jnp.stack([mean * rows.dt, jnp.log(variance * rows.dt) / 2])
+
+    def _jump_gaps(self, position: Array) -> Array:
+        """A Gaussian cannot tell jumps from diffusion, so ask for half of the variance from
+        each, and for jumps that explain the data's kurtosis."""
+        model, rows = self.coordinates.model(position), self.sample
+        if not isinstance(model, JumpDiffusion):
+            return jnp.zeros(0)
+        jumps = all_jump_rates(model, rows.x0, rows.t0, 4) * jnp.reshape(rows.dt, (1, -1))
+        diffusive = volatility(model, rows.x0, rows.t0) ** 2 * rows.dt
+        variance = diffusive + jumps[1]
+        squares = (rows.x - rows.x0) ** 2 / variance
+        excess = jnp.maximum(rows.mean(squares**2) / rows.mean(squares) ** 2 - 3, 0.2)
+        ratios = (
+            rows.mean(jumps[1]) / rows.mean(diffusive),
+            rows.mean(jumps[3] / variance**2) / excess,
+        )
+        return 3 * jnp.log(jnp.stack(ratios))
 
     def _errors(self, position: Array, rows: Sample, moments: Array) -> tuple[Array, Array]:
         errors = (rows.x - rows.x0 - moments[0]) * jnp.exp(-moments[1])
@@ -41,13 +62,12 @@ class _EulerScoring(Objective):
         return errors, jnp.where(usable, value, jnp.inf)
 
     def __call__(self, position: Array) -> Array:
-        return self._errors(position, self.sample, self._moments(position, self.sample))[1]
+        value = self._errors(position, self.sample, self._moments(position, self.sample))[1]
+        return value + jnp.sum(self._jump_gaps(position) ** 2) / 2
 
     def derivatives(self, position: Array) -> tuple[Array, Array, Array]:
         def block(rows: Sample) -> tuple[Array, Array, Array]:
-            slopes, moments = jax.jacfwd(lambda u: (self._moments(u, rows),) * 2, has_aux=True)(
-                position
-            )
+            moments, slopes = with_jacobian(lambda u: self._moments(u, rows), position)
             errors, value = self._errors(position, rows, moments)
             of_mean, of_spread = slopes[0] * jnp.exp(-moments[1])[:, None], slopes[1]
             weight = rows.weight[:, None]
@@ -58,6 +78,9 @@ class _EulerScoring(Objective):
             return value, gradient, information
 
         value, gradient, information = self.sample.sum_blocks(block, 32_768)
+        gaps, slopes = with_jacobian(self._jump_gaps, position)
+        value, gradient = value + gaps @ gaps / 2, gradient + gaps @ slopes
+        information += slopes.T @ slopes
         # A faint pull to the origin: a speed that is driven all the way to 0 would not come back.
         tether = 1e-3 * np.isfinite(self.coordinates.reach)
         away = position - self.origin
@@ -116,7 +139,7 @@ def _search(coordinates: Coordinates, sample: Sample, guess: Diffusion) -> Diffu
     return coordinates.model(positions[jnp.argmax(values <= jnp.min(values) + 0.1)])
 
 
-def automatic_start(coordinates: Coordinates, sample: Sample) -> Diffusion:
+def _automatic_start(coordinates: Coordinates, sample: Sample) -> Diffusion:
     """The model's own closed-form start if that allows for what is fixed, and else a search."""
     coordinates, sample = frozen((coordinates, sample))
     guess = coordinates.template
@@ -130,3 +153,15 @@ def automatic_start(coordinates: Coordinates, sample: Sample) -> Diffusion:
     guess = parameters.replace(guess, {k: v for k, v in start.items() if k not in fixed})
     complete = fixed == honoured and set(start) == set(values)
     return guess if complete else _search(coordinates, sample, guess)
+
+
+def automatic_starts(coordinates: Coordinates, sample: Sample) -> list[Diffusion]:
+    """One start, and further ones for a model that knows of optima which a search would miss."""
+    starts = [_automatic_start(coordinates, sample)]
+    others = offered(coordinates.template, "_other_starts")
+    for name, values in others().items() if others else ():
+        rest = tuple(other for other in coordinates.names if other != name)
+        for value in values if name in coordinates.names and rest else ():
+            template = parameters.replace(coordinates.template, {name: jnp.full((), value)})
+            starts.append(_automatic_start(Coordinates(template, rest), sample))
+    return starts

@@ -5,10 +5,10 @@ import inspect
 import re
 
 from jaxdiff._errors import ModelError
-from jaxdiff._models import extended_vasicek, gaussian, linear_drift, nonlinear, square_root
+from jaxdiff._models import extended_vasicek, gaussian, jumps, linear_drift, nonlinear, square_root
 from jaxdiff._models.diffusion import Diffusion
 
-_FAMILIES = (gaussian, square_root, linear_drift, nonlinear, extended_vasicek)
+_FAMILIES = (gaussian, square_root, linear_drift, nonlinear, extended_vasicek, jumps)
 
 
 def kebab(name: str) -> str:

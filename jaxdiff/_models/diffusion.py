@@ -1,8 +1,9 @@
 """The base of every model, and the only ways in which the library looks into one."""
 
 import abc
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -16,7 +17,7 @@ from jaxdiff._models import parameters
 from jaxdiff._numerics.interval import Interval
 
 POSITIVE = (0.0, math.inf)
-_COEFFICIENTS = ("drift", "diffusion")
+_COEFFICIENTS = ("drift", "diffusion", "jump_intensity", "jump_size")
 
 
 class Diffusion(eqx.Module):
@@ -35,6 +36,10 @@ class Diffusion(eqx.Module):
     @abc.abstractmethod
     def diffusion(self, x: Any, t: Any) -> Any:
         """The standard deviation of the change per square root of time."""
+
+    def _coefficients(self, x: Array, t: Array) -> list[Any]:
+        """Everything that defines the process at one state."""
+        return [_call(self, "drift", x, t), _call(self, "diffusion", x, t)]
 
     def __repr__(self) -> str:
         def show(value: Any) -> str:
@@ -101,25 +106,31 @@ def is_valid(model: Diffusion) -> Array:
     return valid
 
 
-def _call(model: Diffusion, name: str, x: Array, t: Array) -> Array:
+@contextlib.contextmanager
+def explained(model: Diffusion, name: str, expected: str) -> Iterator[None]:
+    """Turn what goes wrong in a user's method into an error that points at it."""
     where = f"{type(model).__name__}.{name}"
     try:
-        value = jnp.asarray(getattr(model, name)(x, t), dtype=jnp.float64)
+        yield
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise ModelError(
             f"JAX cannot trace {where}. Write it with jax.numpy: jnp.sqrt and jnp.exp in place of "
             "numpy's or math's, and jnp.where(x > 0, a, b) in place of if."
         ) from error
     except (TypeError, ValueError) as error:
-        raise ModelError(f"{where}(self, x, t) must return a number, but: {error}") from error
-    if value.ndim:
-        raise ModelError(f"{where} must return one number for one state, not shape {value.shape}.")
-    return value
+        raise ModelError(f"{where} takes x and t and must return {expected}: {error}") from error
+
+
+def _call(model: Diffusion, name: str, x: Array, t: Array) -> Array:
+    with explained(model, name, "one number"):
+        return jnp.asarray(getattr(model, name)(x, t), dtype=jnp.float64).reshape(())
 
 
 def coefficient(model: Diffusion, name: str, x: Any, t: Any) -> Array:
     """A method of the model on arrays, whether or not it was written to broadcast."""
     x, t = jnp.broadcast_arrays(jnp.asarray(x, jnp.float64), jnp.asarray(t, jnp.float64))
+    if not x.ndim:
+        return _call(model, name, x, t)
     flat = jax.vmap(lambda x, t: _call(model, name, x, t))(x.ravel(), t.ravel())
     return flat.reshape(x.shape)
 
@@ -140,8 +151,7 @@ def with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Arr
 
 def uses_time(model: Diffusion) -> bool:
     """Whether any coefficient reads `t`."""
-    names = [name for name in _COEFFICIENTS if hasattr(model, name)]
-    traced = jax.make_jaxpr(lambda x, t: [_call(model, name, x, t) for name in names])
+    traced = jax.make_jaxpr(lambda x, t: model._coefficients(x, t))
     jaxpr = traced(np.float64(1), np.float64(0)).jaxpr
     read = [*jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
     return any(var is jaxpr.invars[1] for var in read)

@@ -50,6 +50,26 @@ class BrennanSchwartz(Diffusion):
         return linear_drift_start(sample, lambda x: x, domain(self))
 
 
+class QuadraticVariance(Diffusion):
+    """dX = κ(θ − X) dt + √(v₀ + v₁X + v₂X²) dW: Zhou (2003), equation 7."""
+
+    kappa: Array = parameter(lower=0)
+    theta: Array = parameter()
+    v0: Array = parameter()
+    v1: Array = parameter()
+    v2: Array = parameter()
+
+    def drift(self, x: Any, t: Any) -> Any:
+        return self.kappa * (self.theta - x)
+
+    def diffusion(self, x: Any, t: Any) -> Any:
+        return jnp.sqrt(self.v0 + self.v1 * x + self.v2 * x**2)
+
+    def _start(self, sample: Sample) -> dict[str, Array]:
+        kappa, theta, sigma = linear_drift_start(sample, jnp.ones_like, domain(self)).values()
+        return {"kappa": kappa, "theta": theta, "v0": sigma**2, "v1": 0 * sigma, "v2": 0 * sigma}
+
+
 class Jacobi(Diffusion):
     """dX = κ(θ − X) dt + σ√(X(1 − X)) dW, between 0 and 1."""
 

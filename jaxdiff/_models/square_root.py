@@ -44,6 +44,13 @@ class CIR(Diffusion):
         rate = 2 / (self.sigma**2 * dt * exprel(-self.kappa * dt))
         return SquareRoot(self._feller_ratio() - 1, rate, -self.kappa * dt)
 
+    def _canonical(self) -> Array:
+        """Overbeck and Rydén's (1997) coordinates a, b and σ²."""
+        return jnp.stack([self.kappa * self.theta, -self.kappa, self.sigma**2])
+
+    def _from_canonical(self, vector: Array) -> dict[str, Array]:
+        return {"kappa": -vector[1], "theta": -vector[0] / vector[1], "sigma": jnp.sqrt(vector[2])}
+
     def _reversion_speed(self) -> Array:
         return self.kappa
 
@@ -122,6 +129,10 @@ class ReducibleCEV(Mapped):
 
     def _map(self) -> Map:
         return Power(2 - 2 * self.gamma)
+
+    def _other_starts(self) -> dict[str, tuple[float, ...]]:
+        """No search crosses γ = 1, and the moment criterion has a second minimum next to it."""
+        return {"gamma": (0.5, 1.5)}
 
     def _start(self, sample: Sample, gamma: Array | None = None) -> dict[str, Array]:
         if gamma is None:

@@ -1,6 +1,7 @@
 """The one loop that runs every optimiser, with a stopping rule that has no units."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,6 +18,22 @@ _NEWTON_STEPS = 200
 _OTHER_STEPS = 20_000
 
 
+def with_jacobian(function: Callable[[Array], Array], position: Array) -> tuple[Array, Array]:
+    jacobian, value = jax.jacfwd(lambda u: (function(u),) * 2, has_aux=True)(position)
+    return value, jacobian
+
+
+def derivatives(function: Callable[[Array], Array], position: Array) -> tuple[Array, Array, Array]:
+    """The value, the gradient and the Hessian, in one pass."""
+
+    def first(u: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, gradient = jax.value_and_grad(function)(u)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(first, has_aux=True)(position)
+    return value, gradient, hessian
+
+
 class Objective(eqx.Module):
     """A function of a vector, on the scale of a negative log-likelihood."""
 
@@ -24,14 +41,7 @@ class Objective(eqx.Module):
     def __call__(self, position: Array) -> Array: ...
 
     def derivatives(self, position: Array) -> tuple[Array, Array, Array]:
-        """The value, the gradient and the Hessian, in one pass."""
-
-        def first(u: Array) -> tuple[Array, tuple[Array, Array]]:
-            value, gradient = jax.value_and_grad(self)(u)
-            return gradient, (value, gradient)
-
-        hessian, (value, gradient) = jax.jacfwd(first, has_aux=True)(position)
-        return value, gradient, hessian
+        return derivatives(self, position)
 
 
 class Minimum(NamedTuple):
@@ -126,7 +136,8 @@ def _search(
     best = end.best
     # The last Newton step is free, and squares the error.
     last = best.step(best.moves)
-    small = (best.decrement < NEAR) & jnp.all(jnp.abs(last) < NEAR * np.array(reach))
+    near = max(NEAR, tolerance)
+    small = (best.decrement < near) & jnp.all(jnp.abs(last) < near * np.array(reach))
     position = best.position + jnp.where(small & (best.curvatures[0] > 100 * FLAT), last, 0.0)
     return Minimum(position, best.value, _inverse_hessian(best), best, end.steps, end.arrived)
 
@@ -145,12 +156,12 @@ def _implicit_jvp(primals: Any, tangents: Any, **settings: Any) -> tuple[Minimum
         objective, jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=lambda t: t is None)
     )
 
-    def derivatives(data: Any, position: Array) -> tuple[Array, Array, Array]:
+    def local(data: Any, position: Array) -> tuple[Array, Array, Array]:
         return eqx.combine(data, constant).derivatives(position)
 
-    direct = jax.jvp(lambda data: derivatives(data, found.position), (varying,), (tangents[0],))[1]
+    direct = jax.jvp(lambda data: local(data, found.position), (varying,), (tangents[0],))[1]
     shift = -found.inverse_hessian @ direct[1]
-    bend = direct[2] + jax.jvp(lambda u: derivatives(varying, u), (found.position,), (shift,))[1][2]
+    bend = direct[2] + jax.jvp(lambda u: local(varying, u), (found.position,), (shift,))[1][2]
     inverse = -found.inverse_hessian @ bend @ found.inverse_hessian
     rest = jax.tree.map(lambda _: None, found[3:])
     return found, Minimum(shift, direct[0], inverse, *rest)

@@ -8,6 +8,8 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxdiff._numerics import linalg
+
 FLAT = 1e-11  # an eigenvalue of the scaled Hessian below this is rounding error
 LOCAL = 1e-2  # under this decrement, the value changes by less than its own rounding error may
 
@@ -31,7 +33,7 @@ class Point(NamedTuple):
         hessian = jnp.where(finite, hessian, jnp.eye(position.size))
         diagonal = jnp.abs(jnp.diagonal(hessian))
         scale = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1.0))
-        curvatures, directions = jnp.linalg.eigh(hessian / jnp.outer(scale, scale))
+        curvatures, directions = linalg.eigh(hessian / jnp.outer(scale, scale))
         slopes = jnp.where(finite, gradient / scale, 0.0) @ directions
         value = jnp.where(finite, value, jnp.inf)
         return cls(position, value, scale, curvatures, directions, slopes)

@@ -3,7 +3,10 @@
 import jax
 import numpy as np
 
-from jaxdiff._estimators.estimator import Estimate
+from jaxdiff._estimators.estimator import Estimate, Estimator
+from jaxdiff._estimators.least_squares import LeastSquares
+from jaxdiff._estimators.mle import MLE
+from jaxdiff._estimators.one_step import OneStep
 from jaxdiff._estimators.status import Status
 
 ACCURATE = 0.05  # standard errors between an approximate estimate and the exact one
@@ -22,11 +25,17 @@ def failure(result: Estimate, names: tuple[str, ...]) -> str:
     return status.remedy + (f" This concerns {' and '.join(blamed)}." if blamed else "")
 
 
-def feller(ratio: jax.Array) -> list[str]:
-    if not np.asarray(ratio) <= 1:
-        return []
-    return [
-        f"The Feller condition fails (2*kappa*theta/sigma^2 is {ratio:.3g} for the square-root "
-        "process, not above 1), so that process reaches zero. The theory behind the standard "
-        "errors assumes that it does not: treat them as rough, or bootstrap them."
-    ]
+def feller(ratio: jax.Array, method: Estimator) -> list[str]:
+    """Where the theory of Overbeck and Rydén (1997) fails for a square-root process."""
+    stated = f"2*kappa*theta/sigma^2 is {ratio:.3g} for the square-root process"
+    if isinstance(method, LeastSquares) and method.weights == "diffusion" and ratio <= 2:
+        return [
+            f"{stated}. Bibby and Sørensen's weights need it above 2 for their standard errors, "
+            'and above 1 (the Feller condition) to be consistent. Use weights="quasi".'
+        ]
+    if isinstance(method, MLE | OneStep) and ratio <= 1:
+        return [
+            f"The Feller condition fails: {stated}, not above 1, so it reaches zero. The theory "
+            "behind the standard errors assumes that it does not: treat them as rough."
+        ]
+    return []

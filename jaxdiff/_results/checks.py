@@ -4,6 +4,8 @@ import numpy as np
 
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._errors import DataError, ModelError
+from jaxdiff._estimators.estimate import Problem
+from jaxdiff._estimators.gmm import GMM
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion, domain
 
@@ -20,11 +22,13 @@ def check_values(model: Diffusion) -> None:
             )
 
 
-def check_data(model: Diffusion, data: Dataset, free: int) -> None:
+def check_data(problem: Problem, data: Dataset) -> None:
+    model, method = problem.coordinates.template, problem.method
     name = type(model).__name__
-    if data.nobs <= free:
+    unknowns = method._count if isinstance(method, GMM) else len(problem.coordinates.names)
+    if data.nobs <= unknowns:
         raise DataError(
-            f"The data has too few observations: {data.nobs + 1}, where the {free} free "
-            f"parameters of {name} need at least {free + 2}. Use a longer series."
+            f"The data has too few observations: {data.nobs + 1}, where {name} by "
+            f"{method!r} needs at least {unknowns + 2}. Use a longer series."
         )
     data.require_inside(domain(model), name)

@@ -9,11 +9,16 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff._data.dataset import Dataset
+from jaxdiff._errors import ModelError
 from jaxdiff._estimators.accuracy import better_density, distance
+from jaxdiff._estimators.conditions import condition_indices
 from jaxdiff._estimators.estimate import Problem
 from jaxdiff._estimators.estimator import Estimate, Estimator
+from jaxdiff._estimators.gmm import GMM, condition_statistics
 from jaxdiff._estimators.mle import MLE
+from jaxdiff._estimators.one_step import OneStep
 from jaxdiff._estimators.status import Status
+from jaxdiff._inference.result import Test
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._results import cautions
@@ -23,6 +28,7 @@ from jaxdiff._transitions.density import Density
 from jaxdiff._transitions.exact import Exact
 
 _distance = compiled(distance)
+_condition_statistics = compiled(condition_statistics)
 
 
 class Fit:
@@ -34,7 +40,7 @@ class Fit:
         status: Why the estimator stopped; `status.remedy` explains.
         converged: Whether the estimate is usable. If not, the standard errors are NaN.
         nobs: The number of transitions.
-        llf: The log-likelihood, given the first observation.
+        llf: The log-likelihood, given the first observation; NaN if the estimator has none.
     """
 
     def __init__(self, problem: Problem, data: Dataset, result: Estimate, notes: list[str]) -> None:
@@ -48,7 +54,7 @@ class Fit:
         self.status = Status(int(result.status))
         self.converged = self.status is Status.converged
         self.nobs = data.nobs
-        self.llf = float(result._criterion)
+        self.llf = float(result._criterion) if isinstance(self.method, MLE | OneStep) else math.nan
 
     def __repr__(self) -> str:
         return f"<Fit of {self.model!r} by {self.method!r}: {self.status.name}>"
@@ -94,6 +100,28 @@ class Fit:
     def bic(self) -> float:
         return len(self._names) * math.log(self.nobs) - 2 * self.llf
 
+    @property
+    def j_test(self) -> Test | None:
+        """Hansen's test of the overidentifying conditions; None unless the estimator is `GMM`."""
+        if not isinstance(self.method, GMM):
+            return None
+        statistic = -float(self._result._criterion) if self.converged else math.nan
+        return Test.chi_squared(statistic, self.method._count - len(self._names))
+
+    @property
+    def condition_t(self) -> pd.Series:
+        """For `GMM`, each condition's t-statistic: which moment the model fails to match."""
+        if not isinstance(self.method, GMM):
+            raise ModelError(f"Only GMM has moment conditions, and this fit used {self.method!r}.")
+        moments = self.method.moments
+        values = _condition_statistics(
+            self._problem.coordinates, self.model, self._data.sample(), moments
+        )
+        index = pd.MultiIndex.from_arrays(
+            list(condition_indices(moments)), names=["moment", "instrument"]
+        )
+        return pd.Series(values if self.converged else math.nan, index, name="t")
+
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates."""
         return pd.DataFrame(np.asarray(self._result.covariance), self._names, self._names)
@@ -115,8 +143,11 @@ class Fit:
         if not self.converged:
             table = pd.DataFrame({"where the search ended": self.params})
             return Summary(f"{title}: NO VALID ESTIMATE", facts, [table], self._cautions)
-        facts["Log-likelihood"] = f"{self.llf:.4f} over {self.nobs} transitions"
-        facts["AIC, BIC"] = f"{self.aic:.2f}, {self.bic:.2f}"
+        if not math.isnan(self.llf):
+            facts["Log-likelihood"] = f"{self.llf:.4f} over {self.nobs} transitions"
+            facts["AIC, BIC"] = f"{self.aic:.2f}, {self.bic:.2f}"
+        if (j := self.j_test) and j.df:
+            facts["J test"] = f"{j.statistic:.3f} on {j.df} degrees of freedom, p = {j.pvalue:.3g}"
         notes = list(self._cautions)
         if self._density and not isinstance(self._density, Exact):
             facts["Accuracy"] = f"{self.accuracy:.2g} standard errors from the exact estimate"

@@ -21,6 +21,7 @@ from jaxdiff._results.checks import check_data, check_values
 from jaxdiff._results.compiled import compiled
 from jaxdiff._results.fit import Fit
 from jaxdiff._transitions.density import Density
+from jaxdiff._transitions.exact import Exact
 from jaxdiff._transitions.expansion import Expansion
 from jaxdiff._transitions.fokker_planck import FokkerPlanck
 
@@ -46,7 +47,7 @@ def _fit_once(problem: Problem, data: Dataset) -> Fit:
         if refined is not None:
             return _fit_once(_with_density(problem, refined).from_start(result.model), data)
     if result.status == Status.converged:
-        return Fit(problem, data, result, cautions.feller(feller_ratio))
+        return Fit(problem, data, result, cautions.feller(feller_ratio, problem.method))
     return Fit(problem, data, result, [cautions.failure(result, problem.coordinates.names)])
 
 
@@ -59,27 +60,29 @@ def _is_settled(fit: Fit) -> bool:
     return fit.status is not Status.unresolved and fit._next_step[1] < cautions.ACCURATE
 
 
+def _next_density(fit: Fit) -> Density | None:
+    density = fit._density
+    if isinstance(density, Expansion):
+        # A move of over a standard error means that the series diverges: more terms will not help.
+        return Expansion(4) if density.order < 4 and fit._next_step[0] < 1 else FokkerPlanck()
+    return density._refined() if density and fit.converged else None
+
+
 def _fit_accurately(problem: Problem, data: Dataset) -> Fit:
     """Raise the expansion's order, and then turn to the grid, until the estimate holds still."""
     tried = [_fit_once(problem, data)]
-    for density in Expansion(4), FokkerPlanck(), FokkerPlanck(nodes=1024):
-        last = tried[-1]
-        if _is_settled(last):
-            return last
-        if not isinstance(density, FokkerPlanck) and not last._next_step[0] < 1:
-            continue  # the series diverges here, and more terms would not help
-        if density.nodes > 256 and not last.converged:
-            break
+    while not _is_settled(tried[-1]):
+        density = _next_density(tried[-1])
+        if density is None:
+            return min(reversed(tried), key=lambda fit: fit._next_step[0])
         tried.append(_fit_once(_with_density(problem, density), data))
-    return (
-        tried[-1] if _is_settled(tried[-1]) else min(reversed(tried), key=lambda f: f._next_step[0])
-    )
+    return tried[-1]
 
 
 def fit_dataset(problem: Problem, data: Dataset, *, choose_density: bool) -> Fit:
-    check_data(problem.coordinates.template, data, len(problem.coordinates.names))
+    check_data(problem, data)
     method = problem.method
-    if not (choose_density and isinstance(method, MLE) and isinstance(method.density, Expansion)):
+    if not (choose_density and isinstance(method, MLE)) or isinstance(method.density, Exact):
         return _fit_once(problem, data)
     result = _fit_accurately(problem, data)
     if result.converged and not _is_settled(result):

@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdiff._errors import ModelError
 from jaxdiff._models.diffusion import Diffusion, domain, is_valid
+from jaxdiff._models.jumps import JumpDiffusion
 from jaxdiff._numerics.sample import Sample
 
 
@@ -26,6 +28,11 @@ class Density(eqx.Module):
 
     def _check(self, model: Diffusion) -> None:
         """Raise a `ModelError` for a model that this density cannot serve."""
+        if isinstance(model, JumpDiffusion):
+            raise ModelError(
+                f"{self!r} ignores jumps, so it cannot serve {type(model).__name__}. Use "
+                "FokkerPlanck(), or the estimator GMM()."
+            )
 
     def _rows_at_once(self, model: Diffusion) -> int:
         """How many transitions fit in memory together with their second derivatives."""

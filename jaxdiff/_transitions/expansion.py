@@ -9,12 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdiff._errors import ModelError
-from jaxdiff._models.diffusion import Diffusion, domain, uses_time, volatility
+from jaxdiff._models.diffusion import Diffusion, uses_time, volatility
 from jaxdiff._numerics.laws import normal_log_density
-from jaxdiff._numerics.quadrature import gauss_legendre
 from jaxdiff._numerics.sample import Sample
 from jaxdiff._transitions.density import Density, each_transition
-from jaxdiff._transitions.grid import margins
+from jaxdiff._transitions.grid import integrated_tails
 from jaxdiff._transitions.tables import SharedTable, per_transition
 
 MAX_ORDER = 6  # beyond this, rounding error in the high derivatives outweighs the gain
@@ -77,18 +76,15 @@ class Expansion(Density):
 
     def _tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
         """The density's integral on each side of x, normalised, since its mass is not quite 1."""
-        states = domain(model)
 
-        def one(x: Array, x0: Array, dt: Array, t0: Array) -> Array:
-            ends = jnp.sort(states.to_line(jnp.stack([x, x0])))
-            down, up = margins(model, ends, dt, t0)[:, 3::4]
-            edges = jnp.concatenate([down[::-1], jnp.linspace(ends[0], ends[1], 7), up])
-            line, weights = (v.ravel() for v in gauss_legendre(edges[:-1], edges[1:], 5))
-            value, last = self._with_last_term(model, states.from_line(line), x0, dt, t0)
-            # Close to a boundary the series diverges, and would outweigh the whole density.
-            mass = weights * states.stretch(line) * jnp.exp(jnp.where(last < 3, value, -jnp.inf))
-            below = line < states.to_line(x)
-            return jnp.stack([mass @ below, mass @ ~below]) / mass.sum()
+        def one(x: Array, *start: Array) -> Array:
+            def log_density(points: Array) -> Array:
+                value, last = self._with_last_term(model, points, *start)
+                # Close to a boundary the series diverges, and would outweigh the whole density.
+                return jnp.where(last < 3, value, -jnp.inf)
+
+            masses = integrated_tails(model, log_density, x, *start)
+            return masses / masses.sum()
 
         return each_transition(one, x, x0, dt, t0)
 

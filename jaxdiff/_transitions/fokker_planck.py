@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,84 +13,21 @@ from jax import Array
 
 from jaxdiff._errors import ModelError
 from jaxdiff._models.diffusion import Diffusion, domain, uses_time, volatility
-from jaxdiff._numerics import chebyshev
-from jaxdiff._numerics.precision import frozen
+from jaxdiff._models.jumps import JumpDiffusion, all_jump_rates
 from jaxdiff._numerics.sample import Sample
-from jaxdiff._transitions import grid
+from jaxdiff._transitions import grid, jump_grid
+from jaxdiff._transitions.backward import nodes_around
 from jaxdiff._transitions.density import Density, each_transition
-from jaxdiff._transitions.grid import Cells, Stencil
-from jaxdiff._transitions.resolvent import LINES, Transform
-from jaxdiff._transitions.stepping import solve_chain, step_back
+from jaxdiff._transitions.grid import integrated_tails
+from jaxdiff._transitions.grid_laws import GridLaw, alone, in_time
 
 MAX_NODES = 4096
-_TIME_STEPS = 24
+_NODES = 192
 
 
-def _nodes_around(
-    model: Diffusion, low: Array, high: Array, dt: Array, t0: Array, cells: int
-) -> Array:
-    ends = grid.margins(model, domain(model).to_line(jnp.stack([low, high])), dt, t0)[:, -1]
-    return grid.lay_out(model, ends[0], ends[1], cells, dt, t0 + dt / 2)
-
-
-def _transform(model: Diffusion, nodes: Array, dt: Array, lines: Array) -> Transform:
-    cells = Cells.of(model, grid.bisect(nodes), jnp.zeros(()))
-    return Transform.of(cells, jnp.zeros_like(cells.width), dt, lines)
-
-
-def _read(
-    model: Diffusion, transform: Transform, nodes: Array, x: Array, x0: Array, tail: bool = False
-) -> Array:
-    start, end = (Stencil.of(nodes, domain(model).to_line(v)) for v in (x0, x))
-    value = transform.invert(start, end, x >= x0, tail)
-    return value if tail else value - jnp.log(volatility(model, x, 0.0))
-
-
-def _homogeneous(
-    model: Diffusion, cells: int, tail: bool, x: Array, x0: Array, dt: Array, t0: Array
-) -> Array:
-    """One transition on a grid of its own, along the line through its own saddle point."""
-    nodes = _nodes_around(model, jnp.minimum(x, x0), jnp.maximum(x, x0), dt, t0, cells)
-    ends = domain(model).to_line(jnp.stack([x0, x]))
-    distance, pull = grid.integrals(model, ends[0], ends[1], t0, 16)
-    pull -= jnp.log(volatility(model, x, t0) / volatility(model, x0, t0))
-    saddle = distance**2 / dt - dt * (pull / (2 * distance)) ** 2
-    line = frozen(jnp.sqrt(jnp.fmax(saddle, LINES[0] ** 2)))
-    return _read(model, _transform(model, nodes, dt, line[None]), nodes, x[None], x0[None], tail)[0]
-
-
-def _timed(
-    model: Diffusion, cells: int, tail: bool, x: Array, x0: Array, dt: Array, t0: Array
-) -> Array:
-    """One transition, by stepping back from a point mass (or a step) at its end."""
-    states = domain(model)
-    nodes = _nodes_around(model, jnp.minimum(x, x0), jnp.maximum(x, x0), dt, t0, cells)
-    end = Stencil.of(nodes, states.to_line(x[None]))
-    start = Stencil.of(nodes, states.to_line(x0[None]))
-    knots = chebyshev.nodes(12)
-    times = t0 + dt * (1 - np.linspace(0, 1, _TIME_STEPS + 1) ** 1.5)
-
-    def on(points: Array, stride: int) -> Array:
-        def chain(t: Array) -> Array:
-            return jnp.stack(Cells.of(model, points, t).chain())
-
-        log_rates = jnp.log(jax.vmap(chain)(t0 + dt * (knots + 1) / 2) + 1e-300)
-
-        def solve(t: Array, h: Array, right: Array) -> Array:
-            row = chebyshev.basis(2 * (t - t0) / dt - 1, knots.size)
-            down, up = jnp.exp(jnp.tensordot(row, log_rates[:, :2], 1))
-            return solve_chain(down, up, jnp.zeros(()), h, right)
-
-        offset = np.arange(points.size)[:, None] - stride * end.nodes
-        if tail:
-            payoff = (1 + jnp.sign(offset) * jnp.where(x >= x0, 1, -1)) / 2
-        else:
-            length = chain(t0 + dt)[2] * volatility(model, states.from_line(points), t0 + dt)
-            payoff = (offset == 0) / length[:, None]
-        near = step_back(solve, payoff, times)[stride * start.nodes[0]]
-        return start.weight[0] @ jnp.log(near) @ end.weight[0]
-
-    return grid.richardson(on(nodes, 1), on(grid.bisect(nodes), 2))
+def _onto_grid(law: GridLaw, x: Array) -> Array:
+    low, high = domain(law.model).from_line(law.nodes[np.array([0, -1])])
+    return jnp.clip(x, low, high)
 
 
 class _Shared(NamedTuple):
@@ -98,7 +36,7 @@ class _Shared(NamedTuple):
 
 
 class FokkerPlanck(Density):
-    """The transition law from the generator on a grid: for long steps, and boundaries in reach.
+    """The transition law from the generator on a grid: for long steps, boundaries and jumps.
 
     A boundary that the process reaches reflects, unless the process cannot leave it again.
 
@@ -106,54 +44,113 @@ class FokkerPlanck(Density):
         nodes: The number of cells across a sample's range. `fit` raises it as the data needs.
     """
 
-    nodes: int = eqx.field(static=True, default=256, kw_only=True)
+    nodes: int = eqx.field(static=True, default=_NODES, kw_only=True)
 
     def __check_init__(self) -> None:
         if not isinstance(self.nodes, numbers.Integral) or not 32 <= self.nodes <= MAX_NODES:
             raise ModelError(f"nodes must be from 32 to {MAX_NODES}, not {self.nodes!r}.")
 
     def __repr__(self) -> str:
-        return f"FokkerPlanck({'' if self.nodes == 256 else f'nodes={self.nodes}'})"
+        return f"FokkerPlanck({'' if self.nodes == _NODES else f'nodes={self.nodes}'})"
+
+    def _check(self, model: Diffusion) -> None:
+        if isinstance(model, JumpDiffusion) and uses_time(model):
+            raise ModelError(
+                "A model with jumps that depends on time has no likelihood. Use GMM()."
+            )
 
     def _each(self, model: Diffusion, tail: bool, *arguments: Array) -> Array:
-        route = _timed if uses_time(model) else _homogeneous
-        return each_transition(lambda *row: route(model, self.nodes // 2, tail, *row), *arguments)
+        route = in_time if uses_time(model) else alone
+        return each_transition(
+            lambda *row: route(model, 2 * self.nodes // 3, tail, *row), *arguments
+        )
+
+    def _with_jumps(
+        self, read: Callable[..., Array], model: Diffusion, x: Array, x0: Array, dt: Array
+    ) -> Array:
+        """`read(law, x, x0, dt)`, with one grid for each step length."""
+
+        def on_one_grid(x: Array, x0: Array, dt: Array) -> Array:
+            x, x0 = jnp.broadcast_arrays(x, x0)
+            nodes = nodes_around(model, jnp.min(x0), jnp.max(x0), dt, jnp.zeros(()), self.nodes)
+            return read(GridLaw.of(model, nodes, dt), x, x0, dt)
+
+        if not dt.ndim:
+            return on_one_grid(x, x0, dt)
+        rows = jnp.broadcast_arrays(x, x0, dt)
+        return jax.lax.map(lambda row: on_one_grid(row[0][None], row[1][None], row[2])[0], rows)
 
     def _log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
-        return self._each(model, False, x, x0, dt, t0)
+        if not isinstance(model, JumpDiffusion):
+            return self._each(model, False, x, x0, dt, t0)
+
+        def read(law: GridLaw, x: Array, x0: Array, dt: Array) -> Array:
+            near = _onto_grid(law, x)
+            return jnp.where(x == near, law.log_density(near, x0), -jnp.inf)
+
+        return self._with_jumps(read, model, x, x0, dt)
 
     def _tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
-        beyond = jnp.minimum(jnp.exp(self._each(model, True, x, x0, dt, t0)), 1.0)
-        pair = jnp.stack([beyond, 1 - beyond], axis=-1)
-        return jnp.where((x >= x0)[:, None], pair[:, ::-1], pair)
+        if not isinstance(model, JumpDiffusion):
+            beyond = jnp.minimum(jnp.exp(self._each(model, True, x, x0, dt, t0)), 1.0)
+            pair = jnp.stack([beyond, 1 - beyond], axis=-1)
+            return jnp.where((x >= x0)[:, None], pair[:, ::-1], pair)
+
+        def read(law: GridLaw, x: Array, x0: Array, dt: Array) -> Array:
+            def calm(x: Array, x0: Array) -> Array:
+                def log_density(points: Array) -> Array:
+                    near = _onto_grid(law, points)
+                    value = law.log_calm(near, jnp.broadcast_to(x0, near.shape))
+                    return jnp.where(points == near, value, -jnp.inf)
+
+                return integrated_tails(model, log_density, x, x0, dt, jnp.zeros(()))
+
+            near = _onto_grid(law, x)
+            masses = each_transition(calm, near, x0) + law.jumped_tails(near, x0)
+            return masses / masses.sum(1, keepdims=True)
+
+        return self._with_jumps(read, model, x, x0, dt)
 
     def _rows_at_once(self, model: Diffusion) -> int:
         return 16
 
     def _prepare(self, model: Diffusion, sample: Sample) -> Any:
+        jumps = isinstance(model, JumpDiffusion)
+        if jumps and not sample.regular:
+            raise ModelError(
+                "The likelihood of a model with jumps needs equal steps. Use GMM(), or pass the "
+                "values with one dt."
+            )
         if uses_time(model) or not sample.regular:
             return sample
+        cells = 2 * self.nodes // 3 if jumps else self.nodes  # jumps cost the cube of it
         return _Shared(
-            _nodes_around(model, *sample.extent(), sample.dt, sample.t0[0], self.nodes), sample
+            nodes_around(model, *sample.extent(), sample.dt, sample.t0[0], cells), sample
         )
 
     def _total(self, model: Diffusion, prepared: Any) -> Array:
         if isinstance(prepared, Sample):
             return super()._total(model, prepared)
         nodes, sample = prepared
-        transform = _transform(model, nodes, sample.dt, jnp.asarray(LINES))
-        return sample.sum_blocks(
-            lambda rows: rows.weight @ _read(model, transform, nodes, rows.x, rows.x0), 2048
-        )
+        law = GridLaw.of(model, nodes, sample.dt)
+        return sample.sum_blocks(lambda rows: rows.weight @ law.log_density(rows.x, rows.x0), 2048)
 
     def _is_resolved(self, model: Diffusion, prepared: Any) -> Array:
-        """Whether the grid, which was laid out for the start, still reaches far enough."""
+        """Whether the grid, which was laid out for the start, still serves."""
         if isinstance(prepared, Sample):
             return jnp.array(True)
         nodes, sample = prepared
         ends = domain(model).to_line(jnp.stack(sample.extent()))
         needed = grid.margins(model, ends, sample.dt, sample.t0[0])[:, grid.MARCH_STEPS // 3]
-        return (nodes[0] <= needed[0]) & (nodes[-1] >= needed[1])
+        covered = (nodes[0] <= needed[0]) & (nodes[-1] >= needed[1])
+        if not isinstance(model, JumpDiffusion):
+            return covered
+        # The cells blur each jump, which must not show beside the jump and the diffusion together.
+        x, t = domain(model).from_line(nodes), jnp.zeros(())
+        size = all_jump_rates(model, x[1:], t, 2)[1] / jump_grid.intensity(model, nodes[1:], t)
+        blur = volatility(model, x[1:], t) ** 2 * sample.dt + size / 16
+        fine = jnp.diff(x) ** 2 < 1.5 * blur
+        return covered & jnp.all(fine | (nodes[1:] < ends[0]) | (nodes[:-1] > ends[1]))
 
     def _refined(self) -> Density | None:
-        return dataclasses.replace(self, nodes=2 * self.nodes) if self.nodes < 1024 else None
+        return dataclasses.replace(self, nodes=2 * self.nodes) if self.nodes < 768 else None

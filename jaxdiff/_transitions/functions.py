@@ -9,18 +9,22 @@ from jax import Array
 from jaxdiff._data.observations import Observations, as_sample
 from jaxdiff._errors import ModelError
 from jaxdiff._models.diffusion import Diffusion, domain, is_valid, offered, require_model
+from jaxdiff._models.jumps import JumpDiffusion
 from jaxdiff._numerics.precision import as_float, require_x64
 from jaxdiff._transitions.broadcast import broadcast
 from jaxdiff._transitions.density import Density, Likelihood
 from jaxdiff._transitions.exact import Exact
 from jaxdiff._transitions.expansion import Expansion
+from jaxdiff._transitions.fokker_planck import FokkerPlanck
 from jaxdiff._transitions.stationary import log_stationary
 
 
 def choose_density(model: Diffusion, density: Density | None) -> Density:
     require_x64()
     require_model(model)
-    if density is None:
+    if density is None and isinstance(model, JumpDiffusion):
+        density = FokkerPlanck()
+    elif density is None:
         density = Exact() if offered(model, "_law") else Expansion()
     if not isinstance(density, Density):
         raise ModelError(f"Expected a density, such as jaxdiff.Euler(), but got {density!r:.60}.")
@@ -46,7 +50,8 @@ def log_density(
     """The log-density of moving from `x0` at time `t0` to `x` at time `t0 + dt`.
 
     It is −inf outside the model's domain, and for parameters outside their bounds. The default
-    density is the exact law where the model has one, and else `Expansion(2)`.
+    density is the exact law where the model has one, `FokkerPlanck()` for jumps, and
+    else `Expansion(2)`.
     """
     return _log_density(choose_density(model, density), model, *map(as_float, (x, x0, dt, t0)))
 

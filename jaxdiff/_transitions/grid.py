@@ -6,6 +6,7 @@ strong drifts need no special case. The error is of second order in the cell's w
 Richardson's rule on a grid and its bisection removes that term.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -158,3 +159,24 @@ class Cells(NamedTuple):
         down = jnp.append(0.0, 0.5 / (self.width * exprel(rise)))
         up = jnp.append(0.5 / (self.width * exprel(-rise)), 0.0)
         return down / length, up / length, length
+
+
+def likely_points(
+    model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array
+) -> tuple[Array, Array]:
+    """Points and weights for an integral over where the diffusion goes from x0, split at x."""
+    states = domain(model)
+    ends = jnp.sort(states.to_line(jnp.stack([x, x0])))
+    down, up = margins(model, ends, dt, t0)[:, 3::4]
+    edges = jnp.concatenate([down[::-1], jnp.linspace(ends[0], ends[1], 7), up])
+    line, weights = (v.ravel() for v in gauss_legendre(edges[:-1], edges[1:], 5))
+    return states.from_line(line), weights * states.stretch(line)
+
+
+def integrated_tails(
+    model: Diffusion, log_density: Callable[[Array], Array], x: Array, *start: Array
+) -> Array:
+    """A density's integral below x and above it, for the start x0, dt and t0."""
+    points, weights = likely_points(model, x, *start)
+    mass = weights * jnp.exp(log_density(points))
+    return jnp.stack([mass @ (points < x), mass @ (points >= x)])

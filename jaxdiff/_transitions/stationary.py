@@ -13,10 +13,13 @@ from jaxdiff._models.diffusion import (
     domain,
     offered,
     uses_time,
+    volatility,
 )
+from jaxdiff._models.jumps import JumpDiffusion
 from jaxdiff._numerics.laws import Law
 from jaxdiff._numerics.precision import frozen
 from jaxdiff._numerics.quadrature import gauss_legendre
+from jaxdiff._transitions.fokker_planck import FokkerPlanck
 from jaxdiff._transitions.grid import integrals, log_speed_factor, speed_slope
 
 _CELLS = 256  # on each side of the mode
@@ -99,8 +102,18 @@ class SpeedMeasure(NamedTuple):
         return self.offsets[edge] + pull + log_speed_factor(model, line)
 
 
+def settled(model: Diffusion) -> tuple[Array, Array]:
+    """A typical state, and a time after which the start is forgotten, judged by the diffusion."""
+    states = domain(model)
+    mode, width = _mode(frozen(model))
+    x = states.from_line(mode)
+    return frozen((x, 200 * (width * states.stretch(mode) / volatility(model, x, 0.0)) ** 2))
+
+
 def log_stationary(model: Diffusion, x: Array) -> Array:
     law = closed_form(model)
+    if isinstance(model, JumpDiffusion):
+        return FokkerPlanck()._log_density(model, x, *settled(model), jnp.zeros(()))
     if law is not None:
         return law.log_density(x, jnp.ones_like(x))
     line = domain(model).to_line(x)

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdiff._numerics import linalg
+
 # The L-stable method of order 4 in Hairer and Wanner, Solving Ordinary Differential Equations II,
 # table IV.6.5. Its last stage is the step.
-_DIAGONAL = 1 / 4
+DIAGONAL = 1 / 4
 _TABLEAU = np.array(
     [
         [0, 0, 0, 0, 0],
@@ -26,7 +28,7 @@ Solver = Callable[[Array, Array, Array], Array]
 def solve_chain(down: Array, up: Array, killing: Array, h: Array, right: Array) -> Array:
     """Solve (1 − h·generator)u = right, for each column."""
     diagonal = 1 + h * (down + up + killing)
-    return jax.lax.linalg.tridiagonal_solve(-h * down, diagonal, -h * up, right)
+    return linalg.solve_tridiagonal(-h * down, diagonal, -h * up, right)
 
 
 def step_back(solve: Solver, values: Array, times: Array) -> Array:
@@ -42,8 +44,8 @@ def step_back(solve: Solver, values: Array, times: Array) -> Array:
         def stage(changes: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
             index, weights = row
             right = values + jnp.tensordot(weights, changes, 1)
-            u = solve(later - length * (weights.sum() + _DIAGONAL), length * _DIAGONAL, right)
-            return changes.at[index].set((u - right) / _DIAGONAL), u
+            u = solve(later - length * (weights.sum() + DIAGONAL), length * DIAGONAL, right)
+            return changes.at[index].set((u - right) / DIAGONAL), u
 
         rows = jnp.arange(len(_TABLEAU)), jnp.asarray(_TABLEAU)
         return jax.lax.scan(stage, jnp.zeros((len(_TABLEAU), *values.shape)), rows)[1][-1], None

@@ -29,6 +29,8 @@ CASES = [
     (jd.ExponentialVasicek(0.5, -3.0, 0.3), 0.05),
     (jd.Jacobi(0.5, 0.4, 0.25), 0.3),
     (jd.SeasonalVasicek(0.5, 0.06, 1e-4, 0.02, 0.01, 0.02), 0.05),
+    (jd.QuadraticVariance(0.5, 0.06, 4e-4, -0.005, 0.05), 0.05),
+    (jd.JumpCIR(0.5, 0.06, 0.08, 2.0, 0.4), 0.05),
     (Cubic(900.0, 0.06, 0.2), 0.05),
 ]
 

@@ -30,7 +30,9 @@ def test_a_likelihood_and_its_score_on_one_grid_with_an_outlier(parameters):
     want, want_score = jax.value_and_grad(jd.log_likelihood)(model, data)
     assert value == pytest.approx(float(want), abs=500 * 1e-4)
     # An error of 0.05 in the score of a log-parameter moves it by a hundredth of its error.
-    np.testing.assert_allclose(vector(score) * parameters, vector(want_score) * parameters, atol=0.05)
+    np.testing.assert_allclose(
+        vector(score) * parameters, vector(want_score) * parameters, atol=0.05
+    )
 
 
 def test_coefficients_that_change_with_time():

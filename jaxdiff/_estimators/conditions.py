@@ -1,0 +1,158 @@
+"""Zhou's (2003) moment conditions: the error of the j-th moment, times 1, x0, ..., x0^j."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdiff._data.observations import Observations, as_sample
+from jaxdiff._models import parameters
+from jaxdiff._models.diffusion import Diffusion, offered, require_model
+from jaxdiff._numerics import chebyshev, linalg
+from jaxdiff._numerics.degree import degree
+from jaxdiff._numerics.precision import require_x64
+from jaxdiff._numerics.sample import Sample
+from jaxdiff._transitions.moments import check_order, moments_of_change
+from jaxdiff._transitions.polynomial import is_polynomial, shifted
+
+
+def condition_indices(moments: int) -> np.ndarray:
+    """The power of x, and that of x0, in each condition."""
+    return np.array([(j, i) for j in range(1, moments + 1) for i in range(j + 1)]).T
+
+
+def on_base(model: Diffusion, sample: Sample, moments: int) -> tuple[Diffusion, Sample]:
+    """The polynomial model of which this one is a map, with the mapped series; or else itself."""
+    base, mapping = offered(model, "_base"), offered(model, "_map")
+    if base and mapping and not is_polynomial(model, moments):
+        return base(), mapping().on(sample)
+    return model, sample
+
+
+def _expected_rise(model: Diffusion, x0: Array, dt: Array, t0: Array, moments: int) -> Array:
+    """E[X^j] − x0^j."""
+    return shifted(moments_of_change(model, x0, dt, t0, moments), x0, mass=0.0)
+
+
+def _errors(model: Diffusion, sample: Sample, moments: int) -> Array:
+    moves = jnp.stack([(sample.x - sample.x0) ** j for j in range(1, moments + 1)], axis=1)
+    expected = moments_of_change(model, sample.x0, sample.dt, sample.t0, moments)
+    return shifted(expected - moves, sample.x0, mass=0.0)
+
+
+def _instrumented(errors: Array, instrument: Array) -> Array:
+    pairs = zip(*condition_indices(errors.shape[1]).tolist(), strict=True)
+    return jnp.stack([errors[:, j - 1] * instrument**i for j, i in pairs], axis=1)
+
+
+def _units(sample: Sample, moments: int) -> tuple[Array, Array, Array]:
+    """The size of each power, and the centre and spread of the instrument."""
+    centre = sample.mean(sample.x0)
+    sizes = jnp.sqrt(sample.mean(sample.x0**2)) ** np.arange(1, moments + 1)
+    return sizes[None], centre, jnp.sqrt(sample.mean((sample.x0 - centre) ** 2))
+
+
+def scaled_conditions(
+    model: Diffusion, sample: Sample, moments: int, centred: bool = True
+) -> Array:
+    """The conditions free of units. Centred instruments span the same space, and far better."""
+    model, sample = on_base(model, sample, moments)
+    sizes, centre, spread = _units(sample, moments)
+    instrument = (sample.x0 - centred * centre) / spread
+    return _instrumented(_errors(model, sample, moments) / sizes, instrument)
+
+
+class Conditions(eqx.Module):
+    """The sum and the covariance of the conditions, as functions of the model."""
+
+    sample: Sample
+    moments: int = eqx.field(static=True)
+
+    def total(self, model: Diffusion) -> Array:
+        return self.sample.weight @ scaled_conditions(model, self.sample, self.moments)
+
+    def rows(self, model: Diffusion) -> Array:
+        """A matrix F for which FᵀF sums the conditions' outer products."""
+        rows = scaled_conditions(model, self.sample, self.moments)
+        return jnp.sqrt(self.sample.weight)[:, None] * rows
+
+
+class CompressedConditions(Conditions):
+    """The same for a polynomial model at equal steps, at a cost that does not grow with n.
+
+    From one model to another, each condition changes by a polynomial in x0. So all of them lie
+    in the span of the conditions at the start and of those polynomials, which one QR compresses.
+    """
+
+    points: Array
+    units: tuple[Array, Array, Array]
+    origin: Array
+    sums: Array
+    root: Array
+
+    def __init__(self, sample: Sample, moments: int, start: Diffusion) -> None:
+        self.sample, self.moments = sample, moments
+        base, mapped = on_base(start, sample, moments)
+        low, high = mapped.extent()
+        count = 2 * moments + 1
+        self.points = low + (high - low) * (chebyshev.nodes(count) + 1) / 2
+        self.units = _units(mapped, moments)
+        self.origin = self._at_points(start)
+        basis = chebyshev.basis(2 * (mapped.x0 - low) / (high - low) - 1, count)
+        columns = jnp.concatenate([scaled_conditions(base, mapped, moments), basis], axis=1)
+        self.sums = sample.weight @ columns
+        self.root = linalg.gram_root(jnp.sqrt(sample.weight)[:, None] * columns)
+
+    def _at_points(self, model: Diffusion) -> Array:
+        base = on_base(model, self.sample, self.moments)[0]
+        sizes, centre, spread = self.units
+        rise = _expected_rise(base, self.points, self.sample.dt, jnp.zeros(()), self.moments)
+        return _instrumented(rise / sizes, (self.points - centre) / spread)
+
+    def _mixture(self, model: Diffusion) -> Array:
+        return jnp.concatenate(
+            [jnp.eye(self.origin.shape[1]), self._at_points(model) - self.origin]
+        )
+
+    def total(self, model: Diffusion) -> Array:
+        return self.sums @ self._mixture(model)
+
+    def rows(self, model: Diffusion) -> Array:
+        return self.root @ self._mixture(model)
+
+
+def map_parameters(model: Diffusion) -> set[str]:
+    """The parameters on which the mapped series itself depends."""
+
+    def moves(name: str) -> bool:
+        def mapped(value: Array) -> Array:
+            mapping = offered(parameters.replace(model, {name: value}), "_map")
+            return mapping()(jnp.full((), 2.0)) if mapping else jnp.zeros(())
+
+        return degree(mapped) > 0
+
+    return set(filter(moves, parameters.values(model))) if offered(model, "_map") else set()
+
+
+def conditions_for(start: Diffusion, sample: Sample, moments: int) -> Conditions:
+    base = on_base(start, sample, moments)[0]
+    if sample.regular and not map_parameters(start) and is_polynomial(base, moments):
+        return CompressedConditions(sample, moments, start)
+    return Conditions(sample, moments)
+
+
+@eqx.filter_jit
+def _moment_conditions(model: Diffusion, observations: Observations, moments: int) -> Array:
+    model, sample = on_base(model, as_sample(observations), moments)
+    return _instrumented(_errors(model, sample, moments), sample.x0)
+
+
+def moment_conditions(model: Diffusion, observations: Observations, *, moments: int = 4) -> Array:
+    """One row per transition: (E[X^j] − x^j)·x0^i for j = 1, ..., moments and i = 0, ..., j.
+
+    That is Zhou's (2003) equation 12, with 14 columns by default. A model that is a monotone map
+    of a polynomial one takes them on the mapped series.
+    """
+    require_x64()
+    require_model(model)
+    return _moment_conditions(model, observations, check_order(moments))

@@ -1,0 +1,147 @@
+"""The generalised method of moments."""
+
+import dataclasses
+import numbers
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxdiff._errors import ModelError
+from jaxdiff._estimators.conditions import (
+    Conditions,
+    conditions_for,
+    map_parameters,
+    scaled_conditions,
+)
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.estimator import Estimate, Estimator, require_choice, require_optimizer
+from jaxdiff._estimators.reweighting import Squares, as_root, judged, reweighted
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._numerics import linalg
+from jaxdiff._numerics.minimize import Objective, minimize, with_jacobian
+from jaxdiff._numerics.precision import frozen
+from jaxdiff._numerics.sample import Sample
+
+_MAX_MOMENTS = 6
+
+
+def _whitener(rows: Array) -> Array:
+    """The conditions' covariance is too ill-conditioned to form, so only its QR root is used."""
+    return linalg.inverse(linalg.gram_root(rows))
+
+
+class _Weighted(Squares):
+    conditions: Conditions
+    whitener: Array
+
+    @classmethod
+    def at(cls, coordinates: Coordinates, conditions: Conditions, anchor: Array) -> "_Weighted":
+        return cls(coordinates, conditions, _whitener(conditions.rows(coordinates.model(anchor))))
+
+    def residuals(self, position: Array) -> Array:
+        return self.conditions.total(self.coordinates.model(position)) @ self.whitener
+
+
+class _ContinuouslyUpdated(Objective):
+    coordinates: Coordinates
+    conditions: Conditions
+
+    def __call__(self, position: Array) -> Array:
+        return _Weighted.at(self.coordinates, self.conditions, position)(position)
+
+
+class GMM(Estimator):
+    """Zhou's (2003) estimator, on the conditions of `moment_conditions`.
+
+    Args:
+        moments: The highest conditional moment. There are moments·(moments + 3)/2 conditions.
+        weighting: `"iterated"` until the weights agree with the estimate, `"two-step"`, or
+            `"continuous"` for the continuously updated estimator. A model whose mapped series
+            depends on a free parameter (`ReducibleCEV`) is always continuously updated.
+        optimizer: Any optax optimiser, in place of the Gauss–Newton method.
+    """
+
+    moments: int = eqx.field(static=True, default=4)
+    weighting: Literal["iterated", "two-step", "continuous"] = eqx.field(
+        static=True, default="iterated"
+    )
+    optimizer: optax.GradientTransformation | None = eqx.field(
+        static=True, default=None, kw_only=True
+    )
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.moments, numbers.Integral) or not 1 <= self.moments <= _MAX_MOMENTS:
+            raise ModelError(f"moments must be from 1 to {_MAX_MOMENTS}, not {self.moments!r}.")
+        require_choice("weighting", self.weighting, "iterated", "two-step", "continuous")
+        require_optimizer(self.optimizer)
+
+    def __repr__(self) -> str:
+        return f"GMM({self.moments}, {self.weighting!r})"
+
+    @property
+    def _count(self) -> int:
+        return self.moments * (self.moments + 3) // 2
+
+    def _for(self, coordinates: Coordinates) -> "GMM":
+        if self._count < len(coordinates.names):
+            raise ModelError(
+                f"{self._count} conditions cannot identify {len(coordinates.names)} parameters. "
+                "Use more moments, or fix some parameters."
+            )
+        if map_parameters(coordinates.template) & set(coordinates.names):
+            # Under fixed weights, a map that flattens the series shrinks every condition, and the
+            # search runs after it. Only weights that move with the map leave nothing to gain.
+            return dataclasses.replace(self, weighting="continuous")
+        return self
+
+    def _run(self, coordinates: Coordinates, start: Diffusion, sample: Sample) -> Estimate:
+        conditions = conditions_for(frozen(start), sample, self.moments)
+        position, anchor = frozen(coordinates.position(start)), None
+        moving = bool(map_parameters(start) & set(coordinates.names))
+        if not moving:
+            still = frozen((coordinates, conditions))
+            found, anchor = reweighted(
+                lambda anchor: _Weighted.at(*still, anchor),
+                position,
+                updates=jnp.inf if self.weighting == "iterated" else 1,
+                optimizer=self.optimizer,
+            )
+            position = found.position
+
+        def whitened(position: Array) -> tuple[Array, Array]:
+            weights_at = position if anchor is None or self.weighting != "two-step" else anchor
+            weighted = _Weighted.at(coordinates, conditions, weights_at)
+            return with_jacobian(weighted.residuals, position)
+
+        if self.weighting == "continuous":
+            objective = _ContinuouslyUpdated(coordinates, conditions)
+            found = minimize(objective, position, reach=coordinates.reach, optimizer=self.optimizer)
+            position = found.position
+        else:
+            position = as_root(lambda u: jnp.matmul(*whitened(u)), position)
+        residuals, jacobian = whitened(position)
+        inverse = found.inverse_hessian if moving else linalg.inverse(jacobian.T @ jacobian)
+        covariance = coordinates.natural(position, inverse)
+        status, blamed = judged(found, coordinates, start, sample)
+        model = coordinates.model(position)
+        return Estimate.of(model, covariance, status, found.steps, -residuals @ residuals, blamed)
+
+
+def condition_statistics(
+    coordinates: Coordinates, model: Diffusion, sample: Sample, moments: int
+) -> Array:
+    """Each condition's sum over its standard error, allowing for the estimated parameters."""
+
+    def rows(position: Array) -> Array:
+        return scaled_conditions(coordinates.model(position), sample, moments, centred=False)
+
+    position = coordinates.position(model)
+    each, slopes = rows(position), jax.jacfwd(lambda u: sample.weight @ rows(u))(position)
+    weighted = jnp.sqrt(sample.weight)[:, None] * each
+    root, fitted = linalg.gram_root(weighted), _whitener(weighted).T @ slopes
+    fitted @= _whitener(fitted)
+    return sample.weight @ each / jnp.linalg.norm(root - fitted @ fitted.T @ root, axis=0)

@@ -1,0 +1,181 @@
+"""Conditional least squares, after Overbeck and Rydén (1997), for models with a linear drift."""
+
+import abc
+from typing import Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdiff._errors import ModelError
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.estimator import Estimate, Estimator, require_choice
+from jaxdiff._estimators.reweighting import Squares, as_root, judged, reweighted
+from jaxdiff._estimators.sandwich import sandwich
+from jaxdiff._models import parameters
+from jaxdiff._models.diffusion import Diffusion, drift, volatility
+from jaxdiff._models.jumps import JumpDiffusion
+from jaxdiff._numerics.degree import degree
+from jaxdiff._numerics.minimize import with_jacobian
+from jaxdiff._numerics.precision import frozen
+from jaxdiff._numerics.sample import Sample
+from jaxdiff._transitions.moments import mean_and_variance, moments_of_change
+
+
+def _in_drift(coordinates: Coordinates) -> np.ndarray:
+    """Which free parameters the drift depends on."""
+
+    def used(name: str) -> bool:
+        return (
+            degree(lambda v: drift(parameters.replace(coordinates.template, {name: v}), 1, 0)) > 0
+        )
+
+    return np.array([used(name) for name in coordinates.names])
+
+
+class _Regressions(Squares):
+    """The moves on their mean, and the squared errors on their variance, with fixed weights."""
+
+    method: "TwoRegressions"
+    sample: Sample
+    anchor: Array
+    targets: Array
+    roots: Array  # of the weights
+
+    @classmethod
+    def at(
+        cls, coordinates: Coordinates, method: "TwoRegressions", sample: Sample, anchor: Array
+    ) -> "_Regressions":
+        model, moves = coordinates.model(anchor), sample.x - sample.x0
+        mean, variance = method._mean(model, sample), method._variance(model, sample)
+        targets = jnp.stack([moves, method._squares(moves, mean)])
+        weights = method._weights(model, sample, variance)
+        errors = weights * (targets - jnp.stack([mean, variance])) ** 2
+        weights /= (errors @ sample.weight / sample.n)[:, None]
+        return cls(coordinates, method, sample, anchor, targets, jnp.sqrt(weights))
+
+    def errors(self, position: Array) -> Array:
+        # The drift's parameters answer to the first regression alone, and the rest to the second.
+        mine = _in_drift(self.coordinates)
+        mean = self.method._mean(
+            self.coordinates.model(jnp.where(mine, position, self.anchor)), self.sample
+        )
+        other = self.coordinates.model(jnp.where(mine, self.anchor, position))
+        return self.roots * (
+            self.targets - jnp.stack([mean, self.method._variance(other, self.sample)])
+        )
+
+    def residuals(self, position: Array) -> Array:
+        return (jnp.sqrt(self.sample.weight)[None] * self.errors(position)).ravel()
+
+
+class TwoRegressions(Estimator):
+    """Estimating equations of the form of the paper's equation 13."""
+
+    @abc.abstractmethod
+    def _mean(self, model: Diffusion, sample: Sample) -> Array:
+        """Of each move."""
+
+    @abc.abstractmethod
+    def _variance(self, model: Diffusion, sample: Sample) -> Array: ...
+
+    @abc.abstractmethod
+    def _squares(self, moves: Array, mean: Array) -> Array:
+        """What the variance is matched to."""
+
+    @abc.abstractmethod
+    def _weights(self, model: Diffusion, sample: Sample, variance: Array) -> Array:
+        """A row for each regression."""
+
+    def _for(self, coordinates: Coordinates) -> Estimator:
+        model = coordinates.template
+        if degree(lambda x: drift(model, x, 0.0)) > 1:
+            raise ModelError(
+                f"{self!r} needs a drift that is linear in x, which that of "
+                f"{type(model).__name__} is not. Use MLE() or GMM()."
+            )
+        return self
+
+    def _equations(self, coordinates: Coordinates, sample: Sample, position: Array) -> Array:
+        """One row per transition. Their sum is zero at the estimate."""
+        regressions = _Regressions.at(coordinates, self, sample, position)
+        errors, slopes = with_jacobian(regressions.errors, position)
+        return jnp.einsum("rn,rnp->np", errors, slopes)
+
+    def _run(self, coordinates: Coordinates, start: Diffusion, sample: Sample) -> Estimate:
+        still = frozen((coordinates, self, sample))
+        first = frozen(coordinates.position(start))
+        found, _ = reweighted(lambda anchor: _Regressions.at(*still, anchor), first)
+
+        def equations(position: Array) -> Array:
+            return self._equations(coordinates, sample, position)
+
+        position = as_root(lambda u: sample.weight @ equations(u), found.position)
+        covariance = coordinates.natural(position, sandwich(equations, position, sample.weight))
+        status, blamed = judged(found, coordinates, start, sample)
+        model = coordinates.model(position)
+        return Estimate.of(model, covariance, status, found.steps, -found.value, blamed)
+
+
+class LeastSquares(TwoRegressions):
+    """Least squares on the conditional mean, and then the diffusion from the squared errors.
+
+    The drift's estimate stays consistent when the diffusion is wrong.
+
+    Args:
+        weights: `"none"`; `"diffusion"` for 1/σ²(x0), which is Bibby and Sørensen's estimator; or
+            `"quasi"` for 1/conditional variance, the maximum quasi-likelihood estimator.
+        variance: `"pseudo"` for the pseudo-likelihood (the paper's equation 10), or
+            `"regression"` for unweighted least squares (its equation 12).
+    """
+
+    weights: Literal["none", "diffusion", "quasi"] = eqx.field(static=True, default="none")
+    variance: Literal["pseudo", "regression"] = eqx.field(static=True, default="pseudo")
+
+    def __check_init__(self) -> None:
+        require_choice("weights", self.weights, "none", "diffusion", "quasi")
+        require_choice("variance", self.variance, "pseudo", "regression")
+
+    def __repr__(self) -> str:
+        return f"LeastSquares({self.weights!r}, {self.variance!r})"
+
+    def _mean(self, model: Diffusion, sample: Sample) -> Array:
+        return moments_of_change(model, sample.x0, sample.dt, sample.t0, 1)[:, 0]
+
+    def _variance(self, model: Diffusion, sample: Sample) -> Array:
+        return mean_and_variance(model, sample.x0, sample.dt, sample.t0)[1]
+
+    def _squares(self, moves: Array, mean: Array) -> Array:
+        return (moves - mean) ** 2
+
+    def _weights(self, model: Diffusion, sample: Sample, variance: Array) -> Array:
+        equal = jnp.ones_like(variance)
+        local = volatility(model, sample.x0, sample.t0) ** 2
+        of_mean = {"none": equal, "diffusion": local, "quasi": variance}[self.weights]
+        return 1 / jnp.stack([of_mean, variance**2 if self.variance == "pseudo" else equal])
+
+
+class ContinuousLeastSquares(TwoRegressions):
+    """Least squares as if the whole path were seen, with the diffusion from quadratic variation.
+
+    These are the paper's equations 22 and 23 with sums for integrals, so they suit short steps.
+    """
+
+    def _for(self, coordinates: Coordinates) -> Estimator:
+        model = coordinates.template
+        if isinstance(model, JumpDiffusion):
+            raise ModelError(f"{self!r} ignores jumps. Use GMM().")
+        return super()._for(coordinates)
+
+    def _mean(self, model: Diffusion, sample: Sample) -> Array:
+        return drift(model, sample.x0, sample.t0) * sample.dt
+
+    def _variance(self, model: Diffusion, sample: Sample) -> Array:
+        return volatility(model, sample.x0, sample.t0) ** 2 * sample.dt
+
+    def _squares(self, moves: Array, mean: Array) -> Array:
+        return moves**2
+
+    def _weights(self, model: Diffusion, sample: Sample, variance: Array) -> Array:
+        return 1 / jnp.stack(jnp.broadcast_arrays(sample.dt, variance))

@@ -1,0 +1,77 @@
+"""One Newton step on the likelihood from a consistent estimate."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdiff._errors import ModelError
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.estimator import Estimate, Estimator
+from jaxdiff._estimators.least_squares import LeastSquares
+from jaxdiff._estimators.status import Status
+from jaxdiff._estimators.verdict import first_of
+from jaxdiff._models import parameters
+from jaxdiff._models.diffusion import Diffusion, offered
+from jaxdiff._numerics import linalg
+from jaxdiff._numerics.minimize import derivatives
+from jaxdiff._numerics.newton import Point
+from jaxdiff._numerics.sample import Sample
+from jaxdiff._transitions.density import Likelihood
+from jaxdiff._transitions.functions import choose_density
+
+
+class OneStep(Estimator):
+    """One exact Newton step on the likelihood, which is as efficient as its maximum.
+
+    For `CIR` the step is taken in κθ, −κ and σ², as Overbeck and Rydén (1997) take it, and else in
+    the parameters themselves. A step out of the parameter space has the status `invalid`.
+
+    Args:
+        initial: The estimator to step from; by default `LeastSquares()`. The paper's is
+            `LeastSquares(variance="regression")`.
+    """
+
+    initial: Estimator | None = None
+
+    def __repr__(self) -> str:
+        return f"OneStep({'' if self.initial is None else repr(self.initial)})"
+
+    def _for(self, coordinates: Coordinates) -> Estimator:
+        initial = LeastSquares() if self.initial is None else self.initial
+        if not isinstance(initial, Estimator):
+            raise ModelError(f"initial must be an estimator, such as GMM(), not {initial!r:.60}.")
+        return dataclasses.replace(self, initial=initial._for(coordinates))
+
+    def _run(self, coordinates: Coordinates, start: Diffusion, sample: Sample) -> Estimate:
+        assert self.initial
+        first = self.initial._run(coordinates, start, sample)
+        likelihood = Likelihood(choose_density(start, None), first.model, sample)
+        canonical, back = offered(first.model, "_canonical"), offered(start, "_from_canonical")
+        all_free = len(coordinates.names) == len(parameters.values(start))
+
+        def model_at(vector: Array) -> Diffusion:
+            if back and all_free:
+                return parameters.replace(start, back(vector))
+            return coordinates.from_vector(vector)
+
+        def step(vector: Array, _: None) -> tuple[Array, tuple[Array, ...]]:
+            value, score, hessian = derivatives(lambda v: likelihood(model_at(v)), vector)
+            concave = Point.of(vector, value, -score, -hessian).curvatures[0] > 0
+            inverse = jnp.where(concave, linalg.inverse(-hessian), jnp.nan)
+            return vector + inverse @ score, (vector, value, inverse)
+
+        # The second pass is for the information where the step lands.
+        origin = canonical() if canonical and all_free else coordinates.vector(first.model)
+        vector, value, inverse = (v[1] for v in jax.lax.scan(step, origin, length=2)[1])
+        landed = jnp.isfinite(value + jnp.sum(inverse))
+        vector = jnp.where(landed, vector, origin)
+        slopes = jax.jacfwd(lambda v: coordinates.vector(model_at(v)))(vector)
+        status = first_of(
+            (first.status != Status.converged.value, first.status),
+            (~landed, Status.invalid),
+            (~likelihood.is_resolved(model_at(vector)), Status.unresolved),
+        )
+        covariance = slopes @ inverse @ slopes.T
+        return Estimate.of(model_at(vector), covariance, status, jnp.array(1), value, first._blamed)

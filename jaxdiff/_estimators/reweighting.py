@@ -1,0 +1,135 @@
+"""Least squares whose weights depend on the estimate: minimise, reweigh, and repeat."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.status import Status
+from jaxdiff._estimators.verdict import first_of, verdict
+from jaxdiff._models.diffusion import Diffusion, is_valid, volatility
+from jaxdiff._numerics import linalg
+from jaxdiff._numerics.minimize import NEAR, Minimum, Objective, minimize, with_jacobian
+from jaxdiff._numerics.sample import Sample
+from jaxdiff._transitions.density import in_domain
+
+_ROUNDS = 100
+_SETTLED = 1e-7
+
+
+class Squares(Objective):
+    """Half a sum of squares, in units of their variance, minimised by Gauss and Newton."""
+
+    coordinates: Coordinates
+
+    @abc.abstractmethod
+    def residuals(self, position: Array) -> Array: ...
+
+    def _value(self, position: Array, residuals: Array) -> Array:
+        valid = is_valid(self.coordinates.model(position))
+        return jnp.where(valid, residuals @ residuals / 2, jnp.inf)
+
+    def __call__(self, position: Array) -> Array:
+        return self._value(position, self.residuals(position))
+
+    def derivatives(self, position: Array) -> tuple[Array, Array, Array]:
+        residuals, jacobian = with_jacobian(self.residuals, position)
+        gradient = residuals @ jacobian
+        # The curvature that a logarithm adds. It is 0 at a minimum, and ends a slide to a bound.
+        bend = jnp.diag(jnp.abs(gradient) * np.isfinite(self.coordinates.reach))
+        return self._value(position, residuals), gradient, jacobian.T @ jacobian + bend
+
+
+class _Round(NamedTuple):
+    anchor: Array  # where the weights are taken
+    start: Array
+    found: Minimum
+    move: Array
+    distance: Array
+    number: Array
+    settled: Array
+
+
+def reweighted(
+    objective_at: Callable[[Array], Squares],
+    start: Array,
+    *,
+    updates: float = np.inf,
+    optimizer: optax.GradientTransformation | None = None,
+) -> tuple[Minimum, Array]:
+    """Iterate until the estimate holds still, moving the weights at most `updates` times.
+
+    Returns the last minimum, which has `arrived` only if it held still, and its weights' anchor.
+    """
+
+    def solve(anchor: Array, start: Array) -> Minimum:
+        objective = objective_at(anchor)
+        reach = objective.coordinates.reach
+        # Loose, since the next round goes on from here: late rounds take a single step.
+        return minimize(objective, start, reach=reach, optimizer=optimizer, tolerance=0.03)
+
+    def advance(last: _Round) -> _Round:
+        found = solve(last.anchor, last.start)
+        move, point = found.position - last.start, found.point
+
+        def measured(change: Array) -> Array:
+            return jnp.sqrt(jnp.abs(point.curvatures)) * ((change * point.scale) @ point.directions)
+
+        now, turn = measured(move), measured(move - last.move)
+        distance = jnp.linalg.norm(now)
+        # Anderson's rule sums the moves that are still to come, if they shrink by a steady factor.
+        share = jnp.clip(now @ turn / (turn @ turn), -8, 0.8)
+        steady = (
+            (last.number > 1) & (distance < 1) & (now @ turn < turn @ turn) & (updates > _ROUNDS)
+        )
+        ahead = found.position - jnp.where(steady, share, 0.0) * (
+            found.position - last.found.position
+        )
+        ahead = jnp.where(jnp.abs(ahead - found.position).max() < 0.5, ahead, found.position)
+
+        stalled = (distance < NEAR / 10) & (distance > 0.9 * last.distance)
+        sliding = (point.decrement < NEAR) & (jnp.abs(point.step(point.moves)).max() > 0.1)
+        still = (distance < _SETTLED) & (point.decrement < NEAR) | stalled | sliding
+        settled = still & (last.number >= (1 if updates < _ROUNDS else 0))
+        anchor = jnp.where(last.number < updates, ahead, last.anchor)
+        found = found._replace(steps=last.found.steps + found.steps + 1)
+        return _Round(anchor, ahead, found, move, distance, last.number + 1, settled)
+
+    def going(last: _Round) -> Array:
+        lost = (last.number > 0) & ~last.found.arrived
+        return ~last.settled & ~lost & (last.number < _ROUNDS)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, start, start))
+    first = _Round(
+        start, start, blank, 0 * start, jnp.full((), jnp.inf), jnp.array(0), jnp.array(False)
+    )
+    end = jax.lax.while_loop(going, advance, first)
+    return end.found._replace(arrived=end.settled & end.found.arrived), end.anchor
+
+
+def as_root(equations: Callable[[Array], Array], position: Array) -> Array:
+    """A solution found without derivatives, given those of the equations that it solves."""
+
+    def tangent_solve(linear: Callable[[Array], Array], right: Array) -> Array:
+        return linalg.inverse(jax.jacfwd(linear)(jnp.zeros_like(position))) @ right
+
+    return jax.lax.custom_root(equations, position, lambda _, known: known, tangent_solve)
+
+
+def judged(
+    found: Minimum, coordinates: Coordinates, start: Diffusion, sample: Sample
+) -> tuple[Array, Array]:
+    """The verdict, for estimators that do not themselves keep the variance positive."""
+    status, blamed = verdict(found, coordinates, sample)
+    spread = volatility(coordinates.model(found.position), sample.x0, sample.t0)
+    return first_of(
+        (~in_domain(start, sample) | ~is_valid(start), Status.invalid),
+        (status != Status.converged.value, status),
+        (~jnp.all(spread > 0), Status.invalid),
+    ), blamed

@@ -1,0 +1,16 @@
+"""The outcome of a test."""
+
+from typing import NamedTuple
+
+
+class Test(NamedTuple):
+    statistic: float
+    pvalue: float
+    df: float
+
+    @classmethod
+    def chi_squared(cls, statistic: float, df: int) -> "Test":
+        from scipy.special import chdtrc
+
+        statistic = 0.0 if statistic < 0 else float(statistic)  # rounding, in a ratio of maxima
+        return cls(statistic, float(chdtrc(df, statistic)) if df else float("nan"), df)

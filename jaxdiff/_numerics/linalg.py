@@ -1,0 +1,57 @@
+"""All of the library's LAPACK calls.
+
+On a CPU, jaxlib spreads a batch of matrices over its thread pool and blocks a thread of that
+pool until they are done. As many such calls at once as there are cores then wait for ever. So
+under `vmap` these functions take one matrix at a time.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def _unbatched(function: Callable[..., Any], *arguments: Array) -> Any:
+    if jax.default_backend() == "cpu":
+        function = jax.custom_batching.sequential_vmap(function)
+    return function(*arguments)
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues in ascending order, and eigenvectors. It has no derivative."""
+    return _unbatched(lambda a: tuple(jnp.linalg.eigh(a)), jax.lax.stop_gradient(matrix))
+
+
+@jax.custom_jvp
+def inverse(matrix: Array) -> Array:
+    return _unbatched(jnp.linalg.inv, matrix)
+
+
+inverse.defjvps(lambda change, value, matrix: -value @ change @ value)
+
+
+@jax.custom_jvp
+def gram_root(rows: Array) -> Array:
+    """A square R with RᵀR = rowsᵀ·rows, by QR. Use it only in ways that any such R would serve."""
+    return _unbatched(lambda a: jnp.linalg.qr(a, mode="r"), rows)
+
+
+gram_root.defjvps(lambda change, value, rows: (rows @ inverse(value)).T @ change)
+
+
+def solve_tridiagonal(below: Array, diagonal: Array, above: Array, right: Array) -> Array:
+    """For each column of `right`. The first of `below` and the last of `above` are 0."""
+
+    def multiply(u: Array) -> Array:
+        neighbours = below[:, None] * jnp.roll(u, 1, 0) + above[:, None] * jnp.roll(u, -1, 0)
+        return diagonal[:, None] * u + neighbours
+
+    def solver(*bands: Array) -> Callable[[Any, Array], Array]:
+        return lambda _, right: _unbatched(jax.lax.linalg.tridiagonal_solve, *bands, right)
+
+    transposed = jnp.roll(above, 1), diagonal, jnp.roll(below, -1)
+    return jax.lax.custom_linear_solve(
+        multiply, right, solver(below, diagonal, above), solver(*transposed)
+    )
