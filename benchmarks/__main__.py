@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-GROUPS = ["likelihood", "densities", "moments"]
+GROUPS = ["likelihood", "densities", "moments", "simulation", "papers"]
 
 
 def main() -> None:

@@ -1,7 +1,10 @@
 """Timing and reporting."""
 
 import dataclasses
+import os
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -26,6 +29,19 @@ def each(work: Callable[[Any], Any], inputs: Any) -> float:
     """The median time over several inputs, after one call to warm up."""
     work(inputs[0])
     return statistics.median(once(lambda one=one: work(one)) for one in inputs)
+
+
+def process(*arguments: str, **variables: str) -> tuple[float, str]:
+    """The time that a new Python process takes, and its output."""
+    began = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, *arguments],
+        env=os.environ | variables,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    return time.perf_counter() - began, done.stdout
 
 
 def show(seconds: float) -> str:

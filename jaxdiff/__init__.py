@@ -22,6 +22,8 @@ from jaxdiff._models.nonlinear import DoubleWell, NonlinearDrift
 from jaxdiff._models.parameters import parameter
 from jaxdiff._models.square_root import CIR, InverseCIR, ReducibleCEV, ThreeHalves
 from jaxdiff._results.fitting import fit
+from jaxdiff._results.study import study
+from jaxdiff._simulation.simulate import simulate
 from jaxdiff._transitions.exact import Exact
 from jaxdiff._transitions.expansion import Expansion
 from jaxdiff._transitions.fokker_planck import FokkerPlanck
@@ -82,5 +84,7 @@ __all__ = [
     "moment_conditions",
     "parameter",
     "read",
+    "simulate",
     "stationary_log_density",
+    "study",
 ]

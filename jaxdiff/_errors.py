@@ -1,4 +1,8 @@
-"""What the library raises and warns."""
+"""What the library raises and warns, and the checks of arguments that raise it."""
+
+import importlib
+import numbers
+from typing import Any
 
 
 class DataError(ValueError):
@@ -11,3 +15,29 @@ class ModelError(ValueError):
 
 class FitWarning(UserWarning):
     """A result came back, but it failed or needs care."""
+
+
+def require_choice(name: str, value: Any, *choices: str) -> None:
+    if value not in choices:
+        raise ModelError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def require_count(name: str, value: Any, most: int, least: int = 1) -> int:
+    if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        raise ModelError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
+    return int(value)
+
+
+def require_seed(seed: Any) -> int:
+    return require_count("seed", seed, 2**63 - 1, least=0)
+
+
+def extra(module: str, name: str) -> Any:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'This needs {module}. Install the extra "{name}": in a clone of jaxdiff, run '
+            f'pip install ".[{name}]".'
+        ) from error

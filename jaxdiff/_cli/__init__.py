@@ -6,11 +6,13 @@ from typing import Any
 
 import typer
 
-from jaxdiff._cli import fit
+from jaxdiff._cli import fit, simulate, study
 from jaxdiff._errors import DataError, FitWarning, ModelError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 app.command("fit")(fit.command)
+app.command("simulate")(simulate.command)
+app.command("study")(study.command)
 
 
 @app.callback()

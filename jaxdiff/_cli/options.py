@@ -8,9 +8,10 @@ import typer
 
 from jaxdiff._cli.methods import NAMES
 from jaxdiff._errors import DataError, ModelError
-from jaxdiff._models import catalogue
+from jaxdiff._models import catalogue, parameters
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.formulas import from_formulas
+from jaxdiff._results.checks import check_values
 
 NO_ESTIMATE = 3  # the exit status when the input was fine and the estimate is not
 
@@ -38,6 +39,11 @@ Step = Annotated[
 Fix = Annotated[
     list[str] | None, typer.Option(metavar="NAME=VALUE", help="Hold a parameter. Repeatable.")
 ]
+Parameters = Annotated[
+    list[str] | None,
+    typer.Option("--param", "--params", metavar="NAME=VALUE,...", help="The parameters' values."),
+]
+Seed = Annotated[int, typer.Option(help="Of the random numbers.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
@@ -79,6 +85,19 @@ def model(
     ends: Any = domain and tuple(number(end, "--domain") for end in domain.split(","))
     names = positive and [part.strip() for part in positive.split(",")]
     return from_formulas(drift, diffusion, domain=ends, positive=names)
+
+
+def instance(model_class: type[Diffusion], values: dict[str, float]) -> Diffusion:
+    names = list(parameters.values(parameters.placeholder(model_class)))
+    if set(values) != set(names):
+        wrong = [f"{name!r} is unknown" for name in values if name not in names]
+        wrong += [f"{name} is missing" for name in names if name not in values]
+        raise ModelError(
+            f"The model needs the values of {', '.join(names)}, but {' and '.join(wrong)}."
+        )
+    built = model_class(**values)
+    check_values(built)
+    return built
 
 
 def print_json(result: Any) -> None:

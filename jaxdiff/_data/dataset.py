@@ -106,7 +106,7 @@ def _in_date_order(values: np.ndarray, dates: np.ndarray) -> np.ndarray:
     return rows[np.append(True, ~repeated)]
 
 
-def _checked_steps(dt: Any) -> np.ndarray:
+def checked_steps(dt: Any) -> np.ndarray:
     steps = as_numbers(dt, "steps dt")
     for i in np.flatnonzero(~(np.isfinite(steps) & (steps > 0)))[:1]:
         where = f" at index {i}" if steps.ndim else ""
@@ -124,7 +124,7 @@ def _dated(values: np.ndarray, dates: np.ndarray, dt: Any) -> Dataset:
     found = spacing(dates[rows])
     step, steps, times = found.step, found.step * found.periods, found.times
     if dt is not None:
-        steps = _checked_steps(dt)
+        steps = checked_steps(dt)
         step = float(steps.mean())
         if not steps.ndim and found.frequency != "irregular":
             steps = steps * found.periods  # a missing period still lengthens its step
@@ -134,7 +134,7 @@ def _dated(values: np.ndarray, dates: np.ndarray, dt: Any) -> Dataset:
 
 
 def _undated(whole: Observations) -> Dataset:
-    steps = _checked_steps(whole.dt)
+    steps = checked_steps(whole.dt)
     values, times = np.asarray(whole.values), np.asarray(whole.times)
     rows = np.flatnonzero(~np.isnan(values))
     if rows.size < values.size:
@@ -163,7 +163,7 @@ def dataset(data: Any, dt: Any = None) -> Dataset:
             else f"A fit needs a series, but the data has too few values: {values.size}."
         )
     if dates is None:
-        found = _undated(data if timed else Observations(values, dt))
+        found = _undated(data if timed else Observations(data, dt))
     else:
         found = _dated(values, dates, dt)
 

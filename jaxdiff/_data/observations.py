@@ -44,7 +44,8 @@ class Observations(eqx.Module):
     """Values of a process, and when they were observed.
 
     Args:
-        values: One series, oldest first. A pandas Series with dates gives its own timing.
+        values: One series, oldest first. A pandas Series gives its own timing if its index holds
+            dates, or numbers under the name `time`.
         dt: How long each transition lasts: one number, or one for each step.
         times: When each observation was made. Either of `dt` and `times` implies the other,
             with `dt` alone starting at 0.
@@ -56,6 +57,12 @@ class Observations(eqx.Module):
 
     def __init__(self, values: Any, dt: Any = None, *, times: Any = None) -> None:
         require_x64()
+        if (
+            dt is None
+            and times is None
+            and getattr(getattr(values, "index", 0), "name", 0) == "time"
+        ):
+            times = None if dates_of(values) is not None else values.index
         dates, values = dates_of(values), as_numbers(values, "values")
         if values.ndim != 1:
             raise DataError(
@@ -83,7 +90,7 @@ class Observations(eqx.Module):
                 f"dt must be one number, or one for each of the {values.size - 1} steps, "
                 f"but has the shape {dt.shape}."
             )
-        if dt.ndim and not is_traced(dt) and np.allclose(dt, dt[0], rtol=1e-11, atol=0):
+        if dt.ndim and not is_traced(dt) and np.allclose(dt, dt[0], rtol=1e-9, atol=0):
             dt = np.asarray(dt[0])  # equal steps open the fast routes
         if times is None:
             xp = jnp if is_traced(dt) else np

@@ -84,7 +84,10 @@ class Problem(eqx.Module):
             return eqx.tree_at(lambda r: r.model, result, coordinates.vector(result.model))
 
         results = jax.lax.map(run, jnp.stack([coordinates.vector(start) for start in starts]))
-        merit = results._criterion + 1e-3 * (results.status == Status.converged.value)
+        # The continuously updated criterion has false minima where the weights blow up, so there
+        # only a converged end counts. A higher likelihood is better wherever it lies.
+        bonus = 1e6 if isinstance(self.method, GMM) else 1e-3
+        merit = results._criterion + bonus * (results.status == Status.converged.value)
         index = jnp.argmax(jnp.nan_to_num(merit, nan=-jnp.inf))
         best = jax.tree.map(lambda values: values[index], results)
         return dataclasses.replace(best, model=coordinates.from_vector(best.model))

@@ -55,11 +55,6 @@ class Estimator(eqx.Module):
     def _run(self, coordinates: Coordinates, start: Diffusion, sample: Sample) -> Estimate: ...
 
 
-def require_choice(name: str, value: Any, *choices: str) -> None:
-    if value not in choices:
-        raise ModelError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
-
-
 def require_optimizer(optimizer: Any) -> None:
     if not isinstance(optimizer, optax.GradientTransformation | None):
         raise ModelError(

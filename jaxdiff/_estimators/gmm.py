@@ -1,7 +1,6 @@
 """The generalised method of moments."""
 
 import dataclasses
-import numbers
 from typing import Literal
 
 import equinox as eqx
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxdiff._errors import ModelError
+from jaxdiff._errors import ModelError, require_choice, require_count
 from jaxdiff._estimators.conditions import (
     Conditions,
     conditions_for,
@@ -18,7 +17,7 @@ from jaxdiff._estimators.conditions import (
     scaled_conditions,
 )
 from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._estimators.estimator import Estimate, Estimator, require_choice, require_optimizer
+from jaxdiff._estimators.estimator import Estimate, Estimator, require_optimizer
 from jaxdiff._estimators.reweighting import Squares, as_root, judged, reweighted
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._numerics import linalg
@@ -74,8 +73,7 @@ class GMM(Estimator):
     )
 
     def __check_init__(self) -> None:
-        if not isinstance(self.moments, numbers.Integral) or not 1 <= self.moments <= _MAX_MOMENTS:
-            raise ModelError(f"moments must be from 1 to {_MAX_MOMENTS}, not {self.moments!r}.")
+        require_count("moments", self.moments, _MAX_MOMENTS)
         require_choice("weighting", self.weighting, "iterated", "two-step", "continuous")
         require_optimizer(self.optimizer)
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiff._errors import ModelError
+from jaxdiff._errors import ModelError, require_choice
 from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._estimators.estimator import Estimate, Estimator, require_choice
+from jaxdiff._estimators.estimator import Estimate, Estimator
 from jaxdiff._estimators.reweighting import Squares, as_root, judged, reweighted
 from jaxdiff._estimators.sandwich import sandwich
 from jaxdiff._models import parameters

@@ -149,6 +149,13 @@ def with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Arr
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
+def derivatives_of(f: Callable[[Array, Array], Array], x: Array, t: Array) -> tuple[Array, ...]:
+    """f, its first two derivatives in x, and its derivative in t."""
+    value, by_t = with_slope(lambda t: f(x, t), t)
+    by_x, by_xx = with_slope(lambda x: with_slope(lambda x: f(x, t), x)[1], x)
+    return value, by_x, by_xx, by_t
+
+
 def uses_time(model: Diffusion) -> bool:
     """Whether any coefficient reads `t`."""
     traced = jax.make_jaxpr(lambda x, t: model._coefficients(x, t))

@@ -22,6 +22,12 @@ class Declaration:
     bounds: Interval
     start: float | None
 
+    @property
+    def neutral(self) -> float:
+        if self.start is not None:
+            return self.start
+        return self.bounds.interior if self.bounds.bounded else 1.0
+
 
 def parameter(
     lower: float | None = None, upper: float | None = None, start: float | None = None
@@ -77,15 +83,18 @@ def replace(model: Module, new: Mapping[str, Any]) -> Module:
     return jax.tree.map_with_path(lambda key, old: new[keys[key]] if key in keys else old, model)
 
 
+def neutral(model: Module) -> Module:
+    """The model with its constants kept, and its parameters as in `placeholder`."""
+    return replace(model, {k: as_float(d.neutral) for k, d in declarations(model).items()})
+
+
 def placeholder(model_class: type[Module]) -> Module:
     """An instance whose parameters hold their hinted start, or any value inside their bounds."""
     arguments: dict[str, Any] = {}
     for field in dataclasses.fields(model_class):
         optional = (field.default, field.default_factory) != (dataclasses.MISSING,) * 2
         if _KEY in field.metadata:
-            declared = field.metadata[_KEY]
-            neutral = declared.bounds.interior if declared.bounds.bounded else 1.0
-            arguments[field.name] = neutral if declared.start is None else declared.start
+            arguments[field.name] = field.metadata[_KEY].neutral
         elif optional or not field.init:
             continue
         elif isinstance(field.type, type) and issubclass(field.type, eqx.Module):

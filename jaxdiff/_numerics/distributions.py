@@ -29,7 +29,7 @@ def _by_density(distribution: Any, count: int) -> tuple[Array, Array]:
     u = np.linspace(-4, 4, count)
     line = centre + width * np.sinh(u)
     points = onto(line)
-    logs = distribution.log_prob(points) + onto.log_abs_det_jacobian(line, points)
+    logs = jax.vmap(distribution.log_prob)(points) + onto.log_abs_det_jacobian(line, points)
     return points, jax.nn.softmax(
         jnp.where(jnp.isfinite(logs), logs + np.log(np.cosh(u)), -jnp.inf)
     )
@@ -50,11 +50,9 @@ def quadrature(distribution: Any, count: int) -> tuple[Array, Array]:
         if isinstance(distribution, distributions.MixtureGeneral):
             parts = distribution.component_distributions
         else:
-            whole = distribution.component_distribution
-            parts = [
-                jax.tree.map(lambda v, i=i: jnp.broadcast_to(v, size)[i], whole)
-                for i in range(size)
-            ]
+            whole: Any = distribution.component_distribution
+            columns = {k: jnp.broadcast_to(getattr(whole, k), size) for k in whole.arg_constraints}
+            parts = [type(whole)(**{k: v[i] for k, v in columns.items()}) for i in range(size)]
         rules = [quadrature(part, count) for part in parts]
         shares: Any = distribution.mixing_distribution.probs
         masses = [shares[i] * rule[1] for i, rule in enumerate(rules)]

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxdiff._numerics import chebyshev
 from jaxdiff._numerics.bessel import log_ive
+from jaxdiff._numerics.gamma import gamma
 from jaxdiff._numerics.maps import Map
 from jaxdiff._numerics.quadrature import half_line
 from jaxdiff._numerics.sample import Sample
@@ -35,6 +36,10 @@ class Law(eqx.Module):
     def tails(self, x: Array, x0: Array) -> Array:
         """P(X ≤ x) and P(X > x) on a new last axis, the smaller one to full relative accuracy."""
 
+    @abc.abstractmethod
+    def path(self, key: Array, x0: Array, n: int) -> Array:
+        """The next `n` values from one state. The law's numbers are scalars, or one per step."""
+
     def summarize(self, sample: Sample) -> Any:
         """What `total` needs of equally spaced data. It must not depend on the law's numbers."""
         return sample
@@ -56,6 +61,14 @@ class Autoregression(Law):
 
     def tails(self, x: Array, x0: Array) -> Array:
         return normal_tails(x, self.intercept + self.slope * x0, self.variance)
+
+    def path(self, key: Array, x0: Array, n: int) -> Array:
+        def step(x: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            x = row[0] * x + row[1]
+            return x, x
+
+        shocks = self.intercept + jnp.sqrt(self.variance) * jax.random.normal(key, (n,))
+        return jax.lax.scan(step, x0, (jnp.broadcast_to(self.slope, n), shocks))[1]
 
     def then(self, later: "Autoregression") -> "Autoregression":
         """The law over this step and the next one together."""
@@ -134,6 +147,35 @@ class SquareRoot(Law):
         tail = scale * jax.lax.scan(add, jnp.zeros_like(slope), half_line())[0]
         return jnp.stack([jnp.where(below, tail, 1 - tail), jnp.where(below, 1 - tail, tail)], -1)
 
+    def path(self, key: Array, x0: Array, n: int) -> Array:
+        """No random term depends on the state, so all are drawn in bulk.
+
+        For d > 1, χ²_d(λ) = χ²_(d−1) + (Z + √λ)². Otherwise it is χ²_d plus twice a gamma variate
+        whose shape is Poisson(λ/2). That part is 0 if the Poisson process's first arrival E is
+        later than λ/2, and else χ²_2(λ − 2E), to which the first rule applies.
+        """
+        keys, split = jax.random.split(key, 4), self.order > -0.45
+        central = 2 * gamma(keys[0], self.order + jnp.where(split, 0.5, 1.0), (n,))
+        arrival, second = jax.lax.cond(
+            split,
+            lambda: (jnp.zeros(n), jnp.zeros(n)),
+            lambda: (
+                2 * jax.random.exponential(keys[1], (n,)),
+                jax.random.normal(keys[2], (n,)) ** 2,
+            ),
+        )
+
+        def step(x: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+            scale, decay, normal, central, arrival, second = row
+            left = scale * decay * x - arrival
+            shifted = (normal + jnp.sqrt(jnp.maximum(left, 1e-300))) ** 2 + second
+            x = jnp.maximum((central + jnp.where(left >= 0, shifted, 0.0)) / scale, 1e-300)
+            return x, x
+
+        numbers = (jnp.broadcast_to(v, n) for v in (2 * self.rate, jnp.exp(self.log_decay)))
+        rows = (*numbers, jax.random.normal(keys[3], (n,)), central, arrival, second)
+        return jax.lax.scan(step, x0, rows)[1]
+
     def summarize(self, sample: Sample) -> tuple[_Statistics, Array, Array]:
         """Five sums, and weighted nodes for the Bessel term: a pass then costs the same at any n.
 
@@ -169,6 +211,9 @@ class MappedLaw(Law):
         return jnp.where(
             self.map(jnp.array(2.0)) > self.map(jnp.array(1.0)), tails, tails[..., ::-1]
         )
+
+    def path(self, key: Array, x0: Array, n: int) -> Array:
+        return self.map.inverse(self.base.path(key, self.map(x0), n))
 
     def summarize(self, sample: Sample) -> Any:
         if self.map.has_parameters:

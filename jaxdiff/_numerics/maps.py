@@ -14,6 +14,9 @@ class Map(eqx.Module):
     def __call__(self, x: Array) -> Array: ...
 
     @abc.abstractmethod
+    def inverse(self, y: Array) -> Array: ...
+
+    @abc.abstractmethod
     def log_slope(self, x: Array) -> Array:
         """The logarithm of the derivative's size."""
 
@@ -29,6 +32,9 @@ class Logarithm(Map):
     def __call__(self, x: Array) -> Array:
         return jnp.log(x)
 
+    def inverse(self, y: Array) -> Array:
+        return jnp.exp(y)
+
     def log_slope(self, x: Array) -> Array:
         return -jnp.log(x)
 
@@ -40,6 +46,9 @@ class Power(Map):
 
     def __call__(self, x: Array) -> Array:
         return x**self.exponent
+
+    def inverse(self, y: Array) -> Array:
+        return y ** (1 / self.exponent)
 
     def log_slope(self, x: Array) -> Array:
         return jnp.log(jnp.abs(self.exponent)) + (self.exponent - 1) * jnp.log(x)

@@ -21,8 +21,8 @@ from jaxdiff._estimators.status import Status
 from jaxdiff._inference.result import Test
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._numerics.compiled import compiled
 from jaxdiff._results import cautions
-from jaxdiff._results.compiled import compiled
 from jaxdiff._results.summary import Summary
 from jaxdiff._transitions.density import Density
 from jaxdiff._transitions.exact import Exact

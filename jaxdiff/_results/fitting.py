@@ -15,10 +15,10 @@ from jaxdiff._estimators.estimator import Estimate, Estimator
 from jaxdiff._estimators.mle import MLE
 from jaxdiff._estimators.status import Status
 from jaxdiff._models.diffusion import Diffusion, offered
+from jaxdiff._numerics.compiled import compiled
 from jaxdiff._numerics.sample import Sample
 from jaxdiff._results import cautions
 from jaxdiff._results.checks import check_data, check_values
-from jaxdiff._results.compiled import compiled
 from jaxdiff._results.fit import Fit
 from jaxdiff._transitions.density import Density
 from jaxdiff._transitions.exact import Exact
@@ -115,7 +115,7 @@ def fit(
     A fit that fails comes back with `converged` false, after a `FitWarning`.
     """
     problem = Problem.of(model, method, fixed)
-    check_values(problem.coordinates.template)
+    check_values(problem.coordinates.template, jointly=not problem.automatic)
     open_choice = getattr(method, "density", None) is None
     result = fit_dataset(problem, dataset(data, dt), choose_density=open_choice)
     for caution in result._cautions:

@@ -1,14 +1,13 @@
 """The small-time expansion of the transition density, for any model."""
 
 import dataclasses
-import numbers
 from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._errors import ModelError
+from jaxdiff._errors import require_choice, require_count
 from jaxdiff._models.diffusion import Diffusion, uses_time, volatility
 from jaxdiff._numerics.laws import normal_log_density
 from jaxdiff._numerics.sample import Sample
@@ -46,14 +45,9 @@ class Expansion(Density):
     nodes: int = eqx.field(static=True, default=32, kw_only=True)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.order, numbers.Integral) or not 0 <= self.order <= MAX_ORDER:
-            raise ModelError(
-                f"The order must be a whole number from 0 to {MAX_ORDER}, not {self.order!r}."
-            )
-        if self.form not in ("log", "density"):
-            raise ModelError(f'The form must be "log" or "density", not {self.form!r}.')
-        if not isinstance(self.nodes, numbers.Integral) or not 8 <= self.nodes <= _MAX_NODES:
-            raise ModelError(f"nodes must be from 8 to {_MAX_NODES}, not {self.nodes!r}.")
+        require_count("order", self.order, MAX_ORDER, least=0)
+        require_choice("form", self.form, "log", "density")
+        require_count("nodes", self.nodes, _MAX_NODES, least=8)
 
     def __repr__(self) -> str:
         form = "" if self.form == "log" else f", {self.form!r}"

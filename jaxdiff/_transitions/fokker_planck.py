@@ -1,7 +1,6 @@
 """The transition law from the generator on a grid."""
 
 import dataclasses
-import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiff._errors import ModelError
+from jaxdiff._errors import ModelError, require_count
 from jaxdiff._models.diffusion import Diffusion, domain, uses_time, volatility
 from jaxdiff._models.jumps import JumpDiffusion, all_jump_rates
 from jaxdiff._numerics.sample import Sample
@@ -47,8 +46,7 @@ class FokkerPlanck(Density):
     nodes: int = eqx.field(static=True, default=_NODES, kw_only=True)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.nodes, numbers.Integral) or not 32 <= self.nodes <= MAX_NODES:
-            raise ModelError(f"nodes must be from 32 to {MAX_NODES}, not {self.nodes!r}.")
+        require_count("nodes", self.nodes, MAX_NODES, least=32)
 
     def __repr__(self) -> str:
         return f"FokkerPlanck({'' if self.nodes == _NODES else f'nodes={self.nodes}'})"

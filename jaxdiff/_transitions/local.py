@@ -1,12 +1,11 @@
 """Approximations from the coefficients, and their derivatives, at the start of the step."""
 
 import abc
-from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._models.diffusion import Diffusion, drift, volatility, with_slope
+from jaxdiff._models.diffusion import Diffusion, derivatives_of, drift, volatility, with_slope
 from jaxdiff._numerics.laws import normal_log_density, normal_tails
 from jaxdiff._numerics.special import exprel
 from jaxdiff._transitions.density import Density
@@ -29,13 +28,6 @@ class NormalDensity(Density):
         return normal_tails(x, *self._mean_and_variance(model, x0, dt, t0))
 
 
-def _derivatives(f: Callable[[Array, Array], Array], x: Array, t: Array) -> tuple[Array, ...]:
-    """f, its first two derivatives in x, and its derivative in t."""
-    value, by_t = with_slope(lambda t: f(x, t), t)
-    by_x, by_xx = with_slope(lambda x: with_slope(lambda x: f(x, t), x)[1], x)
-    return value, by_x, by_xx, by_t
-
-
 class Euler(NormalDensity):
     """Gaussian, with the drift and diffusion frozen at x0. Its bias is of the order of the step."""
 
@@ -51,7 +43,7 @@ class ShojiOzaki(NormalDensity):
     def _mean_and_variance(
         self, model: Diffusion, x0: Array, dt: Array, t0: Array
     ) -> tuple[Array, Array]:
-        mu, mu_x, mu_xx, mu_t = _derivatives(lambda x, t: drift(model, x, t), x0, t0)
+        mu, mu_x, mu_xx, mu_t = derivatives_of(lambda x, t: drift(model, x, t), x0, t0)
         variance = volatility(model, x0, t0) ** 2
         trend = (mu_t + variance * mu_xx / 2) * dt**2 * exprel(mu_x * dt, 2)
         return x0 + mu * dt * exprel(mu_x * dt) + trend, variance * dt * exprel(2 * mu_x * dt)
@@ -63,8 +55,8 @@ class Kessler(NormalDensity):
     def _mean_and_variance(
         self, model: Diffusion, x0: Array, dt: Array, t0: Array
     ) -> tuple[Array, Array]:
-        mu, mu_x, mu_xx, mu_t = _derivatives(lambda x, t: drift(model, x, t), x0, t0)
-        v, v_x, v_xx, v_t = _derivatives(lambda x, t: volatility(model, x, t) ** 2, x0, t0)
+        mu, mu_x, mu_xx, mu_t = derivatives_of(lambda x, t: drift(model, x, t), x0, t0)
+        v, v_x, v_xx, v_t = derivatives_of(lambda x, t: volatility(model, x, t) ** 2, x0, t0)
         second = (mu_t + mu * mu_x + v * mu_xx / 2) * dt**2 / 2
         variance = v * dt + (v_t + mu * v_x + v * v_xx / 2 + 2 * v * mu_x) * dt**2 / 2
         return x0 + mu * dt + second, variance - second * (2 * mu * dt + second)

@@ -1,6 +1,5 @@
 """Conditional moments of any model: by the moment generator, a Gaussian law, or the grid."""
 
-import numbers
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiff._errors import ModelError
+from jaxdiff._errors import require_count
 from jaxdiff._models.diffusion import Diffusion, domain, offered, require_model, uses_time
 from jaxdiff._numerics.laws import Autoregression
 from jaxdiff._numerics.precision import as_float
@@ -83,9 +82,7 @@ def mean_and_variance(model: Diffusion, x0: Array, dt: Array, t0: Array) -> tupl
 
 
 def check_order(order: int) -> int:
-    if not isinstance(order, numbers.Integral) or not 1 <= order <= MAX_ORDER:
-        raise ModelError(f"The order must be a whole number from 1 to {MAX_ORDER}, not {order!r}.")
-    return int(order)
+    return require_count("The order", order, MAX_ORDER)
 
 
 @eqx.filter_jit

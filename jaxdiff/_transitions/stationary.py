@@ -19,6 +19,8 @@ from jaxdiff._models.jumps import JumpDiffusion
 from jaxdiff._numerics.laws import Law
 from jaxdiff._numerics.precision import frozen
 from jaxdiff._numerics.quadrature import gauss_legendre
+from jaxdiff._transitions import jump_grid
+from jaxdiff._transitions.backward import nodes_around
 from jaxdiff._transitions.fokker_planck import FokkerPlanck
 from jaxdiff._transitions.grid import integrals, log_speed_factor, speed_slope
 
@@ -118,3 +120,25 @@ def log_stationary(model: Diffusion, x: Array) -> Array:
         return law.log_density(x, jnp.ones_like(x))
     line = domain(model).to_line(x)
     return SpeedMeasure.of(model).log_density(model, line) - jnp.log(domain(model).stretch(line))
+
+
+def cells(model: Diffusion) -> tuple[Array, Array]:
+    """Edges in the unbounded coordinate, and the stationary probability between each pair."""
+    if not isinstance(model, JumpDiffusion):
+        edges, _, masses = SpeedMeasure.of(model)
+        return jnp.concatenate([edges[:1], edges, edges[-1:]]), masses
+    x, dt = settled(model)
+    nodes = nodes_around(model, x, x, dt, jnp.zeros(()), 256)
+    edges = jnp.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
+    return edges, jump_grid.transitions(model, nodes, dt)[0][nodes.size // 2]
+
+
+def draw(model: Diffusion, key: Array) -> Array:
+    """One value from the stationary law; NaN if there is none."""
+    law = closed_form(model)
+    if law is not None:
+        return law.path(key, jnp.ones(()), 1)[0]
+    edges, masses = cells(model)
+    levels = jnp.append(0.0, jnp.cumsum(masses))
+    line = jnp.interp(jax.random.uniform(key) * levels[-1], levels, edges)
+    return jnp.where(jnp.isnan(levels[-1]), jnp.nan, domain(model).from_line(line))

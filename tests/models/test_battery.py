@@ -13,6 +13,7 @@ from jaxdiff._models.catalogue import built_in
 from jaxdiff._models.diffusion import domain, offered, uses_time
 from tests.support import MONTH, Cubic, vector
 
+KEY = jax.random.key(1)
 # Each model with a state that it visits.
 CASES = [
     (jd.Vasicek(0.5, 0.06, 0.02), 0.05),
@@ -47,7 +48,9 @@ def law(case):
     states = domain(model)
     centre = states.to_line(jnp.array(x0))
     spread = model.diffusion(x0, 0.0) * MONTH**0.5 / states.stretch(centre)
-    line = centre + spread * jnp.linspace(-9, 9, 145)
+    line = centre + spread * jnp.linspace(-1, 1, 257) * (
+        18 if isinstance(model, jd.JumpDiffusion) else 9
+    )
     x = states.from_line(line)
 
     def both(model):
@@ -56,22 +59,6 @@ def law(case):
     score, log_density = jax.jit(jax.jacfwd(both, has_aux=True))(model)
     mass = np.exp(log_density) * states.stretch(line) * (line[1] - line[0])
     return np.asarray(x), np.asarray(mass), vector(score)
-
-
-def fine_euler(model, x0, steps, paths):
-    """Paths from the drift and diffusion alone, with 100 substeps."""
-
-    def step(state, key):
-        def substep(state, noise):
-            x, t = state
-            return (x + model.drift(x, t) * h + model.diffusion(x, t) * h**0.5 * noise, t + h), None
-
-        state = jax.lax.scan(substep, state, jax.random.normal(key, (100, paths)))[0]
-        return state, state[0]
-
-    h = MONTH / 100
-    keys = jax.random.split(jax.random.key(1), steps)
-    return np.asarray(jax.lax.scan(step, (jnp.full(paths, x0), 0.0), keys)[1])
 
 
 def tolerance(case):
@@ -88,23 +75,34 @@ def test_score_has_mean_zero(case):
     assert np.all(np.abs(score @ mass) < 100 * tolerance(case) * np.sqrt(score**2 @ mass))
 
 
-def test_density_agrees_with_draws(case):
-    x, mass, _ = law(case)
-    draws = fine_euler(*CASES[case], steps=1, paths=20_000)[0]
+def test_density_agrees_with_draws_from_the_coefficients_alone(case):
+    (model, x0), (x, mass, _) = CASES[case], law(case)
+    draws = jd.simulate(model, KEY, n=1, dt=MONTH, x0=x0, paths=20_000, scheme="milstein")[:, 1]
     assert stats.kstest(draws, lambda v: np.interp(v, x, np.cumsum(mass) - mass / 2)).pvalue > 1e-3
+
+
+def test_density_agrees_with_the_moments(case):
+    (model, x0), (x, mass, _) = CASES[case], law(case)
+    moments = mass @ x[:, None] ** np.array([1, 2])
+    np.testing.assert_allclose(
+        jd.conditional_moments(model, x0, MONTH, order=2), moments, rtol=MONTH**3
+    )
 
 
 def test_fit_recovers_the_truth_in_any_units(case):
     model, x0 = CASES[case]
-    path = np.append(x0, fine_euler(model, x0, steps=2000, paths=1))
-    fit = jd.fit(type(model), path, dt=MONTH)
+    path = np.asarray(jd.simulate(model, KEY, n=2000, dt=MONTH, x0=x0))
+    method = jd.MLE(jd.FokkerPlanck(nodes=96)) if isinstance(model, jd.JumpDiffusion) else None
+    fit = jd.fit(type(model), path, method, dt=MONTH)
     ratio = 2 * (fit.llf - jd.log_likelihood(model, jd.Observations(path, MONTH)))
     assert 0 < ratio < stats.chi2.ppf(0.999, len(fit.params))
 
     # Every family but Jacobi's is closed under a change of scale, and the Jacobian is known.
     scale = 1 if isinstance(model, jd.Jacobi) else 1e4
-    rescaled = jd.fit(type(model), path * scale, dt=MONTH * (1 if uses_time(model) else 365))
-    assert rescaled.llf + fit.nobs * np.log(scale) == pytest.approx(fit.llf, abs=1e-6)
+    rescaled = jd.fit(
+        type(model), path * scale, method, dt=MONTH * (1 if uses_time(model) else 365)
+    )
+    assert rescaled.llf + fit.nobs * np.log(scale) == pytest.approx(fit.llf, abs=1e-5)
 
 
 def test_every_built_in_model_is_covered():

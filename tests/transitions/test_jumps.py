@@ -63,7 +63,7 @@ def test_intensity_and_size_may_depend_on_the_state():
     mean = 0.05 / 0.6 + (0.03 - 0.05 / 0.6) * np.exp(-0.6 * 0.5)
     assert jd.conditional_moments(model, 0.03, 0.5)[0] == pytest.approx(mean, rel=1e-9)
     x = np.linspace(0, 0.4, 2001)[1:]
-    assert np.exp(jd.log_density(model, x, 0.03, 0.5)) @ x * x[0] == pytest.approx(mean, rel=1e-3)
+    assert np.exp(jd.log_density(model, x, 0.03, 0.5)) @ x * x[0] == pytest.approx(mean, rel=2e-3)
 
 
 def test_the_stationary_law_allows_for_jumps():

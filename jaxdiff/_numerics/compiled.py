@@ -1,4 +1,4 @@
-"""`jit` for the labelled layer, where a user waits for the compiler and hardly for the program."""
+"""`jit` for whole jobs, where a user waits for the compiler more than for the program."""
 
 import functools
 from collections.abc import Callable

@@ -1,0 +1,57 @@
+"""`jaxdiff simulate`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import jax
+import numpy as np
+import pandas as pd
+import typer
+
+from jaxdiff._cli import options
+from jaxdiff._data.dataset import checked_steps
+from jaxdiff._errors import ModelError, require_count, require_seed
+from jaxdiff._files import write_atomically
+from jaxdiff._results.checks import check_start
+from jaxdiff._simulation.simulate import simulate
+
+_MAX_VALUES = 50_000_000
+
+
+def command(
+    model: options.Model = None,
+    drift: options.Drift = None,
+    diffusion: options.DiffusionFormula = None,
+    domain: options.Domain = None,
+    positive: options.Positive = None,
+    param: options.Parameters = None,
+    n: Annotated[int, typer.Option("--n", "-n", help="The number of steps.")] = 1000,
+    dt: Annotated[str, typer.Option(help="Their length in years.")] = "1/12",
+    x0: Annotated[float | None, typer.Option(help="The start, if not stationary.")] = None,
+    paths: Annotated[int, typer.Option(help="How many columns of values.")] = 1,
+    scheme: Annotated[str | None, typer.Option(help="exact, euler, milstein or taylor1.5.")] = None,
+    substeps: Annotated[int | None, typer.Option(help="Of a scheme, in each step.")] = None,
+    seed: options.Seed = 0,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="A file to write.")] = None,
+) -> None:
+    """Simulate a model, as CSV that `jaxdiff fit` reads back."""
+    chosen = options.model(model, drift, diffusion, domain, positive)
+    truth = options.instance(chosen, options.assignments(param, "--param"))
+    check_start(truth, x0)
+    step = float(checked_steps(options.step(dt)))
+    require_count("--paths", paths, _MAX_VALUES // require_count("--n", n, _MAX_VALUES))
+    key = jax.random.key(require_seed(seed))
+    values = simulate(
+        truth, key, n=n, dt=step, x0=x0, paths=paths, scheme=scheme, substeps=substeps
+    )
+    if not np.isfinite(values).all():
+        raise ModelError("The paths are not finite. Raise --substeps, or check the parameters.")
+    names = ["value"] if paths == 1 else [f"path{i + 1}" for i in range(paths)]
+    text = pd.DataFrame(
+        np.asarray(values).T, pd.Index(step * np.arange(n + 1), name="time"), names
+    ).to_csv()
+    if output is None:
+        sys.stdout.write(text)
+    else:
+        write_atomically(output, text.encode())

@@ -1,0 +1,27 @@
+"""Writing files so that an interruption loses nothing."""
+
+import os
+import uuid
+from pathlib import Path
+
+from jaxdiff._errors import DataError
+
+
+def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+    """A reader sees the old file or the whole new one."""
+    target = Path(path).resolve()
+    temporary = target.parent / f".{uuid.uuid4().hex}.part"
+    try:
+        if target.exists() and not target.is_file():
+            target.write_bytes(content)  # a pipe or a device must not be replaced
+            return
+        try:
+            with temporary.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            temporary.replace(target)
+        finally:
+            temporary.unlink(missing_ok=True)
+    except OSError as error:
+        raise DataError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error

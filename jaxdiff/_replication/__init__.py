@@ -1,0 +1,1 @@
+"""Simulate and estimate many times: chunks, devices, executors and checkpoints."""

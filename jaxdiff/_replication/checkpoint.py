@@ -1,0 +1,117 @@
+"""Finished replications on disk. docs/studies.md describes the format."""
+
+import dataclasses
+import io
+import json
+import os
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiff._errors import DataError
+from jaxdiff._files import write_atomically
+from jaxdiff._models import parameters
+from jaxdiff._models.diffusion import Diffusion, domain, drift, volatility
+from jaxdiff._models.jumps import JumpDiffusion, all_jump_rates
+from jaxdiff._replication.chunks import Experiment, Results
+
+FORMAT = 1
+_MANIFEST = "study.json"
+
+
+def describe(value: Any) -> Any:
+    """An estimator as plain data. Sizes of tables are left out: a release may change them."""
+    if isinstance(value, eqx.Module):
+        names = [field.name for field in dataclasses.fields(value) if field.name != "nodes"]
+        return {"kind": type(value).__name__} | {n: describe(getattr(value, n)) for n in names}
+    return value if isinstance(value, str | int | None) else "custom"
+
+
+@eqx.filter_jit
+def _probe(model: Diffusion) -> jax.Array:
+    """The coefficients at a few points: they change with an edit, but not with a release."""
+    x = domain(model).from_line(jnp.array([-7.1, -3.3, -0.4, 0.013, 0.07, 0.6, 2.2]))
+    t = jnp.array([0.0, 0.3, 1.1, 2.7, 9.4, 31.2, 0.8])
+    rows = [drift(model, x, t), volatility(model, x, t)]
+    if isinstance(model, JumpDiffusion):
+        rows += list(all_jump_rates(model, x, t, 4))
+    return jnp.nan_to_num(jnp.concatenate([x, *rows]))
+
+
+def identity(experiment: Experiment, methods: dict[str, Any]) -> dict[str, Any]:
+    """All that makes a study the same one, except for the number of replications."""
+    simulator, problem = experiment.simulator, experiment.analyses[0].problem
+    coordinates = problem.coordinates
+    fitted = coordinates.template
+    if problem.automatic:
+        fitted = coordinates.model(0.23 + 0.17 * jnp.arange(len(coordinates.names)))
+    numbers = {"dt": simulator.dt, "x0": simulator.x0, "t0": simulator.t0}
+    return {
+        "n": simulator.n,
+        "seed": experiment.seed,
+        "scheme": simulator.scheme,
+        "substeps": simulator.substeps,
+        "methods": [[name, describe(method)] for name, method in methods.items()],
+        "free parameters": list(coordinates.names),
+        "true parameters": [[k, float(v)] for k, v in parameters.values(simulator.model).items()],
+        "true model": _probe(simulator.model).tolist(),
+        "fitted model": _probe(fitted).tolist(),
+    } | {name: None if value is None else value.tolist() for name, value in numbers.items()}
+
+
+def _agrees(stored: Any, current: Any) -> bool:
+    """Settings that a later release adds are not in `stored`, and are not compared."""
+    if isinstance(stored, dict) and isinstance(current, dict):
+        return all(_agrees(value, current.get(key)) for key, value in stored.items())
+    if isinstance(stored, list) and isinstance(current, list):
+        return len(stored) == len(current) and all(map(_agrees, stored, current))
+    if isinstance(stored, float) and isinstance(current, float):
+        return abs(stored - current) <= 1e-10 * abs(stored)
+    return bool(stored == current)
+
+
+class Checkpoint:
+    def __init__(self, folder: str | os.PathLike[str], study: dict[str, Any]) -> None:
+        self.folder = Path(folder)
+        manifest = self.folder / _MANIFEST
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            if not manifest.exists():
+                if any(self.folder.glob("replications-*.npz")):
+                    raise ValueError(f"it holds results, but no {_MANIFEST}")
+                write_atomically(manifest, json.dumps({"format": FORMAT, "study": study}).encode())
+            stored = json.loads(manifest.read_bytes())
+            if stored["format"] != FORMAT:
+                raise ValueError(f"its format, {stored['format']}, needs a later jaxdiff")
+            if differing := [k for k, v in stored["study"].items() if not _agrees(v, study.get(k))]:
+                raise ValueError(
+                    f"it is from another study, which differs in: {', '.join(differing)}"
+                )
+        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+            raise DataError(
+                f"Cannot use the checkpoint {folder}: {error}. Choose another folder."
+            ) from error
+
+    def load(self) -> list[Results]:
+        chunks = []
+        for path in sorted(self.folder.glob("replications-*.npz")):
+            try:
+                with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                    chunks.append({name: archive[name] for name in archive.files})
+            except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error):
+                continue  # torn, so its replications are computed again
+        return chunks
+
+    def save(self, chunk: Results) -> None:
+        buffer = io.BytesIO()
+        np.savez(buffer, allow_pickle=False, **chunk)
+        first, last = chunk["index"][[0, -1]]
+        write_atomically(
+            self.folder / f"replications-{first:09d}-{last:09d}.npz", buffer.getvalue()
+        )

@@ -1,0 +1,79 @@
+"""One chunk of replications, under `jit` and `vmap`, on every device."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxdiff._estimators.estimate import Problem
+from jaxdiff._numerics.compiled import compiled
+from jaxdiff._numerics.sample import Sample
+from jaxdiff._simulation.simulate import Simulator, require_start
+
+Results = dict[str, np.ndarray]  # one row per replication; "index" says which
+
+
+class Analysis(eqx.Module):
+    """What to compute from one simulated series. By default, an estimate."""
+
+    problem: Problem
+
+    def __call__(self, sample: Sample) -> dict[str, Array]:
+        result = self.problem.solve(sample)
+        return {
+            "params": self.problem.coordinates.vector(result.model),
+            "covariance": result.covariance,
+            "status": result.status,
+            "criterion": result._criterion,
+        }
+
+
+class Experiment(eqx.Module):
+    simulator: Simulator
+    analyses: list[Analysis]
+    seed: int = eqx.field(static=True)
+
+
+def _over_devices(function: Callable[[Array], Any], batch: Array) -> Any:
+    """Each device loops on its own share, and waits for no other."""
+    mapped = jax.vmap(function)
+    if jax.local_device_count() == 1:
+        return mapped(batch)
+    mesh, split = Mesh(np.array(jax.local_devices()), ("rows",)), PartitionSpec("rows")
+    return jax.shard_map(mapped, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(batch)
+
+
+# Two programs, so that studies of other models or other estimators share one of them.
+def simulated(simulator: Simulator, seed: Any, indices: Any) -> tuple[Array, Array]:
+    key = jax.random.key(seed)
+    paths = _over_devices(lambda i: simulator(jax.random.fold_in(key, i)), indices)
+    return paths, simulator.times
+
+
+def analysed(analysis: Analysis, paths: Array, dt: Array, times: Array) -> dict[str, Array]:
+    def one(path: Array) -> dict[str, Array]:
+        return analysis(Sample(path[:-1], path[1:], dt, times[:-1], jnp.ones(path.size - 1)))
+
+    return _over_devices(one, paths)
+
+
+_simulated, _analysed = compiled(simulated), compiled(analysed)
+
+
+def run_chunk(experiment: Experiment, indices: np.ndarray, size: int) -> Results:
+    """The results of analysis k are under "k.name". Short chunks are padded, to compile once."""
+    size += -size % jax.local_device_count()
+    padded = np.pad(indices, (0, size - indices.size), mode="edge")
+    simulator = experiment.simulator
+    paths, times = _simulated(simulator, np.asarray(experiment.seed), padded)
+    require_start(simulator, np.asarray(paths)[:, 0])
+    results = {"index": indices}
+    for k, analysis in enumerate(experiment.analyses):
+        for name, values in _analysed(analysis, paths, simulator.dt, times).items():
+            results[f"{k}.{name}"] = np.asarray(values)[: indices.size]
+    return results

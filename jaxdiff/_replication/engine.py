@@ -1,0 +1,76 @@
+"""Run an experiment's chunks, here or on an executor, and gather them in order."""
+
+import concurrent.futures
+import contextlib
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+
+from jaxdiff._replication.checkpoint import Checkpoint
+from jaxdiff._replication.chunks import Experiment, Results, run_chunk
+
+MAX_REPLICATIONS = 10**7
+
+
+@contextlib.contextmanager
+def progress_bar(label: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
+    """A function that advances a bar on standard error."""
+    from rich import console, progress
+
+    columns = (
+        label,
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeRemainingColumn(),
+    )
+    output = console.Console(stderr=True, force_jupyter=False)
+    with progress.Progress(*columns, console=output, redirect_stdout=False) as bar:
+        task = bar.add_task(label, total=total, completed=done)
+        yield lambda count: bar.advance(task, count)
+
+
+def _finished(
+    experiment: Experiment,
+    chunks: list[np.ndarray],
+    size: int,
+    executor: concurrent.futures.Executor | None,
+) -> Iterator[Results]:
+    if executor is None:
+        yield from (run_chunk(experiment, indices, size) for indices in chunks)
+        return
+    portable = jax.device_get(experiment)
+    futures = [executor.submit(run_chunk, portable, indices, size) for indices in chunks]
+    try:
+        yield from (future.result() for future in concurrent.futures.as_completed(futures))
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def replicate(
+    experiment: Experiment,
+    replications: int,
+    *,
+    chunk: int | None = None,
+    executor: concurrent.futures.Executor | None = None,
+    checkpoint: Checkpoint | None = None,
+) -> Results:
+    """Replication i depends on the seed and on i, and not on how the work is divided."""
+    done = checkpoint.load() if checkpoint else []
+    missing = np.arange(replications)
+    if done:
+        missing = np.setdiff1d(missing, np.concatenate([each["index"] for each in done]))
+    # Larger chunks leave the processor's cache, and wait longer for their slowest fit.
+    size = chunk or min(max(2**17 // experiment.simulator.n, 1), 64, replications)
+    chunks = [missing[i : i + size] for i in range(0, missing.size, size)]
+    with progress_bar("Replications", replications, replications - missing.size) as advance:
+        for results in _finished(experiment, chunks, size, executor):
+            if checkpoint:
+                checkpoint.save(results)
+            done.append(results)
+            advance(results["index"].size)
+    rows = np.unique(np.concatenate([each["index"] for each in done]), return_index=True)[1]
+    return {
+        key: np.concatenate([each[key] for each in done])[rows[:replications]] for key in done[0]
+    }

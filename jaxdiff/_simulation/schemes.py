@@ -1,0 +1,99 @@
+"""Discretisation schemes (Kloeden and Platen, 1992, chapter 10), with derivatives by autodiff.
+
+A step that leaves the domain is not reset to the boundary, which would bias the mean upward. The
+state stays outside, where it moves by the drift at the boundary alone, and is reported as being
+on the boundary: full truncation, as Lord, Koekkoek and van Dijk (2010) call it.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdiff._models.diffusion import (
+    Diffusion,
+    coefficient,
+    derivatives_of,
+    domain,
+    drift,
+    explained,
+    with_slope,
+)
+from jaxdiff._models.jumps import JumpDiffusion
+
+SCHEMES = ("euler", "milstein", "taylor1.5")
+_MOST_JUMPS = 3
+MOST_EXPECTED_JUMPS = 0.3  # in a substep; at this rate the cap above loses one jump in 1,000
+
+
+def _just_inside(model: Diffusion, x: Array) -> Array:
+    states = domain(model)
+    lower = max(np.nextafter(states.lower, np.inf), states.lower + 1e-100)
+    return jnp.clip(x, lower, min(np.nextafter(states.upper, -np.inf), states.upper - 1e-100))
+
+
+def diffuse(
+    model: Diffusion, scheme: str, x: Array, t: Array, h: Array, dw: Array, dz: Array
+) -> Array:
+    """One substep, given the Brownian increment `dw` and its integral over time, `dz`."""
+    states, at = domain(model), _just_inside(model, x)
+
+    def diffusion(x: Array, t: Array) -> Array:
+        return coefficient(model, "diffusion", x, t)
+
+    a = drift(model, at, t)
+    b, b_x = with_slope(lambda x: diffusion(x, t), at)
+    change = a * h + b * dw
+    if scheme != "euler":
+        change += b * b_x * (dw**2 - h) / 2
+    if scheme == "taylor1.5":
+        _, a_x, a_xx, a_t = derivatives_of(lambda x, t: drift(model, x, t), at, t)
+        _, _, b_xx, b_t = derivatives_of(diffusion, at, t)
+        higher = a_x * b * dz + (a_t + a * a_x + b**2 * a_xx / 2) * h**2 / 2
+        higher += (b_t + a * b_x + b**2 * b_xx / 2) * (dw * h - dz)
+        higher += b * (b * b_xx + b_x**2) * (dw**2 / 3 - h) * dw / 2
+        # Within a step of a boundary these terms are singular, and no longer a correction.
+        room = jnp.minimum(at - states.lower, states.upper - at)
+        change += jnp.where(room > jnp.abs(b) * jnp.sqrt(h), higher, 0.0)
+    if not states.bounded:
+        return x + change
+    # The limit is for a drift that is infinite at the boundary.
+    limit = jnp.where(jnp.abs(a) > 1e30, 2 * jnp.abs(x - at), jnp.inf)
+    return x + jnp.where(states.contains(x), change, jnp.clip(a * h, -limit, limit))
+
+
+def jump(model: JumpDiffusion, key: Array, x: Array, t: Array, h: Array) -> Array:
+    """The jumps of one substep. NaN if they are too frequent for it."""
+    expected = coefficient(model, "jump_intensity", _just_inside(model, x), t) * h
+    first, *keys = jax.random.split(key, _MOST_JUMPS + 1)
+    left, mass = jax.random.uniform(first), jnp.exp(-expected)
+    for count, key in enumerate(keys, 1):
+        left, mass = left - mass, mass * expected / count
+        with explained(model, "jump_size", "a NumPyro distribution of one number"):
+            size = jnp.reshape(model.jump_size(_just_inside(model, x), t).sample(key), ())
+        x += jnp.where(left > 0, size, 0.0)
+    return jnp.where(expected > MOST_EXPECTED_JUMPS, jnp.nan, x)
+
+
+def path(
+    model: Diffusion, scheme: str, substeps: int, key: Array, x0: Array, dt: Array, t0: Array
+) -> Array:
+    """The values after each of the steps `dt`, which start at the times `t0`."""
+
+    def step(x: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        key, dt, t0 = row
+        h, (brownian, poisson) = dt / substeps, jax.random.split(key)
+        z = jax.random.normal(brownian, (2 if scheme == "taylor1.5" else 1, substeps))
+        dw, dz = jnp.sqrt(h) * z[0], h**1.5 * (z[0] + z[-1] / 3**0.5) / 2
+
+        def substep(x: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            i, dw, dz = row
+            x = diffuse(model, scheme, x, t0 + i * h, h, dw, dz)
+            if isinstance(model, JumpDiffusion):
+                x = jump(model, jax.random.fold_in(poisson, i), x, t0 + (i + 0.5) * h, h)
+            return x, None
+
+        x = jax.lax.scan(substep, x, (jnp.arange(substeps), dw, dz))[0]
+        return x, jnp.clip(x, *model.domain)
+
+    return jax.lax.scan(step, x0, (jax.random.split(key, t0.size), dt + 0 * t0, t0))[1]
