@@ -7,13 +7,14 @@ import sys
 
 import jax
 
-GROUPS = ["likelihood", "densities", "moments", "simulation", "papers"]
+GROUPS = ["likelihood", "densities", "moments", "simulation", "reading"]
+CHECKS = ["papers", "restarts"]  # of accuracy, and slow: run only by name
 
 
 def main() -> None:
     names = sys.argv[1:] or GROUPS
-    if unknown := set(names) - set(GROUPS):
-        sys.exit(f"Unknown groups {sorted(unknown)}. Choose from {GROUPS}.")
+    if unknown := set(names) - set(GROUPS + CHECKS):
+        sys.exit(f"Unknown groups {sorted(unknown)}. Choose from {GROUPS + CHECKS}.")
     print(f"{platform.machine()}, {os.cpu_count()} cores, JAX {jax.__version__}")
     for name in names:
         for row in importlib.import_module(f"benchmarks.{name}").run():

@@ -1,4 +1,4 @@
-"""Writing files so that an interruption loses nothing."""
+"""Where files go, and writing them so that an interruption loses nothing."""
 
 import os
 import uuid
@@ -25,3 +25,11 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
             temporary.unlink(missing_ok=True)
     except OSError as error:
         raise DataError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error
+
+
+def cache_folder() -> Path:
+    """The user's cache folder for jaxdiff. `XDG_CACHE_HOME` moves it on every system."""
+    from platformdirs import user_cache_path
+
+    base = os.environ.get("XDG_CACHE_HOME")
+    return Path(base) / "jaxdiff" if base else user_cache_path("jaxdiff", appauthor=False)

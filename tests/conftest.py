@@ -10,6 +10,7 @@ _flags = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):
     _flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ["XLA_FLAGS"] = _flags
+os.environ["JAXDIFF_FRED_URL"] = "http://127.0.0.1:1/"  # no test may reach FRED itself
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)

@@ -7,12 +7,12 @@ from typing import Any
 import typer
 
 from jaxdiff._cli import fit, simulate, study
+from jaxdiff._cli.groups import with_groups
 from jaxdiff._errors import DataError, FitWarning, ModelError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-app.command("fit")(fit.command)
-app.command("simulate")(simulate.command)
-app.command("study")(study.command)
+for _module in fit, simulate, study:
+    app.command(_module.__name__.rpartition(".")[2])(with_groups(_module.command))
 
 
 @app.callback()

@@ -15,27 +15,7 @@ from jaxdiff._results.checks import check_values
 
 NO_ESTIMATE = 3  # the exit status when the input was fine and the estimate is not
 
-File = Annotated[str | None, typer.Argument(help="The file with the series.", show_default=False)]
-Example = Annotated[
-    bool, typer.Option("--example", help="Use the packaged quarterly Treasury bill rate.")
-]
-Model = Annotated[
-    str | None, typer.Option(help="A built-in model, such as cir (the default) or ckls.")
-]
-Drift = Annotated[str | None, typer.Option(help='A formula, such as "kappa*(theta-x)".')]
-DiffusionFormula = Annotated[str | None, typer.Option(help='A formula, such as "sigma*x^gamma".')]
-Domain = Annotated[
-    str | None, typer.Option(metavar="LOWER,UPPER", help="The formulas' domain, such as 0,inf.")
-]
-Positive = Annotated[
-    str | None, typer.Option(metavar="NAME,...", help="The formulas' positive parameters.")
-]
 Method = Annotated[str | None, typer.Option(help=f"One of {NAMES}.")]
-Percent = Annotated[bool, typer.Option("--percent", help="Divide the values by 100.")]
-Column = Annotated[str | None, typer.Option(help="The column with the values.")]
-Step = Annotated[
-    str | None, typer.Option(help="Years between observations, such as 1/12, if not by the dates.")
-]
 Fix = Annotated[
     list[str] | None, typer.Option(metavar="NAME=VALUE", help="Hold a parameter. Repeatable.")
 ]
@@ -54,10 +34,6 @@ def number(text: str, option: str) -> float:
         return float(top) / (float(bottom) if slash else 1)
     except (ValueError, ZeroDivisionError):
         raise DataError(f"{option} needs a number, such as 0.25 or 1/12, not {text!r}.") from None
-
-
-def step(text: str | None) -> float | None:
-    return None if text is None else number(text, "--dt")
 
 
 def assignments(items: list[str] | None, option: str) -> dict[str, float]:

@@ -10,6 +10,7 @@ import pandas as pd
 import typer
 
 from jaxdiff._cli import options
+from jaxdiff._cli.groups import ModelOptions
 from jaxdiff._data.dataset import checked_steps
 from jaxdiff._errors import ModelError, require_count, require_seed
 from jaxdiff._files import write_atomically
@@ -20,11 +21,7 @@ _MAX_VALUES = 50_000_000
 
 
 def command(
-    model: options.Model = None,
-    drift: options.Drift = None,
-    diffusion: options.DiffusionFormula = None,
-    domain: options.Domain = None,
-    positive: options.Positive = None,
+    process: ModelOptions,
     param: options.Parameters = None,
     n: Annotated[int, typer.Option("--n", "-n", help="The number of steps.")] = 1000,
     dt: Annotated[str, typer.Option(help="Their length in years.")] = "1/12",
@@ -36,10 +33,9 @@ def command(
     output: Annotated[Path | None, typer.Option("--output", "-o", help="A file to write.")] = None,
 ) -> None:
     """Simulate a model, as CSV that `jaxdiff fit` reads back."""
-    chosen = options.model(model, drift, diffusion, domain, positive)
-    truth = options.instance(chosen, options.assignments(param, "--param"))
+    truth = options.instance(process.model_class(), options.assignments(param, "--param"))
     check_start(truth, x0)
-    step = float(checked_steps(options.step(dt)))
+    step = float(checked_steps(options.number(dt, "--dt")))
     require_count("--paths", paths, _MAX_VALUES // require_count("--n", n, _MAX_VALUES))
     key = jax.random.key(require_seed(seed))
     values = simulate(

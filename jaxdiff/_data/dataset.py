@@ -31,6 +31,7 @@ class Dataset:
     frequency: str | None = None
     name: str | None = None
     skipped: int = 0
+    shift: float = 0.0
 
     @property
     def values(self) -> np.ndarray:
@@ -63,6 +64,8 @@ class Dataset:
             parts.append(f"{show_date(self.labels[0])} to {show_date(self.labels[-1])}")
         if self.skipped:
             parts.append(f"{self.skipped} missing skipped")
+        if self.shift:
+            parts.append(f"shifted by {self.shift:g}")
         varies = " (some steps differ)" if self.observations.dt.ndim else ""
         return ", ".join([*parts, f"step {show_step(self.step)}{varies}"])
 
@@ -91,7 +94,9 @@ def _listed(values: np.ndarray, labels: np.ndarray, wrong: np.ndarray) -> str:
     return ", ".join(shown) + (", ..." if rows.size > 3 else "")
 
 
-def _in_date_order(values: np.ndarray, dates: np.ndarray) -> np.ndarray:
+def in_date_order(
+    values: np.ndarray, dates: np.ndarray, lines: list[int] | None = None
+) -> np.ndarray:
     """The rows to keep, oldest first and each date once."""
     if np.isnat(dates).any():
         raise DataError(f"The value at index {np.isnat(dates).argmax()} has no date. Drop it.")
@@ -99,9 +104,10 @@ def _in_date_order(values: np.ndarray, dates: np.ndarray) -> np.ndarray:
     rows = rows[~np.isnan(values[rows])]
     repeated = dates[rows][1:] == dates[rows][:-1]
     for i in np.flatnonzero(repeated & (np.diff(values[rows]) != 0))[:1]:
+        where = f" (rows {lines[rows[i]]} and {lines[rows[i + 1]]})" if lines else ""
         raise DataError(
-            f"{show_date(dates[rows[i]])} appears twice, with the values {values[rows[i]]:.6g} and "
-            f"{values[rows[i + 1]]:.6g}. Keep one of them."
+            f"{show_date(dates[rows[i]])} appears twice{where}, with the values "
+            f"{values[rows[i]]:.6g} and {values[rows[i + 1]]:.6g}. Keep one of them."
         )
     return rows[np.append(True, ~repeated)]
 
@@ -118,7 +124,7 @@ def checked_steps(dt: Any) -> np.ndarray:
 
 
 def _dated(values: np.ndarray, dates: np.ndarray, dt: Any) -> Dataset:
-    rows = _in_date_order(values, dates)
+    rows = in_date_order(values, dates)
     if rows.size < 2:
         raise DataError("The data has one date only. A fit needs a series.")
     found = spacing(dates[rows])
@@ -176,5 +182,10 @@ def dataset(data: Any, dt: Any = None) -> Dataset:
             "diffusion. Use a span in which it moves."
         )
     name = getattr(data, "name", None)
-    skipped = missing + getattr(data, "attrs", {}).get("skipped", 0)
-    return dataclasses.replace(found, name=None if name is None else str(name), skipped=skipped)
+    notes = getattr(data, "attrs", {})  # what `read` did
+    return dataclasses.replace(
+        found,
+        name=None if name is None else str(name),
+        skipped=missing + notes.get("skipped", 0),
+        shift=notes.get("shift", 0.0),
+    )

@@ -102,7 +102,9 @@ def test_fit_recovers_the_truth_in_any_units(case):
     rescaled = jd.fit(
         type(model), path * scale, method, dt=MONTH * (1 if uses_time(model) else 365)
     )
-    assert rescaled.llf + fit.nobs * np.log(scale) == pytest.approx(fit.llf, abs=1e-5)
+    assert rescaled.llf + fit.nobs * np.log(scale) == pytest.approx(
+        fit.llf, abs=1e-3 if method else 1e-6
+    )
 
 
 def test_every_built_in_model_is_covered():

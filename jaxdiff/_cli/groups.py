@@ -1,0 +1,91 @@
+"""Groups of options that several commands take."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import pandas as pd
+import typer
+
+from jaxdiff._cli import options
+from jaxdiff._data.read import example_file, read
+from jaxdiff._errors import DataError
+from jaxdiff._models.diffusion import Diffusion
+
+
+def _data(description: str, *names: str) -> Any:
+    return typer.Option(*names, help=description, rich_help_panel="Data")
+
+
+def _model(description: str) -> Any:
+    return typer.Option(help=description, rich_help_panel="Model")
+
+
+@dataclasses.dataclass
+class DataOptions:
+    file: Annotated[
+        str | None, typer.Argument(help="A file, - for standard input, or fred:SERIES.")
+    ] = None
+    example: Annotated[bool, _data("Use the packaged Treasury bill rate.", "--example")] = False
+    percent: Annotated[bool, _data("Divide the values by 100.", "--percent")] = False
+    column: Annotated[str | None, _data("The column with the values.")] = None
+    dt: Annotated[str | None, _data("The step in years, such as 1/12, if not the dates'.")] = None
+    start: Annotated[str | None, _data("The first date, such as 1990 or 1990-07-01.")] = None
+    end: Annotated[str | None, _data("The last date.")] = None
+    shift: Annotated[float, _data("Add this to each value, after --percent.")] = 0.0
+    every: Annotated[str | None, _data("Sample down: week, month, quarter or year.")] = None
+    date_format: Annotated[str | None, _data("Such as %d/%m/%Y, if it is ambiguous.")] = None
+    decimal: Annotated[str | None, _data("The decimal mark, if it is ambiguous.")] = None
+
+    @property
+    def step(self) -> float | None:
+        return None if self.dt is None else options.number(self.dt, "--dt")
+
+    def series(self) -> pd.Series:
+        if self.example == (self.file is not None):
+            raise DataError("Give either a file or --example.")
+        settings = {k: v for k, v in vars(self).items() if k not in ("file", "example", "dt")}
+        if self.file is not None:
+            return read(self.file, **settings)
+        with example_file() as file:
+            settings["percent"] = True
+            return read(file, **settings)
+
+
+@dataclasses.dataclass
+class ModelOptions:
+    model: Annotated[str | None, _model("A built-in model, such as cir (the default).")] = None
+    drift: Annotated[str | None, _model('A formula, such as "kappa*(theta-x)".')] = None
+    diffusion: Annotated[str | None, _model('A formula, such as "sigma*x^gamma".')] = None
+    domain: Annotated[str | None, _model("The formulas' domain, such as 0,inf.")] = None
+    positive: Annotated[str | None, _model("Their positive parameters, such as kappa,sigma.")] = (
+        None
+    )
+
+    def model_class(self) -> type[Diffusion]:
+        return options.model(self.model, self.drift, self.diffusion, self.domain, self.positive)
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer the fields of each argument that is a group, in place of that argument."""
+    own = inspect.signature(command).parameters.values()
+    groups = {p.name: p.annotation for p in own if p.annotation in (DataOptions, ModelOptions)}
+    flat: list[inspect.Parameter] = []
+    for each in own:
+        flat += (
+            inspect.signature(each.annotation).parameters.values()
+            if each.name in groups
+            else [each]
+        )
+
+    @functools.wraps(command)
+    def call(**values: Any) -> None:
+        for name, group in groups.items():
+            values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
+        command(**values)
+
+    call.__annotations__ = {p.name: p.annotation for p in flat}
+    vars(call)["__signature__"] = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])
+    return call
