@@ -7,8 +7,8 @@ import sys
 
 import jax
 
-GROUPS = ["likelihood", "densities", "moments", "simulation", "reading"]
-CHECKS = ["papers", "restarts"]  # of accuracy, and slow: run only by name
+GROUPS = ["likelihood", "densities", "moments", "simulation", "reading", "inference"]
+CHECKS = ["papers", "restarts", "calibration"]  # of accuracy, and slow: run only by name
 
 
 def main() -> None:

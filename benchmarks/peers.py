@@ -2,7 +2,9 @@
 
 import contextlib
 import io
+import os
 import warnings
+from pathlib import Path
 
 import numpy as np
 from pymle.core.TransitionDensity import AitSahaliaDensity, ExactDensity
@@ -56,3 +58,11 @@ def scipy_cir(series: np.ndarray, start: np.ndarray) -> np.ndarray:
         return -scipy_cir_likelihood(np.exp(logs), series)
 
     return np.exp(optimize.minimize(objective, np.log(start), method="L-BFGS-B").x)
+
+
+def monthly_rates() -> np.ndarray:
+    """The federal funds rate of 1963 to 1998 if JAXDIFF_TEST_DATA has it, or a series like it."""
+    file = Path(os.environ.get("JAXDIFF_TEST_DATA", ""), "series", "fedfunds_monthly.csv")
+    if not file.exists():
+        return cir_paths(1, 431)[0]
+    return np.loadtxt(file, delimiter=",", skiprows=1, usecols=1) / 100

@@ -1,5 +1,8 @@
 """Estimate continuous-time models from discrete data: write a drift and a diffusion."""
 
+import importlib
+from typing import Any
+
 import jax
 
 from jaxdiff._data.observations import Observations
@@ -21,7 +24,9 @@ from jaxdiff._models.linear_drift import CKLS, BrennanSchwartz, Jacobi, Quadrati
 from jaxdiff._models.nonlinear import DoubleWell, NonlinearDrift
 from jaxdiff._models.parameters import parameter
 from jaxdiff._models.square_root import CIR, InverseCIR, ReducibleCEV, ThreeHalves
+from jaxdiff._results.comparison import compare
 from jaxdiff._results.fitting import fit
+from jaxdiff._results.planning import asymptotic_covariance, fisher_information
 from jaxdiff._results.study import study
 from jaxdiff._simulation.simulate import simulate
 from jaxdiff._transitions.exact import Exact
@@ -72,11 +77,14 @@ __all__ = [
     "Status",
     "ThreeHalves",
     "Vasicek",
+    "asymptotic_covariance",
     "cdf",
+    "compare",
     "conditional_moments",
     "conditional_statistics",
     "estimate",
     "example",
+    "fisher_information",
     "fit",
     "from_formulas",
     "log_density",
@@ -88,3 +96,9 @@ __all__ = [
     "stationary_log_density",
     "study",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":  # matplotlib is slow to import, so it waits for its first use
+        return importlib.import_module("jaxdiff.plot")
+    raise AttributeError(f"module 'jaxdiff' has no attribute {name!r}")

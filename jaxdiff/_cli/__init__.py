@@ -6,12 +6,12 @@ from typing import Any
 
 import typer
 
-from jaxdiff._cli import fit, simulate, study
+from jaxdiff._cli import compare, fit, options, simulate, study
 from jaxdiff._cli.groups import with_groups
 from jaxdiff._errors import DataError, FitWarning, ModelError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for _module in fit, simulate, study:
+for _module in fit, compare, simulate, study:
     app.command(_module.__name__.rpartition(".")[2])(with_groups(_module.command))
 
 
@@ -29,7 +29,10 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.simplefilter("default", FitWarning)
         warnings.showwarning = _show_warning
         try:
-            app(arguments, prog_name="jaxdiff")
+            app(
+                options.with_default_report(sys.argv[1:] if arguments is None else arguments),
+                prog_name="jaxdiff",
+            )
         except (DataError, ModelError) as error:
             print(f"error: {error}", file=sys.stderr)
             sys.exit(2)

@@ -13,6 +13,7 @@ def command(
     process: ModelOptions,
     method: options.Method = None,
     fix: options.Fix = None,
+    report: options.Report = None,
     as_json: options.Json = False,
 ) -> None:
     """Fit a model to a series."""
@@ -37,5 +38,6 @@ def command(
         )
     else:
         print(result.summary())
+    options.write_report(result, report)
     if not result.converged:
         raise typer.Exit(options.NO_ESTIMATE)

@@ -2,6 +2,8 @@
 
 import json
 import math
+import sys
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -13,6 +15,7 @@ from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.formulas import from_formulas
 from jaxdiff._results.checks import check_values
 
+DEFAULT_REPORT = "jaxdiff-report.html"
 NO_ESTIMATE = 3  # the exit status when the input was fine and the estimate is not
 
 Method = Annotated[str | None, typer.Option(help=f"One of {NAMES}.")]
@@ -24,6 +27,10 @@ Parameters = Annotated[
     typer.Option("--param", "--params", metavar="NAME=VALUE,...", help="The parameters' values."),
 ]
 Seed = Annotated[int, typer.Option(help="Of the random numbers.")]
+Report = Annotated[
+    Path | None,
+    typer.Option(metavar="[FILE]", help=f"Also write an HTML page, by default {DEFAULT_REPORT}."),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
@@ -74,6 +81,24 @@ def instance(model_class: type[Diffusion], values: dict[str, float]) -> Diffusio
     built = model_class(**values)
     check_values(built)
     return built
+
+
+def with_default_report(arguments: list[str]) -> list[str]:
+    """Give `--report` its default file unless one follows: typer has no optional values."""
+    completed = []
+    for argument, following in zip(arguments, [*arguments[1:], "-"], strict=False):
+        bare = argument == "--report" and following.startswith("-")
+        completed += [argument, DEFAULT_REPORT] if bare else [argument]
+    return completed
+
+
+def write_report(result: Any, path: Path | None) -> None:
+    if path is None:
+        return
+    if path.is_file() and path.suffix.lower() not in (".html", ".htm"):
+        raise DataError(f"The report would replace {path}. Give it a name that ends in .html.")
+    result.report(path)
+    print(f"Wrote {path}", file=sys.stderr)
 
 
 def print_json(result: Any) -> None:

@@ -49,6 +49,12 @@ class Dataset:
     def span(self) -> float:
         return float(np.sum(np.broadcast_to(self.observations.dt, self.nobs)))
 
+    def series(self) -> Any:
+        """The data as `dataset` takes it."""
+        return (
+            pd.Series(self.values, self.labels, name=self.name) if self.dated else self.observations
+        )
+
     def sample(self) -> Sample:
         """The transitions, padded to one of a few lengths so that compiled code is shared."""
         length = 512
@@ -112,13 +118,13 @@ def in_date_order(
     return rows[np.append(True, ~repeated)]
 
 
-def checked_steps(dt: Any) -> np.ndarray:
+def checked_steps(dt: Any, name: str = "dt") -> np.ndarray:
     steps = as_numbers(dt, "steps dt")
     for i in np.flatnonzero(~(np.isfinite(steps) & (steps > 0)))[:1]:
         where = f" at index {i}" if steps.ndim else ""
         raise DataError(
-            f"dt must be positive and finite, but is {steps.flat[i]:g}{where}. It is the time "
-            "from one observation to the next, so times must increase."
+            f"{name} must be positive and finite, but is {steps.flat[i]:g}{where}. It is a length "
+            "of time, so times must increase."
         )
     return steps
 

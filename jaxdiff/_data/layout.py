@@ -108,7 +108,7 @@ def _extent(rows: Rows, column: int, dated: bool) -> tuple[int, int] | None:
             present = is_number(text) or has_values(row)
             return present and (marked[k + inward] or not text.isdigit())
         if marked[k + inward]:
-            return len(row) > 1 and (inward > 0 or any(map(is_missing, row)) or has_values(row))
+            return len(row) > 1
         is_title = inward > 0 and DATE_LABEL.search(cell(rows[min(k + 1, len(rows) - 1)], column))
         return has_values(row) and not is_title
 

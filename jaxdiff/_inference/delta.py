@@ -14,7 +14,7 @@ Quantity = Callable[[Diffusion], Any]
 
 
 def delta_method(
-    function: Quantity, coordinates: Coordinates, vector: Array, covariance: Array
+    function: Quantity, coordinates: Coordinates, vector: Any, covariance: Any
 ) -> tuple[Array, Array]:
     """A function's values at the parameters `vector`, flattened, and their covariance."""
 

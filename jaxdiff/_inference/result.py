@@ -1,6 +1,6 @@
 """The outcome of a test."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Test(NamedTuple):
@@ -9,7 +9,7 @@ class Test(NamedTuple):
     df: float
 
     @classmethod
-    def chi_squared(cls, statistic: float, df: int) -> "Test":
+    def chi_squared(cls, statistic: Any, df: int) -> "Test":
         from scipy.special import chdtrc
 
         statistic = 0.0 if statistic < 0 else float(statistic)  # rounding, in a ratio of maxima

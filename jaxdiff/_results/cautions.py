@@ -10,6 +10,7 @@ from jaxdiff._estimators.one_step import OneStep
 from jaxdiff._estimators.status import Status
 
 ACCURATE = 0.05  # standard errors between an approximate estimate and the exact one
+J_TEST = "The J test rejects true models too often, and GMM's standard errors run small."
 
 
 def inaccurate(accuracy: float, *, automatic: bool) -> str:
@@ -39,3 +40,15 @@ def feller(ratio: jax.Array, method: Estimator) -> list[str]:
             "behind the standard errors assumes that it does not: treat them as rough."
         ]
     return []
+
+
+def short_span(half_life: float, span: float) -> list[str]:
+    """Least squares and likelihood alike overstate a slow speed by about 4 over the span."""
+    share = 4 / span / (np.log(2) / half_life)
+    if not share > 0.2:
+        return []
+    return [
+        f"The sample is short for so slow a process: the speed of mean reversion is biased upward "
+        f"by about 4/span = {4 / span:.2g}, which is {share:.0%} of its estimate. Use bootstrap() "
+        'to correct it, and conf_int(method="profile") for intervals.'
+    ]

@@ -1,5 +1,6 @@
 """What the labelled layer refuses before it computes anything."""
 
+import statistics
 from typing import Any
 
 import numpy as np
@@ -45,3 +46,9 @@ def check_data(problem: Problem, data: Dataset) -> None:
             f"{method!r} needs at least {unknowns + 2}. Use a longer series."
         )
     data.require_inside(domain(model), name)
+
+
+def critical_value(alpha: float) -> float:
+    if not 0 < alpha < 1:
+        raise ModelError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha}.")
+    return statistics.NormalDist().inv_cdf(1 - alpha / 2)

@@ -1,37 +1,35 @@
-"""The result of `fit`."""
+"""The result of `fit`, and the inference that follows from it."""
 
+import concurrent.futures
 import functools
-import math
-import statistics
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxdiff._data.dataset import Dataset
-from jaxdiff._errors import ModelError
-from jaxdiff._estimators.accuracy import better_density, distance
-from jaxdiff._estimators.conditions import condition_indices
-from jaxdiff._estimators.estimate import Problem
-from jaxdiff._estimators.estimator import Estimate, Estimator
-from jaxdiff._estimators.gmm import GMM, condition_statistics
-from jaxdiff._estimators.mle import MLE
-from jaxdiff._estimators.one_step import OneStep
-from jaxdiff._estimators.status import Status
+from jaxdiff._errors import ModelError, require_choice, require_count, require_seed
+from jaxdiff._inference import goodness
+from jaxdiff._inference.delta import Quantity, delta_method
+from jaxdiff._inference.information import outer_products
 from jaxdiff._inference.result import Test
 from jaxdiff._models import parameters
-from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.diffusion import offered
 from jaxdiff._numerics.compiled import compiled
-from jaxdiff._results import cautions
-from jaxdiff._results.summary import Summary
-from jaxdiff._transitions.density import Density
-from jaxdiff._transitions.exact import Exact
+from jaxdiff._replication.chunks import Analysis
+from jaxdiff._results import forecasts, hypotheses
+from jaxdiff._results.bootstrap import Bootstrap, resample
+from jaxdiff._results.checks import critical_value
+from jaxdiff._results.estimates import Estimates, wald_table
+from jaxdiff._results.planning import asymptotic_covariance
+from jaxdiff._transitions.functions import choose_density
 
-_distance = compiled(distance)
-_condition_statistics = compiled(condition_statistics)
+_outer_products, _transform = compiled(outer_products), compiled(goodness.transform)
 
 
-class Fit:
+class Fit(Estimates):
     """A fitted model, in the language of statsmodels.
 
     Attributes:
@@ -43,116 +41,211 @@ class Fit:
         llf: The log-likelihood, given the first observation; NaN if the estimator has none.
     """
 
-    def __init__(self, problem: Problem, data: Dataset, result: Estimate, notes: list[str]) -> None:
-        self._problem, self._data, self._result, self._cautions = problem, data, result, notes
-        self._names = list(problem.coordinates.names)
-        self.model: Diffusion = jax.tree.map(
-            lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf,
-            result.model,
+    def cov_params(self, kind: str | None = None) -> pd.DataFrame:
+        """The covariance of the estimates: by default the estimator's own, behind `bse`.
+
+        Args:
+            kind: `"hessian"`, the default for a likelihood; `"opg"`, from the scores' outer
+                products; `"sandwich"`, which also holds for a wrong model and is the default of
+                the other estimators; or `"expected"`, the asymptotic one at the estimates.
+        """
+        own = pd.DataFrame(np.asarray(self._result.covariance), self._names, self._names)
+        if kind is not None:
+            require_choice("kind", kind, "hessian", "opg", "sandwich", "expected")
+        if kind in (None, "hessian" if np.isfinite(self.llf) else "sandwich") or not self.converged:
+            return own
+        if kind == "expected":
+            step: Any = self._data.observations.dt
+            return asymptotic_covariance(
+                self.model, self.method, n=self.nobs, dt=step, fixed=self._fixed
+            )
+        if np.isnan(self.llf):
+            raise ModelError(f'{self.method!r} has no likelihood. Use "sandwich" or "expected".')
+        density = choose_density(self.model, self._density)
+        meat = np.asarray(
+            _outer_products(density, self._coordinates, self.model, self._data.sample())
         )
-        self.method: Estimator = problem.method
-        self.status = Status(int(result.status))
-        self.converged = self.status is Status.converged
-        self.nobs = data.nobs
-        self.llf = float(result._criterion) if isinstance(self.method, MLE | OneStep) else math.nan
+        matrix = np.linalg.inv(meat) if kind == "opg" else own.to_numpy() @ meat @ own.to_numpy()
+        return pd.DataFrame(matrix, self._names, self._names)
 
-    def __repr__(self) -> str:
-        return f"<Fit of {self.model!r} by {self.method!r}: {self.status.name}>"
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """Intervals with the coverage 1 − alpha, by `"wald"` or `"profile"` likelihood.
+
+        Profile intervals are the recommended ones. An end that the data does not close is the
+        parameter's bound.
+        """
+        require_choice("method", method, "wald", "profile")
+        if method == "wald":
+            return wald_table(self.params, self.bse, alpha)[["lower", "upper"]]
+        profiles = [self._surface().profile(name, self.bse[name]) for name in self._names]
+        ends = [[p.end(side, critical_value(alpha) ** 2) for side in (-1, 1)] for p in profiles]
+        return pd.DataFrame(ends, self._names, ["lower", "upper"])
+
+    def _surface(self) -> hypotheses.Surface:
+        self._require_estimate()
+        if self._density is None:
+            raise ModelError(f"This needs a fit by MLE(), not {self.method!r}. Use wald_test.")
+        return hypotheses.Surface(
+            self._density, self._coordinates, self._data.sample(), self.params, self.llf
+        )
+
+    def profile(self, name: str, values: Sequence[float] | None = None) -> pd.Series:
+        """The log-likelihood at each value of one parameter, with the others at their best."""
+        hypotheses.checked_null(self._coordinates, {name: self.params.get(name, 0.0)})
+        profile = self._surface().profile(name, self.bse[name])
+        grid = (
+            profile.estimate + profile.error * np.linspace(-3, 3, 41)
+            if values is None
+            else np.array(values, float)
+        )
+        grid = grid[(grid > profile.bounds[0]) & (grid < profile.bounds[1])]
+        falls = {
+            v: profile.deviance(v) for v in sorted(grid, key=lambda v: abs(v - profile.estimate))
+        }
+        return (self.llf - pd.Series(falls, name="llf").sort_index() / 2).rename_axis(name)
 
     @property
-    def params(self) -> pd.Series:
-        """The estimates. Fixed parameters are left out."""
+    def _fixed(self) -> dict[str, float]:
         values = parameters.values(self._result.model)
-        return pd.Series([float(values[name]) for name in self._names], self._names)
+        return {name: float(value) for name, value in values.items() if name not in self._names}
 
-    @property
-    def bse(self) -> pd.Series:
-        """The standard errors."""
-        return pd.Series(np.sqrt(np.diag(self._result.covariance)), self._names)
+    def _null(self, null: "Mapping[str, float] | Fit") -> dict[str, float]:
+        self._require_estimate()
+        if isinstance(null, Fit):
+            if type(null.model) is not type(self.model):
+                raise ModelError("Give the values at which this model becomes the other, by name.")
+            null = {name: value for name, value in null._fixed.items() if name in self._names}
+        return hypotheses.checked_null(self._coordinates, null)
 
-    @property
-    def _density(self) -> Density | None:
-        return self.method.density if isinstance(self.method, MLE) else None
+    def wald_test(self, null: "Mapping[str, float] | Fit", kind: str | None = None) -> Test:
+        """Test fixed values, or those of a nested fit, with `cov_params(kind)`."""
+        return hypotheses.wald(self.params, self.cov_params(kind), self._null(null))
+
+    def score_test(self, null: "Mapping[str, float] | Fit") -> Test:
+        """Rao's test of fixed values, or of those of a nested fit."""
+        return self._surface().score(self._null(null))
+
+    def lr_test(self, null: "Mapping[str, float] | Fit") -> Test:
+        """The likelihood-ratio test of fixed values, or of a fit of a model nested in this one."""
+        surface = self._surface()
+        if not isinstance(null, Fit):
+            return surface.likelihood_ratio(self._null(null))
+        mine, theirs = (jax.tree.leaves(fit._data.observations)[:2] for fit in (self, null))
+        if not all(map(np.array_equal, mine, theirs)):
+            raise ModelError("The two fits are of different data, so they cannot be compared.")
+        statistic, df = 2 * (self.llf - null._surface().llf), len(self._names) - len(null._names)
+        if df <= 0 or statistic < -0.1:
+            raise ModelError("The other fit is not nested in this one. Use compare, or swap them.")
+        return Test.chi_squared(statistic, df)
+
+    def delta(
+        self, function: Quantity, alpha: float = 0.05, kind: str | None = None
+    ) -> pd.DataFrame:
+        """`estimate`, `bse`, `lower` and `upper` for each value of a JAX function of the model."""
+        self._require_estimate()
+        arguments = self._coordinates, self.params.to_numpy(), self.cov_params(kind).to_numpy()
+        values, covariance = compiled(delta_method)(function, *arguments)
+        errors = np.sqrt(np.abs(np.diag(covariance)))
+        return wald_table(pd.Series(np.asarray(values)), pd.Series(errors), alpha)
+
+    def bootstrap(
+        self,
+        replications: int = 1000,
+        *,
+        seed: int = 0,
+        executor: concurrent.futures.Executor | None = None,
+    ) -> Bootstrap:
+        """Refit series that the fitted model makes, for intervals and a correction of bias."""
+        self._require_estimate()
+        results, valid = resample(
+            self.model, self._data, Analysis(self._problem), replications, seed, executor
+        )
+        estimates = np.where(valid[:, None], results["0.params"], np.nan)
+        return Bootstrap(self.params, pd.DataFrame(estimates, columns=self._names))
 
     @functools.cached_property
-    def _next_step(self) -> tuple[float, float]:
-        """What a better density changes: the estimate in standard errors, and the likelihood."""
-        if self._density is None or isinstance(self._density, Exact):
-            return 0.0, 0.0
-        better = better_density(self.model, self._density)
-        moved = _distance(better, self._problem.coordinates, self._result, self._data.sample())
-        return float(moved[0]), float(moved[1])
+    def _tails(self) -> np.ndarray:
+        self._require_estimate()
+        density = choose_density(self.model, self._density)
+        return np.asarray(_transform(density, self.model, self._data.sample()))[: self.nobs]
 
     @property
-    def accuracy(self) -> float:
-        """The estimated distance to the exact likelihood's estimate, in standard errors.
+    def pit(self) -> pd.Series:
+        """The probability integral transform: each value's cdf, given the one before."""
+        return pd.Series(self._tails[:, 0], self._data.labels[1:], name="pit")
 
-        It is the largest over the parameters: 0 for an exact likelihood, and NaN for a fit that
-        failed or that used no likelihood.
+    def goodness_of_fit(self, bins: int = 10, *, bootstrap: int = 0, seed: int = 0) -> pd.DataFrame:
+        """Tests that `pit` is uniform, and that it and its centred squares are uncorrelated.
+
+        Args:
+            bins: For Pearson's test.
+            bootstrap: The number of replications behind the p-values. With 0 they come from
+                tables, which ignore that the parameters were estimated.
+            seed: Of the bootstrap.
         """
-        return self._next_step[0] if self.converged and self._density else math.nan
-
-    @property
-    def aic(self) -> float:
-        return 2 * len(self._names) - 2 * self.llf
-
-    @property
-    def bic(self) -> float:
-        return len(self._names) * math.log(self.nobs) - 2 * self.llf
-
-    @property
-    def j_test(self) -> Test | None:
-        """Hansen's test of the overidentifying conditions; None unless the estimator is `GMM`."""
-        if not isinstance(self.method, GMM):
-            return None
-        statistic = -float(self._result._criterion) if self.converged else math.nan
-        return Test.chi_squared(statistic, self.method._count - len(self._names))
-
-    @property
-    def condition_t(self) -> pd.Series:
-        """For `GMM`, each condition's t-statistic: which moment the model fails to match."""
-        if not isinstance(self.method, GMM):
-            raise ModelError(f"Only GMM has moment conditions, and this fit used {self.method!r}.")
-        moments = self.method.moments
-        values = _condition_statistics(
-            self._problem.coordinates, self.model, self._data.sample(), moments
+        bins = require_count("bins", bins, 10**6, least=2)
+        values = goodness.statistics(self._tails, bins)
+        pvalues, df = goodness.tabulated(values, self.nobs, bins, len(self._names))
+        if bootstrap:
+            analysis = goodness.FitAndTest(
+                self._problem, choose_density(self.model, self._density), bins
+            )
+            results, valid = resample(self.model, self._data, analysis, bootstrap, seed)
+            beyond = np.sum(results["0.statistics"][valid] >= values * (1 - 1e-12), axis=0)
+            pvalues = list((beyond + 1) / (valid.sum() + 1))
+        return pd.DataFrame(
+            {"statistic": values, "pvalue": pvalues, "df": df}, list(goodness.TESTS)
         )
-        index = pd.MultiIndex.from_arrays(
-            list(condition_indices(moments)), names=["moment", "instrument"]
-        )
-        return pd.Series(values if self.converged else math.nan, index, name="t")
 
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance of the estimates."""
-        return pd.DataFrame(np.asarray(self._result.covariance), self._names, self._names)
+    def forecast(
+        self,
+        horizon: float | None = None,
+        quantiles: Sequence[float] = forecasts.QUANTILES,
+        *,
+        uncertainty: bool = False,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The mean and quantiles from the last observation, at each step up to `horizon`.
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals with the coverage 1 − alpha."""
-        if not 0 < alpha < 1:
-            raise ValueError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha}.")
-        margin = statistics.NormalDist().inv_cdf(1 - alpha / 2) * self.bse
-        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+        Args:
+            horizon: In the units of `dt`, so in years for dated data. By default 20 steps.
+            quantiles: Their levels.
+            uncertainty: Also draw the parameters, from the estimates' normal limit.
+            seed: For 20,000 simulated paths, which serve unless the law is exact and certain.
+        """
+        self._require_estimate()
+        if offered(self.model, "_law") and not uncertainty:
+            return forecasts.exact(self.model, self._data, horizon, quantiles)
+        vectors = self.params.to_numpy()[None]
+        if uncertainty:
+            vectors = forecasts.plausible(
+                self._coordinates, self._result.covariance, require_seed(seed)
+            )
+        each = forecasts.PATHS // len(vectors)
+        paths = forecasts.paths(self._coordinates, vectors, self._data, horizon, each, seed)
+        return forecasts.of_paths(paths, quantiles)
 
-    def summary(self) -> Summary:
-        """The estimates, with what was fitted to what and anything that needs care."""
-        title = f"{type(self.model).__name__} by {self.method!r}"
-        facts = {"Data": self._data.describe(), "Status": self.status.name}
-        values = parameters.values(self._result.model)
-        if held := [f"{k} = {float(v):.6g}" for k, v in values.items() if k not in self._names]:
-            facts["Fixed"] = ", ".join(held)
+    def _adequacy(self) -> str:
+        """Whether the model fits, in plain words."""
         if not self.converged:
-            table = pd.DataFrame({"where the search ended": self.params})
-            return Summary(f"{title}: NO VALID ESTIMATE", facts, [table], self._cautions)
-        if not math.isnan(self.llf):
-            facts["Log-likelihood"] = f"{self.llf:.4f} over {self.nobs} transitions"
-            facts["AIC, BIC"] = f"{self.aic:.2f}, {self.bic:.2f}"
-        if (j := self.j_test) and j.df:
-            facts["J test"] = f"{j.statistic:.3f} on {j.df} degrees of freedom, p = {j.pvalue:.3g}"
-        notes = list(self._cautions)
-        if self._density and not isinstance(self._density, Exact):
-            facts["Accuracy"] = f"{self.accuracy:.2g} standard errors from the exact estimate"
-            if self.accuracy >= cautions.ACCURATE and not any("approximate" in n for n in notes):
-                notes.append(cautions.inaccurate(self.accuracy, automatic=False))
-        table = pd.DataFrame({"estimate": self.params, "std. error": self.bse})
-        table[["95% lower", "95% upper"]] = self.conf_int()
-        return Summary(title, facts, [table], notes)
+            return f"There is no valid estimate. {self._cautions[0]}"
+        if self.j_test:
+            rejected = "rejects" if self.j_test.pvalue < 0.05 else "does not reject"
+            return f"The J test {rejected} its moment conditions at the 5% level."
+        pvalues = self.goodness_of_fit()["pvalue"]
+        faults = {
+            "the shape of its moves is wrong": pvalues.iloc[:3].min(),
+            "the moves depend on earlier ones": pvalues["serial"],
+            "volatility comes in clusters that it misses": pvalues["serial_squares"],
+        }
+        if found := [fault for fault, pvalue in faults.items() if pvalue < 0.01]:
+            return f"The tests reject it at the 1% level: {'; '.join(found)}."
+        return "No goodness-of-fit test rejects it at the 1% level."
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page: the verdict, the tables and the figures."""
+        from jaxdiff._results import reports
+
+        name = type(self.model).__name__
+        verdict = f"The fit of {name} converged. " * self.converged + self._adequacy()
+        reports.write(path, f"{name} fit", verdict, self._data, {name: self})

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
 from jaxdiff._data.dataset import Dataset, dataset
 from jaxdiff._errors import FitWarning
@@ -14,11 +13,14 @@ from jaxdiff._estimators.estimate import Problem
 from jaxdiff._estimators.estimator import Estimate, Estimator
 from jaxdiff._estimators.mle import MLE
 from jaxdiff._estimators.status import Status
+from jaxdiff._inference.delta import delta_method
+from jaxdiff._inference.reversion import level_and_half_life
 from jaxdiff._models.diffusion import Diffusion, offered
 from jaxdiff._numerics.compiled import compiled
 from jaxdiff._numerics.sample import Sample
 from jaxdiff._results import cautions
 from jaxdiff._results.checks import check_data, check_values
+from jaxdiff._results.estimates import Extras
 from jaxdiff._results.fit import Fit
 from jaxdiff._transitions.density import Density
 from jaxdiff._transitions.exact import Exact
@@ -27,11 +29,17 @@ from jaxdiff._transitions.fokker_planck import FokkerPlanck
 
 
 @compiled
-def _solve(problem: Problem, sample: Sample) -> tuple[Estimate, Array]:
-    result = problem.solve(sample)
+def _solve(problem: Problem, sample: Sample) -> tuple[Estimate, Extras]:
+    result, coordinates = problem.solve(sample), problem.coordinates
     base = offered(result.model, "_base")
     ratio = offered(base() if base else result.model, "_feller_ratio")
-    return result, ratio() if ratio else jnp.array(jnp.inf)
+    reversion = delta_method(
+        lambda model: level_and_half_life(model, sample.mean(sample.x0)),
+        coordinates,
+        coordinates.vector(result.model),
+        result.covariance,
+    )
+    return result, Extras(ratio() if ratio else jnp.array(jnp.inf), *reversion)
 
 
 def _with_density(problem: Problem, density: Density) -> Problem:
@@ -41,14 +49,12 @@ def _with_density(problem: Problem, density: Density) -> Problem:
 
 def _fit_once(problem: Problem, data: Dataset) -> Fit:
     """One estimator with one density, on as many nodes as that needs."""
-    result, feller_ratio = _solve(problem, data.sample())
+    result, extras = _solve(problem, data.sample())
     if result.status == Status.unresolved and isinstance(problem.method, MLE):
         refined = problem.method.density and problem.method.density._refined()
         if refined is not None:
             return _fit_once(_with_density(problem, refined).from_start(result.model), data)
-    if result.status == Status.converged:
-        return Fit(problem, data, result, cautions.feller(feller_ratio, problem.method))
-    return Fit(problem, data, result, [cautions.failure(result, problem.coordinates.names)])
+    return Fit(problem, data, result, extras)
 
 
 def _is_settled(fit: Fit) -> bool:

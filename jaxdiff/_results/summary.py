@@ -21,7 +21,7 @@ def show(value: Any) -> str:
         if pd.isna(value):
             return "-"
         return f"{value:.2f}" if 1e3 <= abs(value) < 1e9 else f"{value:.5g}"
-    return "-" if value is None else str(value)
+    return "-" if value is None or value is pd.NA else str(value)
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:
@@ -42,6 +42,11 @@ class Summary:
     facts: dict[str, str]
     tables: list[pd.DataFrame]
     notes: list[str]
+
+    def _without(self, *names: str) -> "Summary":
+        return dataclasses.replace(
+            self, facts={k: v for k, v in self.facts.items() if k not in names}
+        )
 
     def __repr__(self) -> str:
         indent = max(map(len, self.facts), default=0) + 2
@@ -64,7 +69,11 @@ class Summary:
                 return f"<{tag}>{html.escape(text)}</{tag}>"
 
             lines = ("".join(cell(i, *c) for c in enumerate(row)) for i, row in enumerate(rows))
-            return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+            return (
+                ('<table class="numbers">' if headed else "<table>")
+                + "".join(f"<tr>{line}</tr>" for line in lines)
+                + "</table>"
+            )
 
         parts = [f"<p><strong>{html.escape(self.title)}</strong></p>"]
         parts.append(table([list(fact) for fact in self.facts.items()], headed=False))

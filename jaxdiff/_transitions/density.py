@@ -26,6 +26,10 @@ class Density(eqx.Module):
     def _tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
         """P(X ≤ x) and P(X > x), on a new last axis."""
 
+    def _from_one_state(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+        """The log-density for an integral over x: it may leave out what hardly has any mass."""
+        return self._log_density(model, x, x0, dt, t0)
+
     def _check(self, model: Diffusion) -> None:
         """Raise a `ModelError` for a model that this density cannot serve."""
         if isinstance(model, JumpDiffusion):

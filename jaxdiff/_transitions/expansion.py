@@ -68,16 +68,18 @@ class Expansion(Density):
     def _log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
         return self._with_last_term(model, x, x0, dt, t0)[0]
 
+    def _from_one_state(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+        value, last = self._with_last_term(model, x, x0, dt, t0)
+        # Close to a boundary the series diverges, and would outweigh the whole density.
+        return jnp.where(last < 3, value, -jnp.inf)
+
     def _tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
         """The density's integral on each side of x, normalised, since its mass is not quite 1."""
 
         def one(x: Array, *start: Array) -> Array:
-            def log_density(points: Array) -> Array:
-                value, last = self._with_last_term(model, points, *start)
-                # Close to a boundary the series diverges, and would outweigh the whole density.
-                return jnp.where(last < 3, value, -jnp.inf)
-
-            masses = integrated_tails(model, log_density, x, *start)
+            masses = integrated_tails(
+                model, lambda v: self._from_one_state(model, v, *start), x, *start
+            )
             return masses / masses.sum()
 
         return each_transition(one, x, x0, dt, t0)

@@ -63,7 +63,7 @@ class FokkerPlanck(Density):
             lambda *row: route(model, 2 * self.nodes // 3, tail, *row), *arguments
         )
 
-    def _with_jumps(
+    def _shared(
         self, read: Callable[..., Array], model: Diffusion, x: Array, x0: Array, dt: Array
     ) -> Array:
         """`read(law, x, x0, dt)`, with one grid for each step length."""
@@ -81,12 +81,17 @@ class FokkerPlanck(Density):
     def _log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
         if not isinstance(model, JumpDiffusion):
             return self._each(model, False, x, x0, dt, t0)
+        return self._from_one_state(model, x, x0, dt, t0)
+
+    def _from_one_state(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+        if uses_time(model):
+            return self._each(model, False, x, x0, dt, t0)
 
         def read(law: GridLaw, x: Array, x0: Array, dt: Array) -> Array:
             near = _onto_grid(law, x)
             return jnp.where(x == near, law.log_density(near, x0), -jnp.inf)
 
-        return self._with_jumps(read, model, x, x0, dt)
+        return self._shared(read, model, x, x0, dt)
 
     def _tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
         if not isinstance(model, JumpDiffusion):
@@ -107,10 +112,10 @@ class FokkerPlanck(Density):
             masses = each_transition(calm, near, x0) + law.jumped_tails(near, x0)
             return masses / masses.sum(1, keepdims=True)
 
-        return self._with_jumps(read, model, x, x0, dt)
+        return self._shared(read, model, x, x0, dt)
 
     def _rows_at_once(self, model: Diffusion) -> int:
-        return 16
+        return 32_768 if isinstance(model, JumpDiffusion) else 16  # jumps share one grid
 
     def _prepare(self, model: Diffusion, sample: Sample) -> Any:
         jumps = isinstance(model, JumpDiffusion)

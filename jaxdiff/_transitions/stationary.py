@@ -142,3 +142,21 @@ def draw(model: Diffusion, key: Array) -> Array:
     levels = jnp.append(0.0, jnp.cumsum(masses))
     line = jnp.interp(jax.random.uniform(key) * levels[-1], levels, edges)
     return jnp.where(jnp.isnan(levels[-1]), jnp.nan, domain(model).from_line(line))
+
+
+def quadrature(model: Diffusion) -> tuple[Array, Array]:
+    """Ascending points and their stationary probabilities; NaN if there is no stationary law."""
+    closed_form(model)  # which refuses a model that depends on time
+    if isinstance(model, JumpDiffusion):
+        edges, masses = cells(model)
+        masses = masses[1:].reshape(-1, 4)
+        line = jnp.sum(masses * (edges[1:-1] + edges[2:]).reshape(-1, 4), axis=1) / 2
+        return domain(model).from_line(line / masses.sum(1)), masses.sum(1)
+    # The trapezoid rule converges geometrically on these edges, so a third of them will do.
+    measure = SpeedMeasure.of(model)
+    line, widths = measure.edges[1::3], jnp.gradient(measure.edges)[1::3]
+    inside = jnp.nan_to_num(jnp.exp(measure.log_density(model, line))) * widths
+    masses = inside * measure.masses[1:-1].sum() / inside.sum()
+    return domain(model).from_line(line), masses.at[np.array([0, -1])].add(
+        measure.masses[np.array([0, -1])]
+    )

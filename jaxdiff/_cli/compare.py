@@ -1,0 +1,38 @@
+"""`jaxdiff compare`."""
+
+from typing import Annotated
+
+import typer
+
+from jaxdiff._cli import options
+from jaxdiff._cli.groups import DataOptions
+from jaxdiff._models import catalogue
+from jaxdiff._results.comparison import compare
+
+_DEFAULT = "vasicek,cir,ckls,exponential-vasicek"
+
+
+def command(
+    data: DataOptions,
+    models: Annotated[
+        list[str] | None,
+        typer.Option("--models", "--model", help=f"Built-in models. By default {_DEFAULT}."),
+    ] = None,
+    report: options.Report = None,
+    as_json: options.Json = False,
+) -> None:
+    """Fit several models to a series, rank them and test them."""
+    names = [name for text in models or [_DEFAULT] for name in text.split(",")]
+    result = compare(
+        list(dict.fromkeys(map(catalogue.by_name, names))), data.series(), dt=data.step
+    )
+    if as_json:
+        rows = result.table().reset_index()
+        options.print_json(
+            {"table": rows.astype(object).where(rows.notna(), None).to_dict("records")}
+        )
+    else:
+        print(result.summary())
+    options.write_report(result, report)
+    if not any(fit.converged for fit in result.fits.values()):
+        raise typer.Exit(options.NO_ESTIMATE)

@@ -1,0 +1,41 @@
+"""The mean and the quantiles of future values."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._models.diffusion import Diffusion, domain
+from jaxdiff._simulation.simulate import Simulator
+from jaxdiff._transitions.exact import Exact
+from jaxdiff._transitions.next_values import next_values
+
+
+def by_quadrature(model: Diffusion, x0: Any, t0: Any, horizons: Any, levels: Any) -> Array:
+    """From the exact law: a row for each horizon, with the mean and then the quantiles."""
+    states = domain(model)
+
+    def one(dt: Array) -> Array:
+        x, masses = next_values(model, Exact(), x0, dt, t0, 400, 2)
+        # The law is nearly linear from its normal score to the unbounded coordinate.
+        edges = states.to_line(x[1:-1]).reshape(-1, 2) @ jnp.array([1 - 3**0.5, 1 + 3**0.5]) / 2
+        scores = ndtri(jnp.clip(jnp.cumsum(masses)[2:-1:2] / masses.sum(), 1e-15, 1 - 1e-15))
+        return jnp.append(masses @ x, states.from_line(jnp.interp(ndtri(levels), scores, edges)))
+
+    return jax.lax.map(one, horizons)
+
+
+def predictive_paths(
+    coordinates: Coordinates, vectors: Any, x0: Any, t0: Any, dt: Any, seed: Any, each: int
+) -> Array:
+    """`each` paths over the steps `dt`, for every row of parameters."""
+
+    def paths(vector: Array, key: Array) -> Array:
+        simulator = Simulator.of(coordinates.from_vector(vector), dt.size, dt, x0, t0)
+        return jax.vmap(simulator)(jax.random.split(key, each))
+
+    keys = jax.random.split(jax.random.key(seed), len(vectors))
+    return jax.lax.map(lambda row: paths(*row), (vectors, keys)).reshape(-1, dt.size + 1)

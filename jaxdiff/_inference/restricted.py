@@ -1,0 +1,84 @@
+"""The likelihood's maximum with some parameters held: for tests and profiles."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.mle import NegativeLikelihood
+from jaxdiff._numerics import linalg
+from jaxdiff._numerics.minimize import Objective, derivatives, minimize
+from jaxdiff._numerics.sample import Sample
+from jaxdiff._transitions.density import Density, Likelihood
+
+
+class _Held(Objective):
+    """Which coordinates are held is data, so one program serves every hypothesis."""
+
+    whole: NegativeLikelihood
+    held: Array
+    start: Array
+
+    def __call__(self, position: Array) -> Array:
+        idle = jnp.sum(self.held * (position - self.start) ** 2) / 2
+        return self.whole(jnp.where(self.held, self.start, position)) + idle
+
+
+def restricted_maximum(
+    density: Density, coordinates: Coordinates, sample: Sample, held: Any, start: Any
+) -> tuple[Array, Array]:
+    """The log-likelihood, or NaN if the search fails, and the parameters there."""
+    whole = NegativeLikelihood(Likelihood(density, coordinates.template, sample), coordinates)
+    position = coordinates.position(coordinates.from_vector(start))
+    found = minimize(_Held(whole, held, position), position, reach=coordinates.reach)
+    # A supremum on the way to a boundary serves as well as a maximum.
+    usable = found.arrived | (found.point.decrement < 0.05)
+    return jnp.where(usable, -found.value, jnp.nan), coordinates.vector(
+        coordinates.model(found.position)
+    )
+
+
+def score_statistic(density: Density, coordinates: Coordinates, sample: Sample, at: Any) -> Array:
+    """Rao's statistic, with the observed information in the unbounded coordinates."""
+    whole = NegativeLikelihood(Likelihood(density, coordinates.template, sample), coordinates)
+    _, score, information = derivatives(whole, coordinates.position(coordinates.from_vector(at)))
+    statistic = score @ linalg.inverse(information) @ score
+    return jnp.where(statistic > -1e-9, statistic, jnp.nan)
+
+
+class Profile(NamedTuple):
+    """One parameter's profile, given as twice its fall from the maximum."""
+
+    deviance: Callable[[float], float]
+    estimate: float
+    error: float
+    bounds: tuple[float, float]
+
+    def end(self, side: int, level: float) -> float:
+        """Where the deviance reaches `level` on one side; the bound itself if it never does."""
+        from scipy.optimize import brentq
+
+        bound, inner = self.bounds[side > 0], self.estimate
+        for k in range(24):
+            outer = inner + side * self.error * 1.5**k
+            if side * (bound - outer) <= 0:
+                outer = bound + (inner - bound) / 4
+            deviance = self.deviance(outer)
+            for _ in range(8):  # back out of a region where the model is not valid
+                if math.isnan(deviance):
+                    outer = (inner + outer) / 2
+                    deviance = self.deviance(outer)
+            if math.isnan(deviance):
+                return math.nan
+            if deviance >= level:
+                try:
+                    return brentq(
+                        lambda v: self.deviance(v) - level, inner, outer, xtol=1e-6 * self.error
+                    )
+                except ValueError:
+                    return math.nan
+            inner = outer
+        return bound

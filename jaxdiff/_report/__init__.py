@@ -1,0 +1,1 @@
+"""HTML from tables and figures."""

@@ -1,0 +1,24 @@
+"""Figures of models, series and tables, on matplotlib.
+
+Each function draws on `ax`, or on a new figure, and returns the axes. `models` is a model with
+values or a fit, a list of them, or a mapping from labels to them.
+"""
+
+from jaxdiff.plot._data import diffusion, drift, quadratic_variation, series
+from jaxdiff.plot._models import conditional_moment, stationary_density, transition_density
+from jaxdiff.plot._tables import pairs, profile, quantiles, sampling_distribution, trace
+
+__all__ = [
+    "conditional_moment",
+    "diffusion",
+    "drift",
+    "pairs",
+    "profile",
+    "quadratic_variation",
+    "quantiles",
+    "sampling_distribution",
+    "series",
+    "stationary_density",
+    "trace",
+    "transition_density",
+]

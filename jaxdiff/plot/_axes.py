@@ -1,0 +1,45 @@
+"""What all figures share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from jaxdiff._models.diffusion import Diffusion, require_model
+
+
+def literal(text: Any) -> str:
+    """Matplotlib would read $...$ as mathematics, and hide a label that starts with _."""
+    text = "".join(c if c.isprintable() else " " for c in str(text)).replace("$", r"\$")
+    return (" " if text.startswith("_") else "") + (text if len(text) < 50 else text[:47] + "...")
+
+
+def axes(ax: Axes | None, xlabel: Any, ylabel: Any) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(6, 3.7), layout="tight")[1]
+    ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def with_legend(ax: Axes) -> Axes:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def labelled(models: Any) -> list[tuple[str, Diffusion]]:
+    if isinstance(models, Mapping):
+        items = list(models.items())
+    else:
+        items = [
+            (None, each) for each in (models if isinstance(models, list | tuple) else [models])
+        ]
+    found = []
+    for label, each in items:
+        model = each if isinstance(each, Diffusion) else getattr(each, "model", each)
+        require_model(model)
+        found.append((literal(type(model).__name__ if label is None else label), model))
+    return found

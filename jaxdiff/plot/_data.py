@@ -1,0 +1,109 @@
+"""A series, and models against it."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from matplotlib.axes import Axes
+
+from jaxdiff._data.dataset import Dataset, dataset
+from jaxdiff._models import diffusion as coefficients
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.jumps import JumpDiffusion, all_jump_rates
+from jaxdiff._numerics.compiled import compiled
+from jaxdiff.plot._axes import axes, labelled, with_legend
+
+_POINTS = 80
+
+
+@compiled
+def _rates(model: Diffusion, x: Any, t: Any) -> Array:
+    """The mean and the variance of the change per unit of time, jumps included."""
+    rates = jnp.stack([coefficients.drift(model, x, t), coefficients.volatility(model, x, t) ** 2])
+    return rates + all_jump_rates(model, x, t, 2) if isinstance(model, JumpDiffusion) else rates
+
+
+def _positions(data: Dataset) -> np.ndarray:
+    """Calendar years for dated data, and else its times."""
+    if not data.dated:
+        return np.asarray(data.observations.times)
+    return 1970 + (data.labels - np.datetime64("1970-01-01")) / np.timedelta64(1, "D") / 365.2425
+
+
+def series(
+    data: Any,
+    *,
+    dt: Any = None,
+    level: float | None = None,
+    forecast: pd.DataFrame | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The series, with a fitted `level` and the fan of a `forecast` table."""
+    checked = dataset(data, dt)
+    ax, times = (
+        axes(ax, "year" if checked.dated else "time", checked.name or "value"),
+        _positions(checked),
+    )
+    ax.plot(times, checked.values, color="0.15", linewidth=1)
+    if level is not None and np.isfinite(level):
+        ax.axhline(level, color="C1", linestyle="--", linewidth=1, label="fitted level")
+    if forecast is not None:
+        ahead = times[-1] + np.append(0, forecast.index) * np.ptp(times) / checked.span
+        mean, *bands = np.vstack([np.full(forecast.shape[1], checked.values[-1]), forecast]).T
+        for i in range(len(bands) // 2):
+            label = f"{forecast.columns[1 + i]} to {forecast.columns[-1 - i]}"
+            ax.fill_between(
+                ahead,
+                bands[i],
+                bands[-1 - i],
+                color="C0",
+                alpha=0.15 + 0.1 * i,
+                linewidth=0,
+                label=label,
+            )
+        ax.plot(ahead, mean, color="C0", label="forecast mean")
+    return with_legend(ax)
+
+
+def _against_kernel(models: Any, data: Dataset, power: int, ax: Axes) -> Axes:
+    """Nadaraya and Watson's regression of a power of the moves on the state."""
+    x0, targets = data.values[:-1], np.diff(data.values) ** power / data.observations.dt
+    x, width = np.linspace(*np.quantile(x0, [0.01, 0.99]), _POINTS), 1.5 * x0.std() * x0.size**-0.2
+    band = []
+    for point in x:
+        weights = np.exp(-(((x0 - point) / width) ** 2) / 2) + 1e-300
+        mean = np.average(targets, weights=weights)
+        error = np.linalg.norm(weights * (targets - mean)) / weights.sum()
+        band.append([mean - 2 * error, mean, mean + 2 * error])
+    low, middle, high = np.transpose(band) if power == 1 else np.sqrt(np.maximum(band, 0)).T
+    ax.fill_between(x, low, high, color="0.9", linewidth=0)
+    ax.plot(x, middle, color="0.3", linestyle=":", label="kernel estimate")
+    times = np.quantile(np.asarray(data.observations.times), np.arange(17) * 0.618 % 1)
+    for label, model in labelled(models):
+        rates = np.asarray(_rates(model, np.tile(x, times.size), np.repeat(times, _POINTS)))
+        ax.plot(x, rates[power - 1].reshape(-1, _POINTS).mean(0) ** (1 / power), label=label)
+    return with_legend(ax)
+
+
+def drift(models: Any, data: Any, *, dt: Any = None, ax: Axes | None = None) -> Axes:
+    """Each model's drift, averaged over the sample's times, against a kernel estimate."""
+    return _against_kernel(models, dataset(data, dt), 1, axes(ax, "state", "drift"))
+
+
+def diffusion(models: Any, data: Any, *, dt: Any = None, ax: Axes | None = None) -> Axes:
+    """Each model's volatility, jumps included, against a kernel estimate."""
+    return _against_kernel(models, dataset(data, dt), 2, axes(ax, "state", "diffusion"))
+
+
+def quadratic_variation(models: Any, data: Any, *, dt: Any = None, ax: Axes | None = None) -> Axes:
+    """The running sum of squared moves, against each model's integrated variance."""
+    checked = dataset(data, dt)
+    observed, times = checked.observations, _positions(checked)[1:]
+    ax = axes(ax, "year" if checked.dated else "time", "quadratic variation")
+    ax.plot(times, np.cumsum(np.diff(checked.values) ** 2), color="0.15", label="observed")
+    for label, model in labelled(models):
+        variance = np.asarray(_rates(model, checked.values[:-1], observed.times[:-1]))[1]
+        ax.plot(times, np.cumsum(variance * observed.dt), label=label)
+    return with_legend(ax)

@@ -1,0 +1,68 @@
+"""What models imply."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxdiff._errors import ModelError, require_choice
+from jaxdiff._numerics.compiled import compiled
+from jaxdiff._transitions import stationary
+from jaxdiff._transitions.density import Density
+from jaxdiff._transitions.functions import log_density, stationary_log_density
+from jaxdiff._transitions.moments import Statistics, conditional_statistics
+from jaxdiff.plot._axes import axes, labelled, with_legend
+
+_stationary_quadrature = compiled(stationary.quadrature)
+
+
+def transition_density(
+    models: Any,
+    x0: float,
+    dt: float,
+    *,
+    t0: float = 0.0,
+    density: Density | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The density of the next value, over four standard deviations each side of its mean."""
+    ax = axes(ax, "next value", "density")
+    for label, model in labelled(models):
+        mean, variance = map(float, conditional_statistics(model, x0, dt, t0=t0)[:2])
+        if not np.isfinite(variance):
+            mean, variance = x0, float(model.diffusion(x0, t0)) ** 2 * dt
+        x = mean + variance**0.5 * np.linspace(-4, 4, 200)
+        ax.plot(x, np.exp(log_density(model, x, x0, dt, t0=t0, density=density)), label=label)
+    return with_legend(ax)
+
+
+def stationary_density(models: Any, data: Any = None, *, ax: Axes | None = None) -> Axes:
+    """Each model's stationary density, over a histogram of the data if that is given."""
+    ax = axes(ax, "state", "density")
+    if data is not None:
+        ax.hist(np.asarray(data), bins=30, density=True, color="0.85", label="observed")
+    for label, model in labelled(models):
+        points, masses = _stationary_quadrature(model)
+        if np.isnan(masses).any():
+            raise ModelError(f"{model!r} has no stationary law to draw.")
+        low, high = np.interp([1e-3, 0.99], np.cumsum(masses) - masses / 2, points)
+        x = np.linspace(low, high, 200)
+        ax.plot(x, np.exp(stationary_log_density(model, x)), label=label)
+    return with_legend(ax)
+
+
+def conditional_moment(
+    models: Any,
+    x0: Any,
+    dt: float,
+    statistic: str = "variance",
+    *,
+    t0: float = 0.0,
+    ax: Axes | None = None,
+) -> Axes:
+    """The conditional `"mean"`, `"variance"`, `"skewness"` or `"kurtosis"` over the states `x0`."""
+    require_choice("statistic", statistic, *Statistics._fields)
+    ax = axes(ax, "state", f"conditional {statistic}")
+    for label, model in labelled(models):
+        ax.plot(x0, getattr(conditional_statistics(model, x0, dt, t0=t0), statistic), label=label)
+    return with_legend(ax)

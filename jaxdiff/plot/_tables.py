@@ -1,0 +1,60 @@
+"""Figures of the tables that fits, studies and posteriors return."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from jaxdiff.plot._axes import axes, literal, with_legend
+
+
+def quantiles(transforms: Any, *, ax: Axes | None = None) -> Axes:
+    """`Fit.pit`, or a mapping from labels to several, against the uniform law."""
+    ax = axes(ax, "uniform quantile", "observed quantile")
+    ax.plot([0, 1], [0, 1], color="0.3", linestyle=":")
+    for label, values in (
+        transforms.items() if isinstance(transforms, Mapping) else [("fit", transforms)]
+    ):
+        ax.plot((np.arange(len(values)) + 0.5) / len(values), np.sort(values), label=literal(label))
+    return with_legend(ax)
+
+
+def profile(likelihood: pd.Series, *, ax: Axes | None = None) -> Axes:
+    """`Fit.profile`, with the height at which it crosses the ends of the 95% interval."""
+    ax = axes(ax, likelihood.index.name, "profile log-likelihood")
+    ax.plot(likelihood.index, likelihood)
+    ax.axhline(likelihood.max() - 1.9207, color="0.3", linestyle=":", label="95% interval")
+    return with_legend(ax)
+
+
+def sampling_distribution(study: Any, name: str, *, ax: Axes | None = None) -> Axes:
+    """Histograms of one column of a study's valid `estimates`, for each method."""
+    ax = axes(ax, name, "density")
+    valid = study.estimates.loc[study.estimates["status"] == "converged", name].dropna()
+    edges = np.linspace(*valid.quantile([0.002, 0.995]), 40)
+    for method, values in valid.groupby("method", sort=False):
+        ax.stairs(
+            np.histogram(values, edges)[0] / np.diff(edges) / values.size,
+            edges,
+            label=literal(method),
+        )
+    if name in study.truth:
+        ax.axvline(study.truth[name], color="0.3", linestyle=":", label="true value")
+    return with_legend(ax)
+
+
+def trace(draws: pd.DataFrame, name: str, *, ax: Axes | None = None) -> Axes:
+    """One parameter of a posterior's `draws`, chain by chain."""
+    ax = axes(ax, "draw", name)
+    for _, chain in draws[name].groupby("chain"):
+        ax.plot(chain.to_numpy(), linewidth=0.5, alpha=0.8)
+    return ax
+
+
+def pairs(draws: pd.DataFrame, first: str, second: str, *, ax: Axes | None = None) -> Axes:
+    """Two parameters of a posterior's `draws` against each other."""
+    ax = axes(ax, first, second)
+    ax.plot(draws[first], draws[second], ".", markersize=2, alpha=0.3)
+    return ax
