@@ -7,7 +7,16 @@ import sys
 
 import jax
 
-GROUPS = ["likelihood", "densities", "moments", "simulation", "reading", "inference"]
+GROUPS = [
+    "likelihood",
+    "densities",
+    "moments",
+    "simulation",
+    "reading",
+    "inference",
+    "bayes",
+    "pricing",
+]
 CHECKS = ["papers", "restarts", "calibration"]  # of accuracy, and slow: run only by name
 
 

@@ -1,7 +1,7 @@
 """Estimate continuous-time models from discrete data: write a drift and a diffusion."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 
@@ -19,11 +19,18 @@ from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.extended_vasicek import ExtendedVasicek, SeasonalVasicek
 from jaxdiff._models.formulas import from_formulas
 from jaxdiff._models.gaussian import ExponentialVasicek, GeometricBrownian, Vasicek
+from jaxdiff._models.hull_white import HullWhite
 from jaxdiff._models.jumps import JumpCIR, JumpDiffusion
 from jaxdiff._models.linear_drift import CKLS, BrennanSchwartz, Jacobi, QuadraticVariance
 from jaxdiff._models.nonlinear import DoubleWell, NonlinearDrift
 from jaxdiff._models.parameters import parameter
 from jaxdiff._models.square_root import CIR, InverseCIR, ReducibleCEV, ThreeHalves
+from jaxdiff._pricing.expectation import expectation
+from jaxdiff._pricing.instruments import bond_option, bond_price
+from jaxdiff._pricing.monte_carlo import MonteCarlo
+from jaxdiff._pricing.portfolios import bond_yield, cap_price, coupon_bond_price, forward_rate
+from jaxdiff._pricing.risk import risk_neutral
+from jaxdiff._results.calibration import calibrate_risk
 from jaxdiff._results.comparison import compare
 from jaxdiff._results.fitting import fit
 from jaxdiff._results.planning import asymptotic_covariance, fisher_information
@@ -36,6 +43,11 @@ from jaxdiff._transitions.functions import cdf, log_density, log_likelihood, sta
 from jaxdiff._transitions.local import Elerian, Euler, Kessler, ShojiOzaki
 from jaxdiff._transitions.matched import Gaussian, Lognormal
 from jaxdiff._transitions.moments import conditional_moments, conditional_statistics
+
+if TYPE_CHECKING:
+    from jaxdiff import plot
+    from jaxdiff._bayes.distributions import Transition, series_model
+    from jaxdiff._results.posterior import sample
 
 jax.config.update("jax_enable_x64", True)
 
@@ -59,6 +71,7 @@ __all__ = [
     "FokkerPlanck",
     "Gaussian",
     "GeometricBrownian",
+    "HullWhite",
     "InverseCIR",
     "Jacobi",
     "JumpCIR",
@@ -67,6 +80,7 @@ __all__ = [
     "LeastSquares",
     "Lognormal",
     "ModelError",
+    "MonteCarlo",
     "NonlinearDrift",
     "Observations",
     "OneStep",
@@ -76,22 +90,35 @@ __all__ = [
     "ShojiOzaki",
     "Status",
     "ThreeHalves",
+    "Transition",
     "Vasicek",
     "asymptotic_covariance",
+    "bond_option",
+    "bond_price",
+    "bond_yield",
+    "calibrate_risk",
+    "cap_price",
     "cdf",
     "compare",
     "conditional_moments",
     "conditional_statistics",
+    "coupon_bond_price",
     "estimate",
     "example",
+    "expectation",
     "fisher_information",
     "fit",
+    "forward_rate",
     "from_formulas",
     "log_density",
     "log_likelihood",
     "moment_conditions",
     "parameter",
+    "plot",
     "read",
+    "risk_neutral",
+    "sample",
+    "series_model",
     "simulate",
     "stationary_log_density",
     "study",
@@ -99,6 +126,10 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name == "plot":  # matplotlib is slow to import, so it waits for its first use
+    """Matplotlib and NumPyro are slow to import, so what needs them waits for its first use."""
+    if name == "plot":
         return importlib.import_module("jaxdiff.plot")
+    if name in ("Transition", "series_model", "sample"):
+        module = "_results.posterior" if name == "sample" else "_bayes.distributions"
+        return getattr(importlib.import_module(f"jaxdiff.{module}"), name)
     raise AttributeError(f"module 'jaxdiff' has no attribute {name!r}")

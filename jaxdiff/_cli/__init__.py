@@ -6,12 +6,12 @@ from typing import Any
 
 import typer
 
-from jaxdiff._cli import compare, fit, options, simulate, study
+from jaxdiff._cli import compare, fit, options, price, sample, simulate, study
 from jaxdiff._cli.groups import with_groups
 from jaxdiff._errors import DataError, FitWarning, ModelError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for _module in fit, compare, simulate, study:
+for _module in fit, compare, sample, study, simulate, price:
     app.command(_module.__name__.rpartition(".")[2])(with_groups(_module.command))
 
 

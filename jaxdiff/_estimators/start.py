@@ -87,6 +87,19 @@ class _EulerScoring(Objective):
         return value + tether @ away**2 / 2, gradient + tether * away, information + np.diag(tether)
 
 
+def _away_from_boundaries(sample: Sample) -> Sample:
+    level = sample.typical_level()
+    return sample._replace(x0=level, x=level + sample.x - sample.x0)
+
+
+def euler_information(coordinates: Coordinates, model: Diffusion, sample: Sample) -> Array:
+    """A rough information matrix in the unbounded coordinates, which is never indefinite."""
+    position = coordinates.position(model)
+    return _EulerScoring(coordinates, _away_from_boundaries(sample), position).derivatives(
+        position
+    )[2]
+
+
 def _magnitudes(sample: Sample) -> Array:
     """The sizes that parameters tend to have, in the data's own units."""
     mean = sample.mean(sample.x0)
@@ -120,8 +133,7 @@ def _candidates(coordinates: Coordinates, sample: Sample, first: Array) -> Array
 
 def _search(coordinates: Coordinates, sample: Sample, guess: Diffusion) -> Diffusion:
     """Climb the Euler likelihood from the guess and from the most promising candidates."""
-    level = sample.typical_level()
-    sample = sample._replace(x0=level, x=level + sample.x - sample.x0)
+    sample = _away_from_boundaries(sample)
     first = coordinates.position(guess)
     candidates = _candidates(coordinates, sample, first)
     rows = (jnp.linspace(0, 1, _SCREENING_ROWS) * (sample.n - 1)).astype(int)

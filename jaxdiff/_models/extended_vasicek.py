@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,6 +17,16 @@ from jaxdiff._numerics.laws import Autoregression, Law
 
 _NODES = 24
 _MAX_PANELS = 64
+
+
+def _to_end(values: Array, length: Array) -> tuple[Array, Array]:
+    """Integrals to the end of a panel: from each of its nodes, and from its start."""
+    antiderivative = np.polynomial.chebyshev.chebvander(
+        np.append(chebyshev.nodes(_NODES), [-1, 1]), _NODES
+    )
+    matrix = (antiderivative[-1] - antiderivative[:-1]) @ chebyshev.integration(_NODES) / 2
+    integrals = values @ matrix.T * length[..., None]
+    return integrals[..., :-1], integrals[..., -1]
 
 
 class ExtendedVasicek(Diffusion):
@@ -42,43 +53,67 @@ class ExtendedVasicek(Diffusion):
     def diffusion(self, x: Any, t: Any) -> Any:
         return self.volatility(t)
 
-    def _panel(self, dt: Array, t0: Array) -> Autoregression:
-        """The law over a step that one Chebyshev table resolves."""
-        z = chebyshev.nodes(_NODES)
-        antiderivative = np.polynomial.chebyshev.chebvander(np.append(z, [-1, 1]), _NODES)
-        to_end = (antiderivative[-1] - antiderivative[:-1]) @ chebyshev.integration(_NODES) / 2
-        t = t0[..., None] + dt[..., None] * jnp.expand_dims((z + 1) / 2, range(dt.ndim))
+    def _panel(self, dt: Array, t0: Array) -> tuple[Array, Array, Array, Array]:
+        """α, σ and exp(−∫β) to the panel's end, at its nodes; and that decay from its start."""
+        t = t0[..., None] + dt[..., None] * jnp.expand_dims(
+            (chebyshev.nodes(_NODES) + 1) / 2, range(dt.ndim)
+        )
         alpha, minus_beta = with_slope(lambda x: drift(self, x, t), jnp.zeros_like(t))
-        decay = jnp.exp(minus_beta @ to_end.T * dt[..., None])
-        variance = (volatility(self, 0.0, t) * decay[..., :-1]) ** 2 @ to_end[-1] * dt
-        return Autoregression((alpha * decay[..., :-1]) @ to_end[-1] * dt, decay[..., -1], variance)
+        decay, whole = map(jnp.exp, _to_end(minus_beta, dt))
+        return alpha, volatility(self, 0.0, t), decay, whole
 
-    def _law(self, dt: Array, t0: Array) -> Law:
-        dt, t0 = jnp.broadcast_arrays(dt, t0)
+    def _back_through(self, add: Callable[..., Any], state: Any, dt: Array, t0: Array) -> Any:
+        """Fold `add(state, length, *panel)` over as many panels as the span needs, last first."""
         speed = jnp.abs(with_slope(lambda x: drift(self, x, t0), jnp.zeros_like(t0))[1])
         needed = jnp.ceil(jnp.max(dt * jnp.maximum(1.0, speed / 8)))
         panels = jax.lax.stop_gradient(jnp.clip(jnp.nan_to_num(needed), 1, _MAX_PANELS))
+        length = dt / panels
 
         @jax.checkpoint
-        def extend(law: Autoregression, i: Array) -> tuple[Autoregression, None]:
-            def further() -> Autoregression:
-                return law.then(self._panel(dt / panels, t0 + i * dt / panels))
+        def step(state: Any, i: Array) -> tuple[Any, None]:
+            def further() -> Any:
+                return add(state, length, *self._panel(length, t0 + i * length))
 
-            return jax.lax.cond(i < panels, further, lambda: law), None
+            return jax.lax.cond(i < panels, further, lambda: state), None
 
-        nothing = Autoregression(jnp.zeros_like(dt), jnp.ones_like(dt), jnp.zeros_like(dt))
-        return jax.lax.scan(extend, nothing, jnp.arange(_MAX_PANELS))[0]
+        return jax.lax.scan(step, state, jnp.arange(_MAX_PANELS), reverse=True)[0]
+
+    def _law(self, dt: Array, t0: Array) -> Law:
+        def add(later: Autoregression, h: Array, *panel: Array) -> Autoregression:
+            alpha, sigma, decay, whole = panel
+            mean, variance = _to_end(alpha * decay, h)[1], _to_end((sigma * decay) ** 2, h)[1]
+            return Autoregression(mean, whole, variance).then(later)
+
+        dt, t0 = jnp.broadcast_arrays(dt, t0)
+        return self._back_through(add, Autoregression(0 * dt, 0 * dt + 1, 0 * dt), dt, t0)
+
+    def _log_bond(self, r0: Array, maturity: Array, t0: Array) -> Array:
+        """−B·r0 − ∫(αB − σ²B²/2), where the duration B solves B′ = βB − 1 and ends at 0."""
+
+        def add(later: tuple[Array, Array], h: Array, *panel: Array) -> tuple[Array, Array]:
+            alpha, sigma, decay, whole = panel
+            inside, across = _to_end(1 / decay, h)
+            duration = decay * (inside + later[1][..., None])
+            level = later[0] - _to_end(alpha * duration - (sigma * duration) ** 2 / 2, h)[1]
+            return level, whole * (across + later[1])
+
+        maturity, t0 = jnp.broadcast_arrays(maturity, t0)
+        level, duration = self._back_through(add, (0 * t0, 0 * t0), maturity, t0)
+        return level - duration * r0
+
+    def _is_affine(self) -> None:
+        """Its presence says that `_log_bond` is linear in the rate."""
 
 
 class SeasonalVasicek(ExtendedVasicek):
     """Vasicek's model around the level θ + trend·t + sine·sin 2πt + cosine·cos 2πt."""
 
-    kappa: Array = parameter(lower=0)
-    theta: Array = parameter()
-    trend: Array = parameter()
-    sine: Array = parameter()
-    cosine: Array = parameter()
-    sigma: Array = parameter(lower=0)
+    kappa: Any = parameter(lower=0)
+    theta: Any = parameter()
+    trend: Any = parameter()
+    sine: Any = parameter()
+    cosine: Any = parameter()
+    sigma: Any = parameter(lower=0)
 
     def intercept(self, t: Any) -> Any:
         season = self.sine * jnp.sin(2 * math.pi * t) + self.cosine * jnp.cos(2 * math.pi * t)

@@ -19,9 +19,9 @@ from jaxdiff._numerics.special import exprel
 class Vasicek(Diffusion):
     """dX = κ(θ − X) dt + σ dW, the Ornstein–Uhlenbeck process."""
 
-    kappa: Array = parameter(lower=0)
-    theta: Array = parameter()
-    sigma: Array = parameter(lower=0)
+    kappa: Any = parameter(lower=0)
+    theta: Any = parameter()
+    sigma: Any = parameter(lower=0)
 
     def drift(self, x: Any, t: Any) -> Any:
         return self.kappa * (self.theta - x)
@@ -34,6 +34,19 @@ class Vasicek(Diffusion):
         variance = self.sigma**2 * dt * exprel(2 * decay)
         return Autoregression(-self.theta * jnp.expm1(decay), jnp.exp(decay), variance)
 
+    def _log_bond(self, r0: Array, maturity: Array, t0: Array) -> Array:
+        """The rate's integral is Gaussian. Written with `exprel`, nothing cancels as κ → 0."""
+        decay = -self.kappa * maturity
+        mean = maturity * (r0 * exprel(decay) - self.theta * decay * exprel(decay, 2))
+        variance = self.sigma**2 * maturity**3 * (4 * exprel(2 * decay, 3) - 2 * exprel(decay, 3))
+        return variance / 2 - mean
+
+    def _is_affine(self) -> None:
+        """Its presence says that `_log_bond` is linear in the rate."""
+
+    def _under_risk(self, price: Array) -> "Vasicek":
+        return Vasicek(self.kappa, self.theta - price * self.sigma / self.kappa, self.sigma)
+
     def _reversion_speed(self) -> Array:
         return self.kappa
 
@@ -42,8 +55,8 @@ class Vasicek(Diffusion):
 
 
 class _Brownian(Diffusion):
-    mu: Array = parameter()
-    sigma: Array = parameter(lower=0)
+    mu: Any = parameter()
+    sigma: Any = parameter(lower=0)
 
     def drift(self, x: Any, t: Any) -> Any:
         return self.mu
@@ -58,8 +71,8 @@ class _Brownian(Diffusion):
 class GeometricBrownian(Mapped):
     """dX = μX dt + σX dW."""
 
-    mu: Array = parameter()
-    sigma: Array = parameter(lower=0)
+    mu: Any = parameter()
+    sigma: Any = parameter(lower=0)
 
     def drift(self, x: Any, t: Any) -> Any:
         return self.mu * x
@@ -83,9 +96,9 @@ class GeometricBrownian(Mapped):
 class ExponentialVasicek(Mapped):
     """log X is `Vasicek(kappa, theta, sigma)`."""
 
-    kappa: Array = parameter(lower=0)
-    theta: Array = parameter()
-    sigma: Array = parameter(lower=0)
+    kappa: Any = parameter(lower=0)
+    theta: Any = parameter()
+    sigma: Any = parameter(lower=0)
 
     def drift(self, x: Any, t: Any) -> Any:
         return x * (self.kappa * (self.theta - jnp.log(x)) + self.sigma**2 / 2)

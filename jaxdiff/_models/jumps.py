@@ -68,11 +68,11 @@ def all_jump_rates(model: JumpDiffusion, x: Array, t: Array, order: int) -> Arra
 class JumpCIR(JumpDiffusion):
     """`CIR` with jumps that are uniform on ±size·X: Zhou (2003), equation 6."""
 
-    kappa: Array = parameter(lower=0)
-    theta: Array = parameter(lower=0)
-    sigma: Array = parameter(lower=0)
-    intensity: Array = parameter(lower=0)
-    size: Array = parameter(lower=0, upper=1)
+    kappa: Any = parameter(lower=0)
+    theta: Any = parameter(lower=0)
+    sigma: Any = parameter(lower=0)
+    intensity: Any = parameter(lower=0)
+    size: Any = parameter(lower=0, upper=1)
     domain = POSITIVE
 
     def drift(self, x: Any, t: Any) -> Any:

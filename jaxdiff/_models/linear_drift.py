@@ -14,10 +14,10 @@ from jaxdiff._numerics.sample import Sample
 class CKLS(Diffusion):
     """dX = κ(θ − X) dt + σX^γ dW: Chan, Karolyi, Longstaff and Sanders (1992)."""
 
-    kappa: Array = parameter(lower=0)
-    theta: Array = parameter(lower=0)
-    sigma: Array = parameter(lower=0)
-    gamma: Array = parameter()
+    kappa: Any = parameter(lower=0)
+    theta: Any = parameter(lower=0)
+    sigma: Any = parameter(lower=0)
+    gamma: Any = parameter()
     domain = POSITIVE
 
     def drift(self, x: Any, t: Any) -> Any:
@@ -35,9 +35,9 @@ class CKLS(Diffusion):
 class BrennanSchwartz(Diffusion):
     """dX = κ(θ − X) dt + σX dW."""
 
-    kappa: Array = parameter(lower=0)
-    theta: Array = parameter(lower=0)
-    sigma: Array = parameter(lower=0)
+    kappa: Any = parameter(lower=0)
+    theta: Any = parameter(lower=0)
+    sigma: Any = parameter(lower=0)
     domain = POSITIVE
 
     def drift(self, x: Any, t: Any) -> Any:
@@ -53,11 +53,11 @@ class BrennanSchwartz(Diffusion):
 class QuadraticVariance(Diffusion):
     """dX = κ(θ − X) dt + √(v₀ + v₁X + v₂X²) dW: Zhou (2003), equation 7."""
 
-    kappa: Array = parameter(lower=0)
-    theta: Array = parameter()
-    v0: Array = parameter()
-    v1: Array = parameter()
-    v2: Array = parameter()
+    kappa: Any = parameter(lower=0)
+    theta: Any = parameter()
+    v0: Any = parameter()
+    v1: Any = parameter()
+    v2: Any = parameter()
 
     def drift(self, x: Any, t: Any) -> Any:
         return self.kappa * (self.theta - x)
@@ -73,9 +73,9 @@ class QuadraticVariance(Diffusion):
 class Jacobi(Diffusion):
     """dX = κ(θ − X) dt + σ√(X(1 − X)) dW, between 0 and 1."""
 
-    kappa: Array = parameter(lower=0)
-    theta: Array = parameter(lower=0, upper=1)
-    sigma: Array = parameter(lower=0)
+    kappa: Any = parameter(lower=0)
+    theta: Any = parameter(lower=0, upper=1)
+    sigma: Any = parameter(lower=0)
     domain = (0.0, 1.0)
 
     def drift(self, x: Any, t: Any) -> Any:

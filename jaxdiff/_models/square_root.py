@@ -13,7 +13,7 @@ from jaxdiff._numerics.interval import Interval
 from jaxdiff._numerics.laws import Law, SquareRoot
 from jaxdiff._numerics.maps import Map, Power
 from jaxdiff._numerics.sample import Sample
-from jaxdiff._numerics.special import exprel
+from jaxdiff._numerics.special import exprel, log_kummer
 
 
 def _cir_start(sample: Sample) -> dict[str, Array]:
@@ -26,9 +26,9 @@ class CIR(Diffusion):
     Zero is reached, and reflects, when the Feller condition 2κθ ≥ σ² fails.
     """
 
-    kappa: Array = parameter(lower=0)
-    theta: Array = parameter(lower=0)
-    sigma: Array = parameter(lower=0)
+    kappa: Any = parameter(lower=0)
+    theta: Any = parameter(lower=0)
+    sigma: Any = parameter(lower=0)
     domain = POSITIVE
 
     def drift(self, x: Any, t: Any) -> Any:
@@ -43,6 +43,32 @@ class CIR(Diffusion):
     def _law(self, dt: Array, t0: Array) -> Law:
         rate = 2 / (self.sigma**2 * dt * exprel(-self.kappa * dt))
         return SquareRoot(self._feller_ratio() - 1, rate, -self.kappa * dt)
+
+    def _log_bond(self, r0: Array, maturity: Array, t0: Array) -> Array:
+        """The paper's formula, arranged so that nothing is divided by κ or by σ."""
+        root = jnp.sqrt(self.kappa**2 + 2 * self.sigma**2 + 1e-200)
+        plain = maturity * exprel(-root * maturity)
+        bend = jnp.log1p(-(self.sigma**2) * plain / (root + self.kappa))
+        area = root * maturity**2 * exprel(-root * maturity, 2) + plain * bend * exprel(
+            bend, 2
+        ) / exprel(bend)
+        return (
+            -2 * self.kappa * self.theta / (root + self.kappa) * area - plain * jnp.exp(-bend) * r0
+        )
+
+    def _is_affine(self) -> None:
+        """Its presence says that `_log_bond` is linear in the rate."""
+
+    def _forward_law(self, expiry: Array, duration: Array) -> Law:
+        """The rate at `expiry`, under the measure of a bond that then has this duration."""
+        root = jnp.sqrt(self.kappa**2 + 2 * self.sigma**2)
+        first = 2 / (self.sigma**2 * expiry * exprel(root * expiry))
+        rate = first + (self.kappa + root) / self.sigma**2 + duration
+        return SquareRoot(self._feller_ratio() - 1, rate, 2 * jnp.log(first / rate) + root * expiry)
+
+    def _under_risk(self, price: Array) -> "CIR":
+        kappa = self.kappa + price * self.sigma
+        return CIR(kappa, self.kappa * self.theta / kappa, self.sigma)
 
     def _canonical(self) -> Array:
         """Overbeck and Rydén's (1997) coordinates a, b and σ²."""
@@ -61,9 +87,9 @@ class CIR(Diffusion):
 class InverseCIR(Mapped):
     """dX = X(κ + (σ² − κθ)X) dt + σX^1.5 dW, so that 1/X is `CIR(kappa, theta, sigma)`."""
 
-    kappa: Array = parameter(lower=0)
-    theta: Array = parameter(lower=0)
-    sigma: Array = parameter(lower=0)
+    kappa: Any = parameter(lower=0)
+    theta: Any = parameter(lower=0)
+    sigma: Any = parameter(lower=0)
 
     def drift(self, x: Any, t: Any) -> Any:
         return x * (self.kappa + (self.sigma**2 - self.kappa * self.theta) * x)
@@ -84,9 +110,9 @@ class InverseCIR(Mapped):
 class ThreeHalves(Mapped):
     """dX = (pX + qX²) dt + σX^1.5 dW. It needs p > 0 and q < σ², since 1/X is a CIR process."""
 
-    p: Array = parameter(lower=0)
-    q: Array = parameter()
-    sigma: Array = parameter(lower=0)
+    p: Any = parameter(lower=0)
+    q: Any = parameter()
+    sigma: Any = parameter(lower=0)
 
     def drift(self, x: Any, t: Any) -> Any:
         return x * (self.p + self.q * x)
@@ -100,6 +126,18 @@ class ThreeHalves(Mapped):
     def _map(self) -> Map:
         return Power(-1)
 
+    def _log_bond(self, r0: Array, maturity: Array, t0: Array) -> Array:
+        """Ahn and Gao's price, z^a·M(a, a + b + 1, −z)·Γ(b + 1)/Γ(a + b + 1)."""
+        half = 0.5 - self.q / self.sigma**2
+        root = jnp.sqrt(half**2 + 2 / self.sigma**2)
+        span = jnp.maximum(r0 * maturity * exprel(self.p * maturity), 1e-100)
+        return log_kummer(
+            2 / (self.sigma**2 * (root + half)), root + half, 2 / (self.sigma**2 * span)
+        )
+
+    def _under_risk(self, price: Array) -> "ThreeHalves":
+        return ThreeHalves(self.p, self.q - price * self.sigma, self.sigma)
+
     def _start(self, sample: Sample) -> dict[str, Array]:
         kappa, theta, sigma = _cir_start(self._map().on(sample)).values()
         return {"p": kappa, "q": sigma**2 - kappa * theta, "sigma": sigma}
@@ -111,10 +149,10 @@ class ReducibleCEV(Mapped):
     See Zhou (2003), proposition 2. Mean reversion needs κ > 0 for γ < 1, and κ < 0 for γ > 1.
     """
 
-    kappa: Array = parameter()
-    theta: Array = parameter(lower=0)
-    sigma: Array = parameter(lower=0)
-    gamma: Array = parameter()
+    kappa: Any = parameter()
+    theta: Any = parameter(lower=0)
+    sigma: Any = parameter(lower=0)
+    gamma: Any = parameter()
 
     def drift(self, x: Any, t: Any) -> Any:
         return self.kappa * (self.theta * x ** (2 * self.gamma - 1) - x)

@@ -1,8 +1,10 @@
-"""Elementary functions whose textbook forms cancel."""
+"""Functions whose textbook forms cancel."""
 
 import math
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -17,3 +19,24 @@ def exprel(x: Array, order: int = 1) -> Array:
     for k in range(1, order):
         direct = (direct - 1 / math.factorial(k)) / large
     return jnp.where(near, series, direct)
+
+
+def log_kummer(a: Array, b: Array, z: Array) -> Array:
+    """log E[(1 − G/z)₊^b] for G ~ Gamma(a), a multiple of Kummer's function (DLMF 13.4.1).
+
+    The tanh–sinh rule takes the power at each end in its stride, for any size of z.
+    """
+    t = jnp.expand_dims(np.arange(-8.4, 3.6, 0.04), range(z.ndim))
+    log_u, log_rest = (jax.nn.log_sigmoid(sign * np.pi * jnp.sinh(t)) for sign in (1, -1))
+    # Stop where the integrand has died out, if that is before z.
+    share = jax.lax.stop_gradient(jnp.minimum((a + 40 + 10 * jnp.sqrt(a)) / (z + b), 1.0))[
+        ..., None
+    ]
+    log_g, fraction = jnp.log(z[..., None] * share) + log_u, share * jnp.exp(log_u)
+    left = jnp.where(
+        fraction < 0.5,
+        jnp.log1p(-jnp.minimum(fraction, 0.5)),
+        jnp.log(1 - share + share * jnp.exp(log_rest)),
+    )
+    terms = a * log_g - jnp.exp(log_g) + b * left + log_rest + jnp.log(0.04 * np.pi * jnp.cosh(t))
+    return jax.nn.logsumexp(terms, axis=-1) - jax.lax.lgamma(a)

@@ -16,11 +16,11 @@ from jaxdiff._files import write_atomically
 
 class Figure(NamedTuple):
     caption: str
-    draw: Callable[[Any], Any]  # on the axes that it is given
+    draw: Callable[..., Any]  # takes the keyword `ax`
 
     def as_address(self) -> str:
         figure, buffer = matplotlib.figure.Figure((5.6, 3.5), layout="tight"), io.BytesIO()
-        self.draw(figure.subplots())
+        self.draw(ax=figure.subplots())
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")  # a label in a script that the font lacks
             figure.savefig(buffer, format="png", dpi=160, metadata={"Software": None})

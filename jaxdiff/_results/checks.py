@@ -1,12 +1,13 @@
 """What the labelled layer refuses before it computes anything."""
 
 import statistics
+import warnings
 from typing import Any
 
 import numpy as np
 
 from jaxdiff._data.dataset import Dataset
-from jaxdiff._errors import DataError, ModelError
+from jaxdiff._errors import DataError, FitWarning, ModelError
 from jaxdiff._estimators.estimate import Problem
 from jaxdiff._estimators.gmm import GMM
 from jaxdiff._models import parameters
@@ -52,3 +53,13 @@ def critical_value(alpha: float) -> float:
     if not 0 < alpha < 1:
         raise ModelError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha}.")
     return statistics.NormalDist().inv_cdf(1 - alpha / 2)
+
+
+def warn_of_percent(*rates: float) -> None:
+    if large := [rate for rate in rates if abs(rate) > 0.5]:
+        warnings.warn(
+            f"A rate of {large[0]:g} means {large[0]:.0%} a year, so it looks like percent. Prices "
+            "need decimals: divide by 100, or read the file with --percent.",
+            FitWarning,
+            stacklevel=3,
+        )

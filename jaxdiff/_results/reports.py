@@ -1,8 +1,12 @@
 """Which tables and figures go into a report."""
 
+import functools
+import itertools
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
+
+import pandas as pd
 
 from jaxdiff import plot
 from jaxdiff._data.dataset import Dataset
@@ -14,16 +18,20 @@ if TYPE_CHECKING:
     from jaxdiff._results.fit import Fit
 
 
+def _fan(forecast: Callable[[float], pd.DataFrame], data: Dataset) -> pd.DataFrame | None:
+    try:
+        return forecast(data.span / 6)
+    except ModelError:  # the model explodes
+        return None
+
+
 def _figures(data: Dataset, fits: Mapping[str, "Fit"]) -> list[Figure]:
     series, dt = data.series(), data.observations.dt if data.dated else None
     if not fits:
         return [Figure("The series.", lambda ax: plot.series(series, dt=dt, ax=ax))]
     name, best = next(iter(fits.items()))
     models = {name: fit.model for name, fit in fits.items()}
-    try:
-        fan = best.forecast(data.span / 6)
-    except ModelError:
-        fan = None
+    fan = _fan(best.forecast, data)
     level = float(best._extras.reversion[0])
     transforms = {name: fit._tails[:, 0] for name, fit in fits.items() if fit._density}
     figures = [
@@ -68,3 +76,33 @@ def write(
     valid = {name: fit for name, fit in fits.items() if fit.converged}
     sections = [summary._repr_html_() for summary in summaries]
     write_page(path, title, verdict, sections[:1], _figures(data, valid), sections[1:])
+
+
+def write_posterior(
+    path: str | os.PathLike[str],
+    verdict: str,
+    overview: Summary,
+    data: Dataset,
+    draws: pd.DataFrame,
+    forecast: Callable[[float], pd.DataFrame],
+) -> None:
+    fan, names = _fan(forecast, data), list(draws.columns)
+    dt = data.observations.dt if data.dated else None
+    figures = [
+        Figure(
+            "The series and its predictive fan.",
+            lambda ax: plot.series(data.series(), dt=dt, forecast=fan, ax=ax),
+        )
+    ]
+    for first, second in itertools.pairwise(names):
+        figures.append(
+            Figure(
+                f"Draws of {first} and {second}.",
+                functools.partial(plot.pairs, draws, first, second),
+            )
+        )
+    figures += [
+        Figure(f"The chains of {name}.", functools.partial(plot.trace, draws, name))
+        for name in names
+    ]
+    write_page(path, "Posterior", verdict, [overview._repr_html_()], figures, [])

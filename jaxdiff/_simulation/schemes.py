@@ -75,6 +75,14 @@ def jump(model: JumpDiffusion, key: Array, x: Array, t: Array, h: Array) -> Arra
     return jnp.where(expected > MOST_EXPECTED_JUMPS, jnp.nan, x)
 
 
+def advance(
+    model: Diffusion, scheme: str, key: Array, x: Array, t: Array, h: Array, z: Array
+) -> Array:
+    """One substep from one state, given two standard normal draws (one will do below order 1.5)."""
+    x = diffuse(model, scheme, x, t, h, jnp.sqrt(h) * z[0], h**1.5 * (z[0] + z[-1] / 3**0.5) / 2)
+    return jump(model, key, x, t + h / 2, h) if isinstance(model, JumpDiffusion) else x
+
+
 def path(
     model: Diffusion, scheme: str, substeps: int, key: Array, x0: Array, dt: Array, t0: Array
 ) -> Array:
@@ -84,16 +92,12 @@ def path(
         key, dt, t0 = row
         h, (brownian, poisson) = dt / substeps, jax.random.split(key)
         z = jax.random.normal(brownian, (2 if scheme == "taylor1.5" else 1, substeps))
-        dw, dz = jnp.sqrt(h) * z[0], h**1.5 * (z[0] + z[-1] / 3**0.5) / 2
 
-        def substep(x: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
-            i, dw, dz = row
-            x = diffuse(model, scheme, x, t0 + i * h, h, dw, dz)
-            if isinstance(model, JumpDiffusion):
-                x = jump(model, jax.random.fold_in(poisson, i), x, t0 + (i + 0.5) * h, h)
-            return x, None
+        def substep(x: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+            i, z = row
+            return advance(model, scheme, jax.random.fold_in(poisson, i), x, t0 + i * h, h, z), None
 
-        x = jax.lax.scan(substep, x, (jnp.arange(substeps), dw, dz))[0]
+        x = jax.lax.scan(substep, x, (jnp.arange(substeps), z.T))[0]
         return x, jnp.clip(x, *model.domain)
 
     return jax.lax.scan(step, x0, (jax.random.split(key, t0.size), dt + 0 * t0, t0))[1]

@@ -154,7 +154,7 @@ def quadrature(model: Diffusion) -> tuple[Array, Array]:
         return domain(model).from_line(line / masses.sum(1)), masses.sum(1)
     # The trapezoid rule converges geometrically on these edges, so a third of them will do.
     measure = SpeedMeasure.of(model)
-    line, widths = measure.edges[1::3], jnp.gradient(measure.edges)[1::3]
+    line, widths = measure.edges[1::3], (measure.edges[2:] - measure.edges[:-2])[::3]
     inside = jnp.nan_to_num(jnp.exp(measure.log_density(model, line))) * widths
     masses = inside * measure.masses[1:-1].sum() / inside.sum()
     return domain(model).from_line(line), masses.at[np.array([0, -1])].add(

@@ -39,7 +39,7 @@ def labelled(models: Any) -> list[tuple[str, Diffusion]]:
         ]
     found = []
     for label, each in items:
-        model = each if isinstance(each, Diffusion) else getattr(each, "model", each)
+        model: Any = each if isinstance(each, Diffusion) else getattr(each, "model", each)
         require_model(model)
         found.append((literal(type(model).__name__ if label is None else label), model))
     return found

@@ -70,7 +70,10 @@ def series(
 def _against_kernel(models: Any, data: Dataset, power: int, ax: Axes) -> Axes:
     """Nadaraya and Watson's regression of a power of the moves on the state."""
     x0, targets = data.values[:-1], np.diff(data.values) ** power / data.observations.dt
-    x, width = np.linspace(*np.quantile(x0, [0.01, 0.99]), _POINTS), 1.5 * x0.std() * x0.size**-0.2
+    x, width = (
+        np.linspace(np.quantile(x0, 0.01), np.quantile(x0, 0.99), _POINTS),
+        1.5 * x0.std() * x0.size**-0.2,
+    )
     band = []
     for point in x:
         weights = np.exp(-(((x0 - point) / width) ** 2) / 2) + 1e-300

@@ -33,7 +33,7 @@ def sampling_distribution(study: Any, name: str, *, ax: Axes | None = None) -> A
     """Histograms of one column of a study's valid `estimates`, for each method."""
     ax = axes(ax, name, "density")
     valid = study.estimates.loc[study.estimates["status"] == "converged", name].dropna()
-    edges = np.linspace(*valid.quantile([0.002, 0.995]), 40)
+    edges = np.linspace(valid.quantile(0.002), valid.quantile(0.995), 40)
     for method, values in valid.groupby("method", sort=False):
         ax.stairs(
             np.histogram(values, edges)[0] / np.diff(edges) / values.size,

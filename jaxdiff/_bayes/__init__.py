@@ -1,0 +1,1 @@
+"""NumPyro over the library's own densities."""

@@ -1,0 +1,71 @@
+"""A rough picture of the likelihood, which gives default priors and the sampler their scales."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.start import automatic_starts, euler_information
+from jaxdiff._models import parameters
+from jaxdiff._models.diffusion import Diffusion, drift, offered, volatility
+from jaxdiff._numerics.compiled import compiled
+from jaxdiff._numerics.sample import Sample
+
+
+class Guide(NamedTuple):
+    start: Array  # the free parameters
+    information: Array  # Euler's, in the unbounded coordinates
+    n: Array
+    # Which parameter is κ and which is θ, if the drift is κ(θ − x) for the series or a map of it.
+    is_speed: Array
+    is_level: Array
+    is_in_drift: Array
+    mean: Array
+    spread: Array
+    speed: Array
+    # Euler's estimate of κθ for a given κ is trend + κ·centre, with this standard error.
+    trend: Array
+    centre: Array
+    error: Array
+
+
+def _base(model: Diffusion) -> Diffusion:
+    base = offered(model, "_base")
+    return base() if base else model
+
+
+@compiled
+def guide(coordinates: Coordinates, sample: Sample) -> Guide:
+    start = automatic_starts(coordinates, sample)[0]
+    vector, mapping = coordinates.vector(start), offered(start, "_map")
+    series = mapping().on(sample) if mapping else sample
+    x, t = jnp.stack([*series.extent(), series.mean(series.x0)]), sample.t0[0]
+    pull = drift(_base(start), x, t)
+    slope = (pull[0] - pull[1]) / (x[1] - x[0])
+    root = x[2] + pull[2] / slope
+    linear = jnp.abs(pull[0] - slope * (root - x[0])) < 1e-9 * jnp.abs(pull[0] - pull[1])
+
+    def with_more(name: str, value: Array) -> Array:
+        return drift(parameters.replace(start, {name: 1.1 * value}), sample.x0[:3], sample.t0[:3])
+
+    moved = jnp.stack(list(map(with_more, coordinates.names, vector)))
+    weighted = series._replace(
+        weight=series.weight * series.dt / volatility(_base(start), series.typical_level(), t) ** 2
+    )
+    variance = series.mean((series.x0 - x[2]) ** 2)
+    speed = series.mean((series.x - series.x0) ** 2 / series.dt) / (2 * variance)
+    return Guide(
+        start=vector,
+        information=euler_information(coordinates, start, sample),
+        n=sample.n,
+        is_speed=linear & (jnp.abs(vector / slope - 1) < 1e-7),
+        is_level=linear & (jnp.abs(vector / root - 1) < 1e-7),
+        is_in_drift=jnp.any(moved != drift(start, sample.x0[:3], sample.t0[:3])[None], axis=1),
+        mean=x[2],
+        spread=jnp.sqrt(variance),
+        speed=jnp.maximum(speed, 1 / (sample.n * sample.mean(sample.dt))),
+        trend=weighted.mean((series.x - series.x0) / series.dt),
+        centre=weighted.mean(series.x0),
+        error=weighted.n**-0.5,
+    )

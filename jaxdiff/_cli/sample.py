@@ -1,0 +1,77 @@
+"""`jaxdiff sample`."""
+
+import re
+from typing import Annotated, Any
+
+import typer
+
+from jaxdiff._cli import methods, options
+from jaxdiff._cli.groups import DataOptions, ModelOptions
+from jaxdiff._errors import ModelError
+from jaxdiff._estimators.mle import MLE
+
+_FAMILIES = (
+    "Normal LogNormal HalfNormal HalfCauchy Gamma InverseGamma Exponential Beta Uniform StudentT"
+)
+
+
+def _prior(text: str) -> tuple[str, Any]:
+    from numpyro import distributions
+
+    match = re.fullmatch(r"\s*(\w+)\s*[=~]\s*([\w-]+)\s*\(([^()]*)\)\s*", text)
+    families = {name.lower(): name for name in _FAMILIES.split()}
+    family = match and families.get(re.sub("[-_]", "", match[2]).lower())
+    if not match or not family:
+        raise ModelError(
+            f"--prior needs the form kappa=LogNormal(-1,1), not {text!r}. The families are "
+            f"{', '.join(families.values())}."
+        )
+    numbers = [options.number(part, "--prior") for part in match[3].split(",")]
+    try:
+        return match[1], getattr(distributions, family)(*numbers, validate_args=True)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"The prior {text!r} is not valid: {error}") from error
+
+
+def command(
+    data: DataOptions,
+    process: ModelOptions,
+    prior: Annotated[
+        list[str] | None, typer.Option(help='Such as "kappa=LogNormal(-1,1)". Repeatable.')
+    ] = None,
+    density: Annotated[str | None, typer.Option(help="Such as euler or expansion:3.")] = None,
+    fix: options.Fix = None,
+    draws: Annotated[int, typer.Option(help="For each chain.")] = 1000,
+    chains: Annotated[int, typer.Option(help="How many.")] = 4,
+    seed: options.Seed = 0,
+    report: options.Report = None,
+    as_json: options.Json = False,
+) -> None:
+    """Sample the posterior of a model's parameters."""
+    from jaxdiff._results.posterior import sample
+
+    method = methods.by_name(density or "mle")
+    if not isinstance(method, MLE):
+        raise ModelError(f"A posterior needs a likelihood, and {density} is no density.")
+    result = sample(
+        process.model_class(),
+        data.series(),
+        dt=data.step,
+        priors=dict(map(_prior, prior or [])),
+        density=method.density,
+        fixed=options.assignments(fix, "--fix"),
+        draws=draws,
+        chains=chains,
+        seed=seed,
+    )
+    if as_json:
+        facts = {
+            "density": repr(result.density),
+            "nobs": result._data.nobs,
+            "dt": result._data.step,
+        }
+        table = result.summary().to_dict("index")
+        options.print_json(facts | {"summary": table, "divergences": result.divergences})
+    else:
+        print(result)
+    options.write_report(result, report)

@@ -1,0 +1,63 @@
+"""The extended Vasicek model that reprices a given zero curve."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdiff._models.extended_vasicek import ExtendedVasicek
+from jaxdiff._models.gaussian import Vasicek
+from jaxdiff._models.parameters import parameter
+from jaxdiff._numerics.curve import ZeroCurve
+from jaxdiff._numerics.laws import Autoregression, Law
+from jaxdiff._numerics.special import exprel
+
+
+class HullWhite(ExtendedVasicek):
+    """dX = (α(t) − κX) dt + σ dW, with the α that makes today's bond prices those of a curve.
+
+    Args:
+        kappa: The speed of mean reversion.
+        sigma: The volatility.
+        maturities: In years, ascending.
+        rates: The continuously compounded zero rates, as decimals.
+    """
+
+    kappa: Any = parameter(lower=0)
+    sigma: Any = parameter(lower=0)
+    _curve: ZeroCurve = eqx.field(kw_only=True)
+
+    def __init__(self, kappa: Any, sigma: Any, maturities: Any, rates: Any) -> None:
+        self.kappa, self.sigma, self._curve = kappa, sigma, ZeroCurve(maturities, rates)
+
+    @property
+    def short_rate(self) -> Array:
+        """The `r0` at time 0 for which the model reprices the curve."""
+        return self._curve(jnp.zeros(()))[1]
+
+    def intercept(self, t: Any) -> Any:
+        _, forward, slope = self._curve(t)
+        return slope + self.kappa * forward + self.sigma**2 * t * exprel(-2 * self.kappa * t)
+
+    def speed(self, t: Any) -> Any:
+        return self.kappa
+
+    def volatility(self, t: Any) -> Any:
+        return self.sigma
+
+    # The process is its mean plus a Vasicek process around 0. That spares the spline, whose third
+    # derivative jumps, a quadrature that is meant for smooth functions.
+    def _mean(self, t: Array) -> Array:
+        return self._curve(t)[1] + (self.sigma * t * exprel(-self.kappa * t)) ** 2 / 2
+
+    def _law(self, dt: Array, t0: Array) -> Law:
+        law: Any = Vasicek(self.kappa, 0.0, self.sigma)._law(dt, t0)
+        intercept = self._mean(t0 + dt) - law.slope * self._mean(t0)
+        return Autoregression(intercept, law.slope, law.variance)
+
+    def _log_bond(self, r0: Array, maturity: Array, t0: Array) -> Array:
+        (integral, forward, _), end = self._curve(t0), self._curve(t0 + maturity)[0]
+        duration = maturity * exprel(-self.kappa * maturity)
+        variance = self.sigma**2 * t0 * exprel(-2 * self.kappa * t0)
+        return integral - end + duration * (forward - r0 - variance * duration / 2)

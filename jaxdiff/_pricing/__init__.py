@@ -1,0 +1,1 @@
+"""Bonds, options and expectations."""

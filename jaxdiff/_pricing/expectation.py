@@ -1,0 +1,55 @@
+"""Any payoff against any transition density."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdiff._errors import ModelError
+from jaxdiff._models.diffusion import Diffusion, domain, is_valid
+from jaxdiff._numerics.precision import as_float
+from jaxdiff._transitions.broadcast import broadcast
+from jaxdiff._transitions.density import Density
+from jaxdiff._transitions.functions import choose_density
+from jaxdiff._transitions.next_values import next_values
+
+
+@eqx.filter_jit
+def _law(density: Density, model: Diffusion, *arguments: Array) -> tuple[Array, Array]:
+    def flat(model: Diffusion, *columns: Array) -> tuple[Array, Array]:
+        def one(row: list[Array]) -> tuple[Array, Array]:
+            x, masses = next_values(model, density, row[0], row[1], row[2], 1024, 2)
+            possible = domain(model).contains(row[0]) & (row[1] > 0) & is_valid(model)
+            # An expansion over too long a step is no law, and its mass shows it.
+            return x, jnp.where(possible & (jnp.abs(masses.sum() - 1) < 0.05), masses, jnp.nan)
+
+        return jax.lax.map(one, jnp.broadcast_arrays(*columns))
+
+    return broadcast(flat, model, *arguments)
+
+
+def expectation(
+    model: Diffusion,
+    payoff: Callable[[Array], Any],
+    x0: Any,
+    horizon: Any,
+    *,
+    t0: Any = 0.0,
+    density: Density | None = None,
+) -> Array:
+    """E[payoff(X)] after `horizon`, not discounted: Aït-Sahalia (1999), equations 4 and 5.
+
+    `payoff` is a JAX function from one state to one number. The result is NaN if the density's
+    mass is more than 5% from 1, as an expansion's is over a long horizon: use `FokkerPlanck()`.
+    """
+    x, masses = _law(choose_density(model, density), model, *map(as_float, (x0, horizon, t0)))
+    try:
+        values = jax.vmap(lambda v: jnp.asarray(payoff(v), float).reshape(()))(x.ravel())
+    except TypeError as error:
+        raise ModelError(
+            f"The payoff must be a jax.numpy function of one number: {error}"
+        ) from error
+    return jnp.sum(masses * values.reshape(x.shape), axis=-1)

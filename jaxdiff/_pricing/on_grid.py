@@ -1,0 +1,72 @@
+"""Prices from the generator on a grid, with the rate as the rate of killing."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdiff._models.diffusion import Diffusion, domain, uses_time
+from jaxdiff._models.jumps import JumpDiffusion
+from jaxdiff._transitions import grid
+from jaxdiff._transitions.backward import expect, nodes_around
+
+Payoff = Callable[[Array], Array]  # of the rates at the nodes of a grid
+
+
+def _discounted(
+    model: Diffusion, cells: int, payoff: Payoff, low: Array, high: Array, horizon: Array, t0: Array
+) -> Payoff:
+    """The value at `t0` of a payoff after `horizon`, for rates between `low` and `high`."""
+    states, horizon = domain(model), jnp.maximum(horizon, 1e-9)
+    # Thirty years of seasons need many steps. With jumps, each of them is a dense solve.
+    steps = 48 if not uses_time(model) else 64 if isinstance(model, JumpDiffusion) else 480
+    nodes = nodes_around(model, low, high, horizon, t0, cells)
+
+    def on(points: Array) -> Array:
+        rates = states.from_line(points)
+        return expect(model, points, payoff(rates)[:, None], rates, (t0, t0 + horizon), steps)[:, 0]
+
+    values = grid.richardson(on(nodes), on(grid.bisect(nodes))[::2])
+    return lambda rates: grid.Stencil.of(
+        nodes, jnp.clip(states.to_line(rates), nodes[0], nodes[-1])
+    )(values)
+
+
+def bonds(
+    model: Diffusion, cells: int, low: Array, high: Array, maturity: Array, t0: Array
+) -> Payoff:
+    return _discounted(model, cells, jnp.ones_like, low, high, maturity, t0)
+
+
+def bond(model: Diffusion, cells: int, r0: Array, maturity: Array, t0: Array) -> Array:
+    return bonds(model, cells, r0, r0, maturity, t0)(r0[None])[0]
+
+
+def underlying(
+    model: Diffusion, cells: int, r0: Array, expiry: Array, maturity: Array, t0: Array
+) -> Payoff:
+    """The bond's price at the expiry, wherever the rate may then be."""
+    reach = nodes_around(model, r0, r0, jnp.maximum(expiry, 1e-9), t0, 8)
+    low, high = domain(model).from_line(reach[::8])
+    return bonds(model, cells, low, high, maturity - expiry, t0 + expiry)
+
+
+def option(
+    model: Diffusion,
+    cells: int,
+    sign: int,
+    r0: Array,
+    expiry: Array,
+    maturity: Array,
+    strike: Array,
+    t0: Array,
+) -> Array:
+    later = underlying(model, cells, r0, expiry, maturity, t0)
+
+    def payoff(rates: Array) -> Array:
+        # Averaged over each node's cell, so that the error does not depend on where the kink falls.
+        gain = sign * (later(rates) - strike)
+        half = jnp.abs(jnp.asarray(jnp.gradient(gain))) / 2 + 1e-100
+        return jnp.where(gain > half, gain, jnp.clip(gain + half, 0, 2 * half) ** 2 / (4 * half))
+
+    return jnp.maximum(_discounted(model, cells, payoff, r0, r0, expiry, t0)(r0[None])[0], 0.0)

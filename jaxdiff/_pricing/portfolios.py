@@ -1,0 +1,94 @@
+"""What follows from zero-coupon bonds and their options: rates, coupon bonds, caps and floors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdiff._errors import DataError, require_choice
+from jaxdiff._models.diffusion import Diffusion, with_slope
+from jaxdiff._numerics.precision import as_float
+from jaxdiff._pricing.instruments import Method, bond_option, bond_price
+
+
+def bond_yield(
+    model: Diffusion, r0: Any, maturity: Any, *, t0: Any = 0.0, method: Method | None = None
+) -> Array:
+    """The continuously compounded zero rate. The arguments are those of `bond_price`."""
+    log_price = jnp.log(bond_price(model, r0, maturity, t0=t0, method=method))
+    now, wait = (jnp.broadcast_to(as_float(v), log_price.shape) for v in (r0, maturity))
+    return jnp.where(wait == 0, now, -log_price / jnp.where(wait == 0, 1.0, wait))
+
+
+def forward_rate(
+    model: Diffusion, r0: Any, maturity: Any, *, t0: Any = 0.0, method: Method | None = None
+) -> Array:
+    """The instantaneous forward rate. The arguments are those of `bond_price`."""
+    price, slope = with_slope(
+        lambda m: bond_price(model, r0, m, t0=t0, method=method), as_float(maturity)
+    )
+    now, wait = (jnp.broadcast_to(as_float(v), price.shape) for v in (r0, maturity))
+    return jnp.where(wait == 0, now, -slope / price)
+
+
+def _over_periods(value: Callable[[Array, Array], Array], dates: Any) -> Array:
+    dates = as_float(dates)
+    if dates.ndim != 1 or dates.size < 2:
+        raise DataError("The dates must list the first period's start and then every payment.")
+    total = jax.lax.map(lambda period: value(*period), (dates[:-1], dates[1:])).sum(0)
+    return jnp.where(jnp.all(jnp.diff(dates) > 0), total, jnp.nan)
+
+
+def coupon_bond_price(
+    model: Diffusion,
+    r0: Any,
+    *,
+    dates: Any,
+    coupon: Any,
+    t0: Any = 0.0,
+    method: Method | None = None,
+) -> Array:
+    """The full price of a bond that repays 1, with interest at the yearly rate `coupon`.
+
+    `dates` count from `t0`: the current period's start, which may be past, and then each payment.
+    """
+
+    def payment(start: Array, end: Array) -> Array:
+        amount = as_float(coupon) * (end - start) + (end == as_float(dates)[-1])
+        return jnp.prod(
+            jnp.stack(
+                jnp.broadcast_arrays(amount, bond_price(model, r0, end, t0=t0, method=method))
+            ),
+            0,
+        )
+
+    return _over_periods(payment, dates)
+
+
+def cap_price(
+    model: Diffusion,
+    r0: Any,
+    *,
+    dates: Any,
+    strike: Any,
+    kind: str = "cap",
+    t0: Any = 0.0,
+    method: Method | None = None,
+) -> Array:
+    """A `"cap"` or `"floor"` on the simple rate of each period, for the notional 1.
+
+    `dates` count from `t0`: the first period's start, and then each period's end, when it pays.
+    """
+    require_choice("kind", kind, "cap", "floor")
+
+    def caplet(start: Array, end: Array) -> Array:
+        count = 1 + as_float(strike) * (end - start)
+        side = "put" if kind == "cap" else "call"
+        each = bond_option(
+            model, r0, expiry=start, maturity=end, strike=1 / count, kind=side, t0=t0, method=method
+        )
+        return jnp.broadcast_to(count, each.shape) * each
+
+    return _over_periods(caplet, dates)

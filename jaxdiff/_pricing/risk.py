@@ -1,0 +1,52 @@
+"""From the measure of a history to the measure of prices."""
+
+import functools
+from typing import Any
+
+from jaxdiff._models.diffusion import Diffusion, offered, require_model, volatility
+from jaxdiff._models.jumps import JumpDiffusion
+from jaxdiff._models.parameters import parameter
+from jaxdiff._numerics.precision import as_float
+
+
+class RiskNeutral(Diffusion):
+    """A model whose drift is lowered by `price_of_risk` times its diffusion."""
+
+    physical: Any
+    price_of_risk: Any = parameter()
+
+    def drift(self, x: Any, t: Any) -> Any:
+        return self.physical.drift(x, t) - self.price_of_risk * volatility(self.physical, x, t)
+
+    def diffusion(self, x: Any, t: Any) -> Any:
+        return self.physical.diffusion(x, t)
+
+
+class RiskNeutralJumps(RiskNeutral, JumpDiffusion):
+    """The risk of jumps is not priced."""
+
+    def jump_intensity(self, x: Any, t: Any) -> Any:
+        return self.physical.jump_intensity(x, t)
+
+    def jump_size(self, x: Any, t: Any) -> Any:
+        return self.physical.jump_size(x, t)
+
+
+@functools.cache
+def _on_domain(base: type[RiskNeutral], domain: tuple[float, float]) -> type[RiskNeutral]:
+    build: Any = type(base)
+    return build("RiskNeutral", (base,), {"domain": domain, "__module__": __name__})
+
+
+def risk_neutral(model: Diffusion, price_of_risk: Any) -> Diffusion:
+    """The model's pricing counterpart, whose drift is lower by Λ(x) times the diffusion.
+
+    Λ is `price_of_risk` itself, or `price_of_risk`·√x for `CIR` and `ThreeHalves`, which keeps
+    their closed forms. A negative value gives long bonds a positive premium.
+    """
+    require_model(model)
+    own = offered(model, "_under_risk")
+    if own:
+        return own(as_float(price_of_risk))
+    base = RiskNeutralJumps if isinstance(model, JumpDiffusion) else RiskNeutral
+    return _on_domain(base, tuple(model.domain))(model, price_of_risk)
