@@ -7,16 +7,8 @@ import sys
 
 import jax
 
-GROUPS = [
-    "likelihood",
-    "densities",
-    "moments",
-    "simulation",
-    "reading",
-    "inference",
-    "bayes",
-    "pricing",
-]
+GROUPS = ["likelihood", "densities", "moments", "simulation", "reading", "inference", "bayes"]
+GROUPS += ["pricing", "commands"]
 CHECKS = ["papers", "restarts", "calibration"]  # of accuracy, and slow: run only by name
 
 

@@ -1,4 +1,4 @@
-from jaxdiff._cli import main
+from jaxdiff._cli import run
 
 if __name__ == "__main__":
-    main()
+    run()

@@ -1,4 +1,7 @@
+import atexit
 import os
+import shutil
+import tempfile
 from importlib.metadata import version
 
 import pytest
@@ -11,6 +14,9 @@ if version("jaxlib").startswith("0.10."):
     _flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ["XLA_FLAGS"] = _flags
 os.environ["JAXDIFF_FRED_URL"] = "http://127.0.0.1:1/"  # no test may reach FRED itself
+os.environ["XDG_CACHE_HOME"] = _cache = tempfile.mkdtemp()  # not the user's own
+atexit.register(shutil.rmtree, _cache, ignore_errors=True)
+os.environ["MPLBACKEND"] = "agg"
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)

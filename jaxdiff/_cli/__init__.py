@@ -6,7 +6,7 @@ from typing import Any
 
 import typer
 
-from jaxdiff._cli import compare, fit, options, price, sample, simulate, study
+from jaxdiff._cli import cache, compare, fit, options, price, sample, simulate, study
 from jaxdiff._cli.groups import with_groups
 from jaxdiff._errors import DataError, FitWarning, ModelError
 
@@ -21,7 +21,8 @@ def _about() -> None:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    if not cache.handles(str(message)):
+        print(f"warning: {message}", file=sys.stderr)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -36,3 +37,9 @@ def main(arguments: list[str] | None = None) -> None:
         except (DataError, ModelError) as error:
             print(f"error: {error}", file=sys.stderr)
             sys.exit(2)
+
+
+def run() -> None:
+    """The entry point of a process, which may change JAX's global settings."""
+    cache.enable()
+    main()

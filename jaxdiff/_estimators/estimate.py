@@ -20,6 +20,7 @@ from jaxdiff._estimators.status import Status
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion, require_model
 from jaxdiff._models.jumps import JumpDiffusion
+from jaxdiff._numerics.batching import in_blocks_under_vmap
 from jaxdiff._numerics.precision import as_float, require_x64
 from jaxdiff._numerics.sample import Sample
 
@@ -95,7 +96,7 @@ class Problem(eqx.Module):
 
 @eqx.filter_jit
 def _estimate(problem: Problem, observations: Observations) -> Estimate:
-    return problem.solve(as_sample(observations))
+    return in_blocks_under_vmap(lambda p, o: p.solve(as_sample(o)), problem, observations)
 
 
 def estimate(

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxdiff._errors import ModelError, require_choice
 from jaxdiff._models.diffusion import Diffusion, domain, offered, require_model
+from jaxdiff._models.jumps import JumpDiffusion
 from jaxdiff._numerics.precision import as_float
 from jaxdiff._pricing import closed_form, on_grid
 from jaxdiff._pricing.monte_carlo import MonteCarlo
@@ -45,6 +46,11 @@ def _priced(
     return jnp.where(possible[:, None], values, jnp.nan)
 
 
+def _cells(model: Diffusion, method: FokkerPlanck) -> int:
+    """Prices need more digits than densities, and one of them costs less. Jumps are dense."""
+    return (3 if isinstance(model, JumpDiffusion) else 4) * method.nodes
+
+
 def _is_rate(model: Diffusion, r0: Array) -> Array:
     return (r0 >= domain(model).lower) & (r0 <= domain(model).upper)
 
@@ -59,7 +65,9 @@ def _bond(method: Method, model: Diffusion, *arguments: Array) -> Array:
         if isinstance(method, MonteCarlo):
             return method._discounted(model, jnp.ones_like, r0, maturity, t0)
         if isinstance(method, FokkerPlanck):
-            value = on_grid.bond(model, 2 * method.nodes, _off_boundary(model, r0), maturity, t0)
+            value = on_grid.bond(
+                model, _cells(model, method), _off_boundary(model, r0), maturity, t0
+            )
             return jnp.where(maturity == 0, 1.0, value)
         return jnp.exp(closed_form.log_bond(model, r0, maturity, t0))
 
@@ -79,7 +87,9 @@ def _option(method: Method, sign: int, model: Diffusion, *arguments: Array) -> A
             return closed_form.option(model, sign, r0, expiry, maturity, strike, t0)
         r0 = _off_boundary(model, r0)
         if isinstance(method, FokkerPlanck):
-            return on_grid.option(model, 2 * method.nodes, sign, r0, expiry, maturity, strike, t0)
+            return on_grid.option(
+                model, _cells(model, method), sign, r0, expiry, maturity, strike, t0
+            )
 
         def payoff(rates: Array) -> Array:
             if offered(model, "_log_bond"):

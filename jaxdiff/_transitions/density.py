@@ -5,13 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdiff._errors import ModelError
 from jaxdiff._models.diffusion import Diffusion, domain, is_valid
 from jaxdiff._models.jumps import JumpDiffusion
+from jaxdiff._numerics.batching import map_in_blocks
 from jaxdiff._numerics.sample import Sample
 
 
@@ -64,13 +64,7 @@ class Density(eqx.Module):
 
 def each_transition(function: Callable[..., Array], *arguments: Array) -> Array:
     """Map a function that needs a lot of memory over transitions, a few at a time."""
-    columns = jnp.broadcast_arrays(*arguments)
-    count = len(columns[0])
-    size = min(count, 16)
-    # Whole batches only: a remainder would be compiled a second time.
-    batches = [jnp.pad(v, (0, -count % size), mode="edge").reshape(-1, size) for v in columns]
-    results = jax.lax.map(lambda batch: jax.vmap(function)(*batch), batches)
-    return results.reshape(-1, *results.shape[2:])[:count]
+    return map_in_blocks(lambda row: function(*row), jnp.broadcast_arrays(*arguments), 16)
 
 
 def in_domain(model: Diffusion, sample: Sample) -> Array:

@@ -109,22 +109,22 @@ class SharedTable(NamedTuple):
         low, high = map(domain(model).to_line, sample.extent())
         least = _narrowest(model, sample.mean(sample.x0), jnp.max(sample.dt), sample.t0[0])
         centre, half = jax.lax.stop_gradient(((low + high) / 2, jnp.fmax(high - low, least) / 2))
-        to_values = chebyshev.to_coefficients(nodes)
+        to_values, integration = chebyshev.to_coefficients(nodes), chebyshev.integration(nodes)
 
         def block(rows: Sample) -> tuple[Array, ...]:
             start, end = _polynomials(model, rows, centre, half, nodes + 1)
-            segments = (end - start).T @ chebyshev.integration(nodes)
-            weighted = end[:-1] * rows.weight[None]
+            moves, weighted = end - start, end * rows.weight[None]
             powers = [rows.dt**k * jnp.ones(1) for k in range(order + 1)]
             if rows.regular:
-                pairs = jnp.stack(powers)[..., None] * (start[:-1] @ weighted.T)[None]
+                pairs = jnp.stack(powers)[..., None] * (start @ weighted.T)[None]
             else:
-                pairs = jnp.stack([(start[:-1] * power[None]) @ weighted.T for power in powers])
+                pairs = jnp.stack([(start * power[None]) @ weighted.T for power in powers])
+            squares = moves @ (moves * (rows.weight / (2 * rows.dt))[None]).T
             return (
                 -jnp.sum(rows.weight * jnp.log(2 * math.pi * rows.dt)) / 2,
-                weighted.sum(1) @ to_values,
-                segments.T @ (segments * (rows.weight / (2 * rows.dt))[:, None]),
-                jnp.einsum("kij,ia,jb->kab", pairs, to_values, to_values),
+                pairs[0, 0, :-1] @ to_values,  # T₀ is 1
+                integration.T @ squares @ integration,
+                jnp.einsum("kij,ia,jb->kab", pairs[:, :-1, :-1], to_values, to_values),
             )
 
         sums = sample.sum_blocks(block, 16_384)
@@ -161,6 +161,5 @@ class SharedTable(NamedTuple):
 def _polynomials(
     model: Diffusion, rows: Sample, centre: Array, half: Array, count: int
 ) -> tuple[Array, Array]:
-    z = (domain(model).to_line(jnp.stack([rows.x0, rows.x])) - centre) / half
-    both = chebyshev.polynomials(z, count)
-    return both[:, 0], both[:, 1]
+    start, end = ((domain(model).to_line(x) - centre) / half for x in (rows.x0, rows.x))
+    return chebyshev.polynomials(start, count), chebyshev.polynomials(end, count)

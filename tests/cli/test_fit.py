@@ -15,13 +15,24 @@ def test_the_main_job(capsys):
     assert all(text in out for text in ["0.21894", "0.072067", "0.066644", "1688.7847"])
 
 
-def test_the_example_in_a_process_of_its_own(tmp_path):
-    environment = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS"}
-    command = [sys.executable, "-m", "jaxdiff", "fit", "--example", "--json"]
-    done = subprocess.run(command, capture_output=True, cwd=tmp_path, env=environment, check=True)
-    result = json.loads(done.stdout)
+def test_the_example_in_processes_of_its_own_whatever_the_cache_holds(tmp_path):
+    def fit(cache):
+        environment = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS"}
+        environment["XDG_CACHE_HOME"] = str(cache)
+        command = [sys.executable, "-m", "jaxdiff", "fit", "--example", "--model=vasicek", "--json"]
+        return subprocess.Popen(command, stdout=-1, stderr=-1, cwd=tmp_path, env=environment)
+
+    first, second = [process.communicate() for process in [fit(tmp_path), fit(tmp_path)]]
+    result = json.loads(first[0])
     assert {"model", "method", "nobs", "dt", "params", "bse", "llf"} < set(result)
     assert (result["nobs"], result["dt"], result["status"]) == (202, 0.25, "converged")
+    assert second == (first[0], b"")
+
+    entries = [path for path in (tmp_path / "jaxdiff").rglob("*") if path.is_file()]
+    for entry in entries:
+        entry.write_bytes(b"torn")
+    assert fit(tmp_path).communicate() == second
+    assert fit(entries[0].parent / "..." / "\x7f" / ("x" * 300)).communicate() == second  # unusable
 
 
 def test_no_valid_estimate_exits_with_3(capsys, tmp_path):

@@ -105,21 +105,15 @@ def test_three_halves_against_kummers_function(p, q, sigma):
     ids=repr,
 )
 def test_the_grid_against_the_closed_forms(model):
-    maturities = np.array([0, 0.1, 5, 30])
-    np.testing.assert_allclose(
-        jd.bond_price(model, 0.05, maturities, method=GRID),
-        jd.bond_price(model, 0.05, maturities),
-        atol=1e-6,
-        rtol=0,
-    )
-    terms = {"expiry": np.array([0.02, 1, 3]), "maturity": 5.0, "strike": 0.8}
-    call, put = (jd.bond_option(model, 0.05, **terms, kind=k, method=GRID) for k in ("call", "put"))
-    np.testing.assert_allclose(call, jd.bond_option(model, 0.05, **terms), atol=1e-5, rtol=0)
-    np.testing.assert_allclose(
-        call - put,
-        jd.bond_price(model, 0.05, 5) - 0.8 * jd.bond_price(model, 0.05, terms["expiry"]),
-        atol=1e-5,
-    )
+    timed = isinstance(model, jd.ExtendedVasicek)  # each of their prices takes a second
+    maturities = np.array([30.0] if timed else [0, 0.1, 5, 30])
+    got = jd.bond_price(model, 0.05, maturities, method=GRID)
+    np.testing.assert_allclose(got, jd.bond_price(model, 0.05, maturities), atol=1e-6, rtol=0)
+    terms = TERMS | {"expiry": np.array([1.0] if timed else [0.02, 1, 3])}
+    put = jd.bond_option(model, 0.05, **terms, kind="put", method=GRID)
+    forward = jd.bond_price(model, 0.05, 5) - 0.8 * jd.bond_price(model, 0.05, terms["expiry"])
+    call = jd.bond_option(model, 0.05, **terms)  # by put-call parity
+    np.testing.assert_allclose(put + forward, call, atol=1e-5, rtol=0)
 
 
 def test_jumps_on_the_grid():

@@ -1,0 +1,56 @@
+"""The command as a whole process, beside a script that fits the same file with pymle."""
+
+import statistics
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import pandas as pd
+
+import jaxdiff as jd
+from benchmarks import peers
+from benchmarks.timing import Row, process
+
+_SCRIPT = """
+import sys, pandas as pd
+from benchmarks.peers import pymle_cir
+print(pymle_cir(pd.read_csv(sys.argv[1]).iloc[:, 1].to_numpy() / 100))
+"""
+
+
+def _compilations() -> int:
+    events = []
+    jax.clear_caches()
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: events.append(event)
+    )
+    path = peers.cir_paths(1, 5100)[0]
+    for length in range(150, 5100, 50):
+        jd.fit(jd.CIR, path[:length], dt=peers.DT)
+    jd.fit(jd.CIR, path, dt=peers.DT)
+    return sum(event.endswith("backend_compile_duration") for event in events)
+
+
+def run() -> Iterator[Row | str]:
+    values = peers.monthly_rates()
+    with tempfile.TemporaryDirectory() as folder:
+        file, page = str(Path(folder, "rates.csv")), str(Path(folder, "report.html"))
+        pd.Series(100 * values, pd.date_range("1963", periods=values.size, freq="MS")).to_csv(file)
+        process("-c", _SCRIPT, file)
+        script = statistics.median(process("-c", _SCRIPT, file)[0] for _ in range(3))
+        jobs = (
+            (["fit", file, "--percent"], 3, 1.5),
+            (["compare", "--example", "--report", page], 15, 6),
+        )
+        for arguments, cold, warm in jobs:
+            cache = str(Path(folder, arguments[0]))
+            first, *later = (
+                process("-m", "jaxdiff", *arguments, XDG_CACHE_HOME=cache)[0] for _ in range(4)
+            )
+            name = f"jaxdiff {arguments[0]}"
+            yield Row(f"{name}, first run ever", first, "the script", script, at_most=cold)
+            yield Row(
+                f"{name}, afterwards", statistics.median(later), "the script", script, at_most=warm
+            )
+    yield f"100 series of different lengths: {_compilations()} compilations (target 5 at most)"
