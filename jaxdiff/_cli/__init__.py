@@ -1,5 +1,6 @@
 """The `jaxdiff` command: argument handling only."""
 
+import gc
 import sys
 import warnings
 from typing import Any
@@ -42,4 +43,10 @@ def main(arguments: list[str] | None = None) -> None:
 def run() -> None:
     """The entry point of a process, which may change JAX's global settings."""
     cache.enable()
-    main()
+    # Scanning JAX's many objects for cycles, while tracing and again at exit, takes a second.
+    gc.freeze()
+    gc.set_threshold(100_000)
+    try:
+        main()
+    finally:
+        gc.freeze()

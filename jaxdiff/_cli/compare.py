@@ -9,7 +9,7 @@ from jaxdiff._cli.groups import DataOptions
 from jaxdiff._models import catalogue
 from jaxdiff._results.comparison import compare
 
-_DEFAULT = "vasicek,cir,ckls,exponential-vasicek"
+_DEFAULT = "vasicek,cir,ckls"
 
 
 def command(

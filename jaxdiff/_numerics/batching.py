@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-_BLOCK = 32
+_BLOCK = 64
 
 
 def map_in_blocks(function: Callable[[Any], Any], rows: Any, size: int) -> Any:

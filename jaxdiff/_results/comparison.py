@@ -113,7 +113,7 @@ class Comparison:
             "The p-values are of the Kolmogorov-Smirnov and Anderson-Darling tests and of the test "
             "for volatility clustering. They ignore estimation, so the first two are too lenient."
         )
-        return Summary("Model comparison", facts, [shown.dropna(axis=1, how="all")], notes)
+        return Summary("Models ranked by AIC", facts, [shown.dropna(axis=1, how="all")], notes)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page: the verdict, the tables and the figures."""
