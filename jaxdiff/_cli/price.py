@@ -76,6 +76,7 @@ def command(
 ) -> None:
     """Price zero-coupon bonds and options on them, from parameters or from a file."""
     maturities = _checked_maturities(maturity, expiry, strike)
+    require_choice("--kind", kind, "call", "put")
     if method is not None:
         require_choice("--method", method, *_METHODS)
     if bool(param) == (data.file is not None or data.example):
@@ -95,7 +96,8 @@ def command(
         r0 = float(result._data.values[-1]) if r0 is None else r0
     if r0 is None:
         raise DataError("Give the rate now with --r0, as a decimal.")
-    check_start(model, r0)
+    if r0 != model.domain[0]:
+        check_start(model, r0)
     level = compiled(level_and_half_life)(model, jnp.asarray(r0))[0]
     warn_of_percent(
         r0, float(level), *([] if result is None else [np.median(np.abs(result._data.values))])

@@ -40,14 +40,15 @@ def spacing(dates: np.ndarray) -> Spacing:
 
     # A week's slack admits the last business day, or the first Friday, of each month.
     if months.min() >= 1 and np.abs(gaps - months * _YEAR / 12).max() < 7:
-        size = next(size for size in (12, 3, 1) if not np.any(months % size))
+        size = int(np.gcd.reduce(months.astype(int)))
         if abs(np.sum(gaps - months * _YEAR / 12)) < 7:
-            name = {12: "annual", 3: "quarterly", 1: "monthly"}[size]
+            name = {12: "annual", 3: "quarterly", 1: "monthly"}.get(size, f"{size}-monthly")
             return Spacing(name, size / 12, months / size, _elapsed(dates, "M") / 12)
 
     times = _elapsed(dates, "Y")
     if weeks.min() >= 1 and np.mean(gaps % 7 == 0) >= 2 / 3 and np.mean(weeks <= 4) >= 2 / 3:
-        return Spacing("weekly", 1 / 52, weeks, times)
+        size = int(np.gcd.reduce(weeks.astype(int)))
+        return Spacing("weekly" if size == 1 else f"{size}-weekly", size / 52, weeks / size, times)
     if gaps.min() >= 1 and np.mean(gaps == 1) >= 0.5:
         return Spacing(*_daily(days, gaps), times)
     years = np.diff(dates) / np.timedelta64(1, "D") / _YEAR

@@ -32,7 +32,7 @@ def _with_month_name(
     tokens: list[str], where: int, month: int
 ) -> tuple[int, int, int, tuple] | None:
     numbers = tokens[:where] + tokens[where + 1 :]
-    if len(numbers) == 1 and len(numbers[0]) in (2, 4):
+    if len(numbers) == 1 and (len(numbers[0]) == 4 or (len(numbers[0]), where) == (2, 0)):
         return int(numbers[0]), month, 1, ("ymd",)
     if len(numbers) != 2:
         return None
@@ -162,6 +162,10 @@ def parse_dates(cells: Sequence[str], rows: Sequence[int], date_format: str | No
             iso = pd.to_datetime(pd.Index(cells), format="ISO8601")
             if not iso.hasnans and iso.tz is None and min(map(len, cells)) >= 8:
                 return iso.to_numpy("datetime64[us]")
+
+    fiscal = (re.fullmatch(r"(\d{4})[-/](\d\d)", cell) for cell in cells)
+    if all(match and (int(match[1]) + 1) % 100 == int(match[2]) for match in fiscal):
+        return np.array([cell[:4] for cell in cells], "datetime64[us]")  # 1990-91 is a year
 
     parsed = [_parts(cell) for cell in cells]
     parts = [each for each in parsed if each]

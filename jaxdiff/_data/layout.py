@@ -35,7 +35,12 @@ def _anchor(rows: Rows) -> tuple[int, bool, int]:
             dates.update(i for i, text in enumerate(row[:40]) if is_date(text))
     dated = max(dates.values(), default=0) >= max(numbers.total() / 2, 1)
     counts = dates if dated else numbers
-    column = max(sorted(counts), key=counts.__getitem__, default=0)
+    # Of equally full columns take the first that varies: another may give the day of the download.
+    column = max(
+        sorted(counts),
+        key=lambda i: (counts[i], len({cell(row, i) for row in rows if is_date(cell(row, i))}) > 1),
+        default=0,
+    )
     return column, dated, counts[column]
 
 
@@ -125,6 +130,10 @@ def _extent(rows: Rows, column: int, dated: bool) -> tuple[int, int] | None:
     return first - is_damaged(first - 1), last + is_damaged(last + 1)
 
 
+def _has_row_names(row: list[str], header: list[str]) -> bool:
+    return row[0] == "1" or (is_date(row[0]) and not DATE_LABEL.search(header[0]))
+
+
 def find(rows: Rows) -> Layout | None:
     column, dated, count = _anchor(rows[:SAMPLE])
     filled = [i for i, row in enumerate(rows) if not _is_blank(row)]
@@ -141,7 +150,7 @@ def find(rows: Rows) -> Layout | None:
         return None
     for i in kept:
         if header and len(rows[i]) > len(header) and any(map(_is_value, rows[i][len(header) :])):
-            if len(rows[kept[0]]) == len(header) + 1 and rows[kept[0]][0] == "1":
+            if len(rows[kept[0]]) == len(header) + 1 and _has_row_names(rows[kept[0]], header):
                 header = ["", *header]  # R leaves its row names without a label
                 continue
             raise DataError(

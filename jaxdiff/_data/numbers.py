@@ -9,7 +9,21 @@ import numpy as np
 from jaxdiff._errors import DataError
 
 _MISSING = {"na", "n/a", "#n/a", "#n/an/a", "#na", "n.a.", "n.a", "<na>", "nan", "null", "none"}
-_MISSING |= {"nd", "n.d.", "n/d", "nc", "nil", "missing", "#nv", "#n/d", "k.a.", "\\n", ":", "?"}
+_MISSING |= {
+    "nd",
+    "n.d.",
+    "n/d",
+    "nc",
+    "nil",
+    "missing",
+    "#nv",
+    "#n/d",
+    "k.a.",
+    "\\n",
+    ":",
+    "?",
+    '"',
+}
 _SENTINELS = [-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -99999]
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?%?", re.ASCII)
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(\{}\d{{3}})+"

@@ -25,6 +25,8 @@ def dates_of(data: Any) -> np.ndarray | None:
         index = index.to_timestamp()
     elif index.inferred_type in ("date", "datetime"):
         index = pandas.DatetimeIndex(index)
+    elif index.inferred_type == "string" and index.str.match(r"\d{4}-\d\d").all():
+        index = pandas.to_datetime(index, format="ISO8601", errors="coerce")
     return index.tz_localize(None).to_numpy() if isinstance(index, pandas.DatetimeIndex) else None
 
 
@@ -57,12 +59,11 @@ class Observations(eqx.Module):
 
     def __init__(self, values: Any, dt: Any = None, *, times: Any = None) -> None:
         require_x64()
-        if (
-            dt is None
-            and times is None
-            and getattr(getattr(values, "index", 0), "name", 0) == "time"
-        ):
-            times = None if dates_of(values) is not None else values.index
+        index: Any = getattr(values, "index", None)
+        if times is None and getattr(index, "name", None) == "time" and dates_of(values) is None:
+            times = as_numbers(index, "times")
+            if dt is not None and np.ndim(dt) == 0 and times.size > 1:  # a gap stays a gap
+                times, dt = times * (dt / np.diff(times).min()), None
         dates, values = dates_of(values), as_numbers(values, "values")
         if values.ndim != 1:
             raise DataError(

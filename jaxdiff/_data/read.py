@@ -32,6 +32,8 @@ def _content(source: Any) -> bytes:
         source = getattr(sys.stdin, "buffer", sys.stdin)
     if hasattr(source, "read"):
         content = source.read(MAX_BYTES + 1)
+    elif not isinstance(source, str | os.PathLike):
+        raise DataError("It is no file. Pass a Series or an array straight to jaxdiff.fit.")
     else:
         try:
             with open(os.path.expanduser(source), "rb") as file:
@@ -123,6 +125,9 @@ def _series(
                     f"Row {number} lacks a cell, and spaces do not show which. Mark it NA."
                 )
 
+    first, *rest = layout.column(i)
+    if first == "0" and layout.width == 1 and not layout.header and not any(map(str.isdigit, rest)):
+        raise DataError("Its first row, 0, may be a label or a value. Write a name, or 0.0, there.")
     values = parse_numbers(layout.column(i), layout.numbers, delimiter, decimal)
     if np.isnan(values).all():
         raise DataError(f"All {values.size} values are missing.")
@@ -130,8 +135,7 @@ def _series(
     if isinstance(series.index, pd.DatetimeIndex):
         kept = in_date_order(values, series.index.to_numpy(), layout.numbers)
         series = series.iloc[np.union1d(kept, np.flatnonzero(np.isnan(values)))]
-        return series.sort_index(kind="stable")
-    return series
+    return series.sort_index(kind="stable")
 
 
 def read(

@@ -55,4 +55,5 @@ def sampled_down(series: pd.Series, every: str | None) -> pd.Series:
     ends = periods[last].end_time.normalize()
     early = ends - dates[last]
     kept = pd.Series(series.to_numpy()[last], ends.rename("date"), name=series.name)
-    return kept.iloc[:-1] if early[-1] > early[:-1].max() else kept  # an unfinished last period
+    unfinished = early[-1] > early[:-1].max() and dates[-1] + pd.offsets.BDay() <= ends[-1]
+    return kept.iloc[:-1] if unfinished else kept

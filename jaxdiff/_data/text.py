@@ -54,7 +54,7 @@ def decode(content: bytes, wanted: str | None = None) -> str:
     except UnicodeDecodeError:
         text = content.decode(encoding or _code_page(content, wanted), "replace")
     text = re.sub("[\ufeff\u200b\u200e\u200f]", "", text).rstrip("\0\x1a")
-    if "\0" in text or text.lstrip()[:1] in ("<", "{", "["):
+    if "\0" in text or re.match(r'\s*(<[!?a-z]|\{\s*"|\[\s*[\[{"\d])', text):
         raise DataError("It is not a table in CSV, text, xls or xlsx. Save it as one of these.")
     return text
 
@@ -81,6 +81,8 @@ def table(
     """One row for each line, split at the delimiter that scores best."""
     require_within(max(text.count("\n"), text.count("\r") // 2), MAX_ROWS, "rows")
     lines = re.sub(r"\r*\n|\r", "\n", text).split("\n") if "\r" in text else text.split("\n")
+    if lines[0] == ",0":  # how pandas labels a series that has no name
+        lines[0] = ",value"
     require_within(max(map(len, lines)), 100 * MAX_COLUMNS, "characters in a line")
 
     def merit(delimiter: str) -> tuple[int, ...]:

@@ -12,7 +12,9 @@ from jaxdiff._errors import DataError
 
 _FIELDS = {
     "year": r"y|yr|year|yyyy|jahr|ann[ée]e|a[ñn]o|anno|年",
-    "month": r"m|mo|mon|month|mm|monat|mois|m[eê]s|mese|月|period",
+    "month": r"m|mo|mon|month|mm|monat|mois|m[eê]s|mese|月",
+    "period": r"period|per|p",
+    "week": r"w|wk|week|woche|semaine|semana",
     "quarter": r"q|qtr|quarter|quartal|trimestre",
     "day": r"d|day|dd|tag|jour|d[ií]a|giorno|日",
 }
@@ -34,19 +36,14 @@ def _fields(layout: Layout) -> dict[str, int]:
     }
     if "year" in found and len(found) > 1:
         return found
+    if len(layout.header) >= layout.width and not DATE_LABEL.search(layout.name(1)):
+        return {}  # the second column has a label of its own
+    head = layout.body[:40]
     for size in 3, 2:
-        joined = [" ".join(row[:size]) for row in layout.body[:40]]
-        if (
-            layout.width > size
-            and all(map(is_date, joined))
-            and not re.search(r"\d\.\d", "".join(joined))
-        ) and (
-            size == 3
-            or all(
-                len(row[1]) <= 2 or not row[1].isdigit() or not row[0].isdigit()
-                for row in layout.body[:40]
-            )
-        ):
+        joined = [" ".join(row[:size]) for row in head]
+        if layout.width > size and all(map(is_date, joined)) and "." not in "".join(joined):
+            if size == 2 and all(re.fullmatch(r"\d{4} \d+", text) for text in joined):
+                return {"year": 0, "period": 1}
             return {f"part {i}": i for i in range(size)}
     return {}
 
@@ -54,6 +51,14 @@ def _fields(layout: Layout) -> dict[str, int]:
 def _from_parts(layout: Layout, fields: dict[str, int]) -> list[str]:
     columns = {field: layout.column(i) for field, i in fields.items()}
     if "year" in columns:
+        if "period" in columns:
+            quarters = {text.lstrip("0") for text in columns["period"]} <= set("1234")
+            columns.setdefault(
+                "quarter" if quarters and len(set(columns["year"])) > 1 else "month",
+                columns["period"],
+            )
+        if "week" in columns and "month" not in columns:
+            columns["month"] = ["W" + text.lstrip("Ww") for text in columns["week"]]
         if "quarter" in columns and "month" not in columns:
             columns["month"] = ["Q" + text.lstrip("QqTt") for text in columns["quarter"]]
         years = (
@@ -97,6 +102,22 @@ def _from_numbers(values: np.ndarray, label: str) -> np.ndarray | None:
     return None
 
 
+def _require_one_table(layout: Layout, column: int) -> None:
+    row = layout.body[0]
+    for i in range(column + 2, len(row) - 1):
+        beside = is_number(row[i - 1]) or not row[i - 1]
+        if (
+            beside
+            and is_date(row[i])
+            and is_number(row[i + 1])
+            and layout.column(i) != layout.column(column)
+        ):
+            raise DataError(
+                f"Columns {column + 1} and {i + 1} hold different dates, as of two tables side by "
+                "side. Keep one of them."
+            )
+
+
 def time_axis(
     layout: Layout, delimiter: str, date_format: str | None
 ) -> tuple[pd.Index | None, set[int]]:
@@ -111,7 +132,9 @@ def time_axis(
             for i in range(layout.width)
             if any(re.fullmatch(p, layout.name(i), re.I) for p in _FIELDS.values())
             and len(layout.name(i)) > 2
+            and all(text.isalnum() for text in layout.column(i)[:40])  # and not rates at that tenor
         }
+        _require_one_table(layout, column)
         return pd.DatetimeIndex(parse_dates(cells, rows, date_format), name="date"), {
             column,
             *parts,
@@ -127,19 +150,21 @@ def time_axis(
     cells, label = layout.column(column), layout.name(column)
     if date_format:
         return pd.DatetimeIndex(parse_dates(cells, rows, date_format), name="date"), {column}
-    if not labelled and not all(map(is_number, cells)):
+    unread = DataError(f"The dates in {label!r} are not understood. Give --date-format.")
+    if not all(map(is_number, cells)):
+        if DATE_LABEL.search(label):
+            raise unread
         return None, set()
     values = parse_numbers(cells, rows, delimiter, None)
-    found = _from_numbers(values, label) if np.all(np.abs(values) < 1e15) else None
+    padded = any(len(text) == 6 and text[0] == "0" for text in cells)  # as yymmdd can be
+    found = _from_numbers(values, label) if np.all(np.abs(values) < 1e15) and not padded else None
     if found is not None and not np.isnat(found).any():
         return pd.DatetimeIndex(found, name="date"), {column}
-    if label.lower() in ("time", "t") and np.all(np.diff(values) > 0):
+    in_years = found is None and labelled and 1000 < values.min() < values.max() < 2300
+    if in_years or label.lower() in ("time", "t"):
         return pd.Index(values, name="time"), {column}
     if np.all(np.diff(values) == 1):
         return None, {column}  # row numbers
     if labelled:
-        row = rows[0 if found is None else int(np.isnat(found).argmax())]
-        raise DataError(
-            f"The dates in {label!r} are not understood, from row {row}. Give --date-format."
-        )
+        raise unread
     return None, set()

@@ -46,6 +46,10 @@ class Problem(eqx.Module):
             template = parameters.placeholder(template)
         require_model(template)
         name, known = type(template).__name__, parameters.declarations(template)
+        if not isinstance(fixed, Mapping | None):
+            raise ModelError(
+                f'fixed must give values by name, as {{"gamma": 1.5}} does, not {fixed!r:.60}.'
+            )
         held = {}
         for key, value in (fixed or {}).items():
             if key not in known:

@@ -54,6 +54,7 @@ class MLE(Estimator):
             coordinates.position(start),
             reach=coordinates.reach,
             optimizer=self.optimizer,
+            patience=likelihood.density._patience,
         )
         model = coordinates.model(found.position)
         status, blamed = verdict(found, coordinates, sample)

@@ -68,6 +68,7 @@ class CIR(Diffusion):
 
     def _under_risk(self, price: Array) -> "CIR":
         kappa = self.kappa + price * self.sigma
+        kappa = jnp.where(kappa == 0, 1e-12, kappa)  # prices hold for any sign, through κθ
         return CIR(kappa, self.kappa * self.theta / kappa, self.sigma)
 
     def _canonical(self) -> Array:

@@ -14,8 +14,7 @@ from jax import Array
 from jaxdiff._numerics.newton import FLAT, Point, newton
 
 NEAR = 1e-3  # the decrement under which a search that no longer gains has arrived
-_NEWTON_STEPS = 200
-_OTHER_STEPS = 20_000
+PATIENCE = 200  # Newton steps; other optimisers get a hundred times as many
 
 
 def with_jacobian(function: Callable[[Array], Array], position: Array) -> tuple[Array, Array]:
@@ -101,12 +100,13 @@ def _search(
     optimizer: optax.GradientTransformation | None,
     reach: tuple[float, ...],
     tolerance: float,
+    patience: int,
 ) -> Minimum:
     safeguarded = newton(np.array(reach))
     method: Any = (
         safeguarded if optimizer is None else _in_standard_errors(optimizer, objective, start)
     )
-    max_steps = _NEWTON_STEPS if optimizer is None else _OTHER_STEPS
+    max_steps = patience if optimizer is None else 100 * patience
 
     def advance(search: _Search) -> _Search:
         value, gradient, hessian = objective.derivatives(search.trial)
@@ -174,7 +174,10 @@ def minimize(
     reach: tuple[float, ...],
     optimizer: optax.GradientTransformation | None = None,
     tolerance: float = 1e-6,
+    patience: int = PATIENCE,
 ) -> Minimum:
     """Minimise until the Newton decrement is under `tolerance`; by Newton's method by default."""
     start = jax.lax.stop_gradient(start)
-    return _implicit(objective, start, optimizer=optimizer, reach=reach, tolerance=tolerance)
+    return _implicit(
+        objective, start, optimizer=optimizer, reach=reach, tolerance=tolerance, patience=patience
+    )

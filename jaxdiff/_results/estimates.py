@@ -175,7 +175,8 @@ class Estimates:
                 notes.append(cautions.inaccurate(self.accuracy, automatic=False))
         if j and j.df:
             notes.append(cautions.J_TEST)
-        notes += cautions.short_span(float(self._extras.reversion[1]), self._data.span)
+        if self._extras.reversion_covariance[1, 1] > 0:  # the speed was estimated
+            notes += cautions.short_span(float(self._extras.reversion[1]), self._data.span)
         table = pd.concat([wald_table(self.params, self.bse), self._reversion()])
         table.columns = pd.Index(["estimate", "std. error", "95% lower", "95% upper"])
         return Summary(title, facts, [table], notes)

@@ -81,7 +81,9 @@ def _fit_accurately(problem: Problem, data: Dataset) -> Fit:
         density = _next_density(tried[-1])
         if density is None:
             return min(reversed(tried), key=lambda fit: fit._next_step[0])
-        tried.append(_fit_once(_with_density(problem, density), data))
+        better = _with_density(problem, density)
+        close = tried[-1].converged and tried[-1]._next_step[0] < 10
+        tried.append(_fit_once(better.from_start(tried[-1].model) if close else better, data))
     return tried[-1]
 
 

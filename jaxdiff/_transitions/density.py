@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,11 +12,14 @@ from jaxdiff._errors import ModelError
 from jaxdiff._models.diffusion import Diffusion, domain, is_valid
 from jaxdiff._models.jumps import JumpDiffusion
 from jaxdiff._numerics.batching import map_in_blocks
+from jaxdiff._numerics.minimize import PATIENCE
 from jaxdiff._numerics.sample import Sample
 
 
 class Density(eqx.Module):
     """A way to compute the law of the next value. Arrays are flat, and `dt` may be a scalar."""
+
+    _patience: ClassVar[int] = PATIENCE
 
     @abc.abstractmethod
     def _log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -44,6 +44,7 @@ class FokkerPlanck(Density):
     """
 
     nodes: int = eqx.field(static=True, default=_NODES, kw_only=True)
+    _patience: ClassVar[int] = 40  # each step is slow
 
     def __check_init__(self) -> None:
         require_count("nodes", self.nodes, MAX_NODES, least=32)

@@ -88,8 +88,10 @@ def check_order(order: int) -> int:
 @eqx.filter_jit
 def _of_change(model: Diffusion, order: int, *arguments: Array) -> Array:
     def flat(model: Diffusion, x0: Array, dt: Array, t0: Array) -> Array:
-        moments = moments_of_change(model, x0, dt, t0, order, shared=False)
-        return jnp.where((domain(model).contains(x0) & (dt >= 0))[:, None], moments, jnp.nan)
+        states = domain(model)
+        inside = jnp.where(x0 == states.lower, x0 + 1e-100, x0)  # a path may start from 0
+        moments = moments_of_change(model, inside, dt, t0, order, shared=False)
+        return jnp.where((states.contains(inside) & (dt >= 0))[:, None], moments, jnp.nan)
 
     require_model(model)
     return broadcast(flat, model, *arguments)

@@ -240,3 +240,44 @@ def test_what_is_too_large_is_refused_under_a_cap(tmp_path):
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, timeout=60, check=True
     )
     assert done.stdout.count(b"over the limit") == 5
+
+
+@pytest.mark.parametrize(
+    ("content", "step"),
+    [
+        ("Year,Period,x\n1990,3,1.5\n1990,4,2.5\n1991,1,3.5\n", 1 / 4),
+        ("1990 3 1.5\n1990 4 2.5\n1991 1 3.5\n", 1 / 4),
+        ("Year,Week,x\n2020,1,1.5\n2020,2,2.5\n2020,3,3.5\n", 1 / 52),
+        ("year,x\n2000-01,1.5\n2001-02,2.5\n2002-03,3.5\n", 1),
+        ("date,x\n2000.02,1.5\n2000.21,2.5\n2000.40,3.5\n", 0.19),
+        ("t,x\n4,3.5\n2,2.5\n0,1.5\n", 2),
+        ('"x"\n"2020-01-01" 1.5\n"2020-02-01" 2.5\n"2020-03-01" 3.5\n', 1 / 12),
+        ("[Table]\n2020-01-01,1.5\n2020-02-01,2.5\n2020-03-01,3.5", 1 / 12),
+        ("as of,date,x\n" + "".join(f"2024-01-05,202{i}-01-01,{i}.5\n" for i in (1, 2, 3)), 1),
+    ],
+)
+def test_other_ways_to_give_the_time(content, step):
+    found = dataset(read(content))
+    assert (list(found.values), found.step) == ([1.5, 2.5, 3.5], pytest.approx(step))
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("0\n0.1\n0.2\n0.3\n", "label or a value"),
+        ("Date ref,x\n2011H2,1.5\n2011H1,2.5\n", "--date-format"),
+        ("date,x\n01-Jan,1.5\n02-Jan,2.5\n", "--date-format"),
+        ("date,x\n010101,1.5\n010105,2.5\n", "--date-format"),
+        ("Date,Week,Month\n2020-01-01,1.5,1.6\n2020-02-01,2.5,2.6\n", "'Week', 'Month'"),
+        ("d,a,e,b\n2020-01-01,1,2020-01-03,2\n2020-02-01,3,2020-01-10,4\n", "side by side"),
+    ],
+)
+def test_what_could_be_misread_in_silence_is_refused(content, words):
+    with pytest.raises(jd.DataError, match=words):
+        read(content)
+
+
+@pytest.mark.parametrize("options", [{}, {"index": False, "header": ["x"]}])
+def test_what_pandas_writes(options):
+    values = pd.Series([0.1, np.nan, 0.3, 0.4])
+    np.testing.assert_array_equal(read(values.to_csv(**options)), values)

@@ -30,6 +30,18 @@ def test_a_missing_period_lengthens_its_step(rule, per_year):
         np.testing.assert_allclose(dataset(values, dt).observations.dt[3:6] / unit, [1, 2, 1])
 
 
+@pytest.mark.parametrize(("rule", "step"), [("6MS", 1 / 2), ("2MS", 1 / 6), ("14D", 1 / 26)])
+def test_a_given_step_is_that_of_the_series_own_period(rule, step):
+    values = dated(pd.date_range("2001-01-01", periods=40, freq=rule))
+    assert dataset(values, step).observations.dt == pytest.approx(dataset(values).step)
+
+
+def test_dates_as_text_and_gaps_in_times():
+    assert list(dataset(dated(["2001-03-01", "2001-02-01", "2001-01-01"]), 1).values) == [3, 2, 1]
+    timed = dated(pd.Index([0, 1, 4], name="time"))
+    np.testing.assert_allclose(dataset(timed, 0.5).observations.dt, [0.5, 1.5])
+
+
 def test_a_holiday_does_not_but_a_closure_does():
     days = pd.bdate_range("2001-01-01", periods=60).delete([3, *range(20, 30)])
     assert sorted(set(np.round(jd.Observations(dated(days)).dt * 252))) == [1, 11]

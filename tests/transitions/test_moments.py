@@ -21,6 +21,11 @@ def cir_law(kappa, theta, sigma, x0, dt):
     return stats.ncx2(4 * kappa * theta / sigma**2, x0 * np.exp(-kappa * dt) / scale, 0, scale)
 
 
+def test_a_start_from_zero():
+    mean = jd.conditional_moments(jd.CIR(0.5, 0.06, 0.15), 0.0, 1.0)[0]
+    assert mean == pytest.approx(0.06 * -np.expm1(-0.5))
+
+
 def test_any_order():
     got = jd.conditional_moments(jd.GeometricBrownian(0.05, 0.2), 2.0, 3.0, order=9)
     k = np.arange(1, 10)
