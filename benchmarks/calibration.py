@@ -16,8 +16,8 @@ def _outcomes(path: np.ndarray, seed: int) -> dict[str, float]:
     fit, null = jd.fit(jd.CIR, path, dt=1 / 12), {"sigma": TRUTH["sigma"]}
     tests = {"likelihood ratio": fit.lr_test, "Wald": fit.wald_test, "score": fit.score_test}
     row = {f"rejects: {name} on sigma": test(null).pvalue < 0.05 for name, test in tests.items()}
-    # With 99 replications a bootstrap test at 5% is exact, if less powerful than with more.
-    for kind, count in ("tabulated", 0), ("bootstrap", 99):
+    # With 19 replications a bootstrap test at 5% is exact, if less powerful than with more.
+    for kind, count in ("tabulated", 0), ("bootstrap", 19):
         pvalues = fit.goodness_of_fit(bootstrap=count, seed=seed)["pvalue"]
         row |= {f"rejects: {kind} {name}": p <= 0.05 for name, p in pvalues.items()}
     row["rejects: J"] = jd.fit(jd.CIR, path, jd.GMM(), dt=1 / 12).j_test.pvalue < 0.05
