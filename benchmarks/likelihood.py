@@ -16,7 +16,7 @@ def _our_start(series: np.ndarray) -> np.ndarray:
     return np.array(list(start.values()))
 
 
-def run() -> Iterator[Row]:
+def run() -> Iterator[Row | str]:
     paths = peers.cir_paths(512, 1000)
     fit_all = jax.jit(jax.vmap(lambda x: jd.estimate(jd.CIR, jd.Observations(x, peers.DT))))
     on_device = jax.device_put(paths)
@@ -31,6 +31,12 @@ def run() -> Iterator[Row]:
     scipy = each(lambda pair: peers.scipy_cir(*pair), starts)
     yield Row(work, seconds / 512, "pymle", pymle, at_least=500, compiling=compiling)
     yield Row(work, seconds / 512, "SciPy", scipy, at_least=75)
+
+    # The floor for any method that visits each observation once for each evaluation.
+    bare = jax.jit(lambda model, x: jd.log_density(model, x[1:], x[:-1], peers.DT).sum())
+    model, values = jd.CIR(*peers.TRUTH), on_device[:16].ravel()
+    whole, one_pass = seconds / 512_000, timed(lambda: bare(model, values))[0] / values.size
+    yield f"Per observation: a whole fit {whole * 1e9:.0f} ns, a bare pass {one_pass * 1e9:.0f} ns"
 
     def fit_ckls(series: np.ndarray) -> object:
         return jd.estimate(jd.CKLS, jd.Observations(series, peers.DT))

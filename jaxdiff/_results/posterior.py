@@ -211,11 +211,13 @@ def sample(
         else Coordinates(coordinates.from_vector(rough.start), coordinates.names)
     )
     used = choose_density(fit.model, fit._density)
+    # As arrays, so that priors with other numbers share the compiled sampler.
+    arrays = jax.tree.map(np.asarray, list(chosen.values()))
     with progress_bar("Sampling", sampler.WARMUP + draws) as advance:
         values, diverging = sampler.run(
             used,
             start,
-            list(chosen.values()),
+            arrays,
             Chart.of(rough, chosen),
             rows,
             shape,

@@ -27,8 +27,13 @@ Solver = Callable[[Array, Array, Array], Array]
 
 def solve_chain(down: Array, up: Array, killing: Array, h: Array, right: Array) -> Array:
     """Solve (1 − h·generator)u = right, for each column."""
+    # For the change, from differences: next to a boundary the rates swamp the 1 on the diagonal.
+    flow = down[:, None] * (jnp.roll(right, 1, 0) - right) + up[:, None] * (
+        jnp.roll(right, -1, 0) - right
+    )
+    flow -= jnp.reshape(killing, (-1, 1)) * right
     diagonal = 1 + h * (down + up + killing)
-    return linalg.solve_tridiagonal(-h * down, diagonal, -h * up, right)
+    return right + linalg.solve_tridiagonal(-h * down, diagonal, -h * up, h * flow)
 
 
 def step_back(solve: Solver, values: Array, times: Array) -> Array:

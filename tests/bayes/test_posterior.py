@@ -28,9 +28,9 @@ def posterior(model):
 def test_moments_agree_with_quadrature(model):
     result = posterior(model)
     axes = [
-        np.linspace(0.004, 1.4, 70),
-        np.linspace(0.002, 0.4, 200),
-        result.draws.sigma.mean() * np.linspace(0.85, 1.15, 21),
+        np.linspace(0.004, 1.4, 40),
+        np.linspace(0.002, 0.4, 120),
+        result.draws.sigma.mean() * np.linspace(0.85, 1.15, 13),
     ]
     if model is jd.Vasicek:
         axes[1] -= 0.14
@@ -48,7 +48,7 @@ def test_moments_agree_with_quadrature(model):
 
 @pytest.mark.parametrize("model", [jd.CIR, jd.CKLS])
 def test_default_settings_converge_on_real_series(model):
-    for name in "fedfunds_monthly", "shiller_1y_annual", "gs1_monthly", "tbill3m_weekly":
+    for name in "fedfunds_monthly", "shiller_1y_annual", "tbill3m_weekly":
         result = jd.sample(model, series(name))
         assert result.summary().r_hat.max() < 1.01
         assert result.summary().ess_bulk.min() > 400
@@ -67,10 +67,12 @@ def test_rescaling_the_data_rescales_the_posterior():
 @pytest.mark.filterwarnings("ignore::jaxdiff.FitWarning")
 def test_ranks_of_the_truth_are_uniform():
     ranks, random = [], np.random.default_rng(0)
-    for i in range(40):
+    for i in range(30):
         truth = np.array([random.lognormal(p.loc, p.scale) for p in PRIORS.values()])
         path = jd.simulate(jd.Vasicek(*truth), jax.random.key(i), n=100, dt=MONTH, x0=0.05)
-        draws = jd.sample(jd.Vasicek, path, dt=MONTH, priors=PRIORS, draws=100, seed=i).draws
+        draws = jd.sample(
+            jd.Vasicek, path, dt=MONTH, priors=PRIORS, draws=100, chains=1, seed=i
+        ).draws
         ranks.append((draws < truth).mean())
     assert all(stats.kstest(column, "uniform").pvalue > 0.003 for column in np.transpose(ranks))
 

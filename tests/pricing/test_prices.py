@@ -107,7 +107,9 @@ def test_three_halves_against_kummers_function(p, q, sigma):
 def test_the_grid_against_the_closed_forms(model):
     timed = isinstance(model, jd.ExtendedVasicek)  # each of their prices takes a second
     maturities = np.array([30.0] if timed else [0, 0.1, 5, 30])
-    got = jd.bond_price(model, 0.05, maturities, method=GRID)
+    # Wavy's diffusion falls twentyfold, and the default grid then misses by 2e-6.
+    fine = jd.FokkerPlanck(nodes=384) if isinstance(model, Wavy) else GRID
+    got = jd.bond_price(model, 0.05, maturities, method=fine)
     np.testing.assert_allclose(got, jd.bond_price(model, 0.05, maturities), atol=1e-6, rtol=0)
     terms = TERMS | {"expiry": np.array([1.0] if timed else [0.02, 1, 3])}
     put = jd.bond_option(model, 0.05, **terms, kind="put", method=GRID)

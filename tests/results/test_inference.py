@@ -49,7 +49,7 @@ def test_overbeck_and_rydens_table_4(truth, method, want):
 
 
 def test_the_kinds_of_covariance_agree_under_a_true_model():
-    fit = jd.fit(HandCIR, cir_path(2.0, n=8000), dt=MONTH)
+    fit = jd.fit(jd.CIR, cir_path(2.0, n=8000), dt=MONTH)
     for kind in "opg", "sandwich", "expected":  # to a few times √(2/n) for a fourth moment
         np.testing.assert_allclose(np.diag(fit.cov_params(kind)) ** 0.5, fit.bse, rtol=0.06)
 
