@@ -71,7 +71,7 @@ class Bootstrap:
         return self.estimates.std()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Efron's bias-corrected percentile intervals."""
+        """Efron's bias-corrected percentile intervals. Profile intervals cover better."""
         normal, z = statistics.NormalDist(), critical_value(alpha)
         rows = {}
         for name, values in self.estimates.dropna().items():

@@ -234,7 +234,7 @@ class Fit(Estimates):
             return f"The J test {rejected} its moment conditions at the 5% level."
         pvalues = self.goodness_of_fit()["pvalue"]
         faults = {
-            "the shape of its moves is wrong": pvalues.iloc[:3].min(),
+            "the shape of its moves is wrong": pvalues.iloc[:2].min(),  # Pearson's is too strict
             "the moves depend on earlier ones": pvalues["serial"],
             "volatility comes in clusters that it misses": pvalues["serial_squares"],
         }

@@ -71,7 +71,9 @@ def write(
     for fit in fits.values():
         summaries.append(fit.summary()._without(*["Data"] * bool(overview)))
         if fit.converged and not overview and fit._density:
-            note = "These p-values ignore estimation, so the first two are too lenient."
+            note = (
+                "These p-values ignore estimation: the first two are too high, the third too low."
+            )
             summaries.append(Summary("Goodness of fit", {}, [fit.goodness_of_fit()], [note]))
     valid = {name: fit for name, fit in fits.items() if fit.converged}
     sections = [summary._repr_html_() for summary in summaries]
