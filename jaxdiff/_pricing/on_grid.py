@@ -14,17 +14,18 @@ Payoff = Callable[[Array], Array]  # of the rates at the nodes of a grid
 
 
 def _discounted(
-    model: Diffusion, cells: int, payoff: Payoff, low: Array, high: Array, horizon: Array, t0: Array
+    model: Diffusion, cells: int, payoff: Payoff, r0: Array, start: Array, end: Array, t0: Array
 ) -> Payoff:
-    """The value at `t0` of a payoff after `horizon`, for rates between `low` and `high`."""
-    states, horizon = domain(model), jnp.maximum(horizon, 1e-9)
+    """The value after `start` of a payoff after `end`, wherever the rate goes from `r0` at `t0`."""
+    states, end = domain(model), jnp.maximum(end, start + 1e-9)
     # Thirty years of seasons need many steps. With jumps, each of them is a dense solve.
     steps = 48 if not uses_time(model) else 64 if isinstance(model, JumpDiffusion) else 480
-    nodes = nodes_around(model, low, high, horizon, t0, cells)
+    # One margin for the whole span: a second would go so near a boundary that rounding takes over.
+    nodes, span = nodes_around(model, r0, r0, end, t0, cells), (t0 + start, t0 + end)
 
     def on(points: Array) -> Array:
         rates = states.from_line(points)
-        return expect(model, points, payoff(rates)[:, None], rates, (t0, t0 + horizon), steps)[:, 0]
+        return expect(model, points, payoff(rates)[:, None], rates, span, steps)[:, 0]
 
     values = grid.richardson(on(nodes), on(grid.bisect(nodes))[::2])
     return lambda rates: grid.Stencil.of(
@@ -32,23 +33,15 @@ def _discounted(
     )(values)
 
 
-def bonds(
-    model: Diffusion, cells: int, low: Array, high: Array, maturity: Array, t0: Array
-) -> Payoff:
-    return _discounted(model, cells, jnp.ones_like, low, high, maturity, t0)
-
-
-def bond(model: Diffusion, cells: int, r0: Array, maturity: Array, t0: Array) -> Array:
-    return bonds(model, cells, r0, r0, maturity, t0)(r0[None])[0]
-
-
 def underlying(
     model: Diffusion, cells: int, r0: Array, expiry: Array, maturity: Array, t0: Array
 ) -> Payoff:
     """The bond's price at the expiry, wherever the rate may then be."""
-    reach = nodes_around(model, r0, r0, jnp.maximum(expiry, 1e-9), t0, 8)
-    low, high = domain(model).from_line(reach[::8])
-    return bonds(model, cells, low, high, maturity - expiry, t0 + expiry)
+    return _discounted(model, cells, jnp.ones_like, r0, expiry, maturity, t0)
+
+
+def bond(model: Diffusion, cells: int, r0: Array, maturity: Array, t0: Array) -> Array:
+    return underlying(model, cells, r0, jnp.zeros(()), maturity, t0)(r0[None])[0]
 
 
 def option(
@@ -69,4 +62,5 @@ def option(
         half = jnp.abs(jnp.asarray(jnp.gradient(gain))) / 2 + 1e-100
         return jnp.where(gain > half, gain, jnp.clip(gain + half, 0, 2 * half) ** 2 / (4 * half))
 
-    return jnp.maximum(_discounted(model, cells, payoff, r0, r0, expiry, t0)(r0[None])[0], 0.0)
+    today = _discounted(model, cells, payoff, r0, jnp.zeros(()), expiry, t0)
+    return jnp.maximum(today(r0[None])[0], 0.0)
