@@ -39,19 +39,3 @@ def gram_root(rows: Array) -> Array:
 
 
 gram_root.defjvps(lambda change, value, rows: (rows @ inverse(value)).T @ change)
-
-
-def solve_tridiagonal(below: Array, diagonal: Array, above: Array, right: Array) -> Array:
-    """For each column of `right`. The first of `below` and the last of `above` are 0."""
-
-    def multiply(u: Array) -> Array:
-        neighbours = below[:, None] * jnp.roll(u, 1, 0) + above[:, None] * jnp.roll(u, -1, 0)
-        return diagonal[:, None] * u + neighbours
-
-    def solver(*bands: Array) -> Callable[[Any, Array], Array]:
-        return lambda _, right: _unbatched(jax.lax.linalg.tridiagonal_solve, *bands, right)
-
-    transposed = jnp.roll(above, 1), diagonal, jnp.roll(below, -1)
-    return jax.lax.custom_linear_solve(
-        multiply, right, solver(below, diagonal, above), solver(*transposed)
-    )

@@ -5,9 +5,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._models.diffusion import Diffusion, domain, uses_time
+from jaxdiff._models.diffusion import Diffusion, domain, drift, uses_time
 from jaxdiff._models.jumps import JumpDiffusion
 from jaxdiff._numerics import linalg
+from jaxdiff._numerics.precision import frozen
 from jaxdiff._transitions import grid, jump_grid
 from jaxdiff._transitions.grid import Cells
 from jaxdiff._transitions.stepping import DIAGONAL, solve_chain, step_back
@@ -17,7 +18,11 @@ def nodes_around(
     model: Diffusion, low: Array, high: Array, dt: Array, t0: Array, cells: int
 ) -> Array:
     """A grid that holds the paths of length `dt` from anywhere between two states."""
-    ends = domain(model).to_line(jnp.stack([low, high]))
+    # From next to a boundary, the march alone would not get out to where the drift takes the paths.
+    states = jnp.stack([low, high])
+    pushed = states + drift(model, states, t0) * dt / 1000
+    lines = domain(model).to_line(frozen(jnp.append(states, pushed)))
+    ends = jnp.stack([jnp.nanmin(lines), jnp.nanmax(lines)])
     if isinstance(model, JumpDiffusion):
         ends = jump_grid.widened(model, ends, dt, t0)
     ends = grid.margins(model, ends, dt, t0)[:, -1]

@@ -7,8 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiff._numerics import linalg
-
 # The L-stable method of order 4 in Hairer and Wanner, Solving Ordinary Differential Equations II,
 # table IV.6.5. Its last stage is the step.
 DIAGONAL = 1 / 4
@@ -23,17 +21,32 @@ _TABLEAU = np.array(
 )
 
 Solver = Callable[[Array, Array, Array], Array]
+Pair = tuple[Array, Array]
 
 
 def solve_chain(down: Array, up: Array, killing: Array, h: Array, right: Array) -> Array:
-    """Solve (1 − h·generator)u = right, for each column."""
-    # For the change, from differences: next to a boundary the rates swamp the 1 on the diagonal.
-    flow = down[:, None] * (jnp.roll(right, 1, 0) - right) + up[:, None] * (
-        jnp.roll(right, -1, 0) - right
-    )
-    flow -= jnp.reshape(killing, (-1, 1)) * right
-    diagonal = 1 + h * (down + up + killing)
-    return right + linalg.solve_tridiagonal(-h * down, diagonal, -h * up, h * flow)
+    """Solve (1 − h·generator)u = right, for each column.
+
+    Next to a boundary the rates swamp the 1 on the diagonal, and a general solver loses it. So the
+    elimination carries each row's sum apart and never subtracts (Grassmann, Taksar and Heyman,
+    Operations Research 33, 1985).
+    """
+
+    def eliminate(previous: Pair, row: tuple[Array, ...]) -> tuple[Pair, Pair]:
+        (leak, partial), (below, above, total, value) = previous, row
+        total += below * leak
+        pivot = total + above
+        partial = (value + below * partial) / pivot
+        return (total / pivot, partial), (above / pivot, partial)
+
+    def substitute(following: Array, row: Pair) -> Pair:
+        u = row[1] + row[0] * following
+        return u, u
+
+    rows = h * down, h * up, jnp.broadcast_to(1 + h * killing, down.shape), right
+    nothing = jnp.zeros_like(right[0])
+    reduced = jax.lax.scan(eliminate, (jnp.zeros_like(down[0]), nothing), rows)[1]
+    return jax.lax.scan(substitute, nothing, reduced, reverse=True)[1]
 
 
 def step_back(solve: Solver, values: Array, times: Array) -> Array:

@@ -118,6 +118,12 @@ def test_the_grid_against_the_closed_forms(model):
     np.testing.assert_allclose(put + forward, call, atol=1e-5, rtol=0)
 
 
+def test_the_grid_from_next_to_a_boundary_that_the_rate_reaches():
+    model, rates = jd.CIR(0.2, 0.03, 0.4), np.array([1e-12, 1e-10, 1e-8, 1e-6])
+    got = jd.bond_price(model, rates, 5.0, method=GRID)
+    np.testing.assert_allclose(got, jd.bond_price(model, rates, 5.0), atol=1e-6, rtol=0)
+
+
 def test_jumps_on_the_grid():
     u = np.linspace(0, 2, 2001)  # a jump J at u before the end costs the factor exp(−Ju)
     jumps = 3 * np.trapezoid(np.exp(0.05 * u + (0.02 * u) ** 2 / 2) - 1, u)
