@@ -20,7 +20,7 @@ def _discounted(
     states, end = domain(model), jnp.maximum(end, start + 1e-9)
     # Thirty years of seasons need many steps. With jumps, each of them is a dense solve.
     steps = 48 if not uses_time(model) else 64 if isinstance(model, JumpDiffusion) else 480
-    # One margin for the whole span: a second would go so near a boundary that rounding takes over.
+    # Laid out from today, so that it holds every rate that may be met at `start`.
     nodes, span = nodes_around(model, r0, r0, end, t0, cells), (t0 + start, t0 + end)
 
     def on(points: Array) -> Array:
