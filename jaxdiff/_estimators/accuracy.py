@@ -1,10 +1,10 @@
 """How far an approximate likelihood's estimate lies from the exact one."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimate
@@ -32,17 +32,23 @@ def better_density(model: Diffusion, density: Density) -> Density:
     return Expansion(3) if local and uses_time(model) else FokkerPlanck()
 
 
-def distance(
-    better: Density, coordinates: Coordinates, result: Estimate, sample: Sample
-) -> tuple[Array, Array]:
-    """One Newton step under a better density (Aït-Sahalia 1999, equation 33).
+class Step(NamedTuple):
+    """What a better density changes."""
 
-    Returns the largest move of a parameter in standard errors, and the change in log-likelihood.
-    """
+    density: Density
+    move: Any  # the largest of any parameter, in standard errors
+    change: Any  # in the log-likelihood
+    resolved: Any  # whether that density had nodes enough to tell
+
+
+def next_step(better: Density, coordinates: Coordinates, result: Estimate, sample: Sample) -> Step:
+    """One Newton step under a better density (Aït-Sahalia 1999, equation 33)."""
     likelihood = Likelihood(better, result.model, sample)
     value, score = jax.value_and_grad(lambda v: likelihood(coordinates.from_vector(v)))(
         coordinates.vector(result.model)
     )
     moves = result.covariance @ score / jnp.sqrt(jnp.diagonal(result.covariance))
     largest = jnp.where(jnp.isfinite(value), jnp.max(jnp.abs(moves)), jnp.nan)
-    return jnp.where(jnp.isnan(largest), jnp.inf, largest), jnp.abs(value - result._criterion)
+    move, change = jnp.where(jnp.isnan(largest), jnp.inf, largest), value - result._criterion
+    resolved = likelihood.is_resolved(result.model) if isinstance(better, Expansion) else True
+    return Step(better, move, jnp.abs(change), resolved)

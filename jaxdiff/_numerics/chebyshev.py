@@ -75,6 +75,12 @@ def tail(values: Array) -> Array:
     return jnp.max(jnp.abs(values @ to_coefficients(values.shape[-1])[-2:].T))
 
 
+def without_tail(values: Array) -> Array:
+    """The values with the coefficients that `tail` measures taken out."""
+    to_series = to_coefficients(values.shape[-1])
+    return values - values @ (np.linalg.inv(to_series)[:, -2:] @ to_series[-2:]).T
+
+
 def node_weights(z: Array, weight: Array, root: int) -> Array:
     """Weights at `root²` nodes that give Σ weight·f(z) for any f which those nodes resolve.
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._errors import ModelError
-from jaxdiff._estimators.accuracy import better_density, distance
+from jaxdiff._estimators.accuracy import Step, better_density, next_step
 from jaxdiff._estimators.conditions import condition_indices
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimate import Problem
@@ -31,7 +31,7 @@ from jaxdiff._transitions.density import Density
 from jaxdiff._transitions.exact import Exact
 from jaxdiff._transitions.polynomial import is_polynomial
 
-_distance, _condition_statistics = compiled(distance), compiled(condition_statistics)
+_next_step, _condition_statistics = compiled(next_step), compiled(condition_statistics)
 
 
 class Extras(NamedTuple):
@@ -93,13 +93,14 @@ class Estimates:
         return self.method.density if isinstance(self.method, MLE) else None
 
     @functools.cached_property
-    def _next_step(self) -> tuple[float, float]:
-        """What a better density changes: the estimate in standard errors, and the likelihood."""
+    def _next_step(self) -> Step:
         if self._density is None or isinstance(self._density, Exact):
-            return 0.0, 0.0
-        better = better_density(self.model, self._density)
-        moved = _distance(better, self._problem.coordinates, self._result, self._data.sample())
-        return float(moved[0]), float(moved[1])
+            return Step(Exact(), 0.0, 0.0, True)
+        fitted = self._problem.coordinates, self._result, self._data.sample()
+        step = _next_step(better_density(self.model, self._density), *fitted)
+        doubtful = self.converged and not step.resolved and step.move >= cautions.ACCURATE
+        finer = step.density._refined() if doubtful else None
+        return _next_step(finer, *fitted) if finer else step
 
     @property
     def accuracy(self) -> float:
@@ -108,7 +109,7 @@ class Estimates:
         It is the largest over the parameters: 0 for an exact likelihood, and NaN for a fit that
         failed or that used no likelihood.
         """
-        return self._next_step[0] if self.converged and self._density else math.nan
+        return float(self._next_step.move) if self.converged and self._density else math.nan
 
     @property
     def aic(self) -> float:

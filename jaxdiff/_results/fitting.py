@@ -60,31 +60,36 @@ def _fit_once(problem: Problem, data: Dataset) -> Fit:
 def _is_settled(fit: Fit) -> bool:
     """Whether a better density would leave the answer, or the failure, as it is."""
     if fit.converged:
-        return fit._next_step[0] < cautions.ACCURATE
+        return fit.accuracy < cautions.ACCURATE
     if fit.status in (Status.invalid, Status.negative_slope):
         return True
-    return fit.status is not Status.unresolved and fit._next_step[1] < cautions.ACCURATE
+    if isinstance(fit._density, FokkerPlanck):
+        return fit.status not in (Status.out_of_steps, Status.not_finite, Status.unresolved)
+    return fit.status is not Status.unresolved and fit._next_step.change < cautions.ACCURATE
 
 
 def _next_density(fit: Fit) -> Density | None:
     density = fit._density
     if isinstance(density, Expansion):
         # A move of over a standard error means that the series diverges: more terms will not help.
-        return Expansion(4) if density.order < 4 and fit._next_step[0] < 1 else FokkerPlanck()
+        promising = density.order < 4 and fit.accuracy < 1
+        return fit._next_step.density if promising else FokkerPlanck()
     return density._refined() if density and fit.converged else None
 
 
 def _fit_accurately(problem: Problem, data: Dataset) -> Fit:
     """Raise the expansion's order, and then turn to the grid, until the estimate holds still."""
-    tried = [_fit_once(problem, data)]
-    while not _is_settled(tried[-1]):
-        density = _next_density(tried[-1])
+    last = _fit_once(problem, data)
+    estimates: list[Fit] = []
+    while not _is_settled(last):
+        estimates += [last] * last.converged
+        density = _next_density(last)
         if density is None:
-            return min(reversed(tried), key=lambda fit: fit._next_step[0])
+            return min(reversed(estimates), key=lambda fit: fit.accuracy, default=last)
         better = _with_density(problem, density)
-        close = tried[-1].converged and tried[-1]._next_step[0] < 10
-        tried.append(_fit_once(better.from_start(tried[-1].model) if close else better, data))
-    return tried[-1]
+        close = [fit for fit in estimates if fit.accuracy < 10]
+        last = _fit_once(better.from_start(close[-1].model) if close else better, data)
+    return last
 
 
 def fit_dataset(problem: Problem, data: Dataset, *, choose_density: bool) -> Fit:

@@ -110,8 +110,7 @@ class Expansion(Density):
     def _is_resolved(self, model: Diffusion, prepared: Any) -> Array:
         if isinstance(prepared, Sample):
             return jnp.array(True)
-        table = prepared[0]
-        return table.error(*table.tabulate(model, self.order)) < _TABLE_TOLERANCE
+        return prepared[0].error(model, self.order) < _TABLE_TOLERANCE
 
     def _refined(self) -> Density | None:
         return dataclasses.replace(self, nodes=2 * self.nodes) if self.nodes <= 32 else None

@@ -134,9 +134,12 @@ class SharedTable(NamedTuple):
     def line(self) -> Array:
         return self.centre + self.half * chebyshev.nodes(self.at_ends.size)
 
+    def _coefficients(self, model: Diffusion) -> tuple[Array, Array]:
+        return recursion.unit_diffusion(model, self.line[None], self.half, jnp.zeros(()))
+
     def tabulate(self, model: Diffusion, order: int) -> tuple[Array, list[Array]]:
         """dy/dz at the nodes, and C₀, ..., C_order at all pairs of them."""
-        slope, drift = recursion.unit_diffusion(model, self.line[None], self.half, jnp.zeros(()))
+        slope, drift = self._coefficients(model)
         return slope[0], recursion.coefficients(slope, [drift], order, None)
 
     def total(self, model: Diffusion, slope: Array, terms: list[Array]) -> Array:
@@ -152,10 +155,17 @@ class SharedTable(NamedTuple):
         to_series = chebyshev.to_coefficients(nodes)
         return [jnp.sum(start * (to_series @ term @ to_series.T @ end), axis=0) for term in terms]
 
-    def error(self, slope: Array, terms: list[Array]) -> Array:
+    def error(self, model: Diffusion, order: int) -> Array:
         """A cautious estimate of the error that the nodes cause in the log-likelihood."""
+        slope, terms = self.tabulate(model, order)
         series = jnp.sum(jnp.stack([self.step**k * term for k, term in enumerate(terms)]), axis=0)
-        return self.n * (chebyshev.tail(series) + chebyshev.tail(slope) / jnp.min(slope))
+        error = self.n * (chebyshev.tail(series) + chebyshev.tail(slope) / jnp.min(slope))
+        if order <= 2:
+            return error
+        # High derivatives magnify what the table cannot see, and leave no trace in their own tail.
+        slope, drift = map(chebyshev.without_tail, self._coefficients(model))
+        others = recursion.coefficients(slope, [drift], order, None)
+        return error + jnp.abs(jnp.sum(self.pairs * (jnp.stack(terms) - jnp.stack(others))))
 
 
 def _polynomials(

@@ -56,3 +56,16 @@ def test_too_few_nodes_give_nan_and_not_a_wrong_number():
 def test_bad_settings_are_refused(arguments):
     with pytest.raises(jd.ModelError):
         jd.Expansion(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("order", "nodes", "resolved"), [(2, 32, True), (4, 32, False), (4, 64, True)]
+)
+def test_a_table_gives_the_sum_of_the_densities_or_no_number(order, nodes, resolved):
+    # The variance dips sharply inside the data's range, which high derivatives magnify.
+    model = jd.QuadraticVariance(0.0985, 0.0788, 2.2e-4, -0.0105, 0.1437)
+    x = 0.11 + 0.08 * np.sin(np.arange(432) / 10)
+    density = jd.Expansion(order, nodes=nodes)
+    total = jd.log_likelihood(model, jd.Observations(x, MONTH), density=density)
+    each = jd.log_density(model, x[1:], x[:-1], MONTH, density=jd.Expansion(order))
+    assert total == pytest.approx(float(each.sum()) if resolved else np.nan, abs=0.01, nan_ok=True)
