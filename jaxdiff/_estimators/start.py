@@ -87,17 +87,18 @@ class _EulerScoring(Objective):
         return value + tether @ away**2 / 2, gradient + tether * away, information + np.diag(tether)
 
 
-def _away_from_boundaries(sample: Sample) -> Sample:
-    level = sample.typical_level()
-    return sample._replace(x0=level, x=level + sample.x - sample.x0)
+def _inside_steps(sample: Sample) -> Sample:
+    """The moves, from a state and a time that are typical of each."""
+    # Not at either end of the step, nor its middle: a season that the steps skip would be 0 there
+    # but for rounding, and the search would fit the rounding.
+    level, time = sample.typical_level(), sample.t0 + 0.47 * sample.dt
+    return sample._replace(x0=level, x=level + sample.x - sample.x0, t0=time)
 
 
 def euler_information(coordinates: Coordinates, model: Diffusion, sample: Sample) -> Array:
     """A rough information matrix in the unbounded coordinates, which is never indefinite."""
     position = coordinates.position(model)
-    return _EulerScoring(coordinates, _away_from_boundaries(sample), position).derivatives(
-        position
-    )[2]
+    return _EulerScoring(coordinates, _inside_steps(sample), position).derivatives(position)[2]
 
 
 def _magnitudes(sample: Sample) -> Array:
@@ -133,7 +134,7 @@ def _candidates(coordinates: Coordinates, sample: Sample, first: Array) -> Array
 
 def _search(coordinates: Coordinates, sample: Sample, guess: Diffusion) -> Diffusion:
     """Climb the Euler likelihood from the guess and from the most promising candidates."""
-    sample = _away_from_boundaries(sample)
+    sample = _inside_steps(sample)
     first = coordinates.position(guess)
     candidates = _candidates(coordinates, sample, first)
     rows = (jnp.linspace(0, 1, _SCREENING_ROWS) * (sample.n - 1)).astype(int)

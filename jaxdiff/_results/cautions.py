@@ -23,7 +23,8 @@ def failure(result: Estimate, names: tuple[str, ...]) -> str:
     """The status's remedy, with the parameters that caused it."""
     status = Status(int(result.status))
     blamed = [name for name, guilty in zip(names, result._blamed, strict=True) if guilty]
-    return status.remedy + (f" This concerns {' and '.join(blamed)}." if blamed else "")
+    listed = " and ".join(filter(None, [", ".join(blamed[:-1]), *blamed[-1:]]))
+    return status.remedy + (f" This concerns {listed}." if blamed else "")
 
 
 def feller(ratio: jax.Array, method: Estimator) -> list[str]:
