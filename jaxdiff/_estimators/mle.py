@@ -1,11 +1,14 @@
 """Maximum likelihood."""
 
 import dataclasses
+import functools
+from typing import Any
 
 import equinox as eqx
 import optax
 from jax import Array
 
+from jaxdiff._estimators.barrier import clear_of_zeros
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimate, Estimator, require_optimizer
 from jaxdiff._estimators.status import Status
@@ -48,15 +51,16 @@ class MLE(Estimator):
         return dataclasses.replace(self, density=choose_density(coordinates.template, self.density))
 
     def _run(self, coordinates: Coordinates, start: Diffusion, sample: Sample) -> Estimate:
-        likelihood = Likelihood(choose_density(start, self.density), start, sample)
-        found = minimize(
-            NegativeLikelihood(likelihood, coordinates),
-            coordinates.position(start),
-            reach=coordinates.reach,
-            optimizer=self.optimizer,
-            patience=likelihood.density._patience,
+        density = choose_density(start, self.density)
+        settings: dict[str, Any] = {"optimizer": self.optimizer, "patience": density._patience}
+        found, objective = clear_of_zeros(
+            lambda model: NegativeLikelihood(Likelihood(density, model, sample), coordinates),
+            functools.partial(minimize, reach=coordinates.reach, **settings),
+            coordinates,
+            start,
+            sample,
         )
-        model = coordinates.model(found.position)
+        model, likelihood = coordinates.model(found.position), objective.likelihood
         status, blamed = verdict(found, coordinates, sample)
         status = first_of(
             (~likelihood.possible | ~is_valid(start), Status.invalid),

@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     not_finite = 6
     negative_slope = 7
     unresolved = 8
+    vanishing_diffusion = 9
 
     def __str__(self) -> str:
         return self.name
@@ -62,5 +63,10 @@ _REMEDIES = {
     Status.unresolved: (
         "The density's table or grid is too coarse for this model over the range of the data. "
         "Raise its nodes, or use another density."
+    ),
+    Status.vanishing_diffusion: (
+        "The search drives the diffusion to zero at the edge of the data, where a likelihood can "
+        "grow without limit and standard errors do not hold. Fix the parameters that place that "
+        "zero, so that it stays clear of the data, or use a model without them."
     ),
 }

@@ -4,12 +4,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdiff._estimators.barrier import is_pinched
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.status import Status
 from jaxdiff._models.diffusion import Diffusion, drift, offered, with_slope
 from jaxdiff._numerics.minimize import Minimum
 from jaxdiff._numerics.newton import FLAT
 from jaxdiff._numerics.sample import Sample
+
+_SPENT = 1e-3  # standard errors by which doubling a parameter then moves the fit
 
 
 def first_of(*cases: tuple[Array, Status | Array]) -> Array:
@@ -35,16 +38,20 @@ def verdict(found: Minimum, coordinates: Coordinates, sample: Sample) -> tuple[A
     # At a true minimum the Newton step vanishes. On the way to a bound, its logarithm never stops.
     bounded = np.array([bounds.bounded for bounds in coordinates.bounds])
     sliding = bounded & (jnp.abs(point.step(point.moves)) > 0.01)
-    on_boundary = found.arrived & jnp.any(sliding)
+    # A search that is still going has a parameter at its bound once that has lost all effect.
+    sliding = jnp.where(found.arrived, sliding, bounded & (point.scale < _SPENT))
+    on_boundary = jnp.any(sliding)
     flat = point.curvatures < 10 * FLAT + jnp.linalg.norm(point.slopes)
     redundant = jnp.sum(flat[None, :] * point.directions**2, axis=1) > 1e-3
     failed = ~found.arrived | on_boundary | jnp.any(flat)
 
-    pull, lag_slope = _reversion(coordinates.model(found.position), sample)
+    model = coordinates.model(found.position)
+    pull, lag_slope = _reversion(model, sample)
     faded = (pull > 0) & (pull * sample.n < 0.05)
     status = first_of(
         (~jnp.isfinite(found.value), Status.not_finite),
         ((lag_slope <= 0) & (failed | (pull >= 1)), Status.negative_slope),
+        (~found.arrived & is_pinched(model, sample), Status.vanishing_diffusion),
         (failed & (faded | (~found.arrived & (lag_slope >= 1))), Status.no_mean_reversion),
         (on_boundary, Status.on_boundary),
         (~found.arrived, Status.out_of_steps),

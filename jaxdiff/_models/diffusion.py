@@ -84,6 +84,9 @@ def require_model(model: Any) -> None:
 
 
 def domain(model: Diffusion) -> Interval:
+    """The states of the process. For a `confined` one they are a `MovingInterval`."""
+    if moving := getattr(model, "_states", None):
+        return moving
     try:
         lower, upper = map(float, model.domain)
     except (TypeError, ValueError):

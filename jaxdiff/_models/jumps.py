@@ -29,7 +29,11 @@ class JumpDiffusion(Diffusion):
         """A NumPyro distribution of what a jump adds to the state."""
 
     def _coefficients(self, x: Array, t: Array) -> list[Any]:
-        sizes = _moments(self, x, t, 4) if offered(self, "jump_moments") else sizes_at(self, x, t)
+        sizes = (
+            jump_moments_at(self, x, t, 4)
+            if offered(self, "jump_moments")
+            else sizes_at(self, x, t)
+        )
         return [*super()._coefficients(x, t), coefficient(self, "jump_intensity", x, t), sizes]
 
 
@@ -39,7 +43,7 @@ def sizes_at(model: JumpDiffusion, x: Array, t: Array, count: int = 64) -> tuple
         return quadrature(model.jump_size(x, t), count)
 
 
-def _moments(model: JumpDiffusion, x: Array, t: Array, order: int) -> list[Array]:
+def jump_moments_at(model: JumpDiffusion, x: Array, t: Array, order: int) -> list[Array]:
     given = offered(model, "jump_moments")
     if given is None:
         sizes, weights = sizes_at(model, x, t)
@@ -56,7 +60,7 @@ def _moments(model: JumpDiffusion, x: Array, t: Array, order: int) -> list[Array
 def jump_rates(model: JumpDiffusion, x: Array, t: Array, order: int) -> list[Array]:
     """The intensity times E[J], ..., E[J^order], at one state."""
     intensity = coefficient(model, "jump_intensity", x, t)
-    return [intensity * moment for moment in _moments(model, x, t, order)]
+    return [intensity * moment for moment in jump_moments_at(model, x, t, order)]
 
 
 def all_jump_rates(model: JumpDiffusion, x: Array, t: Array, order: int) -> Array:

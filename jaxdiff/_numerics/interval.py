@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -56,3 +57,34 @@ class Interval:
     def stretch(self, u: Array) -> Array:
         """The derivative of `from_line`."""
         return jax.jvp(self.from_line, (u,), (jnp.ones_like(u),))[1]
+
+
+class MovingInterval(eqx.Module):
+    """An `Interval` whose ends are traced, and so is whether they are finite."""
+
+    lower: Array
+    upper: Array
+
+    @property
+    def bounded(self) -> Array:
+        return jnp.isfinite(self.lower) | jnp.isfinite(self.upper)
+
+    def contains(self, x: Any) -> Any:
+        return (x > self.lower) & (x < self.upper)
+
+    def to_line(self, x: Array) -> Array:
+        above = jnp.where(jnp.isfinite(self.lower), x - self.lower, 1.0)
+        below = jnp.where(jnp.isfinite(self.upper), self.upper - x, 1.0)
+        return jnp.where(self.bounded, jnp.log(above) - jnp.log(below), x)
+
+    def from_line(self, u: Array) -> Array:
+        sign = jnp.where(jnp.isfinite(self.lower), 1.0, -1.0)
+        grown = jnp.exp(jnp.where(self.bounded, sign * u, 0.0))
+        width = self.upper - self.lower
+        both = jnp.isfinite(width)
+        distance = grown * jnp.where(both, jnp.where(both, width, 1.0) / (1 + grown), 1.0)
+        return jnp.where(
+            self.bounded, jnp.where(sign > 0, self.lower, self.upper) + sign * distance, u
+        )
+
+    stretch = Interval.stretch

@@ -42,6 +42,10 @@ class Objective(eqx.Module):
     def derivatives(self, position: Array) -> tuple[Array, Array, Array]:
         return derivatives(self, position)
 
+    def is_lost(self, position: Array) -> Array | bool:
+        """Whether a search that has come here has no minimum ahead of it."""
+        return False
+
 
 class Minimum(NamedTuple):
     position: Array
@@ -123,6 +127,7 @@ def _search(
         )
         trial = search.trial + change
         stuck = ~jnp.isfinite(best.value) | jnp.all(trial == search.trial)
+        stuck |= objective.is_lost(best.position)
         arrived &= jnp.isfinite(best.value)
         return _Search(trial, state, best, search.steps + 1, arrived, stuck)
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdiff._errors import require_count, require_seed
-from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.confined import confined
+from jaxdiff._models.diffusion import Diffusion, domain
 from jaxdiff._simulation import schemes
 
 
@@ -40,6 +41,8 @@ class MonteCarlo(eqx.Module):
     ) -> Array:
         """The mean of the discounted payoff, and its standard error."""
         h, pairs = jnp.maximum(horizon, 1e-12) / self.steps, self.paths // 2
+        model = confined(model, r0, r0, horizon, t0)
+        ends = domain(model).lower, domain(model).upper
 
         @jax.checkpoint
         def step(
@@ -53,12 +56,12 @@ class MonteCarlo(eqx.Module):
                 return schemes.advance(model, "taylor1.5", key, x, t0 + i * h, h, z)
 
             x = jax.vmap(move, (0, 1, 0))(x, jnp.hstack([z, -z]), jnp.concatenate([keys, keys]))
-            return (x, total + jnp.clip(x, *model.domain)), None
+            return (x, total + jnp.clip(x, *ends)), None
 
         start = jnp.full(2 * pairs, r0)
         rows = jnp.arange(self.steps), jax.random.split(jax.random.key(self.seed), self.steps)
         x, total = jax.lax.scan(step, (start, start), rows)[0]
-        end = jnp.clip(x, *model.domain)
+        end = jnp.clip(x, *ends)
         values = (jnp.exp(-h * (total - (r0 + end) / 2)) * payoff(end)).reshape(2, pairs).mean(0)
         error = jax.lax.stop_gradient(values).std(ddof=1) / pairs**0.5
         return jnp.stack([values.mean(), error])

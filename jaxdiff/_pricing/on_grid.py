@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdiff._models.confined import confined
 from jaxdiff._models.diffusion import Diffusion, domain, uses_time
 from jaxdiff._models.jumps import JumpDiffusion
 from jaxdiff._transitions import grid
@@ -17,7 +18,9 @@ def _discounted(
     model: Diffusion, cells: int, payoff: Payoff, r0: Array, start: Array, end: Array, t0: Array
 ) -> Payoff:
     """The value after `start` of a payoff after `end`, wherever the rate goes from `r0` at `t0`."""
-    states, end = domain(model), jnp.maximum(end, start + 1e-9)
+    end = jnp.maximum(end, start + 1e-9)
+    model = confined(model, r0, r0, end, t0)
+    states = domain(model)
     # Thirty years of seasons need many steps. With jumps, each of them is a dense solve.
     steps = 48 if not uses_time(model) else 64 if isinstance(model, JumpDiffusion) else 480
     # Laid out from today, so that it holds every rate that may be met at `start`.

@@ -7,9 +7,9 @@ on the boundary: full truncation, as Lord, Koekkoek and van Dijk (2010) call it.
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jaxdiff._models.confined import confined
 from jaxdiff._models.diffusion import (
     Diffusion,
     coefficient,
@@ -20,6 +20,7 @@ from jaxdiff._models.diffusion import (
     with_slope,
 )
 from jaxdiff._models.jumps import JumpDiffusion
+from jaxdiff._numerics.precision import frozen
 
 SCHEMES = ("euler", "milstein", "taylor1.5")
 _MOST_JUMPS = 3
@@ -28,8 +29,9 @@ MOST_EXPECTED_JUMPS = 0.3  # in a substep; at this rate the cap above loses one 
 
 def _just_inside(model: Diffusion, x: Array) -> Array:
     states = domain(model)
-    lower = max(np.nextafter(states.lower, np.inf), states.lower + 1e-100)
-    return jnp.clip(x, lower, min(np.nextafter(states.upper, -np.inf), states.upper - 1e-100))
+    ends = jnp.array([states.lower, states.upper])
+    hair = jnp.fmax(jnp.abs(jnp.spacing(frozen(ends))), 1e-100)
+    return jnp.clip(x, ends[0] + hair[0], ends[1] - hair[1])
 
 
 def diffuse(
@@ -55,7 +57,7 @@ def diffuse(
         # Within a step of a boundary these terms are singular, and no longer a correction.
         room = jnp.minimum(at - states.lower, states.upper - at)
         change += jnp.where(room > jnp.abs(b) * jnp.sqrt(h), higher, 0.0)
-    if not states.bounded:
+    if states.bounded is False:
         return x + change
     # The limit is for a drift that is infinite at the boundary.
     limit = jnp.where(jnp.abs(a) > 1e30, 2 * jnp.abs(x - at), jnp.inf)
@@ -88,6 +90,9 @@ def path(
 ) -> Array:
     """The values after each of the steps `dt`, which start at the times `t0`."""
 
+    model = confined(model, x0, x0, jnp.sum(dt + 0 * t0), t0[0])
+    states = domain(model)
+
     def step(x: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         key, dt, t0 = row
         h, (brownian, poisson) = dt / substeps, jax.random.split(key)
@@ -98,6 +103,6 @@ def path(
             return advance(model, scheme, jax.random.fold_in(poisson, i), x, t0 + i * h, h, z), None
 
         x = jax.lax.scan(substep, x, (jnp.arange(substeps), z.T))[0]
-        return x, jnp.clip(x, *model.domain)
+        return x, jnp.clip(x, states.lower, states.upper)
 
     return jax.lax.scan(step, x0, (jax.random.split(key, t0.size), dt + 0 * t0, t0))[1]

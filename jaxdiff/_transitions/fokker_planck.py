@@ -11,8 +11,10 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._errors import ModelError, require_count
+from jaxdiff._models.confined import confined
 from jaxdiff._models.diffusion import Diffusion, domain, uses_time, volatility
 from jaxdiff._models.jumps import JumpDiffusion, all_jump_rates
+from jaxdiff._numerics.precision import frozen
 from jaxdiff._numerics.sample import Sample
 from jaxdiff._transitions import grid, jump_grid
 from jaxdiff._transitions.backward import nodes_around
@@ -22,6 +24,7 @@ from jaxdiff._transitions.grid_laws import GridLaw, alone, in_time
 
 MAX_NODES = 4096
 _NODES = 192
+_DEEPEST = 14.0  # in logarithms of the gap to an end that moves: closer in, states round to it
 
 
 def _onto_grid(law: GridLaw, x: Array) -> Array:
@@ -30,8 +33,32 @@ def _onto_grid(law: GridLaw, x: Array) -> Array:
 
 
 class _Shared(NamedTuple):
+    """One grid for a whole sample."""
+
     nodes: Array
+    ends: Array  # of the sample, in the coordinate of the nodes
     sample: Sample
+
+    @classmethod
+    def of(cls, model: Diffusion, sample: Sample, cells: int) -> "_Shared":
+        around = (*sample.extent(), sample.dt, sample.t0[0])
+        process = confined(frozen(model), *around)
+        ends = domain(process).to_line(frozen(jnp.stack(sample.extent())))
+        return cls(nodes_around(process, *around, cells), ends, sample)
+
+    def at(self, model: Diffusion) -> tuple[Diffusion, Array, Array]:
+        """The process, the nodes and the sample's ends, which follow an end that moves."""
+        extent = frozen(jnp.stack(self.sample.extent()))
+        process = confined(model, extent[0], extent[1], self.sample.dt, self.sample.t0[0])
+        if process is model:
+            return model, self.nodes, self.ends
+        ends = domain(process).to_line(extent)
+        now, then = (jnp.where(extent[1] > extent[0], e[1] - e[0], 1.0) for e in (ends, self.ends))
+        beyond = self.nodes - jnp.clip(self.nodes, self.ends[0], self.ends[1])
+        inside = ends[0] + now / then * (self.nodes - beyond - self.ends[0])
+        depths = jnp.abs(jnp.where(beyond < 0, beyond[0], beyond[-1]))
+        most = jnp.where(domain(process).bounded, _DEEPEST / depths, jnp.inf)
+        return process, inside + jnp.minimum(now / then, most) * beyond, ends
 
 
 class FokkerPlanck(Density):
@@ -60,9 +87,15 @@ class FokkerPlanck(Density):
 
     def _each(self, model: Diffusion, tail: bool, *arguments: Array) -> Array:
         route = in_time if uses_time(model) else alone
-        return each_transition(
-            lambda *row: route(model, 2 * self.nodes // 3, tail, *row), *arguments
-        )
+
+        def one(x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+            reached = ~jnp.isnan(volatility(model, x, t0 + dt))
+            x = jnp.where(reached, x, x0)
+            process = confined(model, jnp.minimum(x, x0), jnp.maximum(x, x0), dt, t0)
+            value = route(process, 2 * self.nodes // 3, tail, x, x0, dt, t0)
+            return jnp.where(reached, value, -jnp.inf)
+
+        return each_transition(one, *arguments)
 
     def _shared(
         self, read: Callable[..., Array], model: Diffusion, x: Array, x0: Array, dt: Array
@@ -71,8 +104,11 @@ class FokkerPlanck(Density):
 
         def on_one_grid(x: Array, x0: Array, dt: Array) -> Array:
             x, x0 = jnp.broadcast_arrays(x, x0)
-            nodes = nodes_around(model, jnp.min(x0), jnp.max(x0), dt, jnp.zeros(()), self.nodes)
-            return read(GridLaw.of(model, nodes, dt), x, x0, dt)
+            around = jnp.min(x0), jnp.max(x0), dt, jnp.zeros(())
+            process = confined(model, *around)
+            return read(
+                GridLaw.of(process, nodes_around(process, *around, self.nodes), dt), x, x0, dt
+            )
 
         if not dt.ndim:
             return on_one_grid(x, x0, dt)
@@ -107,7 +143,7 @@ class FokkerPlanck(Density):
                     value = law.log_calm(near, jnp.broadcast_to(x0, near.shape))
                     return jnp.where(points == near, value, -jnp.inf)
 
-                return integrated_tails(model, log_density, x, x0, dt, jnp.zeros(()))
+                return integrated_tails(law.model, log_density, x, x0, dt, jnp.zeros(()))
 
             near = _onto_grid(law, x)
             masses = each_transition(calm, near, x0) + law.jumped_tails(near, x0)
@@ -128,23 +164,20 @@ class FokkerPlanck(Density):
         if uses_time(model) or not sample.regular:
             return sample
         cells = 2 * self.nodes // 3 if jumps else self.nodes  # jumps cost the cube of it
-        return _Shared(
-            nodes_around(model, *sample.extent(), sample.dt, sample.t0[0], cells), sample
-        )
+        return _Shared.of(model, sample, cells)
 
     def _total(self, model: Diffusion, prepared: Any) -> Array:
         if isinstance(prepared, Sample):
             return super()._total(model, prepared)
-        nodes, sample = prepared
-        law = GridLaw.of(model, nodes, sample.dt)
+        sample, (process, nodes, _) = prepared.sample, prepared.at(model)
+        law = GridLaw.of(process, nodes, sample.dt)
         return sample.sum_blocks(lambda rows: rows.weight @ law.log_density(rows.x, rows.x0), 2048)
 
     def _is_resolved(self, model: Diffusion, prepared: Any) -> Array:
         """Whether the grid, which was laid out for the start, still serves."""
         if isinstance(prepared, Sample):
             return jnp.array(True)
-        nodes, sample = prepared
-        ends = domain(model).to_line(jnp.stack(sample.extent()))
+        sample, (model, nodes, ends) = prepared.sample, prepared.at(model)
         needed = grid.margins(model, ends, sample.dt, sample.t0[0])[:, grid.MARCH_STEPS // 3]
         covered = (nodes[0] <= needed[0]) & (nodes[-1] >= needed[1])
         if not isinstance(model, JumpDiffusion):

@@ -6,6 +6,7 @@ strong drifts need no special case. The error is of second order in the cell's w
 Richardson's rule on a grid and its bisection removes that term.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -30,7 +31,7 @@ def _march(model: Diffusion, start: Array, sign: Array, dt: Array, t0: Array) ->
 
     The chance of getting there is at most exp(λ·dt − ∫(√(m² + 2λ) − m) dy), for any λ > 0.
     """
-    longest = 0.4 if domain(model).bounded else jnp.inf
+    longest = jnp.where(domain(model).bounded, 0.4, jnp.inf)
     times = t0 + dt * np.array([0.0, 0.3, 0.6, 1.0])
 
     def stride(line: Array) -> Array:
@@ -67,7 +68,7 @@ def lay_out(model: Diffusion, low: Array, high: Array, cells: int, dt: Array, t:
     fine = jnp.linspace(low, high, 4 * cells + 1)
     slope = unit_diffusion(model, (fine[1:] + fine[:-1]) / 2, jnp.ones(()), t)[0]
     deviations = slope / jnp.sqrt(dt)
-    even = jnp.maximum(0.3 * deviations.mean(), 1.0 if domain(model).bounded else 0.0)
+    even = jnp.maximum(0.3 * deviations.mean(), 1.0 * domain(model).bounded)
     share = jnp.append(0.0, jnp.cumsum(deviations + even))
     return jnp.interp(jnp.linspace(0, share[-1], cells + 1), share, fine)
 
@@ -90,11 +91,14 @@ class Stencil(NamedTuple):
     @classmethod
     def of(cls, nodes: Array, points: Array) -> "Stencil":
         first = jnp.clip(jnp.searchsorted(nodes, points) - _STENCIL // 2, 0, nodes.size - _STENCIL)
+        windows = np.arange(nodes.size - _STENCIL + 1)[:, None] + np.arange(_STENCIL)[None]
+        # Lagrange's weights. Spelt-out products are much quicker to differentiate than jnp.prod.
+        others = [nodes[np.roll(windows, k, axis=1)] for k in range(1, _STENCIL)]
+        scales: Any = math.prod(nodes[windows] - other for other in others)
         index = first[:, None] + np.arange(_STENCIL)[None]
-        near, same = nodes[index], np.eye(_STENCIL, dtype=bool)[None]
-        gaps = jnp.where(same, 1.0, near[:, :, None] - near[:, None, :])
-        factors = jnp.where(same, 1.0, (points[:, None] - near)[:, None, :] / gaps)
-        return cls(index, jnp.prod(factors, axis=2))
+        offsets = points[:, None] - nodes[index]
+        products = math.prod(jnp.roll(offsets, k, axis=1) for k in range(1, _STENCIL))
+        return cls(index, products / scales[first])
 
     def __call__(self, values: Array) -> Array:
         """Along the first axis of `values`."""

@@ -32,7 +32,7 @@ def widened(model: JumpDiffusion, ends: Array, dt: Array, t: Array) -> Array:
     signs = jnp.array([-1.0, 1.0])
     reach = jax.vmap(farthest)(ends, signs)
     reach *= jnp.minimum(1.5 + 3 * jnp.sqrt(intensity(model, ends, t) * dt), 8)
-    return ends + signs * (jnp.minimum(reach, 8.0) if states.bounded else reach)
+    return ends + signs * jnp.where(states.bounded, jnp.minimum(reach, 8.0), reach)
 
 
 def spline(nodes: Array, line: Array) -> Stencil:

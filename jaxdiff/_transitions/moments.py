@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._errors import require_count
+from jaxdiff._models.confined import confined
 from jaxdiff._models.diffusion import Diffusion, domain, offered, require_model, uses_time
 from jaxdiff._numerics.laws import Autoregression
 from jaxdiff._numerics.precision import as_float
@@ -25,6 +26,7 @@ _TOLERANCE = 1e-3
 
 def _on_grid(model: Diffusion, x0: Array, dt: Array, t0: Array, order: int) -> Array:
     """The moments of the change, from one grid; NaN where its ends or its cells matter."""
+    model = confined(model, jnp.min(x0), jnp.max(x0), dt, t0)
     states = domain(model)
     # Powers weigh the tails, so leave them the room of a longer step.
     nodes = nodes_around(model, jnp.min(x0), jnp.max(x0), (1 + order / 4) * dt, t0, _CELLS)
@@ -35,7 +37,7 @@ def _on_grid(model: Diffusion, x0: Array, dt: Array, t0: Array, order: int) -> A
         powers = jnp.stack([x**k for k in range(1, order + 1)], axis=1)
         rim = np.abs(np.linspace(-1, 1, points.size)) > 0.98
         # The end of a grid that stops at a boundary cuts nothing off.
-        rim &= jnp.where(x < 0, np.isinf(states.lower), np.isinf(states.upper))
+        rim &= jnp.where(x < 0, jnp.isinf(states.lower), jnp.isinf(states.upper))
         columns = jnp.column_stack([powers, rim[:, None] * jnp.abs(powers)])
         means = expect(model, points, columns, jnp.zeros(points.size), (t0, t0 + dt), _STEPS)
         return shifted(means[:, :order] - powers, -x, mass=0.0), means[:, order:]

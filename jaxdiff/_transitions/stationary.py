@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._errors import ModelError
+from jaxdiff._models.confined import confined, may_end
 from jaxdiff._models.diffusion import (
     Diffusion,
     domain,
+    drift,
     offered,
     uses_time,
     volatility,
@@ -37,11 +39,26 @@ def closed_form(model: Diffusion) -> Law | None:
     return law(200 / speed(), jnp.zeros(())) if speed and law else None
 
 
+def _probes(model: Diffusion) -> Array:
+    """Points of the unbounded coordinate, at every scale."""
+    probes = np.linspace(-30, 30, 1200)
+    return jnp.where(domain(model).bounded, probes, 1e-6 * np.sinh(probes))
+
+
+def _at_rest(model: Diffusion) -> Diffusion:
+    """The process confined around a state that its drift returns to, or else any that it has."""
+    if not may_end(model):
+        return model
+    x = domain(model).from_line(_probes(model))
+    push, alive = drift(frozen(model), x, 0.0), volatility(frozen(model), x, 0.0) > 0
+    merit = alive[1:] * (1 + ((push[:-1] > 0) & (push[1:] <= 0)))
+    state = x[1 + jnp.argmin(jnp.where(merit == merit.max(), jnp.abs(x[1:]), jnp.inf))]
+    return confined(model, state, state, jnp.ones(()), jnp.zeros(()))
+
+
 def _mode(model: Diffusion) -> tuple[Array, Array]:
     """A peak of the speed density and its width, in any units; NaN if there is no peak."""
-    bounded = domain(model).bounded
-    probes = jnp.linspace(-30, 30, 1200)
-    probes = probes if bounded else 1e-6 * jnp.sinh(probes)
+    probes = _probes(model)
     slopes = speed_slope(model, probes)
     peaks = (slopes[:-1] > 0) & (slopes[1:] <= 0)
     i = jnp.argmin(jnp.where(peaks, jnp.abs(probes[1:]), jnp.inf))
@@ -53,7 +70,7 @@ def _mode(model: Diffusion) -> tuple[Array, Array]:
 
     mode = jax.lax.fori_loop(0, 40, halve, (probes[i], probes[i + 1]))[0]
     # The width at which the density has fallen by a little. Curvature would fail at a flat peak.
-    widths = 10.0 ** jnp.linspace(-12, 0 if bounded else 8, 100)
+    widths = 10.0 ** jnp.linspace(-12, jnp.where(domain(model).bounded, 0, 8), 100)
     fall = widths * (speed_slope(model, mode - widths) - speed_slope(model, mode + widths))
     width = jnp.min(jnp.where(fall < 0.5, widths[-1], widths))
     return jnp.where(peaks[i], mode, jnp.nan), width
@@ -70,8 +87,8 @@ class SpeedMeasure(NamedTuple):
     def of(cls, model: Diffusion) -> "SpeedMeasure":
         states, zero = domain(model), jnp.zeros(())
         mode, width = _mode(frozen(model))
-        two_sided = np.isfinite([states.lower, states.upper]).all()
-        reach = (20.0 if two_sided else 30.0) if states.bounded else 1e7 * width
+        two_sided = jnp.isfinite(states.upper - states.lower)
+        reach = jnp.where(states.bounded, jnp.where(two_sided, 20.0, 30.0), 1e7 * width)
         edges = mode + width * jnp.sinh(
             jnp.arcsinh(reach / width) * np.linspace(-1, 1, 2 * _CELLS + 1)
         )
@@ -86,9 +103,8 @@ class SpeedMeasure(NamedTuple):
 
         # Past the ends the density is an exponential, or on the whole line a power.
         ends = np.array([0, -1])
-        decay = np.array([1, -1]) * speed_slope(model, edges[ends]) - (
-            0 if states.bounded else 1 / reach
-        )
+        decay = np.array([1, -1]) * speed_slope(model, edges[ends])
+        decay -= jnp.where(states.bounded, 0, 1 / reach)
         outside = offsets[ends] + log_speed_factor(model, edges[ends]) - jnp.log(jnp.abs(decay))
         logs = jnp.concatenate([outside[:1], jax.nn.logsumexp(inside, axis=1), outside[1:]])
         logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)  # where the diffusion has ended
@@ -114,12 +130,15 @@ def settled(model: Diffusion) -> tuple[Array, Array]:
 
 def log_stationary(model: Diffusion, x: Array) -> Array:
     law = closed_form(model)
-    if isinstance(model, JumpDiffusion):
-        return FokkerPlanck()._log_density(model, x, *settled(model), jnp.zeros(()))
     if law is not None:
         return law.log_density(x, jnp.ones_like(x))
-    line = domain(model).to_line(x)
-    return SpeedMeasure.of(model).log_density(model, line) - jnp.log(domain(model).stretch(line))
+    model = _at_rest(model)
+    if isinstance(model, JumpDiffusion):
+        return FokkerPlanck()._log_density(model, x, *settled(model), jnp.zeros(()))
+    states = domain(model)
+    line = states.to_line(jnp.where(states.contains(x), x, states.from_line(jnp.zeros(()))))
+    value = SpeedMeasure.of(model).log_density(model, line) - jnp.log(states.stretch(line))
+    return jnp.where(states.contains(x), value, -jnp.inf)
 
 
 def cells(model: Diffusion) -> tuple[Array, Array]:
@@ -138,6 +157,7 @@ def draw(model: Diffusion, key: Array) -> Array:
     law = closed_form(model)
     if law is not None:
         return law.path(key, jnp.ones(()), 1)[0]
+    model = _at_rest(model)
     edges, masses = cells(model)
     levels = jnp.append(0.0, jnp.cumsum(masses))
     line = jnp.interp(jax.random.uniform(key) * levels[-1], levels, edges)
@@ -147,6 +167,7 @@ def draw(model: Diffusion, key: Array) -> Array:
 def quadrature(model: Diffusion) -> tuple[Array, Array]:
     """Ascending points and their stationary probabilities; NaN if there is no stationary law."""
     closed_form(model)  # which refuses a model that depends on time
+    model = _at_rest(model)
     if isinstance(model, JumpDiffusion):
         edges, masses = cells(model)
         masses = masses[1:].reshape(-1, 4)

@@ -44,6 +44,23 @@ def test_every_density_and_its_gradient_where_the_rate_does_not_move(density):
 
 @pytest.mark.parametrize("model", [jd.CIR, jd.ThreeHalves, jd.CKLS])
 def test_random_restarts_do_not_beat_the_automatic_start(model):
-    outcome, gain = restarts.check(model, series("shiller_1y_annual"))
+    outcome, converged, gain = restarts.check(model, series("shiller_1y_annual"))
     assert outcome.startswith("converged")
+    assert converged > 10
     assert abs(gain) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("model", "name", "status", "words"),
+    [
+        # Yearly values never see a season.
+        (jd.SeasonalVasicek, "shiller_1y_annual", "not_identified", "theta, sine and cosine"),
+        # Jumps that are frequent and small enough are a diffusion.
+        (jd.JumpCIR, "fedfunds_monthly", "on_boundary", "concerns sigma"),
+        # Years at the policy floor, with hardly a move.
+        (jd.QuadraticVariance, "estr_daily", "vanishing_diffusion", "edge of the data"),
+    ],
+)
+def test_a_failure_names_its_cause(model, name, status, words):
+    with pytest.warns(jd.FitWarning, match=words):
+        assert jd.fit(model, series(name)).status.name == status

@@ -1,0 +1,115 @@
+"""A process between the zeros of its diffusion, where its domain does not declare them.
+
+σ√(x − floor) ends at a parameter, which no fixed domain can say. Grids and schemes need that end
+as they need any other, and they need it to move with the parameters: past a grid that stood still,
+the derivatives of a likelihood or a price would be those of its last cell.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdiff._models import parameters
+from jaxdiff._models.diffusion import Diffusion, coefficient, domain, drift, volatility
+from jaxdiff._models.jumps import JumpDiffusion, jump_moments_at
+from jaxdiff._numerics.interval import Interval, MovingInterval
+from jaxdiff._numerics.precision import frozen
+from jaxdiff._numerics.separable import tangled
+
+_PROBES = np.geomspace(1e-10, 1e4, 256)  # in spreads of the process
+_SKIN = 1e-4  # of the way from a zero to the states: closer in, the variance is mostly rounding
+
+
+class _Confined(Diffusion):
+    """The same process, with its ends in the place of its domain."""
+
+    model: Diffusion
+    _states: MovingInterval
+    skins: Array  # how far from each end the variance is taken to fall along a line
+
+    def drift(self, x: Any, t: Any) -> Any:
+        return drift(self.model, x, t)
+
+    def diffusion(self, x: Any, t: Any) -> Any:
+        above, below = x - self._states.lower, self._states.upper - x
+        gap, sign = jnp.minimum(above, below), jnp.where(above < below, 1.0, -1.0)
+        skin = jnp.where(above < below, self.skins[0], self.skins[1])
+        depth, skin = jnp.where(gap < skin, gap, 1.0), jnp.where(gap < skin, skin, 1.0)
+        sigma = coefficient(self.model, "diffusion", x + sign * (skin - depth), t)
+        return sigma * jnp.sqrt(depth / skin)
+
+
+class _ConfinedWithJumps(_Confined, JumpDiffusion):
+    model: JumpDiffusion
+
+    def jump_intensity(self, x: Any, t: Any) -> Any:
+        return self.model.jump_intensity(x, t)
+
+    def jump_size(self, x: Any, t: Any) -> Any:
+        return self.model.jump_size(x, t)
+
+    def jump_moments(self, x: Any, t: Any, order: int) -> Any:
+        return jump_moments_at(self.model, x, t, order)
+
+
+def may_end(model: Diffusion) -> bool:
+    """Whether the diffusion's program leaves room for a zero that the domain does not declare.
+
+    A zero that moves with time is left out: there is no one interval for it.
+    """
+
+    def diffusion(x: Array, values: dict[str, Array], t: Array) -> Array:
+        return coefficient(parameters.replace(model, values), "diffusion", x, t)
+
+    one = np.float64(1)
+    reads_x, (with_values, with_time) = tangled(diffusion, one, parameters.values(model), one)
+    return reads_x and not with_time and (with_values or not domain(model).bounded)
+
+
+def _end(
+    model: Diffusion, t: Array, edge: Array, reach: Array, declared: Array
+) -> tuple[Array, Array]:
+    """The first end of the process from `edge` toward `reach`, or the declared one; its skin."""
+    still = frozen(model)
+
+    def goes_on(x: Array) -> Array:
+        sigma = volatility(still, x, t)
+        return (sigma > 0) | (sigma == 0) & (drift(still, x, t) * reach > 0)
+
+    def halve(_: int, pair: Array) -> Array:
+        return pair.at[jnp.where(goes_on(pair.mean()), 0, 1)].set(pair.mean())
+
+    probes = edge + reach * _PROBES
+    probes = jnp.where((declared - probes) * reach > 0, probes, declared + 1e-9 * (edge - declared))
+    past = ~goes_on(probes)
+    found = past.any() & jnp.isfinite(volatility(still, edge, t))
+    zero = jax.lax.fori_loop(0, 64, halve, jnp.stack([edge, probes[jnp.argmax(past)]]))[0]
+
+    # A square root has no derivative at its zero, so follow a contour of the variance beside it.
+    beside = jnp.where(found, zero + _SKIN**2 * (edge - zero), edge)
+    level = volatility(still, beside, t) ** 2
+    moved = jax.lax.custom_root(
+        lambda x: jnp.where(found, volatility(model, x, t) ** 2 - level, x - beside),
+        beside,
+        lambda _, known: known,
+        lambda linear, change: change / linear(jnp.ones(())),
+    )
+    return jnp.where(found, zero + (moved - beside), declared), found * _SKIN * jnp.abs(edge - zero)
+
+
+def confined(model: Diffusion, low: Array, high: Array, dt: Array, t: Array) -> Diffusion:
+    """The process between its nearest ends below `low` and above `high`, for a time of `dt`."""
+    if not isinstance(domain(model), Interval) or not may_end(model):
+        return model
+    states, (edges, dt, t) = domain(model), frozen((jnp.stack([low, high]), dt, t))
+    noise = volatility(frozen(model), edges, t) * jnp.sqrt(dt)
+    spread = edges[1] - edges[0] + jnp.max(jnp.abs(edges) + noise)
+    ends, skins = jax.vmap(functools.partial(_end, model, t))(
+        edges, spread * np.array([-1, 1]), jnp.array([states.lower, states.upper])
+    )
+    kind: Any = _ConfinedWithJumps if isinstance(model, JumpDiffusion) else _Confined
+    return kind(model, MovingInterval(ends[0], ends[1]), skins)
