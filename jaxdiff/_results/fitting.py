@@ -65,7 +65,9 @@ def _is_settled(fit: Fit) -> bool:
         return True
     if isinstance(fit._density, FokkerPlanck):
         return fit.status not in (Status.out_of_steps, Status.not_finite, Status.unresolved)
-    return fit.status is not Status.unresolved and fit._next_step.change < cautions.ACCURATE
+    # A table cannot see a zero of the diffusion beside the data, at this order or the next.
+    blind = fit.status in (Status.unresolved, Status.vanishing_diffusion)
+    return not blind and fit._next_step.change < cautions.ACCURATE
 
 
 def _next_density(fit: Fit) -> Density | None:

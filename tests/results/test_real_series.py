@@ -57,8 +57,6 @@ def test_random_restarts_do_not_beat_the_automatic_start(model):
         (jd.SeasonalVasicek, "shiller_1y_annual", "not_identified", "theta, sine and cosine"),
         # Jumps that are frequent and small enough are a diffusion.
         (jd.JumpCIR, "fedfunds_monthly", "on_boundary", "concerns sigma"),
-        # Years at the policy floor, with hardly a move.
-        (jd.QuadraticVariance, "estr_daily", "vanishing_diffusion", "edge of the data"),
     ],
 )
 def test_a_failure_names_its_cause(model, name, status, words):

@@ -58,14 +58,13 @@ def test_bad_settings_are_refused(arguments):
         jd.Expansion(*arguments)
 
 
-@pytest.mark.parametrize(
-    ("order", "nodes", "resolved"), [(2, 32, True), (4, 32, False), (4, 64, True)]
-)
-def test_a_table_gives_the_sum_of_the_densities_or_no_number(order, nodes, resolved):
-    # The variance dips sharply inside the data's range, which high derivatives magnify.
+@pytest.mark.parametrize(("order", "resolved"), [(2, True), (6, False)])
+def test_a_table_gives_the_sum_of_the_densities_or_no_number(order, resolved):
+    # The variance dips sharply inside the data's range. Order 6 magnifies that past all use.
     model = jd.QuadraticVariance(0.0985, 0.0788, 2.2e-4, -0.0105, 0.1437)
     x = 0.11 + 0.08 * np.sin(np.arange(432) / 10)
-    density = jd.Expansion(order, nodes=nodes)
-    total = jd.log_likelihood(model, jd.Observations(x, MONTH), density=density)
+    total = jd.log_likelihood(
+        model, jd.Observations(x, MONTH), density=jd.Expansion(order, nodes=64)
+    )
     each = jd.log_density(model, x[1:], x[:-1], MONTH, density=jd.Expansion(order))
     assert total == pytest.approx(float(each.sum()) if resolved else np.nan, abs=0.01, nan_ok=True)
