@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -41,6 +42,18 @@ class Sample(NamedTuple):
         """About where each transition spends its time: unlike x0, never right at a boundary."""
         pull = jnp.clip((1 - self.lag_slope()) / 2, 0.1 / self.n, 0.5)
         return self.x0 + pull * (self.mean(self.x0) - self.x0)
+
+    def without_repeats(self) -> "Sample":
+        """Equal transitions as one heavier row, for a model that does not use time (concrete data).
+
+        Rates are quoted to two decimals, so most rows of a long daily series become padding.
+        """
+        keys = np.stack(np.broadcast_arrays(self.x0, self.x, self.dt), axis=1)
+        _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        weight: Any = np.bincount(first[group.ravel()], self.weight, len(keys))
+        order = np.argsort(weight == 0, kind="stable")
+        columns = self._replace(weight=weight)
+        return jax.device_put(Sample._make(np.asarray(v)[order] if v.ndim else v for v in columns))
 
     def sum_blocks(self, total: Callable[["Sample"], Any], size: int) -> Any:
         """Add up `total` over blocks of `size` rows, which bounds memory, derivatives included."""

@@ -15,7 +15,7 @@ from jaxdiff._estimators.mle import MLE
 from jaxdiff._estimators.status import Status
 from jaxdiff._inference.delta import delta_method
 from jaxdiff._inference.reversion import level_and_half_life
-from jaxdiff._models.diffusion import Diffusion, offered
+from jaxdiff._models.diffusion import Diffusion, offered, uses_time
 from jaxdiff._numerics.compiled import compiled
 from jaxdiff._numerics.sample import Sample
 from jaxdiff._results import cautions
@@ -49,7 +49,11 @@ def _with_density(problem: Problem, density: Density) -> Problem:
 
 def _fit_once(problem: Problem, data: Dataset) -> Fit:
     """One estimator with one density, on as many nodes as that needs."""
-    result, extras = _solve(problem, data.sample())
+    sample = data.sample()
+    on_grid = isinstance(getattr(problem.method, "density", None), FokkerPlanck)
+    if on_grid and not uses_time(problem.coordinates.template):
+        sample = sample.without_repeats()
+    result, extras = _solve(problem, sample)
     if result.status == Status.unresolved and isinstance(problem.method, MLE):
         refined = problem.method.density and problem.method.density._refined()
         if refined is not None:

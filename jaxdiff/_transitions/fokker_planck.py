@@ -24,6 +24,7 @@ from jaxdiff._transitions.grid_laws import GridLaw, alone, in_time
 
 MAX_NODES = 4096
 _NODES = 192
+_BLOCK = 2048
 _DEEPEST = 14.0  # in logarithms of the gap to an end that moves: closer in, states round to it
 
 
@@ -171,7 +172,14 @@ class FokkerPlanck(Density):
             return super()._total(model, prepared)
         sample, (process, nodes, _) = prepared.sample, prepared.at(model)
         law = GridLaw.of(process, nodes, sample.dt)
-        return sample.sum_blocks(lambda rows: rows.weight @ law.log_density(rows.x, rows.x0), 2048)
+
+        def block(rows: Sample) -> Array:
+            return rows.weight @ law.log_density(rows.x, rows.x0)
+
+        def unless_padding(rows: Sample) -> Array:
+            return jax.lax.cond(rows.weight.any(), block, lambda _: jnp.zeros(()), rows)
+
+        return sample.sum_blocks(unless_padding if sample.x.size > _BLOCK else block, _BLOCK)
 
     def _is_resolved(self, model: Diffusion, prepared: Any) -> Array:
         """Whether the grid, which was laid out for the start, still serves."""

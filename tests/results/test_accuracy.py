@@ -1,5 +1,6 @@
 """Models written by hand, with no closed form, against their exact fits."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -46,3 +47,13 @@ def test_a_density_that_was_asked_for_is_kept_and_its_distance_is_stated():
     assert check(fit, exact) > 0.5
     assert exact.accuracy == 0
     assert "Leave the density out" in str(fit.summary()).replace("\n", " ")
+
+
+def test_a_grid_fit_counts_every_repeat_of_a_transition():
+    # Quoted to a tenth of a percent, most transitions occur more than once.
+    path = np.round(cir_path(sigma=0.05), 3)
+    assert len(set(itertools.pairwise(path))) < 400
+    exact = jd.fit(jd.CIR, path, dt=MONTH)
+    fit = jd.fit(HandCIR, path, jd.MLE(jd.FokkerPlanck()), dt=MONTH)
+    assert fit.llf == pytest.approx(exact.llf, abs=0.01)
+    np.testing.assert_allclose(fit.bse, exact.bse, rtol=1e-3)
