@@ -28,14 +28,14 @@ class _Confined(Diffusion):
     """The same process, with its ends in the place of its domain."""
 
     model: Diffusion
-    _states: MovingInterval
+    _moving_domain: MovingInterval
     skins: Array  # how far from each end the variance is taken to fall along a line
 
     def drift(self, x: Any, t: Any) -> Any:
         return drift(self.model, x, t)
 
     def diffusion(self, x: Any, t: Any) -> Any:
-        above, below = x - self._states.lower, self._states.upper - x
+        above, below = x - self._moving_domain.lower, self._moving_domain.upper - x
         gap, sign = jnp.minimum(above, below), jnp.where(above < below, 1.0, -1.0)
         skin = jnp.where(above < below, self.skins[0], self.skins[1])
         depth, skin = jnp.where(gap < skin, gap, 1.0), jnp.where(gap < skin, skin, 1.0)

@@ -85,7 +85,7 @@ def require_model(model: Any) -> None:
 
 def domain(model: Diffusion) -> Interval:
     """The states of the process. For a `confined` one they are a `MovingInterval`."""
-    if moving := getattr(model, "_states", None):
+    if moving := getattr(model, "_moving_domain", None):
         return moving
     try:
         lower, upper = map(float, model.domain)
