@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._models import parameters
+from jaxdiff._models.confined import may_end
 from jaxdiff._models.diffusion import Diffusion, drift, is_valid, offered, volatility
 from jaxdiff._models.jumps import JumpDiffusion, all_jump_rates
 from jaxdiff._numerics.minimize import Objective, minimize, with_jacobian
@@ -29,6 +30,7 @@ class _EulerScoring(Objective):
     coordinates: Coordinates
     sample: Sample
     origin: Array
+    edges: Array  # the data's own smallest and largest value
 
     def _moments(self, position: Array, rows: Sample) -> Array:
         model = self.coordinates.model(position)
@@ -55,6 +57,17 @@ class _EulerScoring(Objective):
         )
         return 3 * jnp.log(jnp.stack(ratios))
 
+    def _edge_gaps(self, position: Array) -> Array:
+        """The rows lie inside the data's range, but the variance must last out to its edges."""
+        model, t = self.coordinates.model(position), self.sample.t0[0]
+        if not may_end(model):
+            return jnp.zeros(0)
+        inner = jnp.stack([self.sample.x0.min(), self.sample.x0.max()])
+        return jnp.log(volatility(model, inner, t) / volatility(model, self.edges, t))
+
+    def _gaps(self, position: Array) -> Array:
+        return jnp.append(self._jump_gaps(position), self._edge_gaps(position))
+
     def _errors(self, position: Array, rows: Sample, moments: Array) -> tuple[Array, Array]:
         errors = (rows.x - rows.x0 - moments[0]) * jnp.exp(-moments[1])
         value = jnp.sum(rows.weight * (errors**2 / 2 + moments[1]))
@@ -63,7 +76,7 @@ class _EulerScoring(Objective):
 
     def __call__(self, position: Array) -> Array:
         value = self._errors(position, self.sample, self._moments(position, self.sample))[1]
-        return value + jnp.sum(self._jump_gaps(position) ** 2) / 2
+        return value + jnp.sum(self._gaps(position) ** 2) / 2
 
     def derivatives(self, position: Array) -> tuple[Array, Array, Array]:
         def block(rows: Sample) -> tuple[Array, Array, Array]:
@@ -78,7 +91,7 @@ class _EulerScoring(Objective):
             return value, gradient, information
 
         value, gradient, information = self.sample.sum_blocks(block, 32_768)
-        gaps, slopes = with_jacobian(self._jump_gaps, position)
+        gaps, slopes = with_jacobian(self._gaps, position)
         value, gradient = value + gaps @ gaps / 2, gradient + gaps @ slopes
         information += slopes.T @ slopes
         # A faint pull to the origin: a speed that is driven all the way to 0 would not come back.
@@ -97,8 +110,9 @@ def _inside_steps(sample: Sample) -> Sample:
 
 def euler_information(coordinates: Coordinates, model: Diffusion, sample: Sample) -> Array:
     """A rough information matrix in the unbounded coordinates, which is never indefinite."""
-    position = coordinates.position(model)
-    return _EulerScoring(coordinates, _inside_steps(sample), position).derivatives(position)[2]
+    position, edges = coordinates.position(model), jnp.stack(sample.extent())
+    objective = _EulerScoring(coordinates, _inside_steps(sample), position, edges)
+    return objective.derivatives(position)[2]
 
 
 def _magnitudes(sample: Sample) -> Array:
@@ -134,16 +148,16 @@ def _candidates(coordinates: Coordinates, sample: Sample, first: Array) -> Array
 
 def _search(coordinates: Coordinates, sample: Sample, guess: Diffusion) -> Diffusion:
     """Climb the Euler likelihood from the guess and from the most promising candidates."""
-    sample = _inside_steps(sample)
+    sample, edges = _inside_steps(sample), jnp.stack(sample.extent())
     first = coordinates.position(guess)
     candidates = _candidates(coordinates, sample, first)
     rows = (jnp.linspace(0, 1, _SCREENING_ROWS) * (sample.n - 1)).astype(int)
     thinned = jax.tree.map(lambda column: column[rows] if column.ndim else column, sample)
-    screened = jax.vmap(_EulerScoring(coordinates, thinned, first))(candidates)
+    screened = jax.vmap(_EulerScoring(coordinates, thinned, first, edges))(candidates)
     promising = candidates[jnp.argsort(screened)[: _SEARCHES - 1]]
 
     def climb(start: Array) -> tuple[Array, Array]:
-        objective = _EulerScoring(coordinates, sample, start)
+        objective = _EulerScoring(coordinates, sample, start, edges)
         found = minimize(objective, start, reach=coordinates.reach, tolerance=0.1)
         return found.position, found.value
 

@@ -9,8 +9,11 @@ import pytest
 from scipy import optimize, stats
 
 import jaxdiff as jd
+from jaxdiff._data.dataset import dataset
+from jaxdiff._estimators.estimate import Problem
+from jaxdiff._estimators.start import automatic_starts
 from jaxdiff._models.confined import may_end
-from tests.support import MONTH, HandCIR, cir_path
+from tests.support import MONTH, HandCIR, cir_path, series
 
 Floored = jd.from_formulas(
     "kappa*(theta - x)", "sigma*sqrt(x - floor)", positive=["kappa", "sigma"]
@@ -109,3 +112,11 @@ def test_paths_stay_above_the_floor_with_the_stationary_mean():
     deviation = math.sqrt(0.04 * REACHING**2 / (2 * 0.5))
     assert np.abs(paths[:, ::24].mean(0) - 0.03).max() < 4 * deviation / math.sqrt(4000)
     assert np.isnan(jd.simulate(floored(REACHING), jax.random.key(0), n=1, dt=MONTH, x0=-0.02)[1])
+
+
+def test_the_automatic_start_has_a_variance_at_every_observation():
+    # Once a year, the start's regression sits well above the smallest values.
+    rates = dataset(series("shiller_1y_annual"), None)
+    coordinates = Problem.of(jd.QuadraticVariance, fixed={"v0": 0.0}).coordinates
+    (start,) = jax.jit(automatic_starts)(coordinates, rates.sample())
+    assert np.all(start.diffusion(rates.values, 0.0) > 0)
