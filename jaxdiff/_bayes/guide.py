@@ -8,7 +8,7 @@ from jax import Array
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.start import automatic_starts, euler_information
 from jaxdiff._models import parameters
-from jaxdiff._models.diffusion import Diffusion, drift, offered, volatility
+from jaxdiff._models.diffusion import drift, offered, underlying, volatility
 from jaxdiff._numerics.compiled import compiled
 from jaxdiff._numerics.sample import Sample
 
@@ -30,18 +30,13 @@ class Guide(NamedTuple):
     error: Array
 
 
-def _base(model: Diffusion) -> Diffusion:
-    base = offered(model, "_base")
-    return base() if base else model
-
-
 @compiled
 def guide(coordinates: Coordinates, sample: Sample) -> Guide:
     start = automatic_starts(coordinates, sample)[0]
     vector, mapping = coordinates.vector(start), offered(start, "_map")
     series = mapping().on(sample) if mapping else sample
     x, t = jnp.stack([*series.extent(), series.mean(series.x0)]), sample.t0[0]
-    pull = drift(_base(start), x, t)
+    pull = drift(underlying(start), x, t)
     slope = (pull[0] - pull[1]) / (x[1] - x[0])
     root = x[2] + pull[2] / slope
     linear = jnp.abs(pull[0] - slope * (root - x[0])) < 1e-9 * jnp.abs(pull[0] - pull[1])
@@ -51,7 +46,9 @@ def guide(coordinates: Coordinates, sample: Sample) -> Guide:
 
     moved = jnp.stack(list(map(with_more, coordinates.names, vector)))
     weighted = series._replace(
-        weight=series.weight * series.dt / volatility(_base(start), series.typical_level(), t) ** 2
+        weight=series.weight
+        * series.dt
+        / volatility(underlying(start), series.typical_level(), t) ** 2
     )
     variance = series.mean((series.x0 - x[2]) ** 2)
     speed = series.mean((series.x - series.x0) ** 2 / series.dt) / (2 * variance)

@@ -69,6 +69,12 @@ def offered(model: Diffusion, name: str) -> Callable[..., Any] | None:
     return getattr(model, name)
 
 
+def underlying(model: Diffusion) -> Diffusion:
+    """The process that the model is a map of, or else the model itself."""
+    base = offered(model, "_base")
+    return base() if base else model
+
+
 def _implements(model_class: type, name: str) -> bool:
     method = vars(model_class).get(name)
     return method is not None and name not in getattr(model_class, "__abstractmethods__", ())

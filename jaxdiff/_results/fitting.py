@@ -15,7 +15,7 @@ from jaxdiff._estimators.mle import MLE
 from jaxdiff._estimators.status import Status
 from jaxdiff._inference.delta import delta_method
 from jaxdiff._inference.reversion import level_and_half_life
-from jaxdiff._models.diffusion import Diffusion, offered, uses_time
+from jaxdiff._models.diffusion import Diffusion, offered, underlying, uses_time
 from jaxdiff._numerics.compiled import compiled
 from jaxdiff._numerics.sample import Sample
 from jaxdiff._results import cautions
@@ -31,8 +31,7 @@ from jaxdiff._transitions.fokker_planck import FokkerPlanck
 @compiled
 def _solve(problem: Problem, sample: Sample) -> tuple[Estimate, Extras]:
     result, coordinates = problem.solve(sample), problem.coordinates
-    base = offered(result.model, "_base")
-    ratio = offered(base() if base else result.model, "_feller_ratio")
+    ratio = offered(underlying(result.model), "_feller_ratio")
     reversion = delta_method(
         lambda model: level_and_half_life(model, sample.mean(sample.x0)),
         coordinates,
@@ -50,14 +49,13 @@ def _with_density(problem: Problem, density: Density) -> Problem:
 def _fit_once(problem: Problem, data: Dataset) -> Fit:
     """One estimator with one density, on as many nodes as that needs."""
     sample = data.sample()
-    on_grid = isinstance(getattr(problem.method, "density", None), FokkerPlanck)
-    if on_grid and not uses_time(problem.coordinates.template):
+    density = problem.method.density if isinstance(problem.method, MLE) else None
+    if isinstance(density, FokkerPlanck) and not uses_time(problem.coordinates.template):
         sample = sample.without_repeats()
     result, extras = _solve(problem, sample)
-    if result.status == Status.unresolved and isinstance(problem.method, MLE):
-        refined = problem.method.density and problem.method.density._refined()
-        if refined is not None:
-            return _fit_once(_with_density(problem, refined).from_start(result.model), data)
+    refined = density._refined() if density and result.status == Status.unresolved else None
+    if refined:
+        return _fit_once(_with_density(problem, refined).from_start(result.model), data)
     return Fit(problem, data, result, extras)
 
 
@@ -88,7 +86,8 @@ def _fit_accurately(problem: Problem, data: Dataset) -> Fit:
     last = _fit_once(problem, data)
     estimates: list[Fit] = []
     while not _is_settled(last):
-        estimates += [last] * last.converged
+        if last.converged:
+            estimates.append(last)
         density = _next_density(last)
         if density is None:
             return min(reversed(estimates), key=lambda fit: fit.accuracy, default=last)

@@ -14,6 +14,7 @@ from jaxdiff._models.diffusion import (
     domain,
     drift,
     offered,
+    underlying,
     uses_time,
     volatility,
 )
@@ -34,8 +35,7 @@ def closed_form(model: Diffusion) -> Law | None:
     """The transition law after so long that the start is forgotten to all digits."""
     if uses_time(model):
         raise ModelError(f"{type(model).__name__} depends on time, so it has no stationary law.")
-    base = offered(model, "_base")
-    speed, law = offered(base() if base else model, "_reversion_speed"), offered(model, "_law")
+    speed, law = offered(underlying(model), "_reversion_speed"), offered(model, "_law")
     return law(200 / speed(), jnp.zeros(())) if speed and law else None
 
 
