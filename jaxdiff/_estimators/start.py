@@ -151,7 +151,8 @@ def _search(coordinates: Coordinates, sample: Sample, guess: Diffusion) -> Diffu
     sample, edges = _inside_steps(sample), jnp.stack(sample.extent())
     first = coordinates.position(guess)
     candidates = _candidates(coordinates, sample, first)
-    rows = (jnp.linspace(0, 1, _SCREENING_ROWS) * (sample.n - 1)).astype(int)
+    filled = jnp.count_nonzero(sample.weight)  # fewer than n where repeats are merged
+    rows = (jnp.linspace(0, 1, _SCREENING_ROWS) * (filled - 1)).astype(int)
     thinned = jax.tree.map(lambda column: column[rows] if column.ndim else column, sample)
     screened = jax.vmap(_EulerScoring(coordinates, thinned, first, edges))(candidates)
     promising = candidates[jnp.argsort(screened)[: _SEARCHES - 1]]

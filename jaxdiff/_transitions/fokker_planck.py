@@ -90,7 +90,9 @@ class FokkerPlanck(Density):
         route = in_time if uses_time(model) else alone
 
         def one(x: Array, x0: Array, dt: Array, t0: Array) -> Array:
-            reached = ~jnp.isnan(volatility(model, x, t0 + dt))
+            # Past the end there is no mass. A start past it has no law at all, and stays NaN.
+            lost = jnp.isnan(volatility(model, jnp.stack([x, x0]), jnp.stack([t0 + dt, t0])))
+            reached = ~lost[0] | lost[1]
             x = jnp.where(reached, x, x0)
             process = confined(model, jnp.minimum(x, x0), jnp.maximum(x, x0), dt, t0)
             value = route(process, 2 * self.nodes // 3, tail, x, x0, dt, t0)

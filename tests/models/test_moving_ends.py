@@ -120,3 +120,8 @@ def test_the_automatic_start_has_a_variance_at_every_observation():
     coordinates = Problem.of(jd.QuadraticVariance, fixed={"v0": 0.0}).coordinates
     (start,) = jax.jit(automatic_starts)(coordinates, rates.sample())
     assert np.all(start.diffusion(rates.values, 0.0) > 0)
+
+
+def test_a_start_below_the_floor_has_no_law():
+    found = jd.cdf(floored(REACHING), -0.03, np.array([-0.02, 0.0]), MONTH, density=GRID)
+    np.testing.assert_array_equal(found, [np.nan, 0.0])
