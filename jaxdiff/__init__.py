@@ -6,7 +6,12 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from jaxdiff._data.observations import Observations
-from jaxdiff._data.read import example, read
+from jaxdiff._densities.exact import Exact
+from jaxdiff._densities.expansion import Expansion
+from jaxdiff._densities.fokker_planck import FokkerPlanck
+from jaxdiff._densities.functions import cdf, log_density, log_likelihood, stationary_log_density
+from jaxdiff._densities.local import Elerian, Euler, Kessler, ShojiOzaki
+from jaxdiff._densities.matched import Gaussian, Lognormal
 from jaxdiff._errors import DataError, FitWarning, ModelError
 from jaxdiff._estimators.conditions import moment_conditions
 from jaxdiff._estimators.estimate import estimate
@@ -25,24 +30,19 @@ from jaxdiff._models.linear_drift import CKLS, BrennanSchwartz, Jacobi, Quadrati
 from jaxdiff._models.nonlinear import DoubleWell, NonlinearDrift
 from jaxdiff._models.parameters import parameter
 from jaxdiff._models.square_root import CIR, InverseCIR, ReducibleCEV, ThreeHalves
+from jaxdiff._moments.conditional import conditional_moments, conditional_statistics
 from jaxdiff._pricing.expectation import expectation
 from jaxdiff._pricing.instruments import bond_option, bond_price
 from jaxdiff._pricing.monte_carlo import MonteCarlo
 from jaxdiff._pricing.portfolios import bond_yield, cap_price, coupon_bond_price, forward_rate
 from jaxdiff._pricing.risk import risk_neutral
+from jaxdiff._reading.read import example, read
 from jaxdiff._results.calibration import calibrate_risk
 from jaxdiff._results.comparison import compare
 from jaxdiff._results.fitting import fit
 from jaxdiff._results.planning import asymptotic_covariance, fisher_information
 from jaxdiff._results.study import study
 from jaxdiff._simulation.simulate import simulate
-from jaxdiff._transitions.exact import Exact
-from jaxdiff._transitions.expansion import Expansion
-from jaxdiff._transitions.fokker_planck import FokkerPlanck
-from jaxdiff._transitions.functions import cdf, log_density, log_likelihood, stationary_log_density
-from jaxdiff._transitions.local import Elerian, Euler, Kessler, ShojiOzaki
-from jaxdiff._transitions.matched import Gaussian, Lognormal
-from jaxdiff._transitions.moments import conditional_moments, conditional_statistics
 
 if TYPE_CHECKING:
     from jaxdiff import plot

@@ -12,14 +12,14 @@ from numpyro.distributions import Distribution, constraints
 
 from jaxdiff._bayes.priors import complete_priors
 from jaxdiff._data.observations import Observations, as_sample
+from jaxdiff._densities.density import Density
+from jaxdiff._densities.functions import cdf, choose_density, log_density, log_likelihood
 from jaxdiff._estimators.estimate import Problem
 from jaxdiff._models import parameters
+from jaxdiff._models.broadcast import broadcast
 from jaxdiff._models.diffusion import Diffusion, domain
-from jaxdiff._numerics.precision import as_float
 from jaxdiff._simulation.simulate import Simulator
-from jaxdiff._transitions.broadcast import broadcast
-from jaxdiff._transitions.density import Density
-from jaxdiff._transitions.functions import cdf, choose_density, log_density, log_likelihood
+from jaxdiff._tracing.precision import as_float
 
 
 class Transition(Distribution):

@@ -7,10 +7,10 @@ from jax import Array
 
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.start import automatic_starts, euler_information
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import drift, offered, underlying, volatility
-from jaxdiff._numerics.compiled import compiled
-from jaxdiff._numerics.sample import Sample
+from jaxdiff._tracing.compiled import compiled
 
 
 class Guide(NamedTuple):

@@ -11,9 +11,9 @@ from numpyro.distributions import Distribution, constraints
 from jaxdiff._bayes.guide import Guide, guide
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._numerics.interval import Interval
-from jaxdiff._numerics.precision import is_traced
-from jaxdiff._numerics.sample import Sample
+from jaxdiff._tracing.precision import is_traced
 
 
 def support(prior: Distribution) -> Interval:

@@ -12,11 +12,11 @@ from numpyro import diagnostics
 from numpyro.infer.hmc import hmc
 
 from jaxdiff._bayes.target import Chart, Potential
+from jaxdiff._densities.density import Density, Likelihood
 from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._numerics.compiled import compiled
-from jaxdiff._numerics.minimize import minimize
-from jaxdiff._numerics.sample import Sample
-from jaxdiff._transitions.density import Density, Likelihood
+from jaxdiff._laws.transitions import Sample
+from jaxdiff._optimize.minimize import minimize
+from jaxdiff._tracing.compiled import compiled
 
 WARMUP = 300
 _BLOCK = 100

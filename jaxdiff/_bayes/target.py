@@ -13,10 +13,10 @@ from jax import Array
 
 from jaxdiff._bayes.guide import Guide
 from jaxdiff._bayes.priors import support
+from jaxdiff._densities.density import Likelihood
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._numerics.interval import Interval
-from jaxdiff._numerics.minimize import Objective
-from jaxdiff._transitions.density import Likelihood
+from jaxdiff._optimize.minimize import Objective
 
 _POSITIVE = Interval(0, math.inf)
 

@@ -10,9 +10,9 @@ import pandas as pd
 import typer
 
 from jaxdiff._cli import options
-from jaxdiff._data.read import example_file, read
 from jaxdiff._errors import DataError
 from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._reading.read import example_file, read
 
 
 def _data(description: str, *names: str) -> Any:

@@ -1,16 +1,16 @@
 """Estimators by name, for the command line and study files."""
 
+from jaxdiff._densities.exact import Exact
+from jaxdiff._densities.expansion import Expansion
+from jaxdiff._densities.fokker_planck import FokkerPlanck
+from jaxdiff._densities.local import Elerian, Euler, Kessler, ShojiOzaki
+from jaxdiff._densities.matched import Gaussian, Lognormal
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.estimator import Estimator
 from jaxdiff._estimators.gmm import GMM
 from jaxdiff._estimators.least_squares import ContinuousLeastSquares, LeastSquares
 from jaxdiff._estimators.mle import MLE
 from jaxdiff._estimators.one_step import OneStep
-from jaxdiff._transitions.exact import Exact
-from jaxdiff._transitions.expansion import Expansion
-from jaxdiff._transitions.fokker_planck import FokkerPlanck
-from jaxdiff._transitions.local import Elerian, Euler, Kessler, ShojiOzaki
-from jaxdiff._transitions.matched import Gaussian, Lognormal
 
 _ESTIMATORS = {
     "mle": MLE,

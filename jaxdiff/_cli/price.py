@@ -11,10 +11,11 @@ import typer
 
 from jaxdiff._cli import options
 from jaxdiff._cli.groups import DataOptions, ModelOptions
+from jaxdiff._densities.exact import Exact
+from jaxdiff._densities.fokker_planck import FokkerPlanck
 from jaxdiff._errors import DataError, ModelError, require_choice
 from jaxdiff._inference.reversion import level_and_half_life
 from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._numerics.compiled import compiled
 from jaxdiff._pricing.instruments import bond_option, bond_price
 from jaxdiff._pricing.monte_carlo import MonteCarlo
 from jaxdiff._pricing.risk import risk_neutral
@@ -22,8 +23,7 @@ from jaxdiff._results.calibration import calibrate_risk
 from jaxdiff._results.checks import check_start, warn_of_percent
 from jaxdiff._results.fitting import fit
 from jaxdiff._results.summary import Summary
-from jaxdiff._transitions.exact import Exact
-from jaxdiff._transitions.fokker_planck import FokkerPlanck
+from jaxdiff._tracing.compiled import compiled
 
 _METHODS: dict[str, Any] = {
     "exact": Exact,

@@ -1,1 +1,1 @@
-"""Observations, the steps between dates, and file readers."""
+"""Observations, and the steps between their dates."""

@@ -9,8 +9,8 @@ import pandas as pd
 from jaxdiff._data.calendar import spacing
 from jaxdiff._data.observations import Observations, as_numbers, as_sample, dates_of
 from jaxdiff._errors import DataError
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._numerics.interval import Interval
-from jaxdiff._numerics.sample import Sample
 
 
 def show_date(date: np.datetime64) -> str:

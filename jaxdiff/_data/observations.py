@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxdiff._data.calendar import spacing
 from jaxdiff._errors import DataError
-from jaxdiff._numerics.precision import is_traced, require_x64
-from jaxdiff._numerics.sample import Sample
+from jaxdiff._laws.transitions import Sample
+from jaxdiff._tracing.precision import is_traced, require_x64
 
 
 def dates_of(data: Any) -> np.ndarray | None:

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxdiff._densities.density import Density, Likelihood
+from jaxdiff._densities.exact import Exact
+from jaxdiff._densities.expansion import MAX_ORDER, Expansion
+from jaxdiff._densities.fokker_planck import MAX_NODES, FokkerPlanck
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimate
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._models.diffusion import Diffusion, offered, uses_time
 from jaxdiff._models.jumps import JumpDiffusion
-from jaxdiff._numerics.sample import Sample
-from jaxdiff._transitions.density import Density, Likelihood
-from jaxdiff._transitions.exact import Exact
-from jaxdiff._transitions.expansion import MAX_ORDER, Expansion
-from jaxdiff._transitions.fokker_planck import MAX_NODES, FokkerPlanck
 
 
 def better_density(model: Diffusion, density: Density) -> Density:

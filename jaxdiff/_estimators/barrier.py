@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._models.confined import may_end
 from jaxdiff._models.diffusion import Diffusion, domain, volatility, with_slope
-from jaxdiff._numerics.minimize import Minimum, Objective
-from jaxdiff._numerics.precision import frozen
-from jaxdiff._numerics.sample import Sample
+from jaxdiff._optimize.minimize import Minimum, Objective
+from jaxdiff._tracing.precision import frozen
 
 _LOST = 1e-4  # a maximum keeps more than this of the variance that the barrier left at an edge
 

@@ -6,14 +6,14 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._data.observations import Observations, as_sample
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion, offered, require_model
+from jaxdiff._moments.conditional import check_order, moments_of_change
+from jaxdiff._moments.polynomial import is_polynomial, shifted
 from jaxdiff._numerics import chebyshev, linalg
-from jaxdiff._numerics.degree import degree
-from jaxdiff._numerics.precision import require_x64
-from jaxdiff._numerics.sample import Sample
-from jaxdiff._transitions.moments import check_order, moments_of_change
-from jaxdiff._transitions.polynomial import is_polynomial, shifted
+from jaxdiff._tracing.degree import degree
+from jaxdiff._tracing.precision import require_x64
 
 
 def condition_indices(moments: int) -> np.ndarray:

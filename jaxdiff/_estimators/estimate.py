@@ -17,12 +17,12 @@ from jaxdiff._estimators.gmm import GMM
 from jaxdiff._estimators.mle import MLE
 from jaxdiff._estimators.start import automatic_starts
 from jaxdiff._estimators.status import Status
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion, require_model
 from jaxdiff._models.jumps import JumpDiffusion
-from jaxdiff._numerics.batching import in_blocks_under_vmap
-from jaxdiff._numerics.precision import as_float, require_x64
-from jaxdiff._numerics.sample import Sample
+from jaxdiff._tracing.batching import in_blocks_under_vmap
+from jaxdiff._tracing.precision import as_float, require_x64
 
 
 class Problem(eqx.Module):

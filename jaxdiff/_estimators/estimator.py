@@ -11,8 +11,8 @@ from jax import Array
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.status import Status
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._numerics.sample import Sample
 
 
 class Estimate(eqx.Module):

@@ -19,11 +19,11 @@ from jaxdiff._estimators.conditions import (
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimate, Estimator, require_optimizer
 from jaxdiff._estimators.reweighting import Squares, as_root, judged, reweighted
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._numerics import linalg
-from jaxdiff._numerics.minimize import Objective, minimize, with_jacobian
-from jaxdiff._numerics.precision import frozen
-from jaxdiff._numerics.sample import Sample
+from jaxdiff._optimize.minimize import Objective, minimize, with_jacobian
+from jaxdiff._tracing.precision import frozen
 
 _MAX_MOMENTS = 6
 

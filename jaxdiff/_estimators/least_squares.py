@@ -13,14 +13,14 @@ from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimate, Estimator
 from jaxdiff._estimators.reweighting import Squares, as_root, judged, reweighted
 from jaxdiff._estimators.sandwich import sandwich
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion, drift, volatility
 from jaxdiff._models.jumps import JumpDiffusion
-from jaxdiff._numerics.degree import degree
-from jaxdiff._numerics.minimize import with_jacobian
-from jaxdiff._numerics.precision import frozen
-from jaxdiff._numerics.sample import Sample
-from jaxdiff._transitions.moments import mean_and_variance, moments_of_change
+from jaxdiff._moments.conditional import mean_and_variance, moments_of_change
+from jaxdiff._optimize.minimize import with_jacobian
+from jaxdiff._tracing.degree import degree
+from jaxdiff._tracing.precision import frozen
 
 
 def _in_drift(coordinates: Coordinates) -> np.ndarray:

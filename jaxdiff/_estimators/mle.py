@@ -8,16 +8,16 @@ import equinox as eqx
 import optax
 from jax import Array
 
+from jaxdiff._densities.density import Density, Likelihood
+from jaxdiff._densities.functions import choose_density
 from jaxdiff._estimators.barrier import clear_of_zeros
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimate, Estimator, require_optimizer
 from jaxdiff._estimators.status import Status
 from jaxdiff._estimators.verdict import first_of, verdict
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._models.diffusion import Diffusion, is_valid
-from jaxdiff._numerics.minimize import Objective, minimize
-from jaxdiff._numerics.sample import Sample
-from jaxdiff._transitions.density import Density, Likelihood
-from jaxdiff._transitions.functions import choose_density
+from jaxdiff._optimize.minimize import Objective, minimize
 
 
 class NegativeLikelihood(Objective):

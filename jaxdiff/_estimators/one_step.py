@@ -6,20 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdiff._densities.density import Likelihood
+from jaxdiff._densities.functions import choose_density
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimate, Estimator
 from jaxdiff._estimators.least_squares import LeastSquares
 from jaxdiff._estimators.status import Status
 from jaxdiff._estimators.verdict import first_of
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion, offered
 from jaxdiff._numerics import linalg
-from jaxdiff._numerics.minimize import derivatives
-from jaxdiff._numerics.newton import Point
-from jaxdiff._numerics.sample import Sample
-from jaxdiff._transitions.density import Likelihood
-from jaxdiff._transitions.functions import choose_density
+from jaxdiff._optimize.minimize import derivatives
+from jaxdiff._optimize.newton import Point
 
 
 class OneStep(Estimator):

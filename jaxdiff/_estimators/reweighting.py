@@ -13,11 +13,10 @@ from jax import Array
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.status import Status
 from jaxdiff._estimators.verdict import first_of, verdict
-from jaxdiff._models.diffusion import Diffusion, is_valid, volatility
+from jaxdiff._laws.transitions import Sample
+from jaxdiff._models.diffusion import Diffusion, in_domain, is_valid, volatility
 from jaxdiff._numerics import linalg
-from jaxdiff._numerics.minimize import NEAR, Minimum, Objective, minimize, with_jacobian
-from jaxdiff._numerics.sample import Sample
-from jaxdiff._transitions.density import in_domain
+from jaxdiff._optimize.minimize import NEAR, Minimum, Objective, minimize, with_jacobian
 
 _ROUNDS = 100
 _SETTLED = 1e-7

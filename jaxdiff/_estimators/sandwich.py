@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdiff._numerics import linalg
-from jaxdiff._numerics.minimize import with_jacobian
+from jaxdiff._optimize.minimize import with_jacobian
 
 
 def sandwich(equations: Callable[[Array], Array], position: Array, weight: Array) -> Array:

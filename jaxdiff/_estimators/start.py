@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._models import parameters
 from jaxdiff._models.confined import may_end
 from jaxdiff._models.diffusion import Diffusion, drift, is_valid, offered, volatility
 from jaxdiff._models.jumps import JumpDiffusion, all_jump_rates
-from jaxdiff._numerics.minimize import Objective, minimize, with_jacobian
-from jaxdiff._numerics.precision import frozen
-from jaxdiff._numerics.sample import Sample
+from jaxdiff._optimize.minimize import Objective, minimize, with_jacobian
+from jaxdiff._tracing.precision import frozen
 
 _CANDIDATES = 256
 _SEARCHES = 4

@@ -7,10 +7,10 @@ from jax import Array
 from jaxdiff._estimators.barrier import is_pinched
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.status import Status
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._models.diffusion import Diffusion, drift, offered, with_slope
-from jaxdiff._numerics.minimize import Minimum
-from jaxdiff._numerics.newton import FLAT
-from jaxdiff._numerics.sample import Sample
+from jaxdiff._optimize.minimize import Minimum
+from jaxdiff._optimize.newton import FLAT
 
 _SPENT = 1e-3  # standard errors by which doubling a parameter then moves the fit
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._numerics.minimize import with_jacobian
+from jaxdiff._optimize.minimize import with_jacobian
 
 Quantity = Callable[[Diffusion], Any]
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
+from jaxdiff._densities.exact import Exact
+from jaxdiff._densities.next_values import next_values
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._models.diffusion import Diffusion, domain
 from jaxdiff._simulation.simulate import Simulator
-from jaxdiff._transitions.exact import Exact
-from jaxdiff._transitions.next_values import next_values
 
 
 def by_quadrature(model: Diffusion, x0: Any, t0: Any, horizons: Any, levels: Any) -> Array:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdiff._densities.density import Density
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._numerics.sample import Sample
 from jaxdiff._replication.chunks import Analysis
-from jaxdiff._transitions.density import Density
 
 TESTS = ("kolmogorov_smirnov", "anderson_darling", "pearson", "serial", "serial_squares")
 

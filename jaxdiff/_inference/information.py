@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdiff._densities import stationary
+from jaxdiff._densities.density import Density
+from jaxdiff._densities.functions import choose_density
+from jaxdiff._densities.next_values import next_values
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimate import Problem
 from jaxdiff._estimators.mle import MLE
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.jumps import JumpDiffusion
-from jaxdiff._numerics.sample import Sample
-from jaxdiff._transitions import stationary
-from jaxdiff._transitions.density import Density
-from jaxdiff._transitions.functions import choose_density
-from jaxdiff._transitions.next_values import next_values
 
 
 def outer_products(

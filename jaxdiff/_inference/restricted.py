@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdiff._densities.density import Density, Likelihood
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.mle import NegativeLikelihood
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._numerics import linalg
-from jaxdiff._numerics.minimize import Objective, derivatives, minimize
-from jaxdiff._numerics.sample import Sample
-from jaxdiff._transitions.density import Density, Likelihood
+from jaxdiff._optimize.minimize import Objective, derivatives, minimize
 
 
 class _Held(Objective):

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxdiff._models.diffusion import Diffusion, domain, drift, uses_time, with_slope
 from jaxdiff._models.jumps import JumpDiffusion, jump_rates
-from jaxdiff._numerics.precision import frozen
-from jaxdiff._transitions.polynomial import is_polynomial
+from jaxdiff._moments.polynomial import is_polynomial
+from jaxdiff._tracing.precision import frozen
 
 
 def _pull(model: Diffusion, x: Array) -> tuple[Array, Array]:

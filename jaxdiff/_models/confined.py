@@ -17,8 +17,8 @@ from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion, coefficient, domain, drift, volatility
 from jaxdiff._models.jumps import JumpDiffusion, jump_moments_at
 from jaxdiff._numerics.interval import Interval, MovingInterval
-from jaxdiff._numerics.precision import frozen
-from jaxdiff._numerics.separable import tangled
+from jaxdiff._tracing.precision import frozen
+from jaxdiff._tracing.separable import tangled
 
 _PROBES = np.geomspace(1e-10, 1e4, 256)  # in spreads of the process
 _SKIN = 1e-4  # of the way from a zero to the states: closer in, the variance is mostly rounding

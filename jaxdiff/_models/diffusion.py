@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._errors import ModelError
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._models import parameters
 from jaxdiff._numerics.interval import Interval
 
@@ -171,3 +172,16 @@ def uses_time(model: Diffusion) -> bool:
     jaxpr = traced(np.float64(1), np.float64(0)).jaxpr
     read = [*jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
     return any(var is jaxpr.invars[1] for var in read)
+
+
+def unit_diffusion(model: Diffusion, line: Array, half: Array, t: Array) -> tuple[Array, Array]:
+    """dy/dz and μ/σ − σₓ/2, at points `line` = centre + half·z of the unbounded coordinate."""
+    states = domain(model)
+    x = states.from_line(line)
+    sigma, sigma_x = with_slope(lambda x: volatility(model, x, t), x)
+    return half * states.stretch(line) / sigma, drift(model, x, t) / sigma - sigma_x / 2
+
+
+def in_domain(model: Diffusion, sample: Sample) -> Array:
+    states = domain(model)
+    return jnp.all(states.contains(sample.x0) & states.contains(sample.x) & (sample.dt > 0))

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdiff._laws.autoregression import Autoregression
+from jaxdiff._laws.law import Law
 from jaxdiff._models.diffusion import Diffusion, drift, volatility, with_slope
 from jaxdiff._models.parameters import parameter
 from jaxdiff._numerics import chebyshev
-from jaxdiff._numerics.laws import Autoregression, Law
 
 _NODES = 24
 _MAX_PANELS = 64

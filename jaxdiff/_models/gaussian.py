@@ -5,14 +5,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdiff._laws.autoregression import Autoregression
+from jaxdiff._laws.law import Law
+from jaxdiff._laws.maps import Logarithm, Map
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.mapped import Mapped
 from jaxdiff._models.parameters import parameter
 from jaxdiff._models.regression import linear_drift_start
 from jaxdiff._numerics.interval import Interval
-from jaxdiff._numerics.laws import Autoregression, Law
-from jaxdiff._numerics.maps import Logarithm, Map
-from jaxdiff._numerics.sample import Sample
 from jaxdiff._numerics.special import exprel
 
 

@@ -6,11 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdiff._laws.autoregression import Autoregression
+from jaxdiff._laws.law import Law
 from jaxdiff._models.extended_vasicek import ExtendedVasicek
 from jaxdiff._models.gaussian import Vasicek
 from jaxdiff._models.parameters import parameter
-from jaxdiff._numerics.curve import ZeroCurve
-from jaxdiff._numerics.laws import Autoregression, Law
+from jaxdiff._models.zero_curve import ZeroCurve
 from jaxdiff._numerics.special import exprel
 
 

@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxdiff._errors import ModelError
 from jaxdiff._models.diffusion import POSITIVE, Diffusion, coefficient, explained, offered
+from jaxdiff._models.jump_sizes import quadrature
 from jaxdiff._models.parameters import parameter
-from jaxdiff._numerics.distributions import quadrature
 
 
 class JumpDiffusion(Diffusion):

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._models.diffusion import POSITIVE, Diffusion, domain
 from jaxdiff._models.parameters import parameter
 from jaxdiff._models.regression import elasticity_start, linear_drift_start
-from jaxdiff._numerics.sample import Sample
 
 
 class CKLS(Diffusion):

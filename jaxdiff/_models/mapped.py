@@ -5,9 +5,9 @@ from typing import Any
 
 from jax import Array
 
+from jaxdiff._laws.law import Law
+from jaxdiff._laws.maps import Map, MappedLaw
 from jaxdiff._models.diffusion import POSITIVE, Diffusion, is_valid
-from jaxdiff._numerics.laws import Law, MappedLaw
-from jaxdiff._numerics.maps import Map
 
 
 class Mapped(Diffusion):

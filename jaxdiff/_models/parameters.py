@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxdiff._errors import ModelError
 from jaxdiff._numerics.interval import Interval
-from jaxdiff._numerics.precision import as_float
+from jaxdiff._tracing.precision import as_float
 
 Module = TypeVar("Module", bound=eqx.Module)
 _KEY = "jaxdiff"

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._numerics.interval import Interval
-from jaxdiff._numerics.sample import Sample
 from jaxdiff._numerics.special import exprel
 
 

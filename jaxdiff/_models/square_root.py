@@ -5,14 +5,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdiff._laws.law import Law
+from jaxdiff._laws.maps import Map, Power
+from jaxdiff._laws.noncentral import SquareRoot
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._models.diffusion import POSITIVE, Diffusion
 from jaxdiff._models.mapped import Mapped
 from jaxdiff._models.parameters import parameter
 from jaxdiff._models.regression import elasticity_start, linear_drift_start
 from jaxdiff._numerics.interval import Interval
-from jaxdiff._numerics.laws import Law, SquareRoot
-from jaxdiff._numerics.maps import Map, Power
-from jaxdiff._numerics.sample import Sample
 from jaxdiff._numerics.special import exprel, log_kummer
 
 

@@ -1,1 +1,1 @@
-"""Numerical building blocks. Nothing here knows a model."""
+"""Special functions, quadrature and linear algebra. Nothing here knows a model."""

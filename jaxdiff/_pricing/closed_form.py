@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdiff._errors import ModelError
+from jaxdiff._laws.autoregression import normal_tails
 from jaxdiff._models.diffusion import Diffusion, offered, with_slope
-from jaxdiff._numerics.laws import normal_tails
 
 
 def log_bond(model: Diffusion, r0: Array, maturity: Array, t0: Array) -> Array:

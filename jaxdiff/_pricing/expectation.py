@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdiff._densities.density import Density
+from jaxdiff._densities.functions import choose_density
+from jaxdiff._densities.next_values import next_values
 from jaxdiff._errors import ModelError
+from jaxdiff._models.broadcast import broadcast
 from jaxdiff._models.diffusion import Diffusion, domain, is_valid
-from jaxdiff._numerics.precision import as_float
-from jaxdiff._transitions.broadcast import broadcast
-from jaxdiff._transitions.density import Density
-from jaxdiff._transitions.functions import choose_density
-from jaxdiff._transitions.next_values import next_values
+from jaxdiff._tracing.precision import as_float
 
 
 @eqx.filter_jit

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdiff._densities.exact import Exact
+from jaxdiff._densities.fokker_planck import FokkerPlanck
 from jaxdiff._errors import ModelError, require_choice
+from jaxdiff._models.broadcast import broadcast
 from jaxdiff._models.diffusion import Diffusion, domain, offered, require_model
 from jaxdiff._models.jumps import JumpDiffusion
-from jaxdiff._numerics.precision import as_float
 from jaxdiff._pricing import closed_form, on_grid
 from jaxdiff._pricing.monte_carlo import MonteCarlo
-from jaxdiff._transitions.broadcast import broadcast
-from jaxdiff._transitions.exact import Exact
-from jaxdiff._transitions.fokker_planck import FokkerPlanck
+from jaxdiff._tracing.precision import as_float
 
 Method = Exact | FokkerPlanck | MonteCarlo
 

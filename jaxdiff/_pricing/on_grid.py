@@ -5,11 +5,11 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdiff._grid import grid
+from jaxdiff._grid.backward import expect, nodes_around
 from jaxdiff._models.confined import confined
 from jaxdiff._models.diffusion import Diffusion, domain, uses_time
 from jaxdiff._models.jumps import JumpDiffusion
-from jaxdiff._transitions import grid
-from jaxdiff._transitions.backward import expect, nodes_around
 
 Payoff = Callable[[Array], Array]  # of the rates at the nodes of a grid
 

@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxdiff._errors import DataError, require_choice
 from jaxdiff._models.diffusion import Diffusion, with_slope
-from jaxdiff._numerics.precision import as_float
 from jaxdiff._pricing.instruments import Method, bond_option, bond_price
+from jaxdiff._tracing.precision import as_float
 
 
 def bond_yield(

@@ -6,7 +6,7 @@ from typing import Any
 from jaxdiff._models.diffusion import Diffusion, offered, require_model, volatility
 from jaxdiff._models.jumps import JumpDiffusion
 from jaxdiff._models.parameters import parameter
-from jaxdiff._numerics.precision import as_float
+from jaxdiff._tracing.precision import as_float
 
 
 class RiskNeutral(Diffusion):

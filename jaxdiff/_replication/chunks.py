@@ -11,9 +11,9 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxdiff._estimators.estimate import Problem
-from jaxdiff._numerics.compiled import compiled
-from jaxdiff._numerics.sample import Sample
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._simulation.simulate import Simulator, require_start
+from jaxdiff._tracing.compiled import compiled
 
 Results = dict[str, np.ndarray]  # one row per replication; "index" says which
 

@@ -11,13 +11,13 @@ from jax import Array
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.estimator import require_optimizer
 from jaxdiff._models.diffusion import Diffusion, require_model
-from jaxdiff._numerics.compiled import compiled
-from jaxdiff._numerics.curve import checked_curve
-from jaxdiff._numerics.minimize import Objective, minimize, with_jacobian
+from jaxdiff._models.zero_curve import checked_curve
+from jaxdiff._optimize.minimize import Objective, minimize, with_jacobian
 from jaxdiff._pricing.portfolios import bond_yield
 from jaxdiff._pricing.risk import risk_neutral
 from jaxdiff._results.checks import check_start, warn_of_percent
 from jaxdiff._results.summary import Summary
+from jaxdiff._tracing.compiled import compiled
 
 _UNIT = 1e-3  # the search stops within a millionth of this yield
 

@@ -10,6 +10,8 @@ import pandas as pd
 from jax import Array
 
 from jaxdiff._data.dataset import Dataset
+from jaxdiff._densities.density import Density
+from jaxdiff._densities.exact import Exact
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.accuracy import Step, better_density, next_step
 from jaxdiff._estimators.conditions import condition_indices
@@ -23,13 +25,11 @@ from jaxdiff._estimators.status import Status
 from jaxdiff._inference.result import Test
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._numerics.compiled import compiled
+from jaxdiff._moments.polynomial import is_polynomial
 from jaxdiff._results import cautions
 from jaxdiff._results.checks import critical_value
 from jaxdiff._results.summary import Summary
-from jaxdiff._transitions.density import Density
-from jaxdiff._transitions.exact import Exact
-from jaxdiff._transitions.polynomial import is_polynomial
+from jaxdiff._tracing.compiled import compiled
 
 _next_step, _condition_statistics = compiled(next_step), compiled(condition_statistics)
 

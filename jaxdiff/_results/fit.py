@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxdiff._densities.functions import choose_density
 from jaxdiff._errors import ModelError, require_choice, require_count, require_seed
 from jaxdiff._inference import goodness
 from jaxdiff._inference.delta import Quantity, delta_method
@@ -17,14 +18,13 @@ from jaxdiff._inference.information import outer_products
 from jaxdiff._inference.result import Test
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import offered
-from jaxdiff._numerics.compiled import compiled
 from jaxdiff._replication.chunks import Analysis
 from jaxdiff._results import forecasts, hypotheses
 from jaxdiff._results.bootstrap import Bootstrap, resample
 from jaxdiff._results.checks import critical_value
 from jaxdiff._results.estimates import Estimates, wald_table
 from jaxdiff._results.planning import asymptotic_covariance
-from jaxdiff._transitions.functions import choose_density
+from jaxdiff._tracing.compiled import compiled
 
 _outer_products, _transform = compiled(outer_products), compiled(goodness.transform)
 

@@ -8,6 +8,10 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxdiff._data.dataset import Dataset, dataset
+from jaxdiff._densities.density import Density
+from jaxdiff._densities.exact import Exact
+from jaxdiff._densities.expansion import Expansion
+from jaxdiff._densities.fokker_planck import FokkerPlanck
 from jaxdiff._errors import FitWarning
 from jaxdiff._estimators.estimate import Problem
 from jaxdiff._estimators.estimator import Estimate, Estimator
@@ -15,17 +19,13 @@ from jaxdiff._estimators.mle import MLE
 from jaxdiff._estimators.status import Status
 from jaxdiff._inference.delta import delta_method
 from jaxdiff._inference.reversion import level_and_half_life
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._models.diffusion import Diffusion, offered, underlying, uses_time
-from jaxdiff._numerics.compiled import compiled
-from jaxdiff._numerics.sample import Sample
 from jaxdiff._results import cautions
 from jaxdiff._results.checks import check_data, check_values
 from jaxdiff._results.estimates import Extras
 from jaxdiff._results.fit import Fit
-from jaxdiff._transitions.density import Density
-from jaxdiff._transitions.exact import Exact
-from jaxdiff._transitions.expansion import Expansion
-from jaxdiff._transitions.fokker_planck import FokkerPlanck
+from jaxdiff._tracing.compiled import compiled
 
 
 @compiled

@@ -15,7 +15,7 @@ from jaxdiff._errors import ModelError, require_seed
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._inference.forecast import by_quadrature, predictive_paths
 from jaxdiff._models.diffusion import Diffusion, is_valid
-from jaxdiff._numerics.compiled import compiled
+from jaxdiff._tracing.compiled import compiled
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 PATHS = 20_000

@@ -7,13 +7,13 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from jaxdiff._densities.density import Density
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._inference.restricted import Profile, restricted_maximum, score_statistic
 from jaxdiff._inference.result import Test
-from jaxdiff._numerics.compiled import compiled
-from jaxdiff._numerics.sample import Sample
-from jaxdiff._transitions.density import Density
+from jaxdiff._laws.transitions import Sample
+from jaxdiff._tracing.compiled import compiled
 
 _restricted_maximum, _score_statistic = compiled(restricted_maximum), compiled(score_statistic)
 

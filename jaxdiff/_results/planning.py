@@ -12,8 +12,8 @@ from jaxdiff._estimators.estimate import Problem
 from jaxdiff._estimators.estimator import Estimator
 from jaxdiff._inference import information
 from jaxdiff._models.diffusion import Diffusion, require_model
-from jaxdiff._numerics.compiled import compiled
 from jaxdiff._results.checks import check_values
+from jaxdiff._tracing.compiled import compiled
 
 _information = compiled(information.expected_information)
 _covariance = compiled(information.asymptotic_covariance)

@@ -18,22 +18,22 @@ from jaxdiff._bayes.guide import guide
 from jaxdiff._bayes.priors import complete_priors, describe
 from jaxdiff._bayes.target import Chart
 from jaxdiff._data.dataset import Dataset, dataset
+from jaxdiff._densities.density import Density
+from jaxdiff._densities.functions import choose_density
 from jaxdiff._errors import FitWarning, ModelError, extra, require_count, require_seed
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimate import Problem
 from jaxdiff._estimators.mle import MLE
 from jaxdiff._estimators.status import Status
 from jaxdiff._inference.delta import Quantity
+from jaxdiff._laws.transitions import Sample
 from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._numerics.compiled import compiled
-from jaxdiff._numerics.sample import Sample
 from jaxdiff._replication.engine import progress_bar
 from jaxdiff._results import forecasts
 from jaxdiff._results.checks import check_data, check_values, critical_value
 from jaxdiff._results.fitting import fit_dataset
 from jaxdiff._results.summary import Summary
-from jaxdiff._transitions.density import Density
-from jaxdiff._transitions.functions import choose_density
+from jaxdiff._tracing.compiled import compiled
 
 
 @compiled

@@ -20,7 +20,7 @@ from jaxdiff._models.diffusion import (
     with_slope,
 )
 from jaxdiff._models.jumps import JumpDiffusion
-from jaxdiff._numerics.precision import frozen
+from jaxdiff._tracing.precision import frozen
 
 SCHEMES = ("euler", "milstein", "taylor1.5")
 _MOST_JUMPS = 3

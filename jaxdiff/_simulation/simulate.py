@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdiff._densities import stationary
+from jaxdiff._densities.exact import exact_law
 from jaxdiff._errors import DataError, ModelError, require_choice, require_count
 from jaxdiff._models.diffusion import Diffusion, domain, is_valid, offered, require_model, uses_time
 from jaxdiff._models.jumps import JumpDiffusion
-from jaxdiff._numerics.precision import as_float, is_traced
 from jaxdiff._simulation import schemes
-from jaxdiff._transitions import stationary
-from jaxdiff._transitions.exact import exact_law
+from jaxdiff._tracing.precision import as_float, is_traced
 
 _SUBSTEPS = 32
 _MAX_VALUES = 10**9

@@ -12,7 +12,7 @@ from jaxdiff._data.dataset import Dataset, dataset
 from jaxdiff._models import diffusion as coefficients
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.jumps import JumpDiffusion, all_jump_rates
-from jaxdiff._numerics.compiled import compiled
+from jaxdiff._tracing.compiled import compiled
 from jaxdiff.plot._axes import axes, labelled, with_legend
 
 _POINTS = 80

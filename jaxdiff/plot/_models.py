@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxdiff._densities import stationary
+from jaxdiff._densities.density import Density
+from jaxdiff._densities.functions import log_density, stationary_log_density
 from jaxdiff._errors import ModelError, require_choice
-from jaxdiff._numerics.compiled import compiled
-from jaxdiff._transitions import stationary
-from jaxdiff._transitions.density import Density
-from jaxdiff._transitions.functions import log_density, stationary_log_density
-from jaxdiff._transitions.moments import Statistics, conditional_statistics
+from jaxdiff._moments.conditional import Statistics, conditional_statistics
+from jaxdiff._tracing.compiled import compiled
 from jaxdiff.plot._axes import axes, labelled, with_legend
 
 _stationary_quadrature = compiled(stationary.quadrature)

@@ -4,7 +4,7 @@ import threading
 import pytest
 
 import jaxdiff as jd
-from jaxdiff._data import fred
+from jaxdiff._reading import fred
 
 TABLE = b"observation_date,DGS1\n2020-01-01,1.5\n2020-02-01,2.5\n"
 

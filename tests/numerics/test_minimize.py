@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiff._numerics.minimize import Objective, minimize
+from jaxdiff._optimize.minimize import Objective, minimize
 
 
 class Rosenbrock(Objective):

@@ -1,0 +1,1 @@
+"""Transition densities, and the likelihoods that they give."""

@@ -1,0 +1,42 @@
+"""The transition law in closed form."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxdiff._densities.density import Density
+from jaxdiff._errors import ModelError
+from jaxdiff._laws.law import Law
+from jaxdiff._laws.transitions import Sample
+from jaxdiff._models.diffusion import Diffusion, offered, uses_time
+
+
+def exact_law(model: Diffusion, dt: Array, t0: Array) -> Law:
+    law = offered(model, "_law")
+    if law is None:
+        raise ModelError(
+            f"{type(model).__name__} has no transition law in closed form. Leave the density "
+            "out, or use Expansion()."
+        )
+    return law(dt, t0)
+
+
+class Exact(Density):
+    """The model's own transition law, where it has one in closed form."""
+
+    def _log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+        return exact_law(model, dt, t0).log_density(x, x0)
+
+    def _tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+        return exact_law(model, dt, t0).tails(x, x0)
+
+    def _prepare(self, model: Diffusion, sample: Sample) -> Any:
+        if uses_time(model) or not sample.regular:
+            return sample
+        return sample.dt, sample.t0[0], exact_law(model, sample.dt, sample.t0[0]).summarize(sample)
+
+    def _total(self, model: Diffusion, prepared: Any) -> Array:
+        if isinstance(prepared, Sample):
+            return super()._total(model, prepared)
+        dt, t0, summary = prepared
+        return exact_law(model, dt, t0).total(summary)

@@ -1,0 +1,122 @@
+"""The public log-densities and likelihoods."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdiff._data.observations import Observations, as_sample
+from jaxdiff._densities.density import Density, Likelihood
+from jaxdiff._densities.exact import Exact
+from jaxdiff._densities.expansion import Expansion
+from jaxdiff._densities.fokker_planck import FokkerPlanck
+from jaxdiff._densities.stationary import log_stationary
+from jaxdiff._errors import ModelError
+from jaxdiff._models.broadcast import broadcast
+from jaxdiff._models.diffusion import Diffusion, domain, is_valid, offered, require_model
+from jaxdiff._models.jumps import JumpDiffusion
+from jaxdiff._tracing.precision import as_float, require_x64
+
+
+def choose_density(model: Diffusion, density: Density | None) -> Density:
+    require_x64()
+    require_model(model)
+    if density is None and isinstance(model, JumpDiffusion):
+        density = FokkerPlanck()
+    elif density is None:
+        density = Exact() if offered(model, "_law") else Expansion()
+    if not isinstance(density, Density):
+        raise ModelError(f"Expected a density, such as jaxdiff.Euler(), but got {density!r:.60}.")
+    density._check(model)
+    return density
+
+
+@eqx.filter_jit
+def _log_density(density: Density, model: Diffusion, *arguments: Array) -> Array:
+    def flat(model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+        states = domain(model)
+        possible = states.contains(x) & states.contains(x0) & (dt > 0) & is_valid(model)
+        step = jnp.where(dt > 0, dt, 1.0)
+        value = density._log_density(model, states.sanitize(x), states.sanitize(x0), step, t0)
+        return jnp.where(jnp.isnan(x + x0 + dt), jnp.nan, jnp.where(possible, value, -jnp.inf))
+
+    return broadcast(flat, model, *arguments)
+
+
+def log_density(
+    model: Diffusion, x: Any, x0: Any, dt: Any, *, t0: Any = 0.0, density: Density | None = None
+) -> Array:
+    """The log-density of moving from `x0` at time `t0` to `x` at time `t0 + dt`.
+
+    It is −inf outside the model's domain, and for parameters outside their bounds. The default
+    density is the exact law where the model has one, `FokkerPlanck()` for jumps, and
+    else `Expansion(2)`.
+    """
+    return _log_density(choose_density(model, density), model, *map(as_float, (x, x0, dt, t0)))
+
+
+@eqx.filter_jit
+def _log_likelihood(density: Density, model: Diffusion, observations: Observations) -> Array:
+    def one(model: Diffusion, _: Array) -> Array:
+        likelihood = Likelihood(density, model, as_sample(observations))
+        total = likelihood(model)
+        return jnp.where(likelihood.is_resolved(model) | (total == -jnp.inf), total, jnp.nan)[None]
+
+    return broadcast(one, model, jnp.zeros(()))
+
+
+def log_likelihood(
+    model: Diffusion, observations: Observations, *, density: Density | None = None
+) -> Array:
+    """The sum of the transitions' log-densities: the likelihood given the first observation.
+
+    It is NaN, rather than wrong, when the density's `nodes` are too few for the data's range.
+    """
+    return _log_likelihood(choose_density(model, density), model, observations)
+
+
+@eqx.filter_jit
+def tails(density: Density, model: Diffusion, *arguments: Array) -> Array:
+    """P(X ≤ x) and P(X > x) for the arguments x, x0, dt and t0, on a new last axis."""
+
+    def flat(model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+        states = domain(model)
+        inside = density._tails(model, states.sanitize(x), states.sanitize(x0), dt, t0)
+        outside = jnp.stack([x >= states.upper, x <= states.lower], axis=-1)
+        both = jnp.where(states.contains(x)[:, None], jnp.clip(inside, 0, 1), outside)
+        defined = states.contains(x0) & (dt > 0) & is_valid(model) & ~jnp.isnan(x)
+        return jnp.where(defined[:, None], both, jnp.nan)
+
+    return broadcast(flat, model, *arguments)
+
+
+def cdf(
+    model: Diffusion, x: Any, x0: Any, dt: Any, *, t0: Any = 0.0, density: Density | None = None
+) -> Array:
+    """The probability of being at or below `x` after `dt`, from `x0` at time `t0`.
+
+    It is NaN for a start outside the domain, and for parameters outside their bounds.
+    """
+    return tails(choose_density(model, density), model, *map(as_float, (x, x0, dt, t0)))[..., 0]
+
+
+@eqx.filter_jit
+def _stationary_log_density(model: Diffusion, x: Array) -> Array:
+    def flat(model: Diffusion, x: Array) -> Array:
+        states = domain(model)
+        value = log_stationary(model, states.sanitize(x))
+        value = jnp.where(states.contains(x) & is_valid(model), value, -jnp.inf)
+        return jnp.where(jnp.isnan(x), jnp.nan, value)
+
+    return broadcast(flat, model, x)
+
+
+def stationary_log_density(model: Diffusion, x: Any) -> Array:
+    """The log-density of the law that the process settles into.
+
+    It is NaN where the parameters allow no stationary law, as for `GeometricBrownian`. A model
+    that depends on time has none at any parameters, and raises a `ModelError`.
+    """
+    require_model(model)
+    return _stationary_log_density(model, as_float(x))

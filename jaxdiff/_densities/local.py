@@ -1,0 +1,88 @@
+"""Approximations from the coefficients, and their derivatives, at the start of the step."""
+
+import abc
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdiff._densities.density import Density
+from jaxdiff._laws.autoregression import normal_log_density, normal_tails
+from jaxdiff._models.diffusion import Diffusion, derivatives_of, drift, volatility, with_slope
+from jaxdiff._numerics.special import exprel
+
+
+class NormalDensity(Density):
+    """A Gaussian approximation. Where its variance is not positive the log-density is −inf."""
+
+    @abc.abstractmethod
+    def _mean_and_variance(
+        self, model: Diffusion, x0: Array, dt: Array, t0: Array
+    ) -> tuple[Array, Array]: ...
+
+    def _log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+        mean, variance = self._mean_and_variance(model, x0, dt, t0)
+        value = normal_log_density(x, mean, jnp.where(variance <= 0, 1.0, variance))
+        return jnp.where(variance <= 0, -jnp.inf, value)
+
+    def _tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+        return normal_tails(x, *self._mean_and_variance(model, x0, dt, t0))
+
+
+class Euler(NormalDensity):
+    """Gaussian, with the drift and diffusion frozen at x0. Its bias is of the order of the step."""
+
+    def _mean_and_variance(
+        self, model: Diffusion, x0: Array, dt: Array, t0: Array
+    ) -> tuple[Array, Array]:
+        return x0 + drift(model, x0, t0) * dt, volatility(model, x0, t0) ** 2 * dt
+
+
+class ShojiOzaki(NormalDensity):
+    """Local linearisation of the drift, with the diffusion frozen at x0. Exact for `Vasicek`."""
+
+    def _mean_and_variance(
+        self, model: Diffusion, x0: Array, dt: Array, t0: Array
+    ) -> tuple[Array, Array]:
+        mu, mu_x, mu_xx, mu_t = derivatives_of(lambda x, t: drift(model, x, t), x0, t0)
+        variance = volatility(model, x0, t0) ** 2
+        trend = (mu_t + variance * mu_xx / 2) * dt**2 * exprel(mu_x * dt, 2)
+        return x0 + mu * dt * exprel(mu_x * dt) + trend, variance * dt * exprel(2 * mu_x * dt)
+
+
+class Kessler(NormalDensity):
+    """Gaussian, with the first two raw moments expanded to the second order in the step."""
+
+    def _mean_and_variance(
+        self, model: Diffusion, x0: Array, dt: Array, t0: Array
+    ) -> tuple[Array, Array]:
+        mu, mu_x, mu_xx, mu_t = derivatives_of(lambda x, t: drift(model, x, t), x0, t0)
+        v, v_x, v_xx, v_t = derivatives_of(lambda x, t: volatility(model, x, t) ** 2, x0, t0)
+        second = (mu_t + mu * mu_x + v * mu_xx / 2) * dt**2 / 2
+        variance = v * dt + (v_t + mu * v_x + v * v_xx / 2 + 2 * v * mu_x) * dt**2 / 2
+        return x0 + mu * dt + second, variance - second * (2 * mu * dt + second)
+
+
+class Elerian(Density):
+    """The law of one Milstein step, x0 + μ·dt + σW + σσₓ(W² − dt)/2. It is bounded on one side."""
+
+    def _roots(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> tuple:
+        """The two standard normal draws that lead to x, |dx/dZ| there, and if there are any."""
+        sigma, sigma_x = with_slope(lambda x: volatility(model, x, t0), x0)
+        scale, bend = sigma * jnp.sqrt(dt), sigma_x * jnp.sqrt(dt)
+        bend = jnp.where(jnp.abs(bend) < 1e-30, 1e-30, bend)  # the second draw is then out of reach
+        target = (x - x0 - drift(model, x0, t0) * dt) / scale + bend / 2
+        reached = 1 + 2 * bend * target > 0
+        root = jnp.sqrt(jnp.where(reached, 1 + 2 * bend * target, 1.0))
+        return 2 * target / (1 + root), -(1 + root) / bend, scale * root, reached
+
+    def _log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+        near, far, slope, reached = self._roots(model, x, x0, dt, t0)
+        value = normal_log_density(near, jnp.zeros(()), jnp.ones(())) - jnp.log(slope)
+        return jnp.where(reached, value + jnp.log1p(jnp.exp((near**2 - far**2) / 2)), -jnp.inf)
+
+    def _tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+        near, far, _, reached = self._roots(model, x, x0, dt, t0)
+        standard = jnp.zeros(()), jnp.ones(())
+        outside = normal_tails(-jnp.abs(far), *standard)[:, :1] * jnp.sign(far)[:, None]
+        tails = normal_tails(near, *standard) + outside * jnp.array([[1.0, -1.0]])
+        return jnp.where(reached[:, None], tails, jnp.stack([far > 0, far < 0], axis=-1))

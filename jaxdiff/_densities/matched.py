@@ -1,0 +1,50 @@
+"""Densities that match the conditional mean and variance."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdiff._densities.density import Density
+from jaxdiff._densities.local import NormalDensity
+from jaxdiff._errors import ModelError
+from jaxdiff._laws.autoregression import normal_log_density, normal_tails
+from jaxdiff._models.diffusion import Diffusion, domain, uses_time
+from jaxdiff._moments.conditional import mean_and_variance
+
+
+class _Matched(Density):
+    def _check(self, model: Diffusion) -> None:
+        """Jumps are welcome: the moments allow for them."""
+
+    def _rows_at_once(self, model: Diffusion) -> int:
+        return 64 if uses_time(model) else super()._rows_at_once(model)
+
+
+class Gaussian(_Matched, NormalDensity):
+    """Gaussian with the model's conditional mean and variance: a consistent quasi-likelihood."""
+
+    def _mean_and_variance(
+        self, model: Diffusion, x0: Array, dt: Array, t0: Array
+    ) -> tuple[Array, Array]:
+        return mean_and_variance(model, x0, dt, t0)
+
+
+class Lognormal(_Matched):
+    """Lognormal with the model's conditional mean and variance (Fergusson and Platen, 2015)."""
+
+    def _check(self, model: Diffusion) -> None:
+        if domain(model).lower < 0:
+            raise ModelError(
+                f"Lognormal() needs a positive process, which {type(model).__name__} is not. Use "
+                "Gaussian()."
+            )
+
+    def _of_log(self, model: Diffusion, x0: Array, dt: Array, t0: Array) -> tuple[Array, Array]:
+        mean, variance = mean_and_variance(model, x0, dt, t0)
+        spread = jnp.log1p(variance / mean**2)
+        return jnp.log(mean) - spread / 2, spread
+
+    def _log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+        return normal_log_density(jnp.log(x), *self._of_log(model, x0, dt, t0)) - jnp.log(x)
+
+    def _tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+        return normal_tails(jnp.log(x), *self._of_log(model, x0, dt, t0))

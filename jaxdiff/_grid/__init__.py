@@ -1,0 +1,1 @@
+"""The generator on a grid, for densities, moments and prices alike."""

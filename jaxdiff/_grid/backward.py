@@ -1,0 +1,55 @@
+"""Expectations on the grid, by its backward equation: for moments and for prices."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdiff._grid import grid, jump_grid
+from jaxdiff._grid.grid import Cells
+from jaxdiff._grid.stepping import DIAGONAL, solve_chain, step_back
+from jaxdiff._models.diffusion import Diffusion, domain, drift, uses_time
+from jaxdiff._models.jumps import JumpDiffusion
+from jaxdiff._numerics import linalg
+from jaxdiff._tracing.precision import frozen
+
+
+def nodes_around(
+    model: Diffusion, low: Array, high: Array, dt: Array, t0: Array, cells: int
+) -> Array:
+    """A grid that holds the paths of length `dt` from anywhere between two states."""
+    # From next to a boundary, the march alone would not get out to where the drift takes the paths.
+    states = jnp.stack([low, high])
+    pushed = states + drift(model, states, t0) * dt / 1000
+    lines = domain(model).to_line(frozen(jnp.append(states, pushed)))
+    ends = jnp.stack([jnp.nanmin(lines), jnp.nanmax(lines)])
+    if isinstance(model, JumpDiffusion):
+        ends = jump_grid.widened(model, ends, dt, t0)
+    ends = grid.margins(model, ends, dt, t0)[:, -1]
+    return grid.lay_out(model, ends[0], ends[1], cells, dt, t0 + dt / 2)
+
+
+def expect(
+    model: Diffusion,
+    nodes: Array,
+    values: Array,
+    killing: Array,
+    span: tuple[Array, Array],
+    steps: int,
+) -> Array:
+    """E[exp(−∫killing)·values at the end of the span], from each node at its start."""
+
+    def solver(t: Array, h: Array) -> Callable[[Array], Array]:
+        down, up, _ = Cells.of(model, nodes, t).chain()
+        if not isinstance(model, JumpDiffusion):
+            return lambda right: solve_chain(down, up, killing, h, right)
+        generator = jump_grid.dense(down, up, killing + jump_grid.intensity(model, nodes, t))
+        generator += jump_grid.arrivals(model, nodes, t)
+        inverse = linalg.inverse(jnp.eye(nodes.size) - h * generator)
+        return lambda right: inverse @ right
+
+    times = jnp.linspace(span[1], span[0], steps + 1)
+    if uses_time(model):
+        return step_back(lambda t, h, right: solver(t, h)(right), values, times)
+    solve = solver(span[0], DIAGONAL * (times[0] - times[1]))
+    return step_back(lambda t, h, right: solve(right), values, times)

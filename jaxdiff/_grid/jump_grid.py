@@ -1,0 +1,81 @@
+"""The jump part of the generator on the grid."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdiff._grid.grid import Cells, Stencil
+from jaxdiff._models.diffusion import coefficient, domain
+from jaxdiff._models.jumps import JumpDiffusion, sizes_at
+from jaxdiff._numerics import linalg
+from jaxdiff._tracing.precision import frozen
+
+_SQUARINGS = 11
+
+
+def intensity(model: JumpDiffusion, line: Array, t: Array) -> Array:
+    return coefficient(model, "jump_intensity", domain(model).from_line(line), t)
+
+
+def widened(model: JumpDiffusion, ends: Array, dt: Array, t: Array) -> Array:
+    """A range of the unbounded coordinate, with room for the jumps that `dt` is likely to hold."""
+    model, ends, dt, t = frozen((model, ends, dt, t))
+    states = domain(model)
+
+    def farthest(line: Array, sign: Array) -> Array:
+        x = states.from_line(line)
+        sizes, weights = sizes_at(model, x, t)
+        counted = (weights > 1e-8) & states.contains(x + sizes)
+        return jnp.max(jnp.where(counted, sign * (states.to_line(x + sizes) - line), 0.0))
+
+    signs = jnp.array([-1.0, 1.0])
+    reach = jax.vmap(farthest)(ends, signs)
+    reach *= jnp.minimum(1.5 + 3 * jnp.sqrt(intensity(model, ends, t) * dt), 8)
+    return ends + signs * jnp.where(states.bounded, jnp.minimum(reach, 8.0), reach)
+
+
+def spline(nodes: Array, line: Array) -> Stencil:
+    """Cubic B-spline weights: positive, and smooth enough in `line` for a Hessian."""
+    position = jnp.interp(line, nodes, jnp.arange(nodes.size, dtype=float))
+    cell = jnp.floor(position)
+    u, v = position - cell, 1 - position + cell
+    weights = jnp.stack([v**3, 4 - 6 * u**2 + 3 * u**3, 4 - 6 * v**2 + 3 * v**3, u**3], axis=-1) / 6
+    near = jnp.clip(cell.astype(int)[:, None] + np.arange(-1, 3)[None], 0, nodes.size - 1)
+    return Stencil(near, weights)
+
+
+def arrivals(model: JumpDiffusion, nodes: Array, t: Array) -> Array:
+    """The rate of jumps from each node to each node. A jump past the grid stops at its end."""
+    states = domain(model)
+    x = states.from_line(nodes)
+
+    def row(start: Array) -> Array:
+        sizes, weights = sizes_at(model, start, t, 256)
+        near = spline(nodes, states.to_line(jnp.clip(start + sizes, x[0], x[-1])))
+        return jnp.zeros(nodes.size).at[near.nodes].add(weights[:, None] * near.weight)
+
+    return intensity(model, nodes, t)[:, None] * jax.vmap(row)(x)
+
+
+def dense(down: Array, up: Array, killing: Array) -> Array:
+    """A chain's generator as a matrix."""
+    return jnp.diag(down[1:], -1) + jnp.diag(up[:-1], 1) - jnp.diag(down + up + killing)
+
+
+def transitions(model: JumpDiffusion, nodes: Array, dt: Array) -> tuple[Array, Array, Array]:
+    """Probabilities from node to node: of all paths, and of those with no jump; and node lengths.
+
+    Squaring a short implicit step keeps them positive, however stiff the cells at a boundary.
+    """
+    t = jnp.zeros(())
+    down, up, length = Cells.of(model, nodes, t).chain()
+    calm = dense(down, up, intensity(model, nodes, t))
+    generators = jnp.stack([calm + arrivals(model, nodes, t), calm])
+    short = jax.vmap(linalg.inverse)(jnp.eye(nodes.size)[None] - generators * dt / 2**_SQUARINGS)
+
+    def square(matrix: Array, _: None) -> tuple[Array, None]:
+        return matrix @ matrix, None
+
+    whole = jax.lax.scan(square, short, length=_SQUARINGS)[0]
+    return whole[0], whole[1], length

@@ -1,0 +1,90 @@
+"""Monotone maps of the positive half-line, and the law of a mapped process."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdiff._laws.law import Law
+from jaxdiff._laws.transitions import Sample
+
+
+class Map(eqx.Module):
+    @abc.abstractmethod
+    def __call__(self, x: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def inverse(self, y: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def log_slope(self, x: Array) -> Array:
+        """The logarithm of the derivative's size."""
+
+    @property
+    def has_parameters(self) -> bool:
+        return False
+
+    def on(self, sample: Sample) -> Sample:
+        return sample._replace(x0=self(sample.x0), x=self(sample.x))
+
+
+class Logarithm(Map):
+    def __call__(self, x: Array) -> Array:
+        return jnp.log(x)
+
+    def inverse(self, y: Array) -> Array:
+        return jnp.exp(y)
+
+    def log_slope(self, x: Array) -> Array:
+        return -jnp.log(x)
+
+
+class Power(Map):
+    """x^exponent. A Python number is a constant of the model, and an array is estimated."""
+
+    exponent: Array | int
+
+    def __call__(self, x: Array) -> Array:
+        return x**self.exponent
+
+    def inverse(self, y: Array) -> Array:
+        return y ** (1 / self.exponent)
+
+    def log_slope(self, x: Array) -> Array:
+        return jnp.log(jnp.abs(self.exponent)) + (self.exponent - 1) * jnp.log(x)
+
+    @property
+    def has_parameters(self) -> bool:
+        return eqx.is_array(self.exponent)
+
+
+class MappedLaw(Law):
+    """The law of X when `map(X)` follows `base`."""
+
+    base: Law
+    map: Map
+
+    def log_density(self, x: Array, x0: Array) -> Array:
+        return self.base.log_density(self.map(x), self.map(x0)) + self.map.log_slope(x)
+
+    def tails(self, x: Array, x0: Array) -> Array:
+        tails = self.base.tails(self.map(x), self.map(x0))
+        return jnp.where(
+            self.map(jnp.array(2.0)) > self.map(jnp.array(1.0)), tails, tails[..., ::-1]
+        )
+
+    def path(self, key: Array, x0: Array, n: int) -> Array:
+        return self.map.inverse(self.base.path(key, self.map(x0), n))
+
+    def summarize(self, sample: Sample) -> Any:
+        if self.map.has_parameters:
+            return sample
+        jacobian = jnp.sum(sample.weight * self.map.log_slope(sample.x))
+        return self.base.summarize(self.map.on(sample)), jacobian
+
+    def total(self, summary: Any) -> Array:
+        if self.map.has_parameters:
+            return super().total(summary)
+        return self.base.total(summary[0]) + summary[1]

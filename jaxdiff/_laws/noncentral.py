@@ -1,0 +1,135 @@
+"""The noncentral χ² law of the square-root process."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdiff._laws.law import Law
+from jaxdiff._laws.transitions import Sample
+from jaxdiff._numerics import chebyshev
+from jaxdiff._numerics.bessel import log_ive
+from jaxdiff._numerics.gamma import gamma
+from jaxdiff._numerics.quadrature import half_line
+
+_NODE_ROOT = 8  # 64 nodes stand in for the data in a sum of Bessel functions
+
+
+class _Statistics(NamedTuple):
+    """The functions of the data in which the square-root law's log-density is linear."""
+
+    n: Array
+    move_squared: Array  # (√x − √x0)²
+    move_by_root: Array  # (√x − √x0)·√x0
+    x0: Array
+    log_x: Array
+
+    @classmethod
+    def of(cls, x: Array, x0: Array) -> "_Statistics":
+        root = jnp.sqrt(x0)
+        move = jnp.sqrt(x) - root
+        return cls(jnp.ones_like(x), move**2, move * root, x0, jnp.log(x))
+
+
+class SquareRoot(Law):
+    """2·rate·X is noncentral χ² with 2(order + 1) degrees of freedom.
+
+    Its noncentrality is 2·rate·x0·exp(log_decay): Aït-Sahalia (1999), equation 20.
+    """
+
+    order: Array
+    rate: Array
+    log_decay: Array
+
+    def _elementary(self, data: _Statistics) -> Array:
+        """log c − (√u − √v)² + q·log(2v), expanded so that nothing cancels at short steps."""
+        pull = -jnp.expm1(self.log_decay / 2)
+        square = data.move_squared + pull * (2 * data.move_by_root + pull * data.x0)
+        log_rate = jnp.log(self.rate)
+        constant = log_rate + self.order * (log_rate + math.log(2))
+        return data.n * constant - self.rate * square + self.order * data.log_x
+
+    def _bessel(self, log_level: Array) -> Array:
+        """log(I_q(z)·e^(−z)/z^q), where `log_level` is log √(x·x0). It is smooth at z = 0."""
+        log_z = jnp.log(2 * self.rate) + self.log_decay / 2 + log_level
+        log_z = jnp.maximum(log_z, -300.0)  # z itself would underflow
+        return log_ive(self.order, log_z) - self.order * log_z
+
+    def log_density(self, x: Array, x0: Array) -> Array:
+        data = _Statistics.of(x, x0)
+        return self._elementary(data) + self._bessel((data.log_x + jnp.log(x0)) / 2)
+
+    def tails(self, x: Array, x0: Array) -> Array:
+        """The density integrated outward from x, away from the mode, on the scale of its decay.
+
+        Unlike the Poisson series, this costs the same at any noncentrality.
+        """
+        u, v = self.rate * x0 * jnp.exp(self.log_decay), self.rate * x
+        shape = self.order + 1
+        radius = jnp.sqrt(shape**2 + 4 * u * v)
+        slope = (shape + radius) / 2 - v  # of log(x·density) in log x, roughly
+        scale = jax.lax.stop_gradient(1 / (jnp.abs(slope) + jnp.sqrt(v / 2)))
+        below = slope > 0
+
+        def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+            # Down in log x, where the density ends as a power; up in √x, where it is Gaussian.
+            t = scale * node[0]
+            shift = jnp.where(below, -t, 2 * jnp.log1p(t / 2))
+            log_x = jnp.log(x) + shift
+            data = _Statistics.of(jnp.maximum(x * jnp.exp(shift), 1e-300), x0)._replace(log_x=log_x)
+            log_mass = self._elementary(data) + self._bessel((log_x + jnp.log(x0)) / 2) + log_x
+            return total + node[1] * jnp.exp(log_mass - jnp.where(below, 0.0, shift / 2)), None
+
+        tail = scale * jax.lax.scan(add, jnp.zeros_like(slope), half_line())[0]
+        return jnp.stack([jnp.where(below, tail, 1 - tail), jnp.where(below, 1 - tail, tail)], -1)
+
+    def path(self, key: Array, x0: Array, n: int) -> Array:
+        """No random term depends on the state, so all are drawn in bulk.
+
+        For d > 1, χ²_d(λ) = χ²_(d−1) + (Z + √λ)². Otherwise it is χ²_d plus twice a gamma variate
+        whose shape is Poisson(λ/2). That part is 0 if the Poisson process's first arrival E is
+        later than λ/2, and else χ²_2(λ − 2E), to which the first rule applies.
+        """
+        keys, split = jax.random.split(key, 4), self.order > -0.45
+        central = 2 * gamma(keys[0], self.order + jnp.where(split, 0.5, 1.0), (n,))
+        arrival, second = jax.lax.cond(
+            split,
+            lambda: (jnp.zeros(n), jnp.zeros(n)),
+            lambda: (
+                2 * jax.random.exponential(keys[1], (n,)),
+                jax.random.normal(keys[2], (n,)) ** 2,
+            ),
+        )
+
+        def step(x: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+            scale, decay, normal, central, arrival, second = row
+            left = scale * decay * x - arrival
+            shifted = (normal + jnp.sqrt(jnp.maximum(left, 1e-300))) ** 2 + second
+            x = jnp.maximum((central + jnp.where(left >= 0, shifted, 0.0)) / scale, 1e-300)
+            return x, x
+
+        numbers = (jnp.broadcast_to(v, n) for v in (2 * self.rate, jnp.exp(self.log_decay)))
+        rows = (*numbers, jax.random.normal(keys[3], (n,)), central, arrival, second)
+        return jax.lax.scan(step, x0, rows)[1]
+
+    def summarize(self, sample: Sample) -> tuple[_Statistics, Array, Array]:
+        """Five sums, and weighted nodes for the Bessel term: a pass then costs the same at any n.
+
+        The nodes are spread in log(level + offset). The offset, where z is near 1, keeps that
+        range short when the series comes arbitrarily close to zero.
+        """
+        each = _Statistics.of(sample.x, sample.x0)
+        sums = _Statistics(*(jnp.sum(sample.weight * column) for column in each))
+        offset = jax.lax.stop_gradient(sums.move_squared / sums.n / 2)
+        position = jnp.log(jnp.sqrt(sample.x) * jnp.sqrt(sample.x0) + offset)
+        low = jax.lax.stop_gradient(jnp.min(position))
+        half = jax.lax.stop_gradient(jnp.max(position) - low) / 2 + 1e-3
+        weights = chebyshev.node_weights((position - low) / half - 1, sample.weight, _NODE_ROOT)
+        levels = jnp.exp(low + half * (chebyshev.nodes(_NODE_ROOT**2) + 1)) - offset
+        return sums, jnp.log(levels), weights
+
+    def total(self, summary: tuple[_Statistics, Array, Array]) -> Array:
+        sums, log_levels, weights = summary
+        return self._elementary(sums) + jnp.sum(weights * self._bessel(log_levels))

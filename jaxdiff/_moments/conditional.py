@@ -1,0 +1,130 @@
+"""Conditional moments of any model: by the moment generator, a Gaussian law, or the grid."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdiff._errors import require_count
+from jaxdiff._grid import grid
+from jaxdiff._grid.backward import expect, nodes_around
+from jaxdiff._laws.autoregression import Autoregression
+from jaxdiff._models.broadcast import broadcast
+from jaxdiff._models.confined import confined
+from jaxdiff._models.diffusion import Diffusion, domain, offered, require_model, uses_time
+from jaxdiff._moments import polynomial
+from jaxdiff._moments.polynomial import shifted
+from jaxdiff._tracing.batching import each_transition
+from jaxdiff._tracing.precision import as_float
+
+MAX_ORDER = 32
+_CELLS = 192
+_STEPS = 12
+_TOLERANCE = 1e-3
+
+
+def _on_grid(model: Diffusion, x0: Array, dt: Array, t0: Array, order: int) -> Array:
+    """The moments of the change, from one grid; NaN where its ends or its cells matter."""
+    model = confined(model, jnp.min(x0), jnp.max(x0), dt, t0)
+    states = domain(model)
+    # Powers weigh the tails, so leave them the room of a longer step.
+    nodes = nodes_around(model, jnp.min(x0), jnp.max(x0), (1 + order / 4) * dt, t0, _CELLS)
+    centre, fine = jnp.mean(x0), grid.bisect(nodes)
+
+    def on(points: Array) -> tuple[Array, Array]:
+        x = states.from_line(points) - centre
+        powers = jnp.stack([x**k for k in range(1, order + 1)], axis=1)
+        rim = np.abs(np.linspace(-1, 1, points.size)) > 0.98
+        # The end of a grid that stops at a boundary cuts nothing off.
+        rim &= jnp.where(x < 0, jnp.isinf(states.lower), jnp.isinf(states.upper))
+        columns = jnp.column_stack([powers, rim[:, None] * jnp.abs(powers)])
+        means = expect(model, points, columns, jnp.zeros(points.size), (t0, t0 + dt), _STEPS)
+        return shifted(means[:, :order] - powers, -x, mass=0.0), means[:, order:]
+
+    coarse, (finer, rim) = on(nodes)[0], on(fine)
+    read = grid.Stencil.of(nodes, states.to_line(x0))
+    moments = read(grid.richardson(coarse, finer[::2]))
+    spread = jnp.sqrt(moments[:, 1:2]) if order > 1 else jnp.abs(x0)[:, None]
+    sizes = jnp.abs(moments) + spread ** np.arange(1, order + 1)[None]
+    cut = read(rim[::2]) > _TOLERANCE * sizes
+    # What is left after Richardson's rule is about the square of what it removed.
+    rough = (jnp.abs(read(finer[::2] - coarse)) > _TOLERANCE**0.5 * sizes)[:, :2].any(axis=1)
+    return jnp.where(cut | rough[:, None], jnp.nan, moments)
+
+
+def _gaussian(law: Autoregression, x0: Array, order: int) -> Array:
+    mean = law.intercept + (law.slope - 1) * x0
+    moments = [jnp.ones_like(mean), mean]
+    for k in range(1, order):
+        moments.append(mean * moments[k] + k * law.variance * moments[k - 1])
+    return jnp.stack(moments[1:], axis=-1)
+
+
+def moments_of_change(
+    model: Diffusion, x0: Array, dt: Array, t0: Array, order: int, shared: bool = True
+) -> Array:
+    """E[(X − x0)^k] for k = 1, ..., order. With `shared`, the x0 are one series' values."""
+    x0 = jnp.broadcast_to(x0, jnp.broadcast_shapes(x0.shape, dt.shape, t0.shape, (1,)))
+    if polynomial.is_polynomial(model, order):
+        return polynomial.moments_of_change(model, x0, dt, order, shared)
+    closed_form = offered(model, "_law")
+    if closed_form and isinstance(law := closed_form(dt, t0), Autoregression):
+        return _gaussian(law, x0, order)
+    if shared and not dt.ndim and not uses_time(model):
+        return _on_grid(model, x0, dt, jnp.zeros(()), order)
+    return each_transition(
+        lambda x0, dt, t0: _on_grid(model, x0[None], dt, t0, order)[0], x0, dt, t0
+    )
+
+
+def mean_and_variance(model: Diffusion, x0: Array, dt: Array, t0: Array) -> tuple[Array, Array]:
+    first, second = moments_of_change(model, x0, dt, t0, 2).T
+    return x0 + first, second - first**2
+
+
+def check_order(order: int) -> int:
+    return require_count("The order", order, MAX_ORDER)
+
+
+@eqx.filter_jit
+def _of_change(model: Diffusion, order: int, *arguments: Array) -> Array:
+    def flat(model: Diffusion, x0: Array, dt: Array, t0: Array) -> Array:
+        states = domain(model)
+        inside = jnp.where(x0 == states.lower, x0 + 1e-100, x0)  # a path may start from 0
+        moments = moments_of_change(model, inside, dt, t0, order, shared=False)
+        return jnp.where((states.contains(inside) & (dt >= 0))[:, None], moments, jnp.nan)
+
+    require_model(model)
+    return broadcast(flat, model, *arguments)
+
+
+def conditional_moments(
+    model: Diffusion, x0: Any, dt: Any, *, t0: Any = 0.0, order: int = 4
+) -> Array:
+    """E[X], ..., E[X^order] after `dt`, from `x0` at time `t0`, on the last axis.
+
+    They are exact for polynomial and Gaussian models. For others they come from the generator on
+    a grid, and are NaN where its far tail decides them, as when a moment is infinite.
+    """
+    change = _of_change(model, check_order(order), *map(as_float, (x0, dt, t0)))
+    return shifted(change, jnp.broadcast_to(as_float(x0), change.shape[:-1]))
+
+
+class Statistics(NamedTuple):
+    mean: Array
+    variance: Array
+    skewness: Array
+    kurtosis: Array
+
+
+def conditional_statistics(model: Diffusion, x0: Any, dt: Any, *, t0: Any = 0.0) -> Statistics:
+    """The `mean`, `variance`, `skewness` and `kurtosis` (3 for a Gaussian) after `dt`.
+
+    Unlike differences of raw moments, they keep their digits at short steps.
+    """
+    change = _of_change(model, 4, *map(as_float, (x0, dt, t0)))
+    _, variance, third, fourth = jnp.moveaxis(shifted(change, -change[..., 0]), -1, 0)
+    mean = jnp.broadcast_to(as_float(x0), variance.shape) + change[..., 0]
+    return Statistics(mean, variance, third / variance**1.5, fourth / variance**2)

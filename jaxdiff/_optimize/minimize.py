@@ -1,0 +1,188 @@
+"""The one loop that runs every optimiser, with a stopping rule that has no units."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxdiff._optimize.newton import FLAT, Point, newton
+
+NEAR = 1e-3  # the decrement under which a search that no longer gains has arrived
+PATIENCE = 200  # Newton steps; other optimisers get a hundred times as many
+
+
+def with_jacobian(function: Callable[[Array], Array], position: Array) -> tuple[Array, Array]:
+    jacobian, value = jax.jacfwd(lambda u: (function(u),) * 2, has_aux=True)(position)
+    return value, jacobian
+
+
+def derivatives(function: Callable[[Array], Array], position: Array) -> tuple[Array, Array, Array]:
+    """The value, the gradient and the Hessian, in one pass."""
+
+    def first(u: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, gradient = jax.value_and_grad(function)(u)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(first, has_aux=True)(position)
+    return value, gradient, hessian
+
+
+class Objective(eqx.Module):
+    """A function of a vector, on the scale of a negative log-likelihood."""
+
+    @abc.abstractmethod
+    def __call__(self, position: Array) -> Array: ...
+
+    def derivatives(self, position: Array) -> tuple[Array, Array, Array]:
+        return derivatives(self, position)
+
+    def is_lost(self, position: Array) -> Array | bool:
+        """Whether a search that has come here has no minimum ahead of it."""
+        return False
+
+
+class Minimum(NamedTuple):
+    position: Array
+    value: Array
+    inverse_hessian: Array
+    point: Point  # the last evaluation, for telling what kind of end this is
+    steps: Array
+    arrived: Array
+
+
+class _Search(NamedTuple):
+    trial: Array
+    state: Any
+    best: Point
+    steps: Array
+    arrived: Array
+    stuck: Array
+
+
+def _inverse_hessian(point: Point) -> Array:
+    root = point.directions / point.scale[:, None]
+    return (root / point.curvatures[None, :]) @ root.T
+
+
+def _in_standard_errors(
+    optimizer: optax.GradientTransformation, objective: Objective, start: Array
+) -> optax.GradientTransformationExtraArgs:
+    """Run `optimizer` where the starting Hessian is the identity, so one learning rate fits all."""
+    origin = Point.of(start, *objective.derivatives(start))
+    sizes = jnp.sqrt(jnp.maximum(jnp.abs(origin.curvatures), 1e-8))
+    frame = origin.directions / jnp.outer(origin.scale, sizes)
+    inner: Any = optax.with_extra_args_support(optimizer)
+
+    def value_fn(v: Array) -> Array:
+        # A line search would take −inf for an improvement.
+        value = objective(start + frame @ v) - origin.value
+        return jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+    def init(params: Any) -> Any:
+        return jnp.zeros_like(params), inner.init(jnp.zeros_like(params))
+
+    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
+        v, inner_state = state
+        gradient, value = updates @ frame, extra["point"].value - origin.value
+        change, inner_state = inner.update(
+            gradient, inner_state, v, value=value, grad=gradient, value_fn=value_fn
+        )
+        return frame @ change, (v + change, inner_state)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _search(
+    objective: Objective,
+    start: Array,
+    optimizer: optax.GradientTransformation | None,
+    reach: tuple[float, ...],
+    tolerance: float,
+    patience: int,
+) -> Minimum:
+    safeguarded = newton(np.array(reach))
+    method: Any = (
+        safeguarded if optimizer is None else _in_standard_errors(optimizer, objective, start)
+    )
+    max_steps = patience if optimizer is None else 100 * patience
+
+    def advance(search: _Search) -> _Search:
+        value, gradient, hessian = objective.derivatives(search.trial)
+        point = Point.of(search.trial, value, gradient, hessian)
+        change, state = method.update(gradient, search.state, search.trial, point=point)
+        best = state.best if optimizer is None else point
+
+        lowest = best.curvatures[0]
+        # A curvature no larger than the gradient could be the gradient's own doing.
+        trusted = (lowest > jnp.linalg.norm(best.slopes)) | (tolerance > NEAR)
+        slowed = (best.decrement > search.best.decrement / 2) & (search.steps >= 0)
+        arrived = ((best.decrement < tolerance) & trusted) | (
+            (best.decrement < NEAR) & slowed & (lowest > -jnp.maximum(NEAR * best.decrement, FLAT))
+        )
+        trial = search.trial + change
+        stuck = ~jnp.isfinite(best.value) | jnp.all(trial == search.trial)
+        stuck |= objective.is_lost(best.position)
+        arrived &= jnp.isfinite(best.value)
+        return _Search(trial, state, best, search.steps + 1, arrived, stuck)
+
+    def going(search: _Search) -> Array:
+        return ~(search.arrived | search.stuck) & (search.steps < max_steps)
+
+    no = jnp.array(False)
+    nowhere: Any = safeguarded.init(start)
+    first = _Search(start, method.init(start), nowhere.best, jnp.array(-1), no, no)
+    end = jax.lax.while_loop(going, advance, first)
+    best = end.best
+    # The last Newton step is free, and squares the error.
+    last = best.step(best.moves)
+    near = max(NEAR, tolerance)
+    small = (best.decrement < near) & jnp.all(jnp.abs(last) < near * np.array(reach))
+    position = best.position + jnp.where(small & (best.curvatures[0] > 100 * FLAT), last, 0.0)
+    return Minimum(position, best.value, _inverse_hessian(best), best, end.steps, end.arrived)
+
+
+@eqx.filter_custom_jvp
+def _implicit(objective: Objective, start: Array, **settings: Any) -> Minimum:
+    return _search(objective, start, **settings)
+
+
+@_implicit.def_jvp
+def _implicit_jvp(primals: Any, tangents: Any, **settings: Any) -> tuple[Minimum, Minimum]:
+    """A minimum is differentiated by the implicit function theorem, not through the loop."""
+    objective, start = primals
+    found = _implicit(objective, start, **settings)
+    varying, constant = eqx.partition(
+        objective, jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=lambda t: t is None)
+    )
+
+    def local(data: Any, position: Array) -> tuple[Array, Array, Array]:
+        return eqx.combine(data, constant).derivatives(position)
+
+    direct = jax.jvp(lambda data: local(data, found.position), (varying,), (tangents[0],))[1]
+    shift = -found.inverse_hessian @ direct[1]
+    bend = direct[2] + jax.jvp(lambda u: local(varying, u), (found.position,), (shift,))[1][2]
+    inverse = -found.inverse_hessian @ bend @ found.inverse_hessian
+    rest = jax.tree.map(lambda _: None, found[3:])
+    return found, Minimum(shift, direct[0], inverse, *rest)
+
+
+def minimize(
+    objective: Objective,
+    start: Array,
+    *,
+    reach: tuple[float, ...],
+    optimizer: optax.GradientTransformation | None = None,
+    tolerance: float = 1e-6,
+    patience: int = PATIENCE,
+) -> Minimum:
+    """Minimise until the Newton decrement is under `tolerance`; by Newton's method by default."""
+    start = jax.lax.stop_gradient(start)
+    return _implicit(
+        objective, start, optimizer=optimizer, reach=reach, tolerance=tolerance, patience=patience
+    )

@@ -1,0 +1,1 @@
+"""Living with JAX: compiling, batching, and reading traced programs."""

@@ -1,0 +1,56 @@
+"""Large batches, a block at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+_BLOCK = 64
+
+
+def map_in_blocks(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
+    """`vmap` over `size` rows at once. Blocks are whole, since a remainder would compile again."""
+    count = len(jax.tree.leaves(rows)[0])
+    if count <= size:
+        return jax.vmap(function)(rows)
+    index = jnp.minimum(jnp.arange(count + -count % size), count - 1).reshape(-1, size)
+    results = jax.lax.map(lambda i: jax.vmap(function)(jax.tree.map(lambda v: v[i], rows)), index)
+    return jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:])[:count], results)
+
+
+def in_blocks_under_vmap(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function so that a user's `vmap` of it runs in blocks, on a CPU.
+
+    Then its temporaries stay in the processor's cache, and a loop waits only for the slowest row
+    of its own block.
+    """
+    if jax.default_backend() != "cpu":
+        return function(*arguments)
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    constants = []
+
+    def plain(arrays: Any) -> Any:
+        results, others = eqx.partition(function(*eqx.combine(arrays, rest)), eqx.is_array)
+        constants.append(others)
+        return results
+
+    blocked = jax.custom_batching.custom_vmap(plain)
+
+    @blocked.def_vmap
+    def _(_: int, is_batched: Any, arrays: Any) -> tuple[Any, Any]:
+        rows, shared = eqx.partition(arrays, is_batched[0])
+        results = map_in_blocks(lambda row: plain(eqx.combine(row, shared)), rows, _BLOCK)
+        return results, jax.tree.map(lambda _: True, results)
+
+    # A custom batching rule has no transpose, so derivatives take the plain route.
+    whole = jax.custom_jvp(lambda arrays: blocked(arrays))
+    whole.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+    return eqx.combine(whole(arrays), constants[0])
+
+
+def each_transition(function: Callable[..., Array], *arguments: Array) -> Array:
+    """Map a function that needs a lot of memory over transitions, a few at a time."""
+    return map_in_blocks(lambda row: function(*row), jnp.broadcast_arrays(*arguments), 16)
