@@ -8,11 +8,11 @@ import numpy as np
 import jaxdiff as jd
 from benchmarks import peers
 from benchmarks.timing import Row, each, timed
-from jaxdiff._data.observations import as_sample
+from jaxdiff._data.observations import as_transitions
 
 
 def _our_start(series: np.ndarray) -> np.ndarray:
-    start = jd.CIR(*peers.TRUTH)._start(as_sample(jd.Observations(series, peers.DT)))
+    start = jd.CIR(*peers.TRUTH)._start(as_transitions(jd.Observations(series, peers.DT)))
     return np.array(list(start.values()))
 
 

@@ -29,7 +29,7 @@ def _starts(fit: Fit, count: int) -> Iterator[jd.Diffusion]:
 
     Each parameter moves on its own: by a factor of e if bounded, and else by 3 standard errors.
     """
-    coordinates, sample = fit._problem.coordinates, fit._data.sample()
+    coordinates, sample = fit._problem.coordinates, fit._data.transitions()
     centre, errors = fit.model, fit.bse.to_numpy()
     if not fit.converged:
         centre = jax.jit(lambda sample: automatic_starts(coordinates, sample)[0])(sample)

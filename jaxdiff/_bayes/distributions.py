@@ -11,7 +11,7 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints
 
 from jaxdiff._bayes.priors import complete_priors
-from jaxdiff._data.observations import Observations, as_sample
+from jaxdiff._data.observations import Observations, as_transitions
 from jaxdiff._densities.density import Density
 from jaxdiff._densities.functions import cdf, choose_density, log_density, log_likelihood
 from jaxdiff._estimators.estimate import Problem
@@ -94,7 +94,7 @@ def series_model(
     if set(held) != set(free.names):
         names = Problem.of(template, fixed=held).coordinates.names
         with jax.core.eval_context():  # the defaults are numbers, even under a sampler's trace
-            chosen = complete_priors(free, as_sample(observations), priors or {}, names)
+            chosen = complete_priors(free, as_transitions(observations), priors or {}, names)
         held |= {name: as_float(numpyro.sample(name, prior)) for name, prior in chosen.items()}
     sampled = parameters.replace(template, held)
     value = log_likelihood(sampled, observations, density=density)

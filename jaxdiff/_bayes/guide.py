@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.start import automatic_starts, euler_information
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import drift, offered, underlying, volatility
 from jaxdiff._tracing.compiled import compiled
@@ -31,18 +31,18 @@ class Guide(NamedTuple):
 
 
 @compiled
-def guide(coordinates: Coordinates, sample: Sample) -> Guide:
-    start = automatic_starts(coordinates, sample)[0]
+def guide(coordinates: Coordinates, data: Transitions) -> Guide:
+    start = automatic_starts(coordinates, data)[0]
     vector, mapping = coordinates.vector(start), offered(start, "_map")
-    series = mapping().on(sample) if mapping else sample
-    x, t = jnp.stack([*series.extent(), series.mean(series.x0)]), sample.t0[0]
+    series = mapping().on(data) if mapping else data
+    x, t = jnp.stack([*series.extent(), series.mean(series.x0)]), data.t0[0]
     pull = drift(underlying(start), x, t)
     slope = (pull[0] - pull[1]) / (x[1] - x[0])
     root = x[2] + pull[2] / slope
     linear = jnp.abs(pull[0] - slope * (root - x[0])) < 1e-9 * jnp.abs(pull[0] - pull[1])
 
     def with_more(name: str, value: Array) -> Array:
-        return drift(parameters.replace(start, {name: 1.1 * value}), sample.x0[:3], sample.t0[:3])
+        return drift(parameters.replace(start, {name: 1.1 * value}), data.x0[:3], data.t0[:3])
 
     moved = jnp.stack(list(map(with_more, coordinates.names, vector)))
     weighted = series._replace(
@@ -54,14 +54,14 @@ def guide(coordinates: Coordinates, sample: Sample) -> Guide:
     speed = series.mean((series.x - series.x0) ** 2 / series.dt) / (2 * variance)
     return Guide(
         start=vector,
-        information=euler_information(coordinates, start, sample),
-        n=sample.n,
+        information=euler_information(coordinates, start, data),
+        n=data.n,
         is_speed=linear & (jnp.abs(vector / slope - 1) < 1e-7),
         is_level=linear & (jnp.abs(vector / root - 1) < 1e-7),
-        is_in_drift=jnp.any(moved != drift(start, sample.x0[:3], sample.t0[:3])[None], axis=1),
+        is_in_drift=jnp.any(moved != drift(start, data.x0[:3], data.t0[:3])[None], axis=1),
         mean=x[2],
         spread=jnp.sqrt(variance),
-        speed=jnp.maximum(speed, 1 / (sample.n * sample.mean(sample.dt))),
+        speed=jnp.maximum(speed, 1 / (data.n * data.mean(data.dt))),
         trend=weighted.mean((series.x - series.x0) / series.dt),
         centre=weighted.mean(series.x0),
         error=weighted.n**-0.5,

@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution, constraints
 from jaxdiff._bayes.guide import Guide, guide
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._tracing.precision import is_traced
 
@@ -74,7 +74,7 @@ def _default(i: int, bounds: Interval, rough: Guide) -> Any:
 
 
 def complete_priors(
-    coordinates: Coordinates, sample: Sample, given: Mapping[str, Any], names: Sequence[str]
+    coordinates: Coordinates, data: Transitions, given: Mapping[str, Any], names: Sequence[str]
 ) -> dict[str, Distribution]:
     """A prior for each of `names`, which are among the coordinates."""
     bounds = dict(zip(coordinates.names, coordinates.bounds, strict=True))
@@ -86,11 +86,11 @@ def complete_priors(
         _check(name, prior, bounds[name])
     if len(given) == len(names):
         return {name: given[name] for name in names}
-    if is_traced(sample):
+    if is_traced(data):
         raise ModelError(
             "Default priors need the data as numbers. Give a prior for each parameter."
         )
-    rough = guide(coordinates, sample)
+    rough = guide(coordinates, data)
     if not (np.isfinite(rough.information).all() and np.all(np.diag(rough.information) > 0)):
         raise ModelError("The data gives no scale for default priors. Give one for each parameter.")
     return {

@@ -14,7 +14,7 @@ from numpyro.infer.hmc import hmc
 from jaxdiff._bayes.target import Chart, Potential
 from jaxdiff._densities.density import Density, Likelihood
 from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._optimize.minimize import minimize
 from jaxdiff._tracing.compiled import compiled
 
@@ -45,12 +45,12 @@ def _begin(
     coordinates: Coordinates,
     priors: list[Any],
     chart: Chart,
-    sample: Sample,
+    data: Transitions,
     seed: Any,
     chains: int,
 ) -> tuple[_Target, Any]:
     model = coordinates.template
-    potential = Potential(Likelihood(density, model, sample), coordinates, priors, chart)
+    potential = Potential(Likelihood(density, model, data), coordinates, priors, chart)
     origin = chart.near(coordinates.vector(model))
     point = minimize(potential, origin, reach=(math.inf,) * origin.size, tolerance=0.01).point
     frame = point.directions / jnp.outer(point.scale, jnp.sqrt(jnp.abs(point.curvatures)))
@@ -80,14 +80,14 @@ def run(
     coordinates: Coordinates,
     priors: list[Any],
     chart: Chart,
-    sample: Sample,
+    data: Transitions,
     shape: tuple[int, int],
     seed: int,
     advance: Callable[[int], None],
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draws of the shape (chains, draws, parameters), and which of them diverged."""
     chains, draws = shape
-    target, states = _begin(density, coordinates, priors, chart, sample, np.asarray(seed), chains)
+    target, states = _begin(density, coordinates, priors, chart, data, np.asarray(seed), chains)
     blocks = []
     for done in range(0, WARMUP + draws, _BLOCK):
         states, *block = _block(target, states)

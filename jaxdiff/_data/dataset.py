@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff._data.calendar import spacing
-from jaxdiff._data.observations import Observations, as_numbers, as_sample, dates_of
+from jaxdiff._data.observations import Observations, as_numbers, as_transitions, dates_of
 from jaxdiff._errors import DataError
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._numerics.interval import Interval
 
 
@@ -55,12 +55,12 @@ class Dataset:
             pd.Series(self.values, self.labels, name=self.name) if self.dated else self.observations
         )
 
-    def sample(self) -> Sample:
+    def transitions(self) -> Transitions:
         """The transitions, padded to one of a few lengths so that compiled code is shared."""
         length = 512
         while length < self.nobs:
             length *= 4 if length < 32_768 else 2
-        return as_sample(self.observations, length)
+        return as_transitions(self.observations, length)
 
     def describe(self) -> str:
         parts = [f"{self.values.size} {self.frequency + ' ' if self.frequency else ''}values"]

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxdiff._data.calendar import spacing
 from jaxdiff._errors import DataError
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._tracing.precision import is_traced, require_x64
 
 
@@ -99,7 +99,7 @@ class Observations(eqx.Module):
         self.values, self.dt, self.times = values, dt, times
 
 
-def as_sample(observations: Observations, length: int | None = None) -> Sample:
+def as_transitions(observations: Observations, length: int | None = None) -> Transitions:
     """The transitions, padded to `length` rows if that is given (concrete data only)."""
     if not isinstance(observations, Observations):
         raise DataError("Wrap the data as jaxdiff.Observations(values, dt), or use jaxdiff.fit.")
@@ -107,7 +107,7 @@ def as_sample(observations: Observations, length: int | None = None) -> Sample:
     count = values.shape[0] - 1
     columns = values[:-1], values[1:], observations.dt, times[:-1]
     if length is None:
-        return Sample(*columns, jnp.ones(count))
+        return Transitions(*columns, jnp.ones(count))
     rows = np.minimum(np.arange(length), count - 1)
     padded = [np.asarray(column)[rows] if column.ndim else column for column in columns]
-    return jax.device_put(Sample._make([*padded, (np.arange(length) < count).astype(float)]))
+    return jax.device_put(Transitions._make([*padded, (np.arange(length) < count).astype(float)]))

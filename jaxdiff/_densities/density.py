@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdiff._errors import ModelError
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion, in_domain, is_valid
 from jaxdiff._models.jumps import JumpDiffusion
 from jaxdiff._optimize.minimize import PATIENCE
@@ -43,12 +43,12 @@ class Density(eqx.Module):
         """How many transitions fit in memory together with their second derivatives."""
         return 32_768
 
-    def _prepare(self, model: Diffusion, sample: Sample) -> Any:
+    def _prepare(self, model: Diffusion, data: Transitions) -> Any:
         """The work on the data that serves all parameter values near the model's."""
-        return sample
+        return data
 
     def _total(self, model: Diffusion, prepared: Any) -> Array:
-        def block(rows: Sample) -> Array:
+        def block(rows: Transitions) -> Array:
             each = self._log_density(model, rows.x, rows.x0, rows.dt, rows.t0)
             return jnp.sum(jnp.where(rows.weight > 0, rows.weight * each, 0.0))
 
@@ -70,10 +70,10 @@ class Likelihood(eqx.Module):
     prepared: Any
     possible: Array
 
-    def __init__(self, density: Density, model: Diffusion, sample: Sample) -> None:
+    def __init__(self, density: Density, model: Diffusion, data: Transitions) -> None:
         self.density = density
-        self.prepared = density._prepare(model, sample)
-        self.possible = in_domain(model, sample)
+        self.prepared = density._prepare(model, data)
+        self.possible = in_domain(model, data)
 
     def __call__(self, model: Diffusion) -> Array:
         total = self.density._total(model, self.prepared)

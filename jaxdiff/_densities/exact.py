@@ -7,7 +7,7 @@ from jax import Array
 from jaxdiff._densities.density import Density
 from jaxdiff._errors import ModelError
 from jaxdiff._laws.law import Law
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion, offered, uses_time
 
 
@@ -30,13 +30,13 @@ class Exact(Density):
     def _tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
         return exact_law(model, dt, t0).tails(x, x0)
 
-    def _prepare(self, model: Diffusion, sample: Sample) -> Any:
-        if uses_time(model) or not sample.regular:
-            return sample
-        return sample.dt, sample.t0[0], exact_law(model, sample.dt, sample.t0[0]).summarize(sample)
+    def _prepare(self, model: Diffusion, data: Transitions) -> Any:
+        if uses_time(model) or not data.regular:
+            return data
+        return data.dt, data.t0[0], exact_law(model, data.dt, data.t0[0]).summarize(data)
 
     def _total(self, model: Diffusion, prepared: Any) -> Array:
-        if isinstance(prepared, Sample):
+        if isinstance(prepared, Transitions):
             return super()._total(model, prepared)
         dt, t0, summary = prepared
         return exact_law(model, dt, t0).total(summary)

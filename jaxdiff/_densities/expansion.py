@@ -12,7 +12,7 @@ from jaxdiff._densities.expansion_tables import SharedTable, per_transition
 from jaxdiff._errors import require_choice, require_count
 from jaxdiff._grid.grid import integrated_tails
 from jaxdiff._laws.autoregression import normal_log_density
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion, uses_time, volatility
 from jaxdiff._tracing.batching import each_transition
 
@@ -88,28 +88,28 @@ class Expansion(Density):
     def _rows_at_once(self, model: Diffusion) -> int:
         return 64 if uses_time(model) else 4096
 
-    def _prepare(self, model: Diffusion, sample: Sample) -> Any:
+    def _prepare(self, model: Diffusion, data: Transitions) -> Any:
         if uses_time(model):
-            return sample
-        return SharedTable.of(model, sample, self.order, self.nodes), sample
+            return data
+        return SharedTable.of(model, data, self.order, self.nodes), data
 
     def _total(self, model: Diffusion, prepared: Any) -> Array:
-        if isinstance(prepared, Sample):
+        if isinstance(prepared, Transitions):
             return super()._total(model, prepared)
-        table, sample = prepared
+        table, data = prepared
         slope, terms = table.tabulate(model, self.order)
         if self.form == "log":
             return table.total(model, slope, terms)
 
-        def correction(rows: Sample) -> Array:
+        def correction(rows: Transitions) -> Array:
             each = _log_of_series(table.at_transitions(model, rows, terms), rows.dt)
             return jnp.sum(jnp.where(rows.weight > 0, rows.weight * each, 0.0))
 
         size = self._rows_at_once(model)
-        return table.total(model, slope, terms[:1]) + sample.sum_blocks(correction, size)
+        return table.total(model, slope, terms[:1]) + data.sum_blocks(correction, size)
 
     def _is_resolved(self, model: Diffusion, prepared: Any) -> Array:
-        if isinstance(prepared, Sample):
+        if isinstance(prepared, Transitions):
             return jnp.array(True)
         return prepared[0].error(model, self.order) < _TABLE_TOLERANCE
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._densities import expansion_series
-from jaxdiff._laws.transitions import Sample
-from jaxdiff._models.diffusion import Diffusion, domain, uses_time, volatility
+from jaxdiff._laws.transitions import Transitions
+from jaxdiff._models.diffusion import Diffusion, domain, unit_diffusion, uses_time, volatility
 from jaxdiff._numerics import chebyshev
 
 _START = -0.75  # where x0 lies in a transition's own table: derivatives are noisy at the ends
@@ -73,9 +73,7 @@ def per_transition(
     if timed:
         times = t0[None] + dt[None] * (chebyshev.nodes(order + 7)[:, None] + 1) / 2
         line = jnp.broadcast_to(line, (len(times), *line.shape))
-        slopes, drift = expansion_series.unit_diffusion(
-            model, line, half[None, :, None], times[..., None]
-        )
+        slopes, drift = unit_diffusion(model, line, half[None, :, None], times[..., None])
         slope, drifts = _at_time(slopes, -1.0), _drifts_in_time(slopes, drift, dt, order)
         distance = _distance(_at_time(slopes, 1.0), z)
 
@@ -85,7 +83,7 @@ def per_transition(
 
         z = jax.lax.fori_loop(0, 5, closer, z)  # the point that had this y at the start
     else:
-        slope, drift = expansion_series.unit_diffusion(model, line, half[:, None], t0[:, None])
+        slope, drift = unit_diffusion(model, line, half[:, None], t0[:, None])
         drifts, distance = [drift], _distance(slope, z)
 
     row = chebyshev.basis(z, count)
@@ -109,13 +107,13 @@ class SharedTable(NamedTuple):
     pairs: Array  # entry k sums τ^k times a function of (x0, x)
 
     @classmethod
-    def of(cls, model: Diffusion, sample: Sample, order: int, nodes: int) -> "SharedTable":
-        low, high = map(domain(model).to_line, sample.extent())
-        least = _narrowest(model, sample.mean(sample.x0), jnp.max(sample.dt), sample.t0[0])
+    def of(cls, model: Diffusion, data: Transitions, order: int, nodes: int) -> "SharedTable":
+        low, high = map(domain(model).to_line, data.extent())
+        least = _narrowest(model, data.mean(data.x0), jnp.max(data.dt), data.t0[0])
         centre, half = jax.lax.stop_gradient(((low + high) / 2, jnp.fmax(high - low, least) / 2))
         to_values, integration = chebyshev.to_coefficients(nodes), chebyshev.integration(nodes)
 
-        def block(rows: Sample) -> tuple[Array, ...]:
+        def block(rows: Transitions) -> tuple[Array, ...]:
             start, end = _polynomials(model, rows, centre, half, nodes + 1)
             moves, weighted = end - start, end * rows.weight[None]
             powers = [rows.dt**k * jnp.ones(1) for k in range(order + 1)]
@@ -131,15 +129,15 @@ class SharedTable(NamedTuple):
                 jnp.einsum("kij,ia,jb->kab", pairs[:, :-1, :-1], to_values, to_values),
             )
 
-        sums = sample.sum_blocks(block, 16_384)
-        return cls(centre, half, sample.n, jnp.max(sample.dt), *sums)
+        sums = data.sum_blocks(block, 16_384)
+        return cls(centre, half, data.n, jnp.max(data.dt), *sums)
 
     @property
     def line(self) -> Array:
         return self.centre + self.half * chebyshev.nodes(self.at_ends.size)
 
     def _coefficients(self, model: Diffusion) -> tuple[Array, Array]:
-        return expansion_series.unit_diffusion(model, self.line[None], self.half, jnp.zeros(()))
+        return unit_diffusion(model, self.line[None], self.half, jnp.zeros(()))
 
     def tabulate(self, model: Diffusion, order: int) -> tuple[Array, list[Array]]:
         """dy/dz at the nodes, and C₀, ..., C_order at all pairs of them."""
@@ -152,7 +150,9 @@ class SharedTable(NamedTuple):
         series = jnp.sum(self.pairs[: len(terms)] * jnp.stack(terms))
         return self.constant - self.at_ends @ log_sigma - slope @ self.squares @ slope + series
 
-    def at_transitions(self, model: Diffusion, rows: Sample, terms: list[Array]) -> list[Array]:
+    def at_transitions(
+        self, model: Diffusion, rows: Transitions, terms: list[Array]
+    ) -> list[Array]:
         """The value of each table at each transition."""
         nodes = self.at_ends.size
         start, end = _polynomials(model, rows, self.centre, self.half, nodes)
@@ -173,7 +173,7 @@ class SharedTable(NamedTuple):
 
 
 def _polynomials(
-    model: Diffusion, rows: Sample, centre: Array, half: Array, count: int
+    model: Diffusion, rows: Transitions, centre: Array, half: Array, count: int
 ) -> tuple[Array, Array]:
     start, end = ((domain(model).to_line(x) - centre) / half for x in (rows.x0, rows.x))
     return chebyshev.polynomials(start, count), chebyshev.polynomials(end, count)

@@ -15,8 +15,8 @@ from jaxdiff._errors import ModelError, require_count
 from jaxdiff._grid import grid, jump_grid
 from jaxdiff._grid.backward import nodes_around
 from jaxdiff._grid.grid import integrated_tails
-from jaxdiff._grid.grid_laws import GridLaw, alone, in_time
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._grid.grid_laws import GridLaw, on_own_grid, stepped_in_time
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.confined import confined
 from jaxdiff._models.diffusion import Diffusion, domain, uses_time, volatility
 from jaxdiff._models.jumps import JumpDiffusion, all_jump_rates
@@ -39,19 +39,19 @@ class _Shared(NamedTuple):
 
     nodes: Array
     ends: Array  # of the sample, in the coordinate of the nodes
-    sample: Sample
+    data: Transitions
 
     @classmethod
-    def of(cls, model: Diffusion, sample: Sample, cells: int) -> "_Shared":
-        around = (*sample.extent(), sample.dt, sample.t0[0])
+    def of(cls, model: Diffusion, data: Transitions, cells: int) -> "_Shared":
+        around = (*data.extent(), data.dt, data.t0[0])
         process = confined(frozen(model), *around)
-        ends = domain(process).to_line(frozen(jnp.stack(sample.extent())))
-        return cls(nodes_around(process, *around, cells), ends, sample)
+        ends = domain(process).to_line(frozen(jnp.stack(data.extent())))
+        return cls(nodes_around(process, *around, cells), ends, data)
 
     def at(self, model: Diffusion) -> tuple[Diffusion, Array, Array]:
         """The process, the nodes and the sample's ends, which follow an end that moves."""
-        extent = frozen(jnp.stack(self.sample.extent()))
-        process = confined(model, extent[0], extent[1], self.sample.dt, self.sample.t0[0])
+        extent = frozen(jnp.stack(self.data.extent()))
+        process = confined(model, extent[0], extent[1], self.data.dt, self.data.t0[0])
         if process is model:
             return model, self.nodes, self.ends
         ends = domain(process).to_line(extent)
@@ -88,7 +88,7 @@ class FokkerPlanck(Density):
             )
 
     def _each(self, model: Diffusion, tail: bool, *arguments: Array) -> Array:
-        route = in_time if uses_time(model) else alone
+        route = stepped_in_time if uses_time(model) else on_own_grid
 
         def one(x: Array, x0: Array, dt: Array, t0: Array) -> Array:
             # Past the end there is no mass. A start past it has no law at all, and stays NaN.
@@ -141,16 +141,16 @@ class FokkerPlanck(Density):
             return jnp.where((x >= x0)[:, None], pair[:, ::-1], pair)
 
         def read(law: GridLaw, x: Array, x0: Array, dt: Array) -> Array:
-            def calm(x: Array, x0: Array) -> Array:
+            def without_jumps(x: Array, x0: Array) -> Array:
                 def log_density(points: Array) -> Array:
                     near = _onto_grid(law, points)
-                    value = law.log_calm(near, jnp.broadcast_to(x0, near.shape))
+                    value = law.log_without_jumps(near, jnp.broadcast_to(x0, near.shape))
                     return jnp.where(points == near, value, -jnp.inf)
 
                 return integrated_tails(law.model, log_density, x, x0, dt, jnp.zeros(()))
 
             near = _onto_grid(law, x)
-            masses = each_transition(calm, near, x0) + law.jumped_tails(near, x0)
+            masses = each_transition(without_jumps, near, x0) + law.jumped_tails(near, x0)
             return masses / masses.sum(1, keepdims=True)
 
         return self._shared(read, model, x, x0, dt)
@@ -158,45 +158,45 @@ class FokkerPlanck(Density):
     def _rows_at_once(self, model: Diffusion) -> int:
         return 32_768 if isinstance(model, JumpDiffusion) else 16  # jumps share one grid
 
-    def _prepare(self, model: Diffusion, sample: Sample) -> Any:
+    def _prepare(self, model: Diffusion, data: Transitions) -> Any:
         jumps = isinstance(model, JumpDiffusion)
-        if jumps and not sample.regular:
+        if jumps and not data.regular:
             raise ModelError(
                 "The likelihood of a model with jumps needs equal steps. Use GMM(), or pass the "
                 "values with one dt."
             )
-        if uses_time(model) or not sample.regular:
-            return sample
+        if uses_time(model) or not data.regular:
+            return data
         cells = 2 * self.nodes // 3 if jumps else self.nodes  # jumps cost the cube of it
-        return _Shared.of(model, sample, cells)
+        return _Shared.of(model, data, cells)
 
     def _total(self, model: Diffusion, prepared: Any) -> Array:
-        if isinstance(prepared, Sample):
+        if isinstance(prepared, Transitions):
             return super()._total(model, prepared)
-        sample, (process, nodes, _) = prepared.sample, prepared.at(model)
-        law = GridLaw.of(process, nodes, sample.dt)
+        data, (process, nodes, _) = prepared.data, prepared.at(model)
+        law = GridLaw.of(process, nodes, data.dt)
 
-        def block(rows: Sample) -> Array:
+        def block(rows: Transitions) -> Array:
             return rows.weight @ law.log_density(rows.x, rows.x0)
 
-        def unless_padding(rows: Sample) -> Array:
+        def unless_padding(rows: Transitions) -> Array:
             return jax.lax.cond(rows.weight.any(), block, lambda _: jnp.zeros(()), rows)
 
-        return sample.sum_blocks(unless_padding if sample.x.size > _BLOCK else block, _BLOCK)
+        return data.sum_blocks(unless_padding if data.x.size > _BLOCK else block, _BLOCK)
 
     def _is_resolved(self, model: Diffusion, prepared: Any) -> Array:
         """Whether the grid, which was laid out for the start, still serves."""
-        if isinstance(prepared, Sample):
+        if isinstance(prepared, Transitions):
             return jnp.array(True)
-        sample, (model, nodes, ends) = prepared.sample, prepared.at(model)
-        needed = grid.margins(model, ends, sample.dt, sample.t0[0])[:, grid.MARCH_STEPS // 3]
+        data, (model, nodes, ends) = prepared.data, prepared.at(model)
+        needed = grid.margins(model, ends, data.dt, data.t0[0])[:, grid.MARCH_STEPS // 3]
         covered = (nodes[0] <= needed[0]) & (nodes[-1] >= needed[1])
         if not isinstance(model, JumpDiffusion):
             return covered
         # The cells blur each jump, which must not show beside the jump and the diffusion together.
         x, t = domain(model).from_line(nodes), jnp.zeros(())
         size = all_jump_rates(model, x[1:], t, 2)[1] / jump_grid.intensity(model, nodes[1:], t)
-        blur = volatility(model, x[1:], t) ** 2 * sample.dt + size / 16
+        blur = volatility(model, x[1:], t) ** 2 * data.dt + size / 16
         fine = jnp.diff(x) ** 2 < 1.5 * blur
         return covered & jnp.all(fine | (nodes[1:] < ends[0]) | (nodes[:-1] > ends[1]))
 

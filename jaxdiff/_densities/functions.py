@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._data.observations import Observations, as_sample
+from jaxdiff._data.observations import Observations, as_transitions
 from jaxdiff._densities.density import Density, Likelihood
 from jaxdiff._densities.exact import Exact
 from jaxdiff._densities.expansion import Expansion
@@ -59,7 +59,7 @@ def log_density(
 @eqx.filter_jit
 def _log_likelihood(density: Density, model: Diffusion, observations: Observations) -> Array:
     def one(model: Diffusion, _: Array) -> Array:
-        likelihood = Likelihood(density, model, as_sample(observations))
+        likelihood = Likelihood(density, model, as_transitions(observations))
         total = likelihood(model)
         return jnp.where(likelihood.is_resolved(model) | (total == -jnp.inf), total, jnp.nan)[None]
 

@@ -12,7 +12,7 @@ from jaxdiff._densities.expansion import MAX_ORDER, Expansion
 from jaxdiff._densities.fokker_planck import MAX_NODES, FokkerPlanck
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimate
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion, offered, uses_time
 from jaxdiff._models.jumps import JumpDiffusion
 
@@ -41,9 +41,11 @@ class Step(NamedTuple):
     resolved: Any  # whether that density had nodes enough to tell
 
 
-def next_step(better: Density, coordinates: Coordinates, result: Estimate, sample: Sample) -> Step:
+def next_step(
+    better: Density, coordinates: Coordinates, result: Estimate, data: Transitions
+) -> Step:
     """One Newton step under a better density (Aït-Sahalia 1999, equation 33)."""
-    likelihood = Likelihood(better, result.model, sample)
+    likelihood = Likelihood(better, result.model, data)
     value, score = jax.value_and_grad(lambda v: likelihood(coordinates.from_vector(v)))(
         coordinates.vector(result.model)
     )

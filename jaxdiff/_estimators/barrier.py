@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.confined import may_end
 from jaxdiff._models.diffusion import Diffusion, domain, volatility, with_slope
 from jaxdiff._optimize.minimize import Minimum, Objective
@@ -23,18 +23,18 @@ from jaxdiff._tracing.precision import frozen
 _LOST = 1e-4  # a maximum keeps more than this of the variance that the barrier left at an edge
 
 
-def _at_edges(model: Diffusion, sample: Sample) -> tuple[Array, Array]:
+def _at_edges(model: Diffusion, data: Transitions) -> tuple[Array, Array]:
     """The variance at the smallest and the largest value, and its slope."""
-    edges = jnp.stack(sample.extent())
-    return with_slope(lambda x: volatility(model, x, sample.t0[0]) ** 2, edges)
+    edges = jnp.stack(data.extent())
+    return with_slope(lambda x: volatility(model, x, data.t0[0]) ** 2, edges)
 
 
-def is_pinched(model: Diffusion, sample: Sample) -> Array:
+def is_pinched(model: Diffusion, data: Transitions) -> Array:
     """Whether the variance falls to zero right beside the data, short of the domain's end."""
     if not may_end(model):
         return jnp.array(False)
-    states, edges = domain(model), jnp.stack(sample.extent())
-    variance, slope = _at_edges(model, sample)
+    states, edges = domain(model), jnp.stack(data.extent())
+    variance, slope = _at_edges(model, data)
     room = jnp.abs(edges - np.array([states.lower, states.upper]))
     near = jnp.minimum((edges[1] - edges[0]) / 100, room / 10)
     return ~jnp.all(variance > near * slope * np.array([1, -1]))
@@ -43,12 +43,12 @@ def is_pinched(model: Diffusion, sample: Sample) -> Array:
 class _Barred(Objective):
     objective: Objective
     coordinates: Coordinates
-    sample: Sample
+    data: Transitions
     strengths: Array
     least: Array
 
     def _variances(self, position: Array) -> Array:
-        return _at_edges(self.coordinates.model(position), self.sample)[0]
+        return _at_edges(self.coordinates.model(position), self.data)[0]
 
     def __call__(self, position: Array) -> Array:
         return self.objective(position) - self.strengths @ jnp.log(self._variances(position))
@@ -62,18 +62,18 @@ def clear_of_zeros(
     minimize: Callable[[Objective, Array], Minimum],
     coordinates: Coordinates,
     start: Diffusion,
-    sample: Sample,
+    data: Transitions,
 ) -> tuple[Minimum, Any]:
     """The minimum and its objective. Where it helps, a first search has a barrier added."""
     if not may_end(start):
         objective = objective_near(start)
         return minimize(objective, coordinates.position(start)), objective
-    ties = jnp.stack([sample.weight @ (sample.x == edge) for edge in sample.extent()])
+    ties = jnp.stack([data.weight @ (data.x == edge) for edge in data.extent()])
 
     def search(position: Array, barred: Array) -> tuple[Array, tuple[Minimum, Objective]]:
         model = frozen(coordinates.model(position))
-        objective, least = objective_near(model), _LOST * _at_edges(model, sample)[0]
-        guarded = _Barred(objective, coordinates, sample, barred * ties, ~barred * least)
+        objective, least = objective_near(model), _LOST * _at_edges(model, data)[0]
+        guarded = _Barred(objective, coordinates, data, barred * ties, ~barred * least)
         found = minimize(guarded, position)
         return frozen(found.position), (found, objective)
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiff._data.observations import Observations, as_sample
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._data.observations import Observations, as_transitions
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion, offered, require_model
 from jaxdiff._moments.conditional import check_order, moments_of_change
@@ -21,12 +21,12 @@ def condition_indices(moments: int) -> np.ndarray:
     return np.array([(j, i) for j in range(1, moments + 1) for i in range(j + 1)]).T
 
 
-def on_base(model: Diffusion, sample: Sample, moments: int) -> tuple[Diffusion, Sample]:
+def on_base(model: Diffusion, data: Transitions, moments: int) -> tuple[Diffusion, Transitions]:
     """The polynomial model of which this one is a map, with the mapped series; or else itself."""
     base, mapping = offered(model, "_base"), offered(model, "_map")
     if base and mapping and not is_polynomial(model, moments):
-        return base(), mapping().on(sample)
-    return model, sample
+        return base(), mapping().on(data)
+    return model, data
 
 
 def _expected_rise(model: Diffusion, x0: Array, dt: Array, t0: Array, moments: int) -> Array:
@@ -34,10 +34,10 @@ def _expected_rise(model: Diffusion, x0: Array, dt: Array, t0: Array, moments: i
     return shifted(moments_of_change(model, x0, dt, t0, moments), x0, mass=0.0)
 
 
-def _errors(model: Diffusion, sample: Sample, moments: int) -> Array:
-    moves = jnp.stack([(sample.x - sample.x0) ** j for j in range(1, moments + 1)], axis=1)
-    expected = moments_of_change(model, sample.x0, sample.dt, sample.t0, moments)
-    return shifted(expected - moves, sample.x0, mass=0.0)
+def _errors(model: Diffusion, data: Transitions, moments: int) -> Array:
+    moves = jnp.stack([(data.x - data.x0) ** j for j in range(1, moments + 1)], axis=1)
+    expected = moments_of_change(model, data.x0, data.dt, data.t0, moments)
+    return shifted(expected - moves, data.x0, mass=0.0)
 
 
 def _instrumented(errors: Array, instrument: Array) -> Array:
@@ -45,36 +45,36 @@ def _instrumented(errors: Array, instrument: Array) -> Array:
     return jnp.stack([errors[:, j - 1] * instrument**i for j, i in pairs], axis=1)
 
 
-def _units(sample: Sample, moments: int) -> tuple[Array, Array, Array]:
+def _units(data: Transitions, moments: int) -> tuple[Array, Array, Array]:
     """The size of each power, and the centre and spread of the instrument."""
-    centre = sample.mean(sample.x0)
-    sizes = jnp.sqrt(sample.mean(sample.x0**2)) ** np.arange(1, moments + 1)
-    return sizes[None], centre, jnp.sqrt(sample.mean((sample.x0 - centre) ** 2))
+    centre = data.mean(data.x0)
+    sizes = jnp.sqrt(data.mean(data.x0**2)) ** np.arange(1, moments + 1)
+    return sizes[None], centre, jnp.sqrt(data.mean((data.x0 - centre) ** 2))
 
 
 def scaled_conditions(
-    model: Diffusion, sample: Sample, moments: int, centred: bool = True
+    model: Diffusion, data: Transitions, moments: int, centred: bool = True
 ) -> Array:
     """The conditions free of units. Centred instruments span the same space, and far better."""
-    model, sample = on_base(model, sample, moments)
-    sizes, centre, spread = _units(sample, moments)
-    instrument = (sample.x0 - centred * centre) / spread
-    return _instrumented(_errors(model, sample, moments) / sizes, instrument)
+    model, data = on_base(model, data, moments)
+    sizes, centre, spread = _units(data, moments)
+    instrument = (data.x0 - centred * centre) / spread
+    return _instrumented(_errors(model, data, moments) / sizes, instrument)
 
 
 class Conditions(eqx.Module):
     """The sum and the covariance of the conditions, as functions of the model."""
 
-    sample: Sample
+    data: Transitions
     moments: int = eqx.field(static=True)
 
     def total(self, model: Diffusion) -> Array:
-        return self.sample.weight @ scaled_conditions(model, self.sample, self.moments)
+        return self.data.weight @ scaled_conditions(model, self.data, self.moments)
 
     def rows(self, model: Diffusion) -> Array:
         """A matrix F for which FᵀF sums the conditions' outer products."""
-        rows = scaled_conditions(model, self.sample, self.moments)
-        return jnp.sqrt(self.sample.weight)[:, None] * rows
+        rows = scaled_conditions(model, self.data, self.moments)
+        return jnp.sqrt(self.data.weight)[:, None] * rows
 
 
 class CompressedConditions(Conditions):
@@ -90,9 +90,9 @@ class CompressedConditions(Conditions):
     sums: Array
     root: Array
 
-    def __init__(self, sample: Sample, moments: int, start: Diffusion) -> None:
-        self.sample, self.moments = sample, moments
-        base, mapped = on_base(start, sample, moments)
+    def __init__(self, data: Transitions, moments: int, start: Diffusion) -> None:
+        self.data, self.moments = data, moments
+        base, mapped = on_base(start, data, moments)
         low, high = mapped.extent()
         count = 2 * moments + 1
         self.points = low + (high - low) * (chebyshev.nodes(count) + 1) / 2
@@ -100,13 +100,13 @@ class CompressedConditions(Conditions):
         self.origin = self._at_points(start)
         basis = chebyshev.basis(2 * (mapped.x0 - low) / (high - low) - 1, count)
         columns = jnp.concatenate([scaled_conditions(base, mapped, moments), basis], axis=1)
-        self.sums = sample.weight @ columns
-        self.root = linalg.gram_root(jnp.sqrt(sample.weight)[:, None] * columns)
+        self.sums = data.weight @ columns
+        self.root = linalg.gram_root(jnp.sqrt(data.weight)[:, None] * columns)
 
     def _at_points(self, model: Diffusion) -> Array:
-        base = on_base(model, self.sample, self.moments)[0]
+        base = on_base(model, self.data, self.moments)[0]
         sizes, centre, spread = self.units
-        rise = _expected_rise(base, self.points, self.sample.dt, jnp.zeros(()), self.moments)
+        rise = _expected_rise(base, self.points, self.data.dt, jnp.zeros(()), self.moments)
         return _instrumented(rise / sizes, (self.points - centre) / spread)
 
     def _mixture(self, model: Diffusion) -> Array:
@@ -134,17 +134,17 @@ def map_parameters(model: Diffusion) -> set[str]:
     return set(filter(moves, parameters.values(model))) if offered(model, "_map") else set()
 
 
-def conditions_for(start: Diffusion, sample: Sample, moments: int) -> Conditions:
-    base = on_base(start, sample, moments)[0]
-    if sample.regular and not map_parameters(start) and is_polynomial(base, moments):
-        return CompressedConditions(sample, moments, start)
-    return Conditions(sample, moments)
+def conditions_for(start: Diffusion, data: Transitions, moments: int) -> Conditions:
+    base = on_base(start, data, moments)[0]
+    if data.regular and not map_parameters(start) and is_polynomial(base, moments):
+        return CompressedConditions(data, moments, start)
+    return Conditions(data, moments)
 
 
 @eqx.filter_jit
 def _moment_conditions(model: Diffusion, observations: Observations, moments: int) -> Array:
-    model, sample = on_base(model, as_sample(observations), moments)
-    return _instrumented(_errors(model, sample, moments), sample.x0)
+    model, data = on_base(model, as_transitions(observations), moments)
+    return _instrumented(_errors(model, data, moments), data.x0)
 
 
 def moment_conditions(model: Diffusion, observations: Observations, *, moments: int = 4) -> Array:

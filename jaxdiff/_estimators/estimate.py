@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._data.observations import Observations, as_sample
+from jaxdiff._data.observations import Observations, as_transitions
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimate, Estimator
@@ -17,7 +17,7 @@ from jaxdiff._estimators.gmm import GMM
 from jaxdiff._estimators.mle import MLE
 from jaxdiff._estimators.start import automatic_starts
 from jaxdiff._estimators.status import Status
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion, require_model
 from jaxdiff._models.jumps import JumpDiffusion
@@ -76,16 +76,16 @@ class Problem(eqx.Module):
     def from_start(self, start: Diffusion) -> "Problem":
         return Problem(Coordinates(start, self.coordinates.names), self.method, automatic=False)
 
-    def solve(self, sample: Sample) -> Estimate:
+    def solve(self, data: Transitions) -> Estimate:
         coordinates = self.coordinates
         if not self.automatic:
-            return self.method._run(coordinates, coordinates.template, sample)
-        starts = automatic_starts(coordinates, sample)
+            return self.method._run(coordinates, coordinates.template, data)
+        starts = automatic_starts(coordinates, data)
         if len(starts) == 1:
-            return self.method._run(coordinates, starts[0], sample)
+            return self.method._run(coordinates, starts[0], data)
 
         def run(vector: Array) -> Any:
-            result = self.method._run(coordinates, coordinates.from_vector(vector), sample)
+            result = self.method._run(coordinates, coordinates.from_vector(vector), data)
             return eqx.tree_at(lambda r: r.model, result, coordinates.vector(result.model))
 
         results = jax.lax.map(run, jnp.stack([coordinates.vector(start) for start in starts]))
@@ -100,7 +100,7 @@ class Problem(eqx.Module):
 
 @eqx.filter_jit
 def _estimate(problem: Problem, observations: Observations) -> Estimate:
-    return in_blocks_under_vmap(lambda p, o: p.solve(as_sample(o)), problem, observations)
+    return in_blocks_under_vmap(lambda p, o: p.solve(as_transitions(o)), problem, observations)
 
 
 def estimate(

@@ -11,7 +11,7 @@ from jax import Array
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.status import Status
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion
 
 
@@ -52,7 +52,7 @@ class Estimator(eqx.Module):
         return self
 
     @abc.abstractmethod
-    def _run(self, coordinates: Coordinates, start: Diffusion, sample: Sample) -> Estimate: ...
+    def _run(self, coordinates: Coordinates, start: Diffusion, data: Transitions) -> Estimate: ...
 
 
 def require_optimizer(optimizer: Any) -> None:

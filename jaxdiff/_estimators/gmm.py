@@ -18,8 +18,8 @@ from jaxdiff._estimators.conditions import (
 )
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimate, Estimator, require_optimizer
-from jaxdiff._estimators.reweighting import Squares, as_root, judged, reweighted
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._estimators.reweighting import Squares, as_root, reweighted, verdict_on_squares
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._numerics import linalg
 from jaxdiff._optimize.minimize import Objective, minimize, with_jacobian
@@ -96,8 +96,8 @@ class GMM(Estimator):
             return dataclasses.replace(self, weighting="continuous")
         return self
 
-    def _run(self, coordinates: Coordinates, start: Diffusion, sample: Sample) -> Estimate:
-        conditions = conditions_for(frozen(start), sample, self.moments)
+    def _run(self, coordinates: Coordinates, start: Diffusion, data: Transitions) -> Estimate:
+        conditions = conditions_for(frozen(start), data, self.moments)
         position, anchor = frozen(coordinates.position(start)), None
         moving = bool(map_parameters(start) & set(coordinates.names))
         if not moving:
@@ -124,22 +124,22 @@ class GMM(Estimator):
         residuals, jacobian = whitened(position)
         inverse = found.inverse_hessian if moving else linalg.inverse(jacobian.T @ jacobian)
         covariance = coordinates.natural(position, inverse)
-        status, blamed = judged(found, coordinates, start, sample)
+        status, blamed = verdict_on_squares(found, coordinates, start, data)
         model = coordinates.model(position)
         return Estimate.of(model, covariance, status, found.steps, -residuals @ residuals, blamed)
 
 
 def condition_statistics(
-    coordinates: Coordinates, model: Diffusion, sample: Sample, moments: int
+    coordinates: Coordinates, model: Diffusion, data: Transitions, moments: int
 ) -> Array:
     """Each condition's sum over its standard error, allowing for the estimated parameters."""
 
     def rows(position: Array) -> Array:
-        return scaled_conditions(coordinates.model(position), sample, moments, centred=False)
+        return scaled_conditions(coordinates.model(position), data, moments, centred=False)
 
     position = coordinates.position(model)
-    each, slopes = rows(position), jax.jacfwd(lambda u: sample.weight @ rows(u))(position)
-    weighted = jnp.sqrt(sample.weight)[:, None] * each
+    each, slopes = rows(position), jax.jacfwd(lambda u: data.weight @ rows(u))(position)
+    weighted = jnp.sqrt(data.weight)[:, None] * each
     root, fitted = linalg.gram_root(weighted), _whitener(weighted).T @ slopes
     fitted @= _whitener(fitted)
-    return sample.weight @ each / jnp.linalg.norm(root - fitted @ fitted.T @ root, axis=0)
+    return data.weight @ each / jnp.linalg.norm(root - fitted @ fitted.T @ root, axis=0)

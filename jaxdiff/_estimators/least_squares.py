@@ -11,9 +11,9 @@ from jax import Array
 from jaxdiff._errors import ModelError, require_choice
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimate, Estimator
-from jaxdiff._estimators.reweighting import Squares, as_root, judged, reweighted
+from jaxdiff._estimators.reweighting import Squares, as_root, reweighted, verdict_on_squares
 from jaxdiff._estimators.sandwich import sandwich
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion, drift, volatility
 from jaxdiff._models.jumps import JumpDiffusion
@@ -38,54 +38,54 @@ class _Regressions(Squares):
     """The moves on their mean, and the squared errors on their variance, with fixed weights."""
 
     method: "TwoRegressions"
-    sample: Sample
+    data: Transitions
     anchor: Array
     targets: Array
     roots: Array  # of the weights
 
     @classmethod
     def at(
-        cls, coordinates: Coordinates, method: "TwoRegressions", sample: Sample, anchor: Array
+        cls, coordinates: Coordinates, method: "TwoRegressions", data: Transitions, anchor: Array
     ) -> "_Regressions":
-        model, moves = coordinates.model(anchor), sample.x - sample.x0
-        mean, variance = method._mean(model, sample), method._variance(model, sample)
+        model, moves = coordinates.model(anchor), data.x - data.x0
+        mean, variance = method._mean(model, data), method._variance(model, data)
         targets = jnp.stack([moves, method._squares(moves, mean)])
-        weights = method._weights(model, sample, variance)
+        weights = method._weights(model, data, variance)
         errors = weights * (targets - jnp.stack([mean, variance])) ** 2
-        weights /= (errors @ sample.weight / sample.n)[:, None]
-        return cls(coordinates, method, sample, anchor, targets, jnp.sqrt(weights))
+        weights /= (errors @ data.weight / data.n)[:, None]
+        return cls(coordinates, method, data, anchor, targets, jnp.sqrt(weights))
 
     def errors(self, position: Array) -> Array:
         # The drift's parameters answer to the first regression alone, and the rest to the second.
         mine = _in_drift(self.coordinates)
         mean = self.method._mean(
-            self.coordinates.model(jnp.where(mine, position, self.anchor)), self.sample
+            self.coordinates.model(jnp.where(mine, position, self.anchor)), self.data
         )
         other = self.coordinates.model(jnp.where(mine, self.anchor, position))
         return self.roots * (
-            self.targets - jnp.stack([mean, self.method._variance(other, self.sample)])
+            self.targets - jnp.stack([mean, self.method._variance(other, self.data)])
         )
 
     def residuals(self, position: Array) -> Array:
-        return (jnp.sqrt(self.sample.weight)[None] * self.errors(position)).ravel()
+        return (jnp.sqrt(self.data.weight)[None] * self.errors(position)).ravel()
 
 
 class TwoRegressions(Estimator):
     """Estimating equations of the form of the paper's equation 13."""
 
     @abc.abstractmethod
-    def _mean(self, model: Diffusion, sample: Sample) -> Array:
+    def _mean(self, model: Diffusion, data: Transitions) -> Array:
         """Of each move."""
 
     @abc.abstractmethod
-    def _variance(self, model: Diffusion, sample: Sample) -> Array: ...
+    def _variance(self, model: Diffusion, data: Transitions) -> Array: ...
 
     @abc.abstractmethod
     def _squares(self, moves: Array, mean: Array) -> Array:
         """What the variance is matched to."""
 
     @abc.abstractmethod
-    def _weights(self, model: Diffusion, sample: Sample, variance: Array) -> Array:
+    def _weights(self, model: Diffusion, data: Transitions, variance: Array) -> Array:
         """A row for each regression."""
 
     def _for(self, coordinates: Coordinates) -> Estimator:
@@ -97,23 +97,23 @@ class TwoRegressions(Estimator):
             )
         return self
 
-    def _equations(self, coordinates: Coordinates, sample: Sample, position: Array) -> Array:
+    def _equations(self, coordinates: Coordinates, data: Transitions, position: Array) -> Array:
         """One row per transition. Their sum is zero at the estimate."""
-        regressions = _Regressions.at(coordinates, self, sample, position)
+        regressions = _Regressions.at(coordinates, self, data, position)
         errors, slopes = with_jacobian(regressions.errors, position)
         return jnp.einsum("rn,rnp->np", errors, slopes)
 
-    def _run(self, coordinates: Coordinates, start: Diffusion, sample: Sample) -> Estimate:
-        still = frozen((coordinates, self, sample))
+    def _run(self, coordinates: Coordinates, start: Diffusion, data: Transitions) -> Estimate:
+        still = frozen((coordinates, self, data))
         first = frozen(coordinates.position(start))
         found, _ = reweighted(lambda anchor: _Regressions.at(*still, anchor), first)
 
         def equations(position: Array) -> Array:
-            return self._equations(coordinates, sample, position)
+            return self._equations(coordinates, data, position)
 
-        position = as_root(lambda u: sample.weight @ equations(u), found.position)
-        covariance = coordinates.natural(position, sandwich(equations, position, sample.weight))
-        status, blamed = judged(found, coordinates, start, sample)
+        position = as_root(lambda u: data.weight @ equations(u), found.position)
+        covariance = coordinates.natural(position, sandwich(equations, position, data.weight))
+        status, blamed = verdict_on_squares(found, coordinates, start, data)
         model = coordinates.model(position)
         return Estimate.of(model, covariance, status, found.steps, -found.value, blamed)
 
@@ -140,18 +140,18 @@ class LeastSquares(TwoRegressions):
     def __repr__(self) -> str:
         return f"LeastSquares({self.weights!r}, {self.variance!r})"
 
-    def _mean(self, model: Diffusion, sample: Sample) -> Array:
-        return moments_of_change(model, sample.x0, sample.dt, sample.t0, 1)[:, 0]
+    def _mean(self, model: Diffusion, data: Transitions) -> Array:
+        return moments_of_change(model, data.x0, data.dt, data.t0, 1)[:, 0]
 
-    def _variance(self, model: Diffusion, sample: Sample) -> Array:
-        return mean_and_variance(model, sample.x0, sample.dt, sample.t0)[1]
+    def _variance(self, model: Diffusion, data: Transitions) -> Array:
+        return mean_and_variance(model, data.x0, data.dt, data.t0)[1]
 
     def _squares(self, moves: Array, mean: Array) -> Array:
         return (moves - mean) ** 2
 
-    def _weights(self, model: Diffusion, sample: Sample, variance: Array) -> Array:
+    def _weights(self, model: Diffusion, data: Transitions, variance: Array) -> Array:
         equal = jnp.ones_like(variance)
-        local = volatility(model, sample.x0, sample.t0) ** 2
+        local = volatility(model, data.x0, data.t0) ** 2
         of_mean = {"none": equal, "diffusion": local, "quasi": variance}[self.weights]
         return 1 / jnp.stack([of_mean, variance**2 if self.variance == "pseudo" else equal])
 
@@ -168,14 +168,14 @@ class ContinuousLeastSquares(TwoRegressions):
             raise ModelError(f"{self!r} ignores jumps. Use GMM().")
         return super()._for(coordinates)
 
-    def _mean(self, model: Diffusion, sample: Sample) -> Array:
-        return drift(model, sample.x0, sample.t0) * sample.dt
+    def _mean(self, model: Diffusion, data: Transitions) -> Array:
+        return drift(model, data.x0, data.t0) * data.dt
 
-    def _variance(self, model: Diffusion, sample: Sample) -> Array:
-        return volatility(model, sample.x0, sample.t0) ** 2 * sample.dt
+    def _variance(self, model: Diffusion, data: Transitions) -> Array:
+        return volatility(model, data.x0, data.t0) ** 2 * data.dt
 
     def _squares(self, moves: Array, mean: Array) -> Array:
         return moves**2
 
-    def _weights(self, model: Diffusion, sample: Sample, variance: Array) -> Array:
-        return 1 / jnp.stack(jnp.broadcast_arrays(sample.dt, variance))
+    def _weights(self, model: Diffusion, data: Transitions, variance: Array) -> Array:
+        return 1 / jnp.stack(jnp.broadcast_arrays(data.dt, variance))

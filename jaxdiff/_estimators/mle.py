@@ -15,7 +15,7 @@ from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimate, Estimator, require_optimizer
 from jaxdiff._estimators.status import Status
 from jaxdiff._estimators.verdict import first_of, verdict
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion, is_valid
 from jaxdiff._optimize.minimize import Objective, minimize
 
@@ -50,18 +50,18 @@ class MLE(Estimator):
     def _for(self, coordinates: Coordinates) -> "MLE":
         return dataclasses.replace(self, density=choose_density(coordinates.template, self.density))
 
-    def _run(self, coordinates: Coordinates, start: Diffusion, sample: Sample) -> Estimate:
+    def _run(self, coordinates: Coordinates, start: Diffusion, data: Transitions) -> Estimate:
         density = choose_density(start, self.density)
         settings: dict[str, Any] = {"optimizer": self.optimizer, "patience": density._patience}
         found, objective = clear_of_zeros(
-            lambda model: NegativeLikelihood(Likelihood(density, model, sample), coordinates),
+            lambda model: NegativeLikelihood(Likelihood(density, model, data), coordinates),
             functools.partial(minimize, reach=coordinates.reach, **settings),
             coordinates,
             start,
-            sample,
+            data,
         )
         model, likelihood = coordinates.model(found.position), objective.likelihood
-        status, blamed = verdict(found, coordinates, sample)
+        status, blamed = verdict(found, coordinates, data)
         status = first_of(
             (~likelihood.possible | ~is_valid(start), Status.invalid),
             (status != Status.converged.value, status),

@@ -14,7 +14,7 @@ from jaxdiff._estimators.estimator import Estimate, Estimator
 from jaxdiff._estimators.least_squares import LeastSquares
 from jaxdiff._estimators.status import Status
 from jaxdiff._estimators.verdict import first_of
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion, offered
 from jaxdiff._numerics import linalg
@@ -44,10 +44,10 @@ class OneStep(Estimator):
             raise ModelError(f"initial must be an estimator, such as GMM(), not {initial!r:.60}.")
         return dataclasses.replace(self, initial=initial._for(coordinates))
 
-    def _run(self, coordinates: Coordinates, start: Diffusion, sample: Sample) -> Estimate:
+    def _run(self, coordinates: Coordinates, start: Diffusion, data: Transitions) -> Estimate:
         assert self.initial
-        first = self.initial._run(coordinates, start, sample)
-        likelihood = Likelihood(choose_density(start, None), first.model, sample)
+        first = self.initial._run(coordinates, start, data)
+        likelihood = Likelihood(choose_density(start, None), first.model, data)
         canonical, back = offered(first.model, "_canonical"), offered(start, "_from_canonical")
         all_free = len(coordinates.names) == len(parameters.values(start))
 

@@ -13,7 +13,7 @@ from jax import Array
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.status import Status
 from jaxdiff._estimators.verdict import first_of, verdict
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion, in_domain, is_valid, volatility
 from jaxdiff._numerics import linalg
 from jaxdiff._optimize.minimize import NEAR, Minimum, Objective, minimize, with_jacobian
@@ -121,14 +121,14 @@ def as_root(equations: Callable[[Array], Array], position: Array) -> Array:
     return jax.lax.custom_root(equations, position, lambda _, known: known, tangent_solve)
 
 
-def judged(
-    found: Minimum, coordinates: Coordinates, start: Diffusion, sample: Sample
+def verdict_on_squares(
+    found: Minimum, coordinates: Coordinates, start: Diffusion, data: Transitions
 ) -> tuple[Array, Array]:
     """The verdict, for estimators that do not themselves keep the variance positive."""
-    status, blamed = verdict(found, coordinates, sample)
-    spread = volatility(coordinates.model(found.position), sample.x0, sample.t0)
+    status, blamed = verdict(found, coordinates, data)
+    spread = volatility(coordinates.model(found.position), data.x0, data.t0)
     return first_of(
-        (~in_domain(start, sample) | ~is_valid(start), Status.invalid),
+        (~in_domain(start, data) | ~is_valid(start), Status.invalid),
         (status != Status.converged.value, status),
         (~jnp.all(spread > 0), Status.invalid),
     ), blamed

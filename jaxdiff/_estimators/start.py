@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models import parameters
 from jaxdiff._models.confined import may_end
 from jaxdiff._models.diffusion import Diffusion, drift, is_valid, offered, volatility
@@ -28,11 +28,11 @@ class _EulerScoring(Objective):
     """
 
     coordinates: Coordinates
-    sample: Sample
+    data: Transitions
     origin: Array
     edges: Array  # the data's own smallest and largest value
 
-    def _moments(self, position: Array, rows: Sample) -> Array:
+    def _moments(self, position: Array, rows: Transitions) -> Array:
         model = self.coordinates.model(position)
         mean, variance = drift(model, rows.x0, rows.t0), volatility(model, rows.x0, rows.t0) ** 2
         if isinstance(model, JumpDiffusion):
@@ -43,7 +43,7 @@ class _EulerScoring(Objective):
     def _jump_gaps(self, position: Array) -> Array:
         """A Gaussian cannot tell jumps from diffusion, so ask for half of the variance from
         each, and for jumps that explain the data's kurtosis."""
-        model, rows = self.coordinates.model(position), self.sample
+        model, rows = self.coordinates.model(position), self.data
         if not isinstance(model, JumpDiffusion):
             return jnp.zeros(0)
         jumps = all_jump_rates(model, rows.x0, rows.t0, 4) * jnp.reshape(rows.dt, (1, -1))
@@ -59,27 +59,27 @@ class _EulerScoring(Objective):
 
     def _edge_gaps(self, position: Array) -> Array:
         """The rows lie inside the data's range, but the variance must last out to its edges."""
-        model, t = self.coordinates.model(position), self.sample.t0[0]
+        model, t = self.coordinates.model(position), self.data.t0[0]
         if not may_end(model):
             return jnp.zeros(0)
-        inner = jnp.stack([self.sample.x0.min(), self.sample.x0.max()])
+        inner = jnp.stack([self.data.x0.min(), self.data.x0.max()])
         return jnp.log(volatility(model, inner, t) / volatility(model, self.edges, t))
 
     def _gaps(self, position: Array) -> Array:
         return jnp.append(self._jump_gaps(position), self._edge_gaps(position))
 
-    def _errors(self, position: Array, rows: Sample, moments: Array) -> tuple[Array, Array]:
+    def _errors(self, position: Array, rows: Transitions, moments: Array) -> tuple[Array, Array]:
         errors = (rows.x - rows.x0 - moments[0]) * jnp.exp(-moments[1])
         value = jnp.sum(rows.weight * (errors**2 / 2 + moments[1]))
         usable = is_valid(self.coordinates.model(position)) & jnp.isfinite(value)
         return errors, jnp.where(usable, value, jnp.inf)
 
     def __call__(self, position: Array) -> Array:
-        value = self._errors(position, self.sample, self._moments(position, self.sample))[1]
+        value = self._errors(position, self.data, self._moments(position, self.data))[1]
         return value + jnp.sum(self._gaps(position) ** 2) / 2
 
     def derivatives(self, position: Array) -> tuple[Array, Array, Array]:
-        def block(rows: Sample) -> tuple[Array, Array, Array]:
+        def block(rows: Transitions) -> tuple[Array, Array, Array]:
             moments, slopes = with_jacobian(lambda u: self._moments(u, rows), position)
             errors, value = self._errors(position, rows, moments)
             of_mean, of_spread = slopes[0] * jnp.exp(-moments[1])[:, None], slopes[1]
@@ -90,7 +90,7 @@ class _EulerScoring(Objective):
             information = (weight * of_mean).T @ of_mean + 2 * (weight * of_spread).T @ of_spread
             return value, gradient, information
 
-        value, gradient, information = self.sample.sum_blocks(block, 32_768)
+        value, gradient, information = self.data.sum_blocks(block, 32_768)
         gaps, slopes = with_jacobian(self._gaps, position)
         value, gradient = value + gaps @ gaps / 2, gradient + gaps @ slopes
         information += slopes.T @ slopes
@@ -100,36 +100,36 @@ class _EulerScoring(Objective):
         return value + tether @ away**2 / 2, gradient + tether * away, information + np.diag(tether)
 
 
-def _inside_steps(sample: Sample) -> Sample:
+def _inside_steps(data: Transitions) -> Transitions:
     """The moves, from a state and a time that are typical of each."""
     # Not at either end of the step, nor its middle: a season that the steps skip would be 0 there
     # but for rounding, and the search would fit the rounding.
-    level, time = sample.typical_level(), sample.t0 + 0.47 * sample.dt
-    return sample._replace(x0=level, x=level + sample.x - sample.x0, t0=time)
+    level, time = data.typical_level(), data.t0 + 0.47 * data.dt
+    return data._replace(x0=level, x=level + data.x - data.x0, t0=time)
 
 
-def euler_information(coordinates: Coordinates, model: Diffusion, sample: Sample) -> Array:
+def euler_information(coordinates: Coordinates, model: Diffusion, data: Transitions) -> Array:
     """A rough information matrix in the unbounded coordinates, which is never indefinite."""
-    position, edges = coordinates.position(model), jnp.stack(sample.extent())
-    objective = _EulerScoring(coordinates, _inside_steps(sample), position, edges)
+    position, edges = coordinates.position(model), jnp.stack(data.extent())
+    objective = _EulerScoring(coordinates, _inside_steps(data), position, edges)
     return objective.derivatives(position)[2]
 
 
-def _magnitudes(sample: Sample) -> Array:
+def _magnitudes(data: Transitions) -> Array:
     """The sizes that parameters tend to have, in the data's own units."""
-    mean = sample.mean(sample.x0)
-    level = jnp.sqrt(sample.mean(sample.x0**2))
-    spread = jnp.sqrt(sample.mean((sample.x0 - mean) ** 2))
-    variance = sample.mean((sample.x - sample.x0) ** 2 / sample.dt)
+    mean = data.mean(data.x0)
+    level = jnp.sqrt(data.mean(data.x0**2))
+    spread = jnp.sqrt(data.mean((data.x0 - mean) ** 2))
+    variance = data.mean((data.x - data.x0) ** 2 / data.dt)
     speed, sigma = variance / (2 * spread**2), jnp.sqrt(variance)
     sizes = [0.5, 1.0, mean, level, 1 / level, speed, speed * level, speed / level]
     sizes += [speed / level**2, sigma, sigma / jnp.sqrt(level), sigma / level]
     return jnp.array([*sizes, variance, variance / level, variance / level**2, jnp.log(level)])
 
 
-def _candidates(coordinates: Coordinates, sample: Sample, first: Array) -> Array:
+def _candidates(coordinates: Coordinates, data: Transitions, first: Array) -> Array:
     """A fixed random spread of positions. Half of them keep the hints given to `parameter`."""
-    magnitudes = _magnitudes(sample)
+    magnitudes = _magnitudes(data)
     random = np.random.default_rng(0)
     declared = parameters.declarations(coordinates.template)
     columns = []
@@ -146,19 +146,19 @@ def _candidates(coordinates: Coordinates, sample: Sample, first: Array) -> Array
     return jnp.stack(columns, axis=1)
 
 
-def _search(coordinates: Coordinates, sample: Sample, guess: Diffusion) -> Diffusion:
+def _search(coordinates: Coordinates, data: Transitions, guess: Diffusion) -> Diffusion:
     """Climb the Euler likelihood from the guess and from the most promising candidates."""
-    sample, edges = _inside_steps(sample), jnp.stack(sample.extent())
+    data, edges = _inside_steps(data), jnp.stack(data.extent())
     first = coordinates.position(guess)
-    candidates = _candidates(coordinates, sample, first)
-    filled = jnp.count_nonzero(sample.weight)  # fewer than n where repeats are merged
+    candidates = _candidates(coordinates, data, first)
+    filled = jnp.count_nonzero(data.weight)  # fewer than n where repeats are merged
     rows = (jnp.linspace(0, 1, _SCREENING_ROWS) * (filled - 1)).astype(int)
-    thinned = jax.tree.map(lambda column: column[rows] if column.ndim else column, sample)
+    thinned = jax.tree.map(lambda column: column[rows] if column.ndim else column, data)
     screened = jax.vmap(_EulerScoring(coordinates, thinned, first, edges))(candidates)
     promising = candidates[jnp.argsort(screened)[: _SEARCHES - 1]]
 
     def climb(start: Array) -> tuple[Array, Array]:
-        objective = _EulerScoring(coordinates, sample, start, edges)
+        objective = _EulerScoring(coordinates, data, start, edges)
         found = minimize(objective, start, reach=coordinates.reach, tolerance=0.1)
         return found.position, found.value
 
@@ -167,29 +167,29 @@ def _search(coordinates: Coordinates, sample: Sample, guess: Diffusion) -> Diffu
     return coordinates.model(positions[jnp.argmax(values <= jnp.min(values) + 0.1)])
 
 
-def _automatic_start(coordinates: Coordinates, sample: Sample) -> Diffusion:
+def _automatic_start(coordinates: Coordinates, data: Transitions) -> Diffusion:
     """The model's own closed-form start if that allows for what is fixed, and else a search."""
-    coordinates, sample = frozen((coordinates, sample))
+    coordinates, data = frozen((coordinates, data))
     guess = coordinates.template
     closed_form = offered(guess, "_start")
     if closed_form is None:
-        return _search(coordinates, sample, guess)
+        return _search(coordinates, data, guess)
     values = parameters.values(guess)
     fixed = set(values) - set(coordinates.names)
     honoured = fixed & set(inspect.signature(closed_form).parameters)
-    start = closed_form(sample, **{name: values[name] for name in honoured})
+    start = closed_form(data, **{name: values[name] for name in honoured})
     guess = parameters.replace(guess, {k: v for k, v in start.items() if k not in fixed})
     complete = fixed == honoured and set(start) == set(values)
-    return guess if complete else _search(coordinates, sample, guess)
+    return guess if complete else _search(coordinates, data, guess)
 
 
-def automatic_starts(coordinates: Coordinates, sample: Sample) -> list[Diffusion]:
+def automatic_starts(coordinates: Coordinates, data: Transitions) -> list[Diffusion]:
     """One start, and further ones for a model that knows of optima which a search would miss."""
-    starts = [_automatic_start(coordinates, sample)]
+    starts = [_automatic_start(coordinates, data)]
     others = offered(coordinates.template, "_other_starts")
     for name, values in others().items() if others else ():
         rest = tuple(other for other in coordinates.names if other != name)
         for value in values if name in coordinates.names and rest else ():
             template = parameters.replace(coordinates.template, {name: jnp.full((), value)})
-            starts.append(_automatic_start(Coordinates(template, rest), sample))
+            starts.append(_automatic_start(Coordinates(template, rest), data))
     return starts

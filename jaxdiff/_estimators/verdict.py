@@ -7,7 +7,7 @@ from jax import Array
 from jaxdiff._estimators.barrier import is_pinched
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.status import Status
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion, drift, offered, with_slope
 from jaxdiff._optimize.minimize import Minimum
 from jaxdiff._optimize.newton import FLAT
@@ -23,16 +23,16 @@ def first_of(*cases: tuple[Array, Status | Array]) -> Array:
     return status
 
 
-def _reversion(model: Diffusion, sample: Sample) -> tuple[Array, Array]:
+def _reversion(model: Diffusion, data: Transitions) -> tuple[Array, Array]:
     """The fitted pull per step, averaged over the data, and the data's own lag-one slope."""
     base, mapping = offered(model, "_base"), offered(model, "_map")
     if base and mapping:
-        model, sample = base(), mapping().on(sample)
-    slope = with_slope(lambda x: drift(model, x, sample.t0), sample.x0)[1]
-    return -sample.mean(slope * sample.dt), sample.lag_slope()
+        model, data = base(), mapping().on(data)
+    slope = with_slope(lambda x: drift(model, x, data.t0), data.x0)[1]
+    return -data.mean(slope * data.dt), data.lag_slope()
 
 
-def verdict(found: Minimum, coordinates: Coordinates, sample: Sample) -> tuple[Array, Array]:
+def verdict(found: Minimum, coordinates: Coordinates, data: Transitions) -> tuple[Array, Array]:
     """The status of a minimum, and which parameters are to blame for it."""
     point = found.point
     # At a true minimum the Newton step vanishes. On the way to a bound, its logarithm never stops.
@@ -46,12 +46,12 @@ def verdict(found: Minimum, coordinates: Coordinates, sample: Sample) -> tuple[A
     failed = ~found.arrived | on_boundary | jnp.any(flat)
 
     model = coordinates.model(found.position)
-    pull, lag_slope = _reversion(model, sample)
-    faded = (pull > 0) & (pull * sample.n < 0.05)
+    pull, lag_slope = _reversion(model, data)
+    faded = (pull > 0) & (pull * data.n < 0.05)
     status = first_of(
         (~jnp.isfinite(found.value), Status.not_finite),
         ((lag_slope <= 0) & (failed | (pull >= 1)), Status.negative_slope),
-        (~found.arrived & is_pinched(model, sample), Status.vanishing_diffusion),
+        (~found.arrived & is_pinched(model, data), Status.vanishing_diffusion),
         (failed & (faded | (~found.arrived & (lag_slope >= 1))), Status.no_mean_reversion),
         (on_boundary, Status.on_boundary),
         (~found.arrived, Status.out_of_steps),

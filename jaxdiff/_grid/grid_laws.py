@@ -29,7 +29,7 @@ class GridLaw(NamedTuple):
 
     model: Diffusion
     nodes: Array
-    calm: Transform
+    without_jumps: Transform
     jumped: list[tuple[Array, Array, Array]]  # nodes, probabilities and lengths, coarse then fine
 
     @classmethod
@@ -44,10 +44,10 @@ class GridLaw(NamedTuple):
         lines = jnp.asarray(LINES) if lines is None else lines
         return cls(model, nodes, Transform.of(Cells.of(model, fine, t), killing, dt, lines), jumped)
 
-    def log_calm(self, x: Array, x0: Array, tail: bool = False) -> Array:
+    def log_without_jumps(self, x: Array, x0: Array, tail: bool = False) -> Array:
         """The log-density of paths with no jump, or their log-probability beyond x."""
         start, end = (Stencil.of(self.nodes, domain(self.model).to_line(v)) for v in (x0, x))
-        value = self.calm.invert(start, end, x >= x0, tail)
+        value = self.without_jumps.invert(start, end, x >= x0, tail)
         return value if tail else value - jnp.log(volatility(self.model, x, 0.0))
 
     def _read(self, points: Array, table: Array, x: Array, x0: Array) -> Array:
@@ -57,12 +57,12 @@ class GridLaw(NamedTuple):
 
     def log_density(self, x: Array, x0: Array) -> Array:
         if not self.jumped:
-            return self.log_calm(x, x0)
+            return self.log_without_jumps(x, x0)
         logs = [jnp.log(self._read(at, p / length[None], x, x0)) for at, p, length in self.jumped]
         # Past the reach of a jump the two grids disagree by far more than a second-order term.
         logs[0] = logs[1] + 2 * jnp.tanh((logs[0] - logs[1]) / 2)
         jumped = grid.richardson(*logs) - jnp.log(volatility(self.model, x, 0.0))
-        return jnp.logaddexp(self.log_calm(x, x0), jumped)
+        return jnp.logaddexp(self.log_without_jumps(x, x0), jumped)
 
     def jumped_tails(self, x: Array, x0: Array) -> Array:
         """The probabilities of jumping and ending below x, and above it."""
@@ -75,7 +75,7 @@ class GridLaw(NamedTuple):
         return jnp.maximum(grid.richardson(coarse, fine), fine / 2)
 
 
-def alone(
+def on_own_grid(
     model: Diffusion, cells: int, tail: bool, x: Array, x0: Array, dt: Array, t0: Array
 ) -> Array:
     """One transition of a diffusion on a grid of its own, along the line through its saddle."""
@@ -85,10 +85,10 @@ def alone(
     pull -= jnp.log(volatility(model, x, t0) / volatility(model, x0, t0))
     saddle = distance**2 / dt - dt * (pull / (2 * distance)) ** 2
     line = frozen(jnp.sqrt(jnp.fmax(saddle, LINES[0] ** 2)))
-    return GridLaw.of(model, nodes, dt, line[None]).log_calm(x[None], x0[None], tail)[0]
+    return GridLaw.of(model, nodes, dt, line[None]).log_without_jumps(x[None], x0[None], tail)[0]
 
 
-def in_time(
+def stepped_in_time(
     model: Diffusion, cells: int, tail: bool, x: Array, x0: Array, dt: Array, t0: Array
 ) -> Array:
     """One transition, by stepping back from a point mass (or a step) at its end."""

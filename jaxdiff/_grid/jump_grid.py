@@ -70,8 +70,8 @@ def transitions(model: JumpDiffusion, nodes: Array, dt: Array) -> tuple[Array, A
     """
     t = jnp.zeros(())
     down, up, length = Cells.of(model, nodes, t).chain()
-    calm = dense(down, up, intensity(model, nodes, t))
-    generators = jnp.stack([calm + arrivals(model, nodes, t), calm])
+    without_jumps = dense(down, up, intensity(model, nodes, t))
+    generators = jnp.stack([without_jumps + arrivals(model, nodes, t), without_jumps])
     short = jax.vmap(linalg.inverse)(jnp.eye(nodes.size)[None] - generators * dt / 2**_SQUARINGS)
 
     def square(matrix: Array, _: None) -> tuple[Array, None]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._densities.density import Density
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._replication.chunks import Analysis
 
@@ -19,9 +19,9 @@ def lags(n: int) -> int:
     return max(min(10, n // 5), 1)
 
 
-def transform(density: Density, model: Diffusion, sample: Sample) -> Array:
+def transform(density: Density, model: Diffusion, data: Transitions) -> Array:
     """Each observation's probability below and above."""
-    return density._tails(model, sample.x, sample.x0, sample.dt, sample.t0)
+    return density._tails(model, data.x, data.x0, data.dt, data.t0)
 
 
 def statistics(tails: Any, bins: int, xp: Any = np) -> Any:
@@ -78,7 +78,7 @@ class FitAndTest(Analysis):
     density: Density
     bins: int
 
-    def __call__(self, sample: Sample) -> dict[str, Array]:
-        result = self.problem.solve(sample)
-        tails = transform(self.density, result.model, sample)
+    def __call__(self, data: Transitions) -> dict[str, Array]:
+        result = self.problem.solve(data)
+        tails = transform(self.density, result.model, data)
         return {"status": result.status, "statistics": statistics(tails, self.bins, jnp)}

@@ -13,17 +13,17 @@ from jaxdiff._densities.next_values import next_values
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimate import Problem
 from jaxdiff._estimators.mle import MLE
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.jumps import JumpDiffusion
 
 
 def outer_products(
-    density: Density, coordinates: Coordinates, model: Diffusion, sample: Sample
+    density: Density, coordinates: Coordinates, model: Diffusion, data: Transitions
 ) -> Array:
     """The sum of the scores' outer products."""
 
-    def block(rows: Sample) -> Array:
+    def block(rows: Transitions) -> Array:
         def each(vector: Array) -> Array:
             return density._log_density(
                 coordinates.from_vector(vector), rows.x, rows.x0, rows.dt, rows.t0
@@ -32,10 +32,10 @@ def outer_products(
         scores = jnp.where(rows.weight[:, None] > 0, jax.jacfwd(each)(coordinates.vector(model)), 0)
         return (rows.weight[:, None] * scores).T @ scores
 
-    return sample.sum_blocks(block, density._rows_at_once(model))
+    return data.sum_blocks(block, density._rows_at_once(model))
 
 
-def population(model: Diffusion, dt: Array, n: Array) -> Sample:
+def population(model: Diffusion, dt: Array, n: Array) -> Transitions:
     """A quadrature rule for the stationary law of (x0, x), as a sample of the total weight n.
 
     A sum over it is an expectation, so an estimator's covariance on it is the asymptotic one.
@@ -52,23 +52,23 @@ def population(model: Diffusion, dt: Array, n: Array) -> Sample:
     x0, heaviest = jnp.broadcast_to(starts[:, None], x.shape).ravel(), jnp.argmax(weight)
     x0, x = (jnp.where(weight > 0, v, v[heaviest]) for v in (x0, x.ravel()))
     scale = jnp.where(jnp.abs(weight.sum() - 1) < 1e-3, n / weight.sum(), jnp.nan)
-    return Sample(x0, x, dt, jnp.zeros_like(x), weight * scale)
+    return Transitions(x0, x, dt, jnp.zeros_like(x), weight * scale)
 
 
 def expected_information(coordinates: Coordinates, dt: Any) -> Array:
     """Fisher's information in one transition: Aït-Sahalia (1999), equation 31."""
     model = coordinates.template
-    sample = population(model, dt, jnp.ones(()))
-    return outer_products(choose_density(model, None), coordinates, model, sample) + 0 * sample.n
+    data = population(model, dt, jnp.ones(()))
+    return outer_products(choose_density(model, None), coordinates, model, data) + 0 * data.n
 
 
 def asymptotic_covariance(problem: Problem, dt: Any, n: Any) -> Array:
     """Of the problem's estimator over `n` transitions, when its template is the truth."""
-    sample = population(problem.coordinates.template, dt, n)
-    result = problem.solve(sample)
+    data = population(problem.coordinates.template, dt, n)
+    result = problem.solve(data)
     if not isinstance(problem.method, MLE):
         return result.covariance
     # The density may be a wrong one, and then only the sandwich holds.
     density = choose_density(result.model, problem.method.density)
-    meat = outer_products(density, problem.coordinates, result.model, sample)
+    meat = outer_products(density, problem.coordinates, result.model, data)
     return result.covariance @ meat @ result.covariance

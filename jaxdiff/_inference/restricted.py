@@ -10,7 +10,7 @@ from jax import Array
 from jaxdiff._densities.density import Density, Likelihood
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.mle import NegativeLikelihood
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._numerics import linalg
 from jaxdiff._optimize.minimize import Objective, derivatives, minimize
 
@@ -28,10 +28,10 @@ class _Held(Objective):
 
 
 def restricted_maximum(
-    density: Density, coordinates: Coordinates, sample: Sample, held: Any, start: Any
+    density: Density, coordinates: Coordinates, data: Transitions, held: Any, start: Any
 ) -> tuple[Array, Array]:
     """The log-likelihood, or NaN if the search fails, and the parameters there."""
-    whole = NegativeLikelihood(Likelihood(density, coordinates.template, sample), coordinates)
+    whole = NegativeLikelihood(Likelihood(density, coordinates.template, data), coordinates)
     position = coordinates.position(coordinates.from_vector(start))
     found = minimize(_Held(whole, held, position), position, reach=coordinates.reach)
     # A supremum on the way to a boundary serves as well as a maximum.
@@ -41,9 +41,11 @@ def restricted_maximum(
     )
 
 
-def score_statistic(density: Density, coordinates: Coordinates, sample: Sample, at: Any) -> Array:
+def score_statistic(
+    density: Density, coordinates: Coordinates, data: Transitions, at: Any
+) -> Array:
     """Rao's statistic, with the observed information in the unbounded coordinates."""
-    whole = NegativeLikelihood(Likelihood(density, coordinates.template, sample), coordinates)
+    whole = NegativeLikelihood(Likelihood(density, coordinates.template, data), coordinates)
     _, score, information = derivatives(whole, coordinates.position(coordinates.from_vector(at)))
     statistic = score @ linalg.inverse(information) @ score
     return jnp.where(statistic > -1e-9, statistic, jnp.nan)

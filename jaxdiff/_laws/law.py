@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 
 
 class Law(eqx.Module):
@@ -22,9 +22,9 @@ class Law(eqx.Module):
     def path(self, key: Array, x0: Array, n: int) -> Array:
         """The next `n` values from one state. The law's numbers are scalars, or one per step."""
 
-    def summarize(self, sample: Sample) -> Any:
+    def summarize(self, data: Transitions) -> Any:
         """What `total` needs of equally spaced data. It must not depend on the law's numbers."""
-        return sample
+        return data
 
     def total(self, summary: Any) -> Array:
         """The sum of the log-densities."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdiff._laws.law import Law
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 
 
 class Map(eqx.Module):
@@ -26,8 +26,8 @@ class Map(eqx.Module):
     def has_parameters(self) -> bool:
         return False
 
-    def on(self, sample: Sample) -> Sample:
-        return sample._replace(x0=self(sample.x0), x=self(sample.x))
+    def on(self, data: Transitions) -> Transitions:
+        return data._replace(x0=self(data.x0), x=self(data.x))
 
 
 class Logarithm(Map):
@@ -78,11 +78,11 @@ class MappedLaw(Law):
     def path(self, key: Array, x0: Array, n: int) -> Array:
         return self.map.inverse(self.base.path(key, self.map(x0), n))
 
-    def summarize(self, sample: Sample) -> Any:
+    def summarize(self, data: Transitions) -> Any:
         if self.map.has_parameters:
-            return sample
-        jacobian = jnp.sum(sample.weight * self.map.log_slope(sample.x))
-        return self.base.summarize(self.map.on(sample)), jacobian
+            return data
+        jacobian = jnp.sum(data.weight * self.map.log_slope(data.x))
+        return self.base.summarize(self.map.on(data)), jacobian
 
     def total(self, summary: Any) -> Array:
         if self.map.has_parameters:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdiff._laws.law import Law
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._numerics import chebyshev
 from jaxdiff._numerics.bessel import log_ive
 from jaxdiff._numerics.gamma import gamma
@@ -43,13 +43,15 @@ class SquareRoot(Law):
     rate: Array
     log_decay: Array
 
-    def _elementary(self, data: _Statistics) -> Array:
+    def _elementary(self, statistics: _Statistics) -> Array:
         """log c − (√u − √v)² + q·log(2v), expanded so that nothing cancels at short steps."""
         pull = -jnp.expm1(self.log_decay / 2)
-        square = data.move_squared + pull * (2 * data.move_by_root + pull * data.x0)
+        square = statistics.move_squared + pull * (
+            2 * statistics.move_by_root + pull * statistics.x0
+        )
         log_rate = jnp.log(self.rate)
         constant = log_rate + self.order * (log_rate + math.log(2))
-        return data.n * constant - self.rate * square + self.order * data.log_x
+        return statistics.n * constant - self.rate * square + self.order * statistics.log_x
 
     def _bessel(self, log_level: Array) -> Array:
         """log(I_q(z)·e^(−z)/z^q), where `log_level` is log √(x·x0). It is smooth at z = 0."""
@@ -58,8 +60,8 @@ class SquareRoot(Law):
         return log_ive(self.order, log_z) - self.order * log_z
 
     def log_density(self, x: Array, x0: Array) -> Array:
-        data = _Statistics.of(x, x0)
-        return self._elementary(data) + self._bessel((data.log_x + jnp.log(x0)) / 2)
+        statistics = _Statistics.of(x, x0)
+        return self._elementary(statistics) + self._bessel((statistics.log_x + jnp.log(x0)) / 2)
 
     def tails(self, x: Array, x0: Array) -> Array:
         """The density integrated outward from x, away from the mode, on the scale of its decay.
@@ -78,8 +80,12 @@ class SquareRoot(Law):
             t = scale * node[0]
             shift = jnp.where(below, -t, 2 * jnp.log1p(t / 2))
             log_x = jnp.log(x) + shift
-            data = _Statistics.of(jnp.maximum(x * jnp.exp(shift), 1e-300), x0)._replace(log_x=log_x)
-            log_mass = self._elementary(data) + self._bessel((log_x + jnp.log(x0)) / 2) + log_x
+            statistics = _Statistics.of(jnp.maximum(x * jnp.exp(shift), 1e-300), x0)._replace(
+                log_x=log_x
+            )
+            log_mass = (
+                self._elementary(statistics) + self._bessel((log_x + jnp.log(x0)) / 2) + log_x
+            )
             return total + node[1] * jnp.exp(log_mass - jnp.where(below, 0.0, shift / 2)), None
 
         tail = scale * jax.lax.scan(add, jnp.zeros_like(slope), half_line())[0]
@@ -114,19 +120,19 @@ class SquareRoot(Law):
         rows = (*numbers, jax.random.normal(keys[3], (n,)), central, arrival, second)
         return jax.lax.scan(step, x0, rows)[1]
 
-    def summarize(self, sample: Sample) -> tuple[_Statistics, Array, Array]:
+    def summarize(self, data: Transitions) -> tuple[_Statistics, Array, Array]:
         """Five sums, and weighted nodes for the Bessel term: a pass then costs the same at any n.
 
         The nodes are spread in log(level + offset). The offset, where z is near 1, keeps that
         range short when the series comes arbitrarily close to zero.
         """
-        each = _Statistics.of(sample.x, sample.x0)
-        sums = _Statistics(*(jnp.sum(sample.weight * column) for column in each))
+        each = _Statistics.of(data.x, data.x0)
+        sums = _Statistics(*(jnp.sum(data.weight * column) for column in each))
         offset = jax.lax.stop_gradient(sums.move_squared / sums.n / 2)
-        position = jnp.log(jnp.sqrt(sample.x) * jnp.sqrt(sample.x0) + offset)
+        position = jnp.log(jnp.sqrt(data.x) * jnp.sqrt(data.x0) + offset)
         low = jax.lax.stop_gradient(jnp.min(position))
         half = jax.lax.stop_gradient(jnp.max(position) - low) / 2 + 1e-3
-        weights = chebyshev.node_weights((position - low) / half - 1, sample.weight, _NODE_ROOT)
+        weights = chebyshev.node_weights((position - low) / half - 1, data.weight, _NODE_ROOT)
         levels = jnp.exp(low + half * (chebyshev.nodes(_NODE_ROOT**2) + 1)) - offset
         return sums, jnp.log(levels), weights
 

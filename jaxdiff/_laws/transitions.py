@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 
-class Sample(NamedTuple):
+class Transitions(NamedTuple):
     """`dt` is a scalar when all steps are equal. Rows of weight 0 are padding."""
 
     x0: Array
@@ -43,7 +43,7 @@ class Sample(NamedTuple):
         pull = jnp.clip((1 - self.lag_slope()) / 2, 0.1 / self.n, 0.5)
         return self.x0 + pull * (self.mean(self.x0) - self.x0)
 
-    def without_repeats(self) -> "Sample":
+    def without_repeats(self) -> "Transitions":
         """Equal transitions as one heavier row, for a model that does not use time (concrete data).
 
         Rates are quoted to two decimals, so most rows of a long daily series become padding.
@@ -53,9 +53,11 @@ class Sample(NamedTuple):
         weight: Any = np.bincount(first[group.ravel()], self.weight, len(keys))
         order = np.argsort(weight == 0, kind="stable")
         columns = self._replace(weight=weight)
-        return jax.device_put(Sample._make(np.asarray(v)[order] if v.ndim else v for v in columns))
+        return jax.device_put(
+            Transitions._make(np.asarray(v)[order] if v.ndim else v for v in columns)
+        )
 
-    def sum_blocks(self, total: Callable[["Sample"], Any], size: int) -> Any:
+    def sum_blocks(self, total: Callable[["Transitions"], Any], size: int) -> Any:
         """Add up `total` over blocks of `size` rows, which bounds memory, derivatives included."""
         if self.x.size <= size:
             return total(self)
@@ -64,11 +66,11 @@ class Sample(NamedTuple):
         def split(column: Array, mode: str = "edge") -> Array:
             return jnp.pad(column, (0, missing), mode=mode).reshape(-1, size)
 
-        def one(block: Sample) -> Any:
+        def one(block: Transitions) -> Any:
             return total(block._replace(dt=self.dt) if self.regular else block)
 
         steps = jnp.broadcast_to(self.dt, self.x.shape)
-        blocks = Sample._make(
+        blocks = Transitions._make(
             [*map(split, (self.x0, self.x, steps, self.t0)), split(self.weight, "constant")]
         )
         return jax.tree.map(lambda v: v.sum(0), jax.lax.map(jax.checkpoint(one), blocks))

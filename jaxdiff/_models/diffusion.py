@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._errors import ModelError
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models import parameters
 from jaxdiff._numerics.interval import Interval
 
@@ -182,6 +182,6 @@ def unit_diffusion(model: Diffusion, line: Array, half: Array, t: Array) -> tupl
     return half * states.stretch(line) / sigma, drift(model, x, t) / sigma - sigma_x / 2
 
 
-def in_domain(model: Diffusion, sample: Sample) -> Array:
+def in_domain(model: Diffusion, data: Transitions) -> Array:
     states = domain(model)
-    return jnp.all(states.contains(sample.x0) & states.contains(sample.x) & (sample.dt > 0))
+    return jnp.all(states.contains(data.x0) & states.contains(data.x) & (data.dt > 0))

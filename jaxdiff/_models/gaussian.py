@@ -8,7 +8,7 @@ from jax import Array
 from jaxdiff._laws.autoregression import Autoregression
 from jaxdiff._laws.law import Law
 from jaxdiff._laws.maps import Logarithm, Map
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.mapped import Mapped
 from jaxdiff._models.parameters import parameter
@@ -51,8 +51,8 @@ class Vasicek(Diffusion):
     def _reversion_speed(self) -> Array:
         return self.kappa
 
-    def _start(self, sample: Sample) -> dict[str, Array]:
-        return linear_drift_start(sample, jnp.ones_like, Interval())
+    def _start(self, data: Transitions) -> dict[str, Array]:
+        return linear_drift_start(data, jnp.ones_like, Interval())
 
 
 class _Brownian(Diffusion):
@@ -87,10 +87,10 @@ class GeometricBrownian(Mapped):
     def _map(self) -> Map:
         return Logarithm()
 
-    def _start(self, sample: Sample) -> dict[str, Array]:
-        returns = jnp.log(sample.x / sample.x0)
-        growth = sample.mean(returns) / sample.mean(sample.dt)
-        variance = sample.mean((returns - growth * sample.dt) ** 2 / sample.dt)
+    def _start(self, data: Transitions) -> dict[str, Array]:
+        returns = jnp.log(data.x / data.x0)
+        growth = data.mean(returns) / data.mean(data.dt)
+        variance = data.mean((returns - growth * data.dt) ** 2 / data.dt)
         return {"mu": growth + variance / 2, "sigma": jnp.sqrt(variance)}
 
 
@@ -113,5 +113,5 @@ class ExponentialVasicek(Mapped):
     def _map(self) -> Map:
         return Logarithm()
 
-    def _start(self, sample: Sample) -> dict[str, Array]:
-        return self._base()._start(self._map().on(sample))
+    def _start(self, data: Transitions) -> dict[str, Array]:
+        return self._base()._start(self._map().on(data))

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import POSITIVE, Diffusion, domain
 from jaxdiff._models.parameters import parameter
 from jaxdiff._models.regression import elasticity_start, linear_drift_start
@@ -26,9 +26,9 @@ class CKLS(Diffusion):
     def diffusion(self, x: Any, t: Any) -> Any:
         return self.sigma * x**self.gamma
 
-    def _start(self, sample: Sample, gamma: Array | None = None) -> dict[str, Array]:
-        power = elasticity_start(sample) if gamma is None else gamma
-        start = linear_drift_start(sample, lambda x: jnp.exp(power * jnp.log(x)), domain(self))
+    def _start(self, data: Transitions, gamma: Array | None = None) -> dict[str, Array]:
+        power = elasticity_start(data) if gamma is None else gamma
+        start = linear_drift_start(data, lambda x: jnp.exp(power * jnp.log(x)), domain(self))
         return start | {"gamma": power}
 
 
@@ -46,8 +46,8 @@ class BrennanSchwartz(Diffusion):
     def diffusion(self, x: Any, t: Any) -> Any:
         return self.sigma * x
 
-    def _start(self, sample: Sample) -> dict[str, Array]:
-        return linear_drift_start(sample, lambda x: x, domain(self))
+    def _start(self, data: Transitions) -> dict[str, Array]:
+        return linear_drift_start(data, lambda x: x, domain(self))
 
 
 class QuadraticVariance(Diffusion):
@@ -65,8 +65,8 @@ class QuadraticVariance(Diffusion):
     def diffusion(self, x: Any, t: Any) -> Any:
         return jnp.sqrt(self.v0 + self.v1 * x + self.v2 * x**2)
 
-    def _start(self, sample: Sample) -> dict[str, Array]:
-        kappa, theta, sigma = linear_drift_start(sample, jnp.ones_like, domain(self)).values()
+    def _start(self, data: Transitions) -> dict[str, Array]:
+        kappa, theta, sigma = linear_drift_start(data, jnp.ones_like, domain(self)).values()
         return {"kappa": kappa, "theta": theta, "v0": sigma**2, "v1": 0 * sigma, "v2": 0 * sigma}
 
 
@@ -84,5 +84,5 @@ class Jacobi(Diffusion):
     def diffusion(self, x: Any, t: Any) -> Any:
         return self.sigma * jnp.sqrt(x * (1 - x))
 
-    def _start(self, sample: Sample) -> dict[str, Array]:
-        return linear_drift_start(sample, lambda x: jnp.sqrt(x * (1 - x)), domain(self))
+    def _start(self, data: Transitions) -> dict[str, Array]:
+        return linear_drift_start(data, lambda x: jnp.sqrt(x * (1 - x)), domain(self))

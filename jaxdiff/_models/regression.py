@@ -6,44 +6,44 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._numerics.special import exprel
 
 
 def linear_drift_start(
-    sample: Sample, shape: Callable[[Array], Array], domain: Interval
+    data: Transitions, shape: Callable[[Array], Array], domain: Interval
 ) -> dict[str, Array]:
     """κ, θ and σ by weighted least squares, for the diffusion σ·shape(x).
 
     For Vasicek's model at equal steps, this is the maximum likelihood estimate.
     """
-    precision = shape(sample.typical_level()) ** -2
-    timed = sample._replace(weight=sample.weight * precision * sample.dt)
-    rate = (sample.x - sample.x0) / sample.dt
-    centre = timed.mean(sample.x0)
-    pull = -timed.mean((sample.x0 - centre) * rate) / timed.mean((sample.x0 - centre) ** 2)
+    precision = shape(data.typical_level()) ** -2
+    timed = data._replace(weight=data.weight * precision * data.dt)
+    rate = (data.x - data.x0) / data.dt
+    centre = timed.mean(data.x0)
+    pull = -timed.mean((data.x0 - centre) * rate) / timed.mean((data.x0 - centre) ** 2)
 
     # The search that follows reports an estimate outside these limits.
-    step = sample.mean(sample.dt)
-    decay = jnp.clip(pull * step, 0.05 / sample.n, 0.999)
+    step = data.mean(data.dt)
+    decay = jnp.clip(pull * step, 0.05 / data.n, 0.999)
     kappa = -jnp.log1p(-decay) / step
     theta = centre + timed.mean(rate) * step / decay
     theta = jnp.where(domain.contains(theta), theta, centre)
-    residual = sample.x - sample.x0 + (theta - sample.x0) * jnp.expm1(-kappa * sample.dt)
-    variance = sample.dt * exprel(-2 * kappa * sample.dt)
-    sigma = jnp.sqrt(sample.mean(precision * residual**2 / variance))
+    residual = data.x - data.x0 + (theta - data.x0) * jnp.expm1(-kappa * data.dt)
+    variance = data.dt * exprel(-2 * kappa * data.dt)
+    sigma = jnp.sqrt(data.mean(precision * residual**2 / variance))
     return {"kappa": kappa, "theta": theta, "sigma": sigma}
 
 
-def elasticity_start(sample: Sample) -> Array:
+def elasticity_start(data: Transitions) -> Array:
     """The γ under which the squared moves best match a multiple of x^(2γ)."""
-    log_level = jnp.log(sample.typical_level())
-    log_level -= sample.mean(log_level)
-    squares = sample.weight * (sample.x - sample.x0) ** 2 / sample.dt
+    log_level = jnp.log(data.typical_level())
+    log_level -= data.mean(log_level)
+    squares = data.weight * (data.x - data.x0) ** 2 / data.dt
 
     def improve(_: int, gamma: Array) -> Array:
-        tilted = sample._replace(weight=squares * jnp.exp(-2 * gamma * log_level))
+        tilted = data._replace(weight=squares * jnp.exp(-2 * gamma * log_level))
         centre = tilted.mean(log_level)
         return gamma + jnp.clip(centre / (2 * tilted.mean((log_level - centre) ** 2)), -0.4, 0.4)
 

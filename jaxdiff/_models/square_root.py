@@ -8,7 +8,7 @@ from jax import Array
 from jaxdiff._laws.law import Law
 from jaxdiff._laws.maps import Map, Power
 from jaxdiff._laws.noncentral import SquareRoot
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import POSITIVE, Diffusion
 from jaxdiff._models.mapped import Mapped
 from jaxdiff._models.parameters import parameter
@@ -17,8 +17,8 @@ from jaxdiff._numerics.interval import Interval
 from jaxdiff._numerics.special import exprel, log_kummer
 
 
-def _cir_start(sample: Sample) -> dict[str, Array]:
-    return linear_drift_start(sample, jnp.sqrt, Interval(*POSITIVE))
+def _cir_start(data: Transitions) -> dict[str, Array]:
+    return linear_drift_start(data, jnp.sqrt, Interval(*POSITIVE))
 
 
 class CIR(Diffusion):
@@ -82,8 +82,8 @@ class CIR(Diffusion):
     def _reversion_speed(self) -> Array:
         return self.kappa
 
-    def _start(self, sample: Sample) -> dict[str, Array]:
-        return _cir_start(sample)
+    def _start(self, data: Transitions) -> dict[str, Array]:
+        return _cir_start(data)
 
 
 class InverseCIR(Mapped):
@@ -105,8 +105,8 @@ class InverseCIR(Mapped):
     def _map(self) -> Map:
         return Power(-1)
 
-    def _start(self, sample: Sample) -> dict[str, Array]:
-        return _cir_start(self._map().on(sample))
+    def _start(self, data: Transitions) -> dict[str, Array]:
+        return _cir_start(self._map().on(data))
 
 
 class ThreeHalves(Mapped):
@@ -140,8 +140,8 @@ class ThreeHalves(Mapped):
     def _under_risk(self, price: Array) -> "ThreeHalves":
         return ThreeHalves(self.p, self.q - price * self.sigma, self.sigma)
 
-    def _start(self, sample: Sample) -> dict[str, Array]:
-        kappa, theta, sigma = _cir_start(self._map().on(sample)).values()
+    def _start(self, data: Transitions) -> dict[str, Array]:
+        kappa, theta, sigma = _cir_start(self._map().on(data)).values()
         return {"p": kappa, "q": sigma**2 - kappa * theta, "sigma": sigma}
 
 
@@ -174,12 +174,12 @@ class ReducibleCEV(Mapped):
         """No search crosses γ = 1, and the moment criterion has a second minimum next to it."""
         return {"gamma": (0.5, 1.5)}
 
-    def _start(self, sample: Sample, gamma: Array | None = None) -> dict[str, Array]:
+    def _start(self, data: Transitions, gamma: Array | None = None) -> dict[str, Array]:
         if gamma is None:
-            distance = elasticity_start(sample) - 1  # the model is degenerate at γ = 1
+            distance = elasticity_start(data) - 1  # the model is degenerate at γ = 1
             gamma = 1 + jnp.copysign(jnp.maximum(jnp.abs(distance), 0.05), distance)
         power = 2 - 2 * gamma
-        speed, level, scale = _cir_start(Power(power).on(sample)).values()
+        speed, level, scale = _cir_start(Power(power).on(data)).values()
         kappa, sigma = speed / power, scale / jnp.abs(power)
         theta = jnp.maximum(level - (power - 1) * sigma**2 / (2 * kappa), level / 10)
         return {"kappa": kappa, "theta": theta, "sigma": sigma, "gamma": gamma}

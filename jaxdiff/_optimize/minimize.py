@@ -161,10 +161,10 @@ def _implicit_jvp(primals: Any, tangents: Any, **settings: Any) -> tuple[Minimum
         objective, jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=lambda t: t is None)
     )
 
-    def local(data: Any, position: Array) -> tuple[Array, Array, Array]:
-        return eqx.combine(data, constant).derivatives(position)
+    def local(inputs: Any, position: Array) -> tuple[Array, Array, Array]:
+        return eqx.combine(inputs, constant).derivatives(position)
 
-    direct = jax.jvp(lambda data: local(data, found.position), (varying,), (tangents[0],))[1]
+    direct = jax.jvp(lambda inputs: local(inputs, found.position), (varying,), (tangents[0],))[1]
     shift = -found.inverse_hessian @ direct[1]
     bend = direct[2] + jax.jvp(lambda u: local(varying, u), (found.position,), (shift,))[1][2]
     inverse = -found.inverse_hessian @ bend @ found.inverse_hessian

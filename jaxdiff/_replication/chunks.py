@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxdiff._estimators.estimate import Problem
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._simulation.simulate import Simulator, require_start
 from jaxdiff._tracing.compiled import compiled
 
@@ -23,8 +23,8 @@ class Analysis(eqx.Module):
 
     problem: Problem
 
-    def __call__(self, sample: Sample) -> dict[str, Array]:
-        result = self.problem.solve(sample)
+    def __call__(self, data: Transitions) -> dict[str, Array]:
+        result = self.problem.solve(data)
         return {
             "params": self.problem.coordinates.vector(result.model),
             "covariance": result.covariance,
@@ -49,20 +49,20 @@ def _over_devices(function: Callable[[Array], Any], batch: Array) -> Any:
 
 
 # Two programs, so that studies of other models or other estimators share one of them.
-def simulated(simulator: Simulator, seed: Any, indices: Any) -> tuple[Array, Array]:
+def simulate_chunk(simulator: Simulator, seed: Any, indices: Any) -> tuple[Array, Array]:
     key = jax.random.key(seed)
     paths = _over_devices(lambda i: simulator(jax.random.fold_in(key, i)), indices)
     return paths, simulator.times
 
 
-def analysed(analysis: Analysis, paths: Array, dt: Array, times: Array) -> dict[str, Array]:
+def analyse_chunk(analysis: Analysis, paths: Array, dt: Array, times: Array) -> dict[str, Array]:
     def one(path: Array) -> dict[str, Array]:
-        return analysis(Sample(path[:-1], path[1:], dt, times[:-1], jnp.ones(path.size - 1)))
+        return analysis(Transitions(path[:-1], path[1:], dt, times[:-1], jnp.ones(path.size - 1)))
 
     return _over_devices(one, paths)
 
 
-_simulated, _analysed = compiled(simulated), compiled(analysed)
+_simulate_chunk, _analyse_chunk = compiled(simulate_chunk), compiled(analyse_chunk)
 
 
 def run_chunk(experiment: Experiment, indices: np.ndarray, size: int) -> Results:
@@ -70,10 +70,10 @@ def run_chunk(experiment: Experiment, indices: np.ndarray, size: int) -> Results
     size += -size % jax.local_device_count()
     padded = np.pad(indices, (0, size - indices.size), mode="edge")
     simulator = experiment.simulator
-    paths, times = _simulated(simulator, np.asarray(experiment.seed), padded)
+    paths, times = _simulate_chunk(simulator, np.asarray(experiment.seed), padded)
     require_start(simulator, np.asarray(paths)[:, 0])
     results = {"index": indices}
     for k, analysis in enumerate(experiment.analyses):
-        for name, values in _analysed(analysis, paths, simulator.dt, times).items():
+        for name, values in _analyse_chunk(analysis, paths, simulator.dt, times).items():
             results[f"{k}.{name}"] = np.asarray(values)[: indices.size]
     return results

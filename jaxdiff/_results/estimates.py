@@ -96,7 +96,7 @@ class Estimates:
     def _next_step(self) -> Step:
         if self._density is None or isinstance(self._density, Exact):
             return Step(Exact(), 0.0, 0.0, True)
-        fitted = self._problem.coordinates, self._result, self._data.sample()
+        fitted = self._problem.coordinates, self._result, self._data.transitions()
         step = _next_step(better_density(self.model, self._density), *fitted)
         doubtful = self.converged and not step.resolved and step.move >= cautions.ACCURATE
         finer = step.density._refined() if doubtful else None
@@ -134,7 +134,7 @@ class Estimates:
             raise ModelError(f"Only GMM has moment conditions, and this fit used {self.method!r}.")
         moments = self.method.moments
         values = _condition_statistics(
-            self._problem.coordinates, self.model, self._data.sample(), moments
+            self._problem.coordinates, self.model, self._data.transitions(), moments
         )
         index = pd.MultiIndex.from_arrays(
             list(condition_indices(moments)), names=["moment", "instrument"]

@@ -63,7 +63,7 @@ class Fit(Estimates):
             raise ModelError(f'{self.method!r} has no likelihood. Use "sandwich" or "expected".')
         density = choose_density(self.model, self._density)
         meat = np.asarray(
-            _outer_products(density, self._coordinates, self.model, self._data.sample())
+            _outer_products(density, self._coordinates, self.model, self._data.transitions())
         )
         matrix = np.linalg.inv(meat) if kind == "opg" else own.to_numpy() @ meat @ own.to_numpy()
         return pd.DataFrame(matrix, self._names, self._names)
@@ -86,7 +86,7 @@ class Fit(Estimates):
         if self._density is None:
             raise ModelError(f"This needs a fit by MLE(), not {self.method!r}. Use wald_test.")
         return hypotheses.Surface(
-            self._density, self._coordinates, self._data.sample(), self.params, self.llf
+            self._density, self._coordinates, self._data.transitions(), self.params, self.llf
         )
 
     def profile(self, name: str, values: Sequence[float] | None = None) -> pd.Series:
@@ -167,7 +167,7 @@ class Fit(Estimates):
     def _tails(self) -> np.ndarray:
         self._require_estimate()
         density = choose_density(self.model, self._density)
-        return np.asarray(_transform(density, self.model, self._data.sample()))[: self.nobs]
+        return np.asarray(_transform(density, self.model, self._data.transitions()))[: self.nobs]
 
     @property
     def pit(self) -> pd.Series:

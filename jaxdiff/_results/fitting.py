@@ -19,7 +19,7 @@ from jaxdiff._estimators.mle import MLE
 from jaxdiff._estimators.status import Status
 from jaxdiff._inference.delta import delta_method
 from jaxdiff._inference.reversion import level_and_half_life
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion, offered, underlying, uses_time
 from jaxdiff._results import cautions
 from jaxdiff._results.checks import check_data, check_values
@@ -29,11 +29,11 @@ from jaxdiff._tracing.compiled import compiled
 
 
 @compiled
-def _solve(problem: Problem, sample: Sample) -> tuple[Estimate, Extras]:
-    result, coordinates = problem.solve(sample), problem.coordinates
+def _solve(problem: Problem, transitions: Transitions) -> tuple[Estimate, Extras]:
+    result, coordinates = problem.solve(transitions), problem.coordinates
     ratio = offered(underlying(result.model), "_feller_ratio")
     reversion = delta_method(
-        lambda model: level_and_half_life(model, sample.mean(sample.x0)),
+        lambda model: level_and_half_life(model, transitions.mean(transitions.x0)),
         coordinates,
         coordinates.vector(result.model),
         result.covariance,
@@ -48,11 +48,11 @@ def _with_density(problem: Problem, density: Density) -> Problem:
 
 def _fit_once(problem: Problem, data: Dataset) -> Fit:
     """One estimator with one density, on as many nodes as that needs."""
-    sample = data.sample()
+    transitions = data.transitions()
     density = problem.method.density if isinstance(problem.method, MLE) else None
     if isinstance(density, FokkerPlanck) and not uses_time(problem.coordinates.template):
-        sample = sample.without_repeats()
-    result, extras = _solve(problem, sample)
+        transitions = transitions.without_repeats()
+    result, extras = _solve(problem, transitions)
     refined = density._refined() if density and result.status == Status.unresolved else None
     if refined:
         return _fit_once(_with_density(problem, refined).from_start(result.model), data)

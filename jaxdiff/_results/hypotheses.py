@@ -12,7 +12,7 @@ from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._inference.restricted import Profile, restricted_maximum, score_statistic
 from jaxdiff._inference.result import Test
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._tracing.compiled import compiled
 
 _restricted_maximum, _score_statistic = compiled(restricted_maximum), compiled(score_statistic)
@@ -45,7 +45,7 @@ class Surface:
 
     density: Density
     coordinates: Coordinates
-    sample: Sample
+    transitions: Transitions
     params: pd.Series
     llf: float
 
@@ -58,7 +58,9 @@ class Surface:
             pd.Series(null).reindex(self.params.index),
             self.params if start is None else start,
         )
-        value, at = _restricted_maximum(self.density, self.coordinates, self.sample, held, start)
+        value, at = _restricted_maximum(
+            self.density, self.coordinates, self.transitions, held, start
+        )
         return float(value), np.asarray(at)
 
     def _walk(self, null: dict[str, float]) -> tuple[float, np.ndarray]:
@@ -76,7 +78,7 @@ class Surface:
 
     def score(self, null: dict[str, float]) -> Test:
         at = self._walk(null)[1]
-        statistic = float(_score_statistic(self.density, self.coordinates, self.sample, at))
+        statistic = float(_score_statistic(self.density, self.coordinates, self.transitions, at))
         if math.isnan(statistic):
             raise ModelError(f"The likelihood is not concave at {null}. Use lr_test.")
         return Test.chi_squared(statistic, len(null))

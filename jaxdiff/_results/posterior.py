@@ -26,7 +26,7 @@ from jaxdiff._estimators.estimate import Problem
 from jaxdiff._estimators.mle import MLE
 from jaxdiff._estimators.status import Status
 from jaxdiff._inference.delta import Quantity
-from jaxdiff._laws.transitions import Sample
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._replication.engine import progress_bar
 from jaxdiff._results import forecasts
@@ -44,7 +44,9 @@ def _over_draws(function: Quantity, coordinates: Coordinates, vectors: Any) -> A
 
 
 @compiled
-def _pointwise(density: Density, coordinates: Coordinates, vectors: Any, rows: Sample) -> Array:
+def _pointwise(
+    density: Density, coordinates: Coordinates, vectors: Any, rows: Transitions
+) -> Array:
     def one(vector: Array) -> Array:
         return density._log_density(
             coordinates.from_vector(vector), rows.x, rows.x0, rows.dt, rows.t0
@@ -151,7 +153,7 @@ class Posterior:
         """ArviZ's `InferenceData`, with each transition's log-likelihood for `arviz.loo`."""
         arviz, shape = extra("arviz", "arviz"), self._diverging.shape
         each = _pointwise(
-            self.density, self._coordinates, self.draws.to_numpy(), self._data.sample()
+            self.density, self._coordinates, self.draws.to_numpy(), self._data.transitions()
         )
         return arviz.from_dict(
             posterior={name: self._by_chain(name) for name in self.draws},
@@ -197,7 +199,7 @@ def sample(
     check_values(problem.coordinates.template, jointly=not problem.automatic)
     check_data(problem, checked)
     shape = require_count("chains", chains, 64), require_count("draws", draws, 10**6, least=8)
-    coordinates, rows = problem.coordinates, checked.sample()
+    coordinates, rows = problem.coordinates, checked.transitions()
     chosen = complete_priors(coordinates, rows, priors or {}, coordinates.names)
 
     fit = fit_dataset(problem, checked, choose_density=density is None)

@@ -118,7 +118,7 @@ def test_the_automatic_start_has_a_variance_at_every_observation():
     # Once a year, the start's regression sits well above the smallest values.
     rates = dataset(series("shiller_1y_annual"), None)
     coordinates = Problem.of(jd.QuadraticVariance, fixed={"v0": 0.0}).coordinates
-    (start,) = jax.jit(automatic_starts)(coordinates, rates.sample())
+    (start,) = jax.jit(automatic_starts)(coordinates, rates.transitions())
     assert np.all(start.diffusion(rates.values, 0.0) > 0)
 
 

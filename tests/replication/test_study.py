@@ -16,7 +16,7 @@ from distributed import Client, LocalCluster
 import jaxdiff as jd
 from benchmarks import papers
 from jaxdiff._estimators.estimate import Problem
-from jaxdiff._replication.chunks import Analysis, analysed, simulated
+from jaxdiff._replication.chunks import Analysis, analyse_chunk, simulate_chunk
 from jaxdiff._simulation.simulate import Simulator
 from tests.support import MONTH, HandCIR, run
 
@@ -79,8 +79,8 @@ def test_the_kernels_lower_for_cuda(method):
     )
 
     def chunk(indices):
-        paths, times = simulated(simulator, 0, indices)
-        return analysed(analysis, paths, simulator.dt, times)
+        paths, times = simulate_chunk(simulator, 0, indices)
+        return analyse_chunk(analysis, paths, simulator.dt, times)
 
     text = jax.export.export(jax.jit(chunk), platforms=["cuda"])(jnp.arange(4)).mlir_module()
     assert "callback" not in text
