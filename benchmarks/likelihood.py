@@ -9,10 +9,11 @@ import jaxdiff as jd
 from benchmarks import peers
 from benchmarks.timing import Row, each, timed
 from jaxdiff._data.observations import as_transitions
+from jaxdiff._models.square_root import square_root_start
 
 
 def _our_start(series: np.ndarray) -> np.ndarray:
-    start = jd.CIR(*peers.TRUTH)._start(as_transitions(jd.Observations(series, peers.DT)))
+    start = square_root_start(as_transitions(jd.Observations(series, peers.DT)))
     return np.array(list(start.values()))
 
 

@@ -15,7 +15,8 @@ import pandas as pd
 import jaxdiff as jd
 from jaxdiff._estimators.start import automatic_starts, euler_information
 from jaxdiff._models.catalogue import built_in
-from jaxdiff._models.diffusion import is_valid, volatility
+from jaxdiff._models.closed_forms import is_valid
+from jaxdiff._models.diffusion import volatility
 from jaxdiff._results.fit import Fit
 
 

@@ -25,11 +25,13 @@ from jaxdiff._models.extended_vasicek import ExtendedVasicek, SeasonalVasicek
 from jaxdiff._models.formulas import from_formulas
 from jaxdiff._models.gaussian import ExponentialVasicek, GeometricBrownian, Vasicek
 from jaxdiff._models.hull_white import HullWhite
-from jaxdiff._models.jumps import JumpCIR, JumpDiffusion
+from jaxdiff._models.jump_models import JumpCIR
+from jaxdiff._models.jumps import JumpDiffusion
 from jaxdiff._models.linear_drift import CKLS, BrennanSchwartz, Jacobi, QuadraticVariance
 from jaxdiff._models.nonlinear import DoubleWell, NonlinearDrift
 from jaxdiff._models.parameters import parameter
-from jaxdiff._models.square_root import CIR, InverseCIR, ReducibleCEV, ThreeHalves
+from jaxdiff._models.square_root import CIR
+from jaxdiff._models.square_root_powers import InverseCIR, ReducibleCEV, ThreeHalves
 from jaxdiff._moments.conditional import conditional_moments, conditional_statistics
 from jaxdiff._pricing.expectation import expectation
 from jaxdiff._pricing.instruments import bond_option, bond_price

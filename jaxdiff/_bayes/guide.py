@@ -9,7 +9,8 @@ from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.start import automatic_starts, euler_information
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models import parameters
-from jaxdiff._models.diffusion import drift, offered, underlying, volatility
+from jaxdiff._models.closed_forms import underlying, underlying_data
+from jaxdiff._models.diffusion import drift, volatility
 from jaxdiff._tracing.compiled import compiled
 
 
@@ -33,8 +34,7 @@ class Guide(NamedTuple):
 @compiled
 def guide(coordinates: Coordinates, data: Transitions) -> Guide:
     start = automatic_starts(coordinates, data)[0]
-    vector, mapping = coordinates.vector(start), offered(start, "_map")
-    series = mapping().on(data) if mapping else data
+    vector, series = coordinates.vector(start), underlying_data(start, data)
     x, t = jnp.stack([*series.extent(), series.mean(series.x0)]), data.t0[0]
     pull = drift(underlying(start), x, t)
     slope = (pull[0] - pull[1]) / (x[1] - x[0])

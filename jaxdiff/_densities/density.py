@@ -9,8 +9,9 @@ from jax import Array
 
 from jaxdiff._errors import ModelError
 from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.diffusion import Diffusion, in_domain, is_valid
-from jaxdiff._models.jumps import JumpDiffusion
+from jaxdiff._models.closed_forms import is_valid
+from jaxdiff._models.diffusion import Diffusion, in_domain
+from jaxdiff._models.jumps import has_jumps
 from jaxdiff._optimize.minimize import PATIENCE
 
 
@@ -33,7 +34,7 @@ class Density(eqx.Module):
 
     def _check(self, model: Diffusion) -> None:
         """Raise a `ModelError` for a model that this density cannot serve."""
-        if isinstance(model, JumpDiffusion):
+        if has_jumps(model):
             raise ModelError(
                 f"{self!r} ignores jumps, so it cannot serve {type(model).__name__}. Use "
                 "FokkerPlanck(), or the estimator GMM()."

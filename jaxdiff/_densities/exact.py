@@ -5,20 +5,10 @@ from typing import Any
 from jax import Array
 
 from jaxdiff._densities.density import Density
-from jaxdiff._errors import ModelError
-from jaxdiff._laws.law import Law
 from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.diffusion import Diffusion, offered, uses_time
-
-
-def exact_law(model: Diffusion, dt: Array, t0: Array) -> Law:
-    law = offered(model, "_law")
-    if law is None:
-        raise ModelError(
-            f"{type(model).__name__} has no transition law in closed form. Leave the density "
-            "out, or use Expansion()."
-        )
-    return law(dt, t0)
+from jaxdiff._models.closed_forms import exact_law
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.structure import uses_time
 
 
 class Exact(Density):

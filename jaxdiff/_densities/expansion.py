@@ -13,7 +13,8 @@ from jaxdiff._errors import require_choice, require_count
 from jaxdiff._grid.grid import integrated_tails
 from jaxdiff._laws.autoregression import normal_log_density
 from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.diffusion import Diffusion, uses_time, volatility
+from jaxdiff._models.diffusion import Diffusion, volatility
+from jaxdiff._models.structure import uses_time
 from jaxdiff._tracing.batching import each_transition
 
 MAX_ORDER = 6  # beyond this, rounding error in the high derivatives outweighs the gain

@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxdiff._densities import expansion_series
 from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.diffusion import Diffusion, domain, unit_diffusion, uses_time, volatility
+from jaxdiff._models.diffusion import Diffusion, domain, unit_diffusion, volatility
+from jaxdiff._models.structure import uses_time
 from jaxdiff._numerics import chebyshev
 
 _START = -0.75  # where x0 lies in a transition's own table: derivatives are noisy at the ends

@@ -18,8 +18,9 @@ from jaxdiff._grid.grid import integrated_tails
 from jaxdiff._grid.grid_laws import GridLaw, on_own_grid, stepped_in_time
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.confined import confined
-from jaxdiff._models.diffusion import Diffusion, domain, uses_time, volatility
-from jaxdiff._models.jumps import JumpDiffusion, all_jump_rates
+from jaxdiff._models.diffusion import Diffusion, domain, volatility
+from jaxdiff._models.jumps import all_jump_rates, has_jumps
+from jaxdiff._models.structure import uses_time
 from jaxdiff._tracing.batching import each_transition
 from jaxdiff._tracing.precision import frozen
 
@@ -82,7 +83,7 @@ class FokkerPlanck(Density):
         return f"FokkerPlanck({'' if self.nodes == _NODES else f'nodes={self.nodes}'})"
 
     def _check(self, model: Diffusion) -> None:
-        if isinstance(model, JumpDiffusion) and uses_time(model):
+        if has_jumps(model) and uses_time(model):
             raise ModelError(
                 "A model with jumps that depends on time has no likelihood. Use GMM()."
             )
@@ -120,7 +121,7 @@ class FokkerPlanck(Density):
         return jax.lax.map(lambda row: on_one_grid(row[0][None], row[1][None], row[2])[0], rows)
 
     def _log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
-        if not isinstance(model, JumpDiffusion):
+        if not has_jumps(model):
             return self._each(model, False, x, x0, dt, t0)
         return self._from_one_state(model, x, x0, dt, t0)
 
@@ -135,7 +136,7 @@ class FokkerPlanck(Density):
         return self._shared(read, model, x, x0, dt)
 
     def _tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
-        if not isinstance(model, JumpDiffusion):
+        if not has_jumps(model):
             beyond = jnp.minimum(jnp.exp(self._each(model, True, x, x0, dt, t0)), 1.0)
             pair = jnp.stack([beyond, 1 - beyond], axis=-1)
             return jnp.where((x >= x0)[:, None], pair[:, ::-1], pair)
@@ -156,10 +157,10 @@ class FokkerPlanck(Density):
         return self._shared(read, model, x, x0, dt)
 
     def _rows_at_once(self, model: Diffusion) -> int:
-        return 32_768 if isinstance(model, JumpDiffusion) else 16  # jumps share one grid
+        return 32_768 if has_jumps(model) else 16  # jumps share one grid
 
     def _prepare(self, model: Diffusion, data: Transitions) -> Any:
-        jumps = isinstance(model, JumpDiffusion)
+        jumps = has_jumps(model)
         if jumps and not data.regular:
             raise ModelError(
                 "The likelihood of a model with jumps needs equal steps. Use GMM(), or pass the "
@@ -191,7 +192,7 @@ class FokkerPlanck(Density):
         data, (model, nodes, ends) = prepared.data, prepared.at(model)
         needed = grid.margins(model, ends, data.dt, data.t0[0])[:, grid.MARCH_STEPS // 3]
         covered = (nodes[0] <= needed[0]) & (nodes[-1] >= needed[1])
-        if not isinstance(model, JumpDiffusion):
+        if not has_jumps(model):
             return covered
         # The cells blur each jump, which must not show beside the jump and the diffusion together.
         x, t = domain(model).from_line(nodes), jnp.zeros(())

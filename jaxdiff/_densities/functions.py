@@ -14,18 +14,19 @@ from jaxdiff._densities.fokker_planck import FokkerPlanck
 from jaxdiff._densities.stationary import log_stationary
 from jaxdiff._errors import ModelError
 from jaxdiff._models.broadcast import broadcast
-from jaxdiff._models.diffusion import Diffusion, domain, is_valid, offered, require_model
-from jaxdiff._models.jumps import JumpDiffusion
+from jaxdiff._models.closed_forms import closed_forms, is_valid
+from jaxdiff._models.diffusion import Diffusion, domain, require_model
+from jaxdiff._models.jumps import has_jumps
 from jaxdiff._tracing.precision import as_float, require_x64
 
 
 def choose_density(model: Diffusion, density: Density | None) -> Density:
     require_x64()
     require_model(model)
-    if density is None and isinstance(model, JumpDiffusion):
+    if density is None and has_jumps(model):
         density = FokkerPlanck()
     elif density is None:
-        density = Exact() if offered(model, "_law") else Expansion()
+        density = Exact() if closed_forms(model).law else Expansion()
     if not isinstance(density, Density):
         raise ModelError(f"Expected a density, such as jaxdiff.Euler(), but got {density!r:.60}.")
     density._check(model)

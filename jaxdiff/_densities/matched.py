@@ -7,7 +7,8 @@ from jaxdiff._densities.density import Density
 from jaxdiff._densities.local import NormalDensity
 from jaxdiff._errors import ModelError
 from jaxdiff._laws.autoregression import normal_log_density, normal_tails
-from jaxdiff._models.diffusion import Diffusion, domain, uses_time
+from jaxdiff._models.diffusion import Diffusion, domain
+from jaxdiff._models.structure import uses_time
 from jaxdiff._moments.conditional import mean_and_variance
 
 

@@ -13,17 +13,11 @@ from jaxdiff._grid import jump_grid
 from jaxdiff._grid.backward import nodes_around
 from jaxdiff._grid.grid import integrals, log_speed_factor, speed_slope
 from jaxdiff._laws.law import Law
-from jaxdiff._models.confined import confined, may_end
-from jaxdiff._models.diffusion import (
-    Diffusion,
-    domain,
-    drift,
-    offered,
-    underlying,
-    uses_time,
-    volatility,
-)
-from jaxdiff._models.jumps import JumpDiffusion
+from jaxdiff._models.closed_forms import closed_forms, exact_law, underlying
+from jaxdiff._models.confined import confined
+from jaxdiff._models.diffusion import Diffusion, domain, drift, volatility
+from jaxdiff._models.jumps import has_jumps
+from jaxdiff._models.structure import may_end, uses_time
 from jaxdiff._numerics.quadrature import gauss_legendre
 from jaxdiff._tracing.precision import frozen
 
@@ -35,8 +29,9 @@ def closed_form(model: Diffusion) -> Law | None:
     """The transition law after so long that the start is forgotten to all digits."""
     if uses_time(model):
         raise ModelError(f"{type(model).__name__} depends on time, so it has no stationary law.")
-    speed, law = offered(underlying(model), "_reversion_speed"), offered(model, "_law")
-    return law(200 / speed(), jnp.zeros(())) if speed and law else None
+    base = underlying(model)
+    speed = closed_forms(base).reversion_speed
+    return exact_law(model, 200 / jnp.asarray(speed(base)), jnp.zeros(())) if speed else None
 
 
 def _probes(model: Diffusion) -> Array:
@@ -133,7 +128,7 @@ def log_stationary(model: Diffusion, x: Array) -> Array:
     if law is not None:
         return law.log_density(x, jnp.ones_like(x))
     model = _at_rest(model)
-    if isinstance(model, JumpDiffusion):
+    if has_jumps(model):
         return FokkerPlanck()._log_density(model, x, *settled(model), jnp.zeros(()))
     states = domain(model)
     line = states.to_line(jnp.where(states.contains(x), x, states.from_line(jnp.zeros(()))))
@@ -143,7 +138,7 @@ def log_stationary(model: Diffusion, x: Array) -> Array:
 
 def cells(model: Diffusion) -> tuple[Array, Array]:
     """Edges in the unbounded coordinate, and the stationary probability between each pair."""
-    if not isinstance(model, JumpDiffusion):
+    if not has_jumps(model):
         edges, _, masses = SpeedMeasure.of(model)
         return jnp.concatenate([edges[:1], edges, edges[-1:]]), masses
     x, dt = settled(model)
@@ -168,7 +163,7 @@ def quadrature(model: Diffusion) -> tuple[Array, Array]:
     """Ascending points and their stationary probabilities; NaN if there is no stationary law."""
     closed_form(model)  # which refuses a model that depends on time
     model = _at_rest(model)
-    if isinstance(model, JumpDiffusion):
+    if has_jumps(model):
         edges, masses = cells(model)
         masses = masses[1:].reshape(-1, 4)
         line = jnp.sum(masses * (edges[1:-1] + edges[2:]).reshape(-1, 4), axis=1) / 2

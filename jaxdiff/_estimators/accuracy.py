@@ -13,17 +13,19 @@ from jaxdiff._densities.fokker_planck import MAX_NODES, FokkerPlanck
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimate
 from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.diffusion import Diffusion, offered, uses_time
-from jaxdiff._models.jumps import JumpDiffusion
+from jaxdiff._models.closed_forms import closed_forms
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.jumps import has_jumps
+from jaxdiff._models.structure import uses_time
 
 
 def better_density(model: Diffusion, density: Density) -> Density:
-    if offered(model, "_law"):
+    if closed_forms(model).law:
         return Exact()
     if isinstance(density, FokkerPlanck):
         finer = 2 * density.nodes
         return FokkerPlanck(nodes=finer if finer <= MAX_NODES else density.nodes // 2)
-    if isinstance(model, JumpDiffusion):
+    if has_jumps(model):
         return FokkerPlanck()
     if isinstance(density, Expansion) and density.order + 2 <= MAX_ORDER:
         # Two orders, since one term alone can happen to leave the estimate where it is.

@@ -15,8 +15,8 @@ from jax import Array
 
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.confined import may_end
 from jaxdiff._models.diffusion import Diffusion, domain, volatility, with_slope
+from jaxdiff._models.structure import may_end
 from jaxdiff._optimize.minimize import Minimum, Objective
 from jaxdiff._tracing.precision import frozen
 

@@ -7,12 +7,12 @@ from jax import Array
 
 from jaxdiff._data.observations import Observations, as_transitions
 from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models import parameters
-from jaxdiff._models.diffusion import Diffusion, offered, require_model
+from jaxdiff._models.closed_forms import underlying, underlying_data
+from jaxdiff._models.diffusion import Diffusion, require_model
+from jaxdiff._models.structure import is_polynomial, map_parameters
 from jaxdiff._moments.conditional import check_order, moments_of_change
-from jaxdiff._moments.polynomial import is_polynomial, shifted
+from jaxdiff._moments.polynomial import shifted
 from jaxdiff._numerics import chebyshev, linalg
-from jaxdiff._tracing.degree import degree
 from jaxdiff._tracing.precision import require_x64
 
 
@@ -23,10 +23,9 @@ def condition_indices(moments: int) -> np.ndarray:
 
 def on_base(model: Diffusion, data: Transitions, moments: int) -> tuple[Diffusion, Transitions]:
     """The polynomial model of which this one is a map, with the mapped series; or else itself."""
-    base, mapping = offered(model, "_base"), offered(model, "_map")
-    if base and mapping and not is_polynomial(model, moments):
-        return base(), mapping().on(data)
-    return model, data
+    if is_polynomial(model, moments):
+        return model, data
+    return underlying(model), underlying_data(model, data)
 
 
 def _expected_rise(model: Diffusion, x0: Array, dt: Array, t0: Array, moments: int) -> Array:
@@ -119,19 +118,6 @@ class CompressedConditions(Conditions):
 
     def rows(self, model: Diffusion) -> Array:
         return self.root @ self._mixture(model)
-
-
-def map_parameters(model: Diffusion) -> set[str]:
-    """The parameters on which the mapped series itself depends."""
-
-    def moves(name: str) -> bool:
-        def mapped(value: Array) -> Array:
-            mapping = offered(parameters.replace(model, {name: value}), "_map")
-            return mapping()(jnp.full((), 2.0)) if mapping else jnp.zeros(())
-
-        return degree(mapped) > 0
-
-    return set(filter(moves, parameters.values(model))) if offered(model, "_map") else set()
 
 
 def conditions_for(start: Diffusion, data: Transitions, moments: int) -> Conditions:

@@ -20,7 +20,7 @@ from jaxdiff._estimators.status import Status
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion, require_model
-from jaxdiff._models.jumps import JumpDiffusion
+from jaxdiff._models.jumps import has_jumps
 from jaxdiff._tracing.batching import in_blocks_under_vmap
 from jaxdiff._tracing.precision import as_float, require_x64
 
@@ -64,7 +64,7 @@ class Problem(eqx.Module):
                 f"{name} has no free parameter. Declare one with jaxdiff.parameter(), or fix "
                 "fewer; jaxdiff.log_likelihood evaluates a model as it stands."
             )
-        method = method or (GMM() if isinstance(template, JumpDiffusion) else MLE())
+        method = method or (GMM() if has_jumps(template) else MLE())
         if not isinstance(method, Estimator):
             raise ModelError(
                 f"Expected an estimator, such as jaxdiff.MLE(jaxdiff.Euler()), not {method!r:.60}."

@@ -10,17 +10,13 @@ import optax
 from jax import Array
 
 from jaxdiff._errors import ModelError, require_choice, require_count
-from jaxdiff._estimators.conditions import (
-    Conditions,
-    conditions_for,
-    map_parameters,
-    scaled_conditions,
-)
+from jaxdiff._estimators.conditions import Conditions, conditions_for, scaled_conditions
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimate, Estimator, require_optimizer
 from jaxdiff._estimators.reweighting import Squares, as_root, reweighted, verdict_on_squares
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.structure import map_parameters
 from jaxdiff._numerics import linalg
 from jaxdiff._optimize.minimize import Objective, minimize, with_jacobian
 from jaxdiff._tracing.precision import frozen

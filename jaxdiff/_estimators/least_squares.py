@@ -14,24 +14,17 @@ from jaxdiff._estimators.estimator import Estimate, Estimator
 from jaxdiff._estimators.reweighting import Squares, as_root, reweighted, verdict_on_squares
 from jaxdiff._estimators.sandwich import sandwich
 from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion, drift, volatility
-from jaxdiff._models.jumps import JumpDiffusion
+from jaxdiff._models.jumps import has_jumps
+from jaxdiff._models.structure import structure
 from jaxdiff._moments.conditional import mean_and_variance, moments_of_change
 from jaxdiff._optimize.minimize import with_jacobian
-from jaxdiff._tracing.degree import degree
 from jaxdiff._tracing.precision import frozen
 
 
 def _in_drift(coordinates: Coordinates) -> np.ndarray:
     """Which free parameters the drift depends on."""
-
-    def used(name: str) -> bool:
-        return (
-            degree(lambda v: drift(parameters.replace(coordinates.template, {name: v}), 1, 0)) > 0
-        )
-
-    return np.array([used(name) for name in coordinates.names])
+    return np.isin(coordinates.names, list(structure(coordinates.template).drift_parameters))
 
 
 class _Regressions(Squares):
@@ -90,7 +83,7 @@ class TwoRegressions(Estimator):
 
     def _for(self, coordinates: Coordinates) -> Estimator:
         model = coordinates.template
-        if degree(lambda x: drift(model, x, 0.0)) > 1:
+        if structure(model).drift_degree > 1:
             raise ModelError(
                 f"{self!r} needs a drift that is linear in x, which that of "
                 f"{type(model).__name__} is not. Use MLE() or GMM()."
@@ -164,7 +157,7 @@ class ContinuousLeastSquares(TwoRegressions):
 
     def _for(self, coordinates: Coordinates) -> Estimator:
         model = coordinates.template
-        if isinstance(model, JumpDiffusion):
+        if has_jumps(model):
             raise ModelError(f"{self!r} ignores jumps. Use GMM().")
         return super()._for(coordinates)
 

@@ -16,7 +16,8 @@ from jaxdiff._estimators.estimator import Estimate, Estimator, require_optimizer
 from jaxdiff._estimators.status import Status
 from jaxdiff._estimators.verdict import first_of, verdict
 from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.diffusion import Diffusion, is_valid
+from jaxdiff._models.closed_forms import is_valid
+from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._optimize.minimize import Objective, minimize
 
 

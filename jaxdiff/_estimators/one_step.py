@@ -16,7 +16,8 @@ from jaxdiff._estimators.status import Status
 from jaxdiff._estimators.verdict import first_of
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models import parameters
-from jaxdiff._models.diffusion import Diffusion, offered
+from jaxdiff._models.closed_forms import closed_forms
+from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._numerics import linalg
 from jaxdiff._optimize.minimize import derivatives
 from jaxdiff._optimize.newton import Point
@@ -48,12 +49,13 @@ class OneStep(Estimator):
         assert self.initial
         first = self.initial._run(coordinates, start, data)
         likelihood = Likelihood(choose_density(start, None), first.model, data)
-        canonical, back = offered(first.model, "_canonical"), offered(start, "_from_canonical")
-        all_free = len(coordinates.names) == len(parameters.values(start))
+        canonical = closed_forms(start).canonical
+        if canonical and set(canonical.values(canonical.of(start))) != set(coordinates.names):
+            canonical = None  # they move every parameter
 
         def model_at(vector: Array) -> Diffusion:
-            if back and all_free:
-                return parameters.replace(start, back(vector))
+            if canonical:
+                return parameters.replace(start, canonical.values(vector))
             return coordinates.from_vector(vector)
 
         def step(vector: Array, _: None) -> tuple[Array, tuple[Array, ...]]:
@@ -63,7 +65,7 @@ class OneStep(Estimator):
             return vector + inverse @ score, (vector, value, inverse)
 
         # The second pass is for the information where the step lands.
-        origin = canonical() if canonical and all_free else coordinates.vector(first.model)
+        origin = canonical.of(first.model) if canonical else coordinates.vector(first.model)
         vector, value, inverse = (v[1] for v in jax.lax.scan(step, origin, length=2)[1])
         landed = jnp.isfinite(value + jnp.sum(inverse))
         vector = jnp.where(landed, vector, origin)

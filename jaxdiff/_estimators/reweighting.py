@@ -14,7 +14,8 @@ from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.status import Status
 from jaxdiff._estimators.verdict import first_of, verdict
 from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.diffusion import Diffusion, in_domain, is_valid, volatility
+from jaxdiff._models.closed_forms import is_valid
+from jaxdiff._models.diffusion import Diffusion, in_domain, volatility
 from jaxdiff._numerics import linalg
 from jaxdiff._optimize.minimize import NEAR, Minimum, Objective, minimize, with_jacobian
 

@@ -1,7 +1,5 @@
 """Starting values from the data, for any model."""
 
-import inspect
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +8,10 @@ from jax import Array
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models import parameters
-from jaxdiff._models.confined import may_end
-from jaxdiff._models.diffusion import Diffusion, drift, is_valid, offered, volatility
-from jaxdiff._models.jumps import JumpDiffusion, all_jump_rates
+from jaxdiff._models.closed_forms import Values, closed_forms, is_valid
+from jaxdiff._models.diffusion import Diffusion, volatility
+from jaxdiff._models.jumps import all_jump_rates, has_jumps, local_moments
+from jaxdiff._models.structure import may_end
 from jaxdiff._optimize.minimize import Objective, minimize, with_jacobian
 from jaxdiff._tracing.precision import frozen
 
@@ -33,18 +32,14 @@ class _EulerScoring(Objective):
     edges: Array  # the data's own smallest and largest value
 
     def _moments(self, position: Array, rows: Transitions) -> Array:
-        model = self.coordinates.model(position)
-        mean, variance = drift(model, rows.x0, rows.t0), volatility(model, rows.x0, rows.t0) ** 2
-        if isinstance(model, JumpDiffusion):
-            jumps = all_jump_rates(model, rows.x0, rows.t0, 2)
-            mean, variance = mean + jumps[0], variance + jumps[1]
+        mean, variance = local_moments(self.coordinates.model(position), rows.x0, rows.t0)
         return jnp.stack([mean * rows.dt, jnp.log(variance * rows.dt) / 2])
 
     def _jump_gaps(self, position: Array) -> Array:
         """A Gaussian cannot tell jumps from diffusion, so ask for half of the variance from
         each, and for jumps that explain the data's kurtosis."""
         model, rows = self.coordinates.model(position), self.data
-        if not isinstance(model, JumpDiffusion):
+        if not has_jumps(model):
             return jnp.zeros(0)
         jumps = all_jump_rates(model, rows.x0, rows.t0, 4) * jnp.reshape(rows.dt, (1, -1))
         diffusive = volatility(model, rows.x0, rows.t0) ** 2 * rows.dt
@@ -171,23 +166,21 @@ def _automatic_start(coordinates: Coordinates, data: Transitions) -> Diffusion:
     """The model's own closed-form start if that allows for what is fixed, and else a search."""
     coordinates, data = frozen((coordinates, data))
     guess = coordinates.template
-    closed_form = offered(guess, "_start")
-    if closed_form is None:
+    forms = closed_forms(guess)
+    if forms.start is None:
         return _search(coordinates, data, guess)
     values = parameters.values(guess)
-    fixed = set(values) - set(coordinates.names)
-    honoured = fixed & set(inspect.signature(closed_form).parameters)
-    start = closed_form(data, **{name: values[name] for name in honoured})
+    fixed: Values = {k: v for k, v in values.items() if k not in coordinates.names}
+    start = forms.start(guess, data, fixed)
     guess = parameters.replace(guess, {k: v for k, v in start.items() if k not in fixed})
-    complete = fixed == honoured and set(start) == set(values)
+    complete = set(fixed) <= forms.start_allows_for and set(start) == set(values)
     return guess if complete else _search(coordinates, data, guess)
 
 
 def automatic_starts(coordinates: Coordinates, data: Transitions) -> list[Diffusion]:
     """One start, and further ones for a model that knows of optima which a search would miss."""
     starts = [_automatic_start(coordinates, data)]
-    others = offered(coordinates.template, "_other_starts")
-    for name, values in others().items() if others else ():
+    for name, values in closed_forms(coordinates.template).other_starts.items():
         rest = tuple(other for other in coordinates.names if other != name)
         for value in values if name in coordinates.names and rest else ():
             template = parameters.replace(coordinates.template, {name: jnp.full((), value)})

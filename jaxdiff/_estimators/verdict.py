@@ -8,7 +8,8 @@ from jaxdiff._estimators.barrier import is_pinched
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.status import Status
 from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.diffusion import Diffusion, drift, offered, with_slope
+from jaxdiff._models.closed_forms import underlying, underlying_data
+from jaxdiff._models.diffusion import Diffusion, drift, with_slope
 from jaxdiff._optimize.minimize import Minimum
 from jaxdiff._optimize.newton import FLAT
 
@@ -25,9 +26,7 @@ def first_of(*cases: tuple[Array, Status | Array]) -> Array:
 
 def _reversion(model: Diffusion, data: Transitions) -> tuple[Array, Array]:
     """The fitted pull per step, averaged over the data, and the data's own lag-one slope."""
-    base, mapping = offered(model, "_base"), offered(model, "_map")
-    if base and mapping:
-        model, data = base(), mapping().on(data)
+    model, data = underlying(model), underlying_data(model, data)
     slope = with_slope(lambda x: drift(model, x, data.t0), data.x0)[1]
     return -data.mean(slope * data.dt), data.lag_slope()
 

@@ -8,8 +8,9 @@ from jax import Array
 from jaxdiff._grid import grid, jump_grid
 from jaxdiff._grid.grid import Cells
 from jaxdiff._grid.stepping import DIAGONAL, solve_chain, step_back
-from jaxdiff._models.diffusion import Diffusion, domain, drift, uses_time
-from jaxdiff._models.jumps import JumpDiffusion
+from jaxdiff._models.diffusion import Diffusion, domain, drift
+from jaxdiff._models.jumps import has_jumps
+from jaxdiff._models.structure import uses_time
 from jaxdiff._numerics import linalg
 from jaxdiff._tracing.precision import frozen
 
@@ -23,7 +24,7 @@ def nodes_around(
     pushed = states + drift(model, states, t0) * dt / 1000
     lines = domain(model).to_line(frozen(jnp.append(states, pushed)))
     ends = jnp.stack([jnp.nanmin(lines), jnp.nanmax(lines)])
-    if isinstance(model, JumpDiffusion):
+    if has_jumps(model):
         ends = jump_grid.widened(model, ends, dt, t0)
     ends = grid.margins(model, ends, dt, t0)[:, -1]
     return grid.lay_out(model, ends[0], ends[1], cells, dt, t0 + dt / 2)
@@ -41,7 +42,7 @@ def expect(
 
     def solver(t: Array, h: Array) -> Callable[[Array], Array]:
         down, up, _ = Cells.of(model, nodes, t).chain()
-        if not isinstance(model, JumpDiffusion):
+        if not has_jumps(model):
             return lambda right: solve_chain(down, up, killing, h, right)
         generator = jump_grid.dense(down, up, killing + jump_grid.intensity(model, nodes, t))
         generator += jump_grid.arrivals(model, nodes, t)

@@ -13,7 +13,7 @@ from jaxdiff._grid.grid import Cells, Stencil
 from jaxdiff._grid.resolvent import LINES, Transform
 from jaxdiff._grid.stepping import solve_chain, step_back
 from jaxdiff._models.diffusion import Diffusion, domain, volatility
-from jaxdiff._models.jumps import JumpDiffusion
+from jaxdiff._models.jumps import has_jumps
 from jaxdiff._numerics import chebyshev
 from jaxdiff._tracing.precision import frozen
 
@@ -36,7 +36,7 @@ class GridLaw(NamedTuple):
     def of(cls, model: Diffusion, nodes: Array, dt: Array, lines: Array | None = None) -> "GridLaw":
         fine, t = grid.bisect(nodes), jnp.zeros(())
         killing, jumped = jnp.zeros(fine.size - 1), []
-        if isinstance(model, JumpDiffusion):
+        if has_jumps(model):
             killing = jump_grid.intensity(model, (fine[1:] + fine[:-1]) / 2, t)
             for points in nodes, fine:
                 every, without, length = jump_grid.transitions(model, points, dt)

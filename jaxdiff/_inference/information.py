@@ -15,7 +15,7 @@ from jaxdiff._estimators.estimate import Problem
 from jaxdiff._estimators.mle import MLE
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.jumps import JumpDiffusion
+from jaxdiff._models.jumps import has_jumps
 
 
 def outer_products(
@@ -43,7 +43,7 @@ def population(model: Diffusion, dt: Array, n: Array) -> Transitions:
     density, t0 = choose_density(model, None), jnp.zeros(())
     starts, shares = stationary.quadrature(model)
     starts = jnp.where(shares > 1e-12, starts, starts[jnp.argmax(shares)])
-    cells = 160 if isinstance(model, JumpDiffusion) else 24
+    cells = 160 if has_jumps(model) else 24
     x, masses = jax.lax.map(lambda x0: next_values(model, density, x0, dt, t0, cells, 5), starts)
     # Near a boundary an expansion fails. That may be left out only where the process hardly goes.
     sound = jnp.abs(masses.sum(1) - 1) < 0.01

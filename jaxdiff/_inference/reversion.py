@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._models.diffusion import Diffusion, domain, drift, uses_time, with_slope
-from jaxdiff._models.jumps import JumpDiffusion, jump_rates
-from jaxdiff._moments.polynomial import is_polynomial
+from jaxdiff._models.diffusion import Diffusion, domain, drift, with_slope
+from jaxdiff._models.jumps import jump_rates
+from jaxdiff._models.structure import is_polynomial, uses_time
 from jaxdiff._tracing.precision import frozen
 
 
@@ -16,8 +16,7 @@ def _pull(model: Diffusion, x: Array) -> tuple[Array, Array]:
     """The expected change per unit of time, and its slope."""
 
     def mean(x: Array) -> Array:
-        jumps = jump_rates(model, x, jnp.zeros(()), 1)[0] if isinstance(model, JumpDiffusion) else 0
-        return drift(model, x, 0.0) + jumps
+        return drift(model, x, 0.0) + jump_rates(model, x, jnp.zeros(()), 1)[0]
 
     return with_slope(mean, x)
 

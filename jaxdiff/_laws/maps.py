@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxdiff._laws.law import Law
 from jaxdiff._laws.transitions import Transitions
+from jaxdiff._shapes import Real
 
 
 class Map(eqx.Module):
@@ -44,7 +45,7 @@ class Logarithm(Map):
 class Power(Map):
     """x^exponent. A Python number is a constant of the model, and an array is estimated."""
 
-    exponent: Array | int
+    exponent: Real
 
     def __call__(self, x: Array) -> Array:
         return x**self.exponent

@@ -5,10 +5,26 @@ import inspect
 import re
 
 from jaxdiff._errors import ModelError
-from jaxdiff._models import extended_vasicek, gaussian, jumps, linear_drift, nonlinear, square_root
+from jaxdiff._models import (
+    extended_vasicek,
+    gaussian,
+    jump_models,
+    linear_drift,
+    nonlinear,
+    square_root,
+    square_root_powers,
+)
 from jaxdiff._models.diffusion import Diffusion
 
-_FAMILIES = (gaussian, square_root, linear_drift, nonlinear, extended_vasicek, jumps)
+_MODULES = (
+    gaussian,
+    square_root,
+    square_root_powers,
+    linear_drift,
+    nonlinear,
+    extended_vasicek,
+    jump_models,
+)
 
 
 def kebab(name: str) -> str:
@@ -18,8 +34,8 @@ def kebab(name: str) -> str:
 def built_in() -> dict[str, type[Diffusion]]:
     return {
         kebab(name): member
-        for family in _FAMILIES
-        for name, member in vars(family).items()
+        for module in _MODULES
+        for name, member in vars(module).items()
         if inspect.isclass(member) and issubclass(member, Diffusion)
         if not name.startswith("_") and not inspect.isabstract(member)
     }

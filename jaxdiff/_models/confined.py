@@ -6,19 +6,18 @@ the derivatives of a likelihood or a price would be those of its last cell.
 """
 
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion, coefficient, domain, drift, volatility
-from jaxdiff._models.jumps import JumpDiffusion, jump_moments_at
-from jaxdiff._numerics.interval import Interval, MovingInterval
+from jaxdiff._models.jumps import JumpDiffusion, has_jumps, jump_moments_at
+from jaxdiff._models.structure import may_end
+from jaxdiff._numerics.interval import MovingInterval
 from jaxdiff._tracing.precision import frozen
-from jaxdiff._tracing.separable import tangled
 
 _PROBES = np.geomspace(1e-10, 1e4, 256)  # in spreads of the process
 _SKIN = 1e-4  # of the way from a zero to the states: closer in, the variance is mostly rounding
@@ -28,14 +27,16 @@ class _Confined(Diffusion):
     """The same process, with its ends in the place of its domain."""
 
     model: Diffusion
-    _moving_domain: MovingInterval
+    ends: MovingInterval
     skins: Array  # how far from each end the variance is taken to fall along a line
+
+    domain: ClassVar[Any] = property(lambda self: self.ends)
 
     def drift(self, x: Any, t: Any) -> Any:
         return drift(self.model, x, t)
 
     def diffusion(self, x: Any, t: Any) -> Any:
-        above, below = x - self._moving_domain.lower, self._moving_domain.upper - x
+        above, below = x - self.ends.lower, self.ends.upper - x
         gap, sign = jnp.minimum(above, below), jnp.where(above < below, 1.0, -1.0)
         skin = jnp.where(above < below, self.skins[0], self.skins[1])
         depth, skin = jnp.where(gap < skin, gap, 1.0), jnp.where(gap < skin, skin, 1.0)
@@ -54,20 +55,6 @@ class _ConfinedWithJumps(_Confined, JumpDiffusion):
 
     def jump_moments(self, x: Any, t: Any, order: int) -> Any:
         return jump_moments_at(self.model, x, t, order)
-
-
-def may_end(model: Diffusion) -> bool:
-    """Whether the diffusion's program leaves room for a zero that the domain does not declare.
-
-    A zero that moves with time is left out: there is no one interval for it.
-    """
-
-    def diffusion(x: Array, values: dict[str, Array], t: Array) -> Array:
-        return coefficient(parameters.replace(model, values), "diffusion", x, t)
-
-    one = np.float64(1)
-    reads_x, (with_values, with_time) = tangled(diffusion, one, parameters.values(model), one)
-    return reads_x and not with_time and (with_values or not domain(model).bounded)
 
 
 def _end(
@@ -103,7 +90,7 @@ def _end(
 
 def confined(model: Diffusion, low: Array, high: Array, dt: Array, t: Array) -> Diffusion:
     """The process between its nearest ends below `low` and above `high`, for a time of `dt`."""
-    if not isinstance(domain(model), Interval) or not may_end(model):
+    if not may_end(model):
         return model
     states, (edges, dt, t) = domain(model), frozen((jnp.stack([low, high]), dt, t))
     noise = volatility(frozen(model), edges, t) * jnp.sqrt(dt)
@@ -111,5 +98,5 @@ def confined(model: Diffusion, low: Array, high: Array, dt: Array, t: Array) -> 
     ends, skins = jax.vmap(functools.partial(_end, model, t))(
         edges, spread * np.array([-1, 1]), jnp.array([states.lower, states.upper])
     )
-    kind: Any = _ConfinedWithJumps if isinstance(model, JumpDiffusion) else _Confined
+    kind: Any = _ConfinedWithJumps if has_jumps(model) else _Confined
     return kind(model, MovingInterval(ends[0], ends[1]), skins)

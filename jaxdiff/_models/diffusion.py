@@ -4,7 +4,7 @@ import abc
 import contextlib
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -15,10 +15,9 @@ from jax import Array
 from jaxdiff._errors import ModelError
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models import parameters
-from jaxdiff._numerics.interval import Interval
+from jaxdiff._numerics.interval import Interval, MovingInterval
 
 POSITIVE = (0.0, math.inf)
-_COEFFICIENTS = ("drift", "diffusion", "jump_intensity", "jump_size")
 
 
 class Diffusion(eqx.Module):
@@ -38,10 +37,6 @@ class Diffusion(eqx.Module):
     def diffusion(self, x: Any, t: Any) -> Any:
         """The standard deviation of the change per square root of time."""
 
-    def _coefficients(self, x: Array, t: Array) -> list[Any]:
-        """Everything that defines the process at one state."""
-        return [_call(self, "drift", x, t), _call(self, "diffusion", x, t)]
-
     def __repr__(self) -> str:
         def show(value: Any) -> str:
             concrete = isinstance(value, Array | np.ndarray) and not isinstance(
@@ -51,34 +46,6 @@ class Diffusion(eqx.Module):
 
         listed = ", ".join(f"{k}={show(v)}" for k, v in parameters.values(self).items())
         return f"{type(self).__name__}({listed})"
-
-
-def offered(model: Diffusion, name: str) -> Callable[..., Any] | None:
-    """The model's closed form of this name, if it has one.
-
-    A subclass that changes a coefficient is another process, so it inherits none.
-    """
-    lineage = type(model).__mro__
-    owner = next((base for base in lineage if name in vars(base)), None)
-    if owner is None:
-        return None
-    for coefficient in _COEFFICIENTS:
-        authors = [base for base in lineage if _implements(base, coefficient)]
-        # An abstract owner's closed form is meant for the coefficients that come first after it.
-        if len(authors) > 1 and authors[0] not in owner.__mro__:
-            return None
-    return getattr(model, name)
-
-
-def underlying(model: Diffusion) -> Diffusion:
-    """The process that the model is a map of, or else the model itself."""
-    base = offered(model, "_base")
-    return base() if base else model
-
-
-def _implements(model_class: type, name: str) -> bool:
-    method = vars(model_class).get(name)
-    return method is not None and name not in getattr(model_class, "__abstractmethods__", ())
 
 
 def require_model(model: Any) -> None:
@@ -92,28 +59,19 @@ def require_model(model: Any) -> None:
 
 def domain(model: Diffusion) -> Interval:
     """The states of the process. For a `confined` one they are a `MovingInterval`."""
-    if moving := getattr(model, "_moving_domain", None):
-        return moving
+    declared: Any = model.domain
+    if isinstance(declared, MovingInterval):
+        return cast(Interval, declared)
     try:
-        lower, upper = map(float, model.domain)
+        lower, upper = map(float, declared)
     except (TypeError, ValueError):
         lower = upper = math.nan
     if not lower < upper:
         raise ModelError(
             f"{type(model).__name__}.domain must be a pair (lower, upper), such as "
-            f"(0, math.inf), not {model.domain!r}."
+            f"(0, math.inf), not {declared!r}."
         )
     return Interval(lower, upper)
-
-
-def is_valid(model: Diffusion) -> Array:
-    """Whether the parameters lie inside their bounds and meet the model's joint conditions."""
-    condition = offered(model, "_is_valid")
-    valid = condition() if condition else jnp.array(True)
-    values = parameters.values(model)
-    for name, declared in parameters.declarations(model).items():
-        valid &= declared.bounds.contains(values[name])
-    return valid
 
 
 @contextlib.contextmanager
@@ -164,14 +122,6 @@ def derivatives_of(f: Callable[[Array, Array], Array], x: Array, t: Array) -> tu
     value, by_t = with_slope(lambda t: f(x, t), t)
     by_x, by_xx = with_slope(lambda x: with_slope(lambda x: f(x, t), x)[1], x)
     return value, by_x, by_xx, by_t
-
-
-def uses_time(model: Diffusion) -> bool:
-    """Whether any coefficient reads `t`."""
-    traced = jax.make_jaxpr(lambda x, t: model._coefficients(x, t))
-    jaxpr = traced(np.float64(1), np.float64(0)).jaxpr
-    read = [*jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
-    return any(var is jaxpr.invars[1] for var in read)
 
 
 def unit_diffusion(model: Diffusion, line: Array, half: Array, t: Array) -> tuple[Array, Array]:

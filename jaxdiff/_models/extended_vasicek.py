@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxdiff._laws.autoregression import Autoregression
 from jaxdiff._laws.law import Law
+from jaxdiff._models.closed_forms import ClosedForms, declare
 from jaxdiff._models.diffusion import Diffusion, drift, volatility, with_slope
 from jaxdiff._models.parameters import parameter
 from jaxdiff._numerics import chebyshev
@@ -54,56 +55,63 @@ class ExtendedVasicek(Diffusion):
     def diffusion(self, x: Any, t: Any) -> Any:
         return self.volatility(t)
 
-    def _panel(self, dt: Array, t0: Array) -> tuple[Array, Array, Array, Array]:
-        """α, σ and exp(−∫β) to the panel's end, at its nodes; and that decay from its start."""
-        t = t0[..., None] + dt[..., None] * jnp.expand_dims(
-            (chebyshev.nodes(_NODES) + 1) / 2, range(dt.ndim)
-        )
-        alpha, minus_beta = with_slope(lambda x: drift(self, x, t), jnp.zeros_like(t))
-        decay, whole = map(jnp.exp, _to_end(minus_beta, dt))
-        return alpha, volatility(self, 0.0, t), decay, whole
 
-    def _back_through(self, add: Callable[..., Any], state: Any, dt: Array, t0: Array) -> Any:
-        """Fold `add(state, length, *panel)` over as many panels as the span needs, last first."""
-        speed = jnp.abs(with_slope(lambda x: drift(self, x, t0), jnp.zeros_like(t0))[1])
-        needed = jnp.ceil(jnp.max(dt * jnp.maximum(1.0, speed / 8)))
-        panels = jax.lax.stop_gradient(jnp.clip(jnp.nan_to_num(needed), 1, _MAX_PANELS))
-        length = dt / panels
+def _panel(model: ExtendedVasicek, dt: Array, t0: Array) -> tuple[Array, Array, Array, Array]:
+    """α, σ and exp(−∫β) to the panel's end, at its nodes; and that decay from its start."""
+    t = t0[..., None] + dt[..., None] * jnp.expand_dims(
+        (chebyshev.nodes(_NODES) + 1) / 2, range(dt.ndim)
+    )
+    alpha, minus_beta = with_slope(lambda x: drift(model, x, t), jnp.zeros_like(t))
+    decay, whole = map(jnp.exp, _to_end(minus_beta, dt))
+    return alpha, volatility(model, 0.0, t), decay, whole
 
-        @jax.checkpoint
-        def step(state: Any, i: Array) -> tuple[Any, None]:
-            def further() -> Any:
-                return add(state, length, *self._panel(length, t0 + i * length))
 
-            return jax.lax.cond(i < panels, further, lambda: state), None
+def _back_through(
+    model: ExtendedVasicek, add: Callable[..., Any], state: Any, dt: Array, t0: Array
+) -> Any:
+    """Fold `add(state, length, *panel)` over as many panels as the span needs, last first."""
+    speed = jnp.abs(with_slope(lambda x: drift(model, x, t0), jnp.zeros_like(t0))[1])
+    needed = jnp.ceil(jnp.max(dt * jnp.maximum(1.0, speed / 8)))
+    panels = jax.lax.stop_gradient(jnp.clip(jnp.nan_to_num(needed), 1, _MAX_PANELS))
+    length = dt / panels
 
-        return jax.lax.scan(step, state, jnp.arange(_MAX_PANELS), reverse=True)[0]
+    @jax.checkpoint
+    def step(state: Any, i: Array) -> tuple[Any, None]:
+        def further() -> Any:
+            return add(state, length, *_panel(model, length, t0 + i * length))
 
-    def _law(self, dt: Array, t0: Array) -> Law:
-        def add(later: Autoregression, h: Array, *panel: Array) -> Autoregression:
-            alpha, sigma, decay, whole = panel
-            mean, variance = _to_end(alpha * decay, h)[1], _to_end((sigma * decay) ** 2, h)[1]
-            return Autoregression(mean, whole, variance).then(later)
+        return jax.lax.cond(i < panels, further, lambda: state), None
 
-        dt, t0 = jnp.broadcast_arrays(dt, t0)
-        return self._back_through(add, Autoregression(0 * dt, 0 * dt + 1, 0 * dt), dt, t0)
+    return jax.lax.scan(step, state, jnp.arange(_MAX_PANELS), reverse=True)[0]
 
-    def _log_bond(self, r0: Array, maturity: Array, t0: Array) -> Array:
-        """−B·r0 − ∫(αB − σ²B²/2), where the duration B solves B′ = βB − 1 and ends at 0."""
 
-        def add(later: tuple[Array, Array], h: Array, *panel: Array) -> tuple[Array, Array]:
-            alpha, sigma, decay, whole = panel
-            inside, across = _to_end(1 / decay, h)
-            duration = decay * (inside + later[1][..., None])
-            level = later[0] - _to_end(alpha * duration - (sigma * duration) ** 2 / 2, h)[1]
-            return level, whole * (across + later[1])
+def _law(model: ExtendedVasicek, dt: Array, t0: Array) -> Law:
+    def add(later: Autoregression, h: Array, *panel: Array) -> Autoregression:
+        alpha, sigma, decay, whole = panel
+        mean, variance = _to_end(alpha * decay, h)[1], _to_end((sigma * decay) ** 2, h)[1]
+        return Autoregression(mean, whole, variance).then(later)
 
-        maturity, t0 = jnp.broadcast_arrays(maturity, t0)
-        level, duration = self._back_through(add, (0 * t0, 0 * t0), maturity, t0)
-        return level - duration * r0
+    dt, t0 = jnp.broadcast_arrays(dt, t0)
+    return _back_through(model, add, Autoregression(0 * dt, 0 * dt + 1, 0 * dt), dt, t0)
 
-    def _is_affine(self) -> None:
-        """Its presence says that `_log_bond` is linear in the rate."""
+
+def _log_bond(model: ExtendedVasicek, r0: Array, maturity: Array, t0: Array) -> Array:
+    """−B·r0 − ∫(αB − σ²B²/2), where the duration B solves B′ = βB − 1 and ends at 0."""
+
+    def add(later: tuple[Array, Array], h: Array, *panel: Array) -> tuple[Array, Array]:
+        alpha, sigma, decay, whole = panel
+        inside, across = _to_end(1 / decay, h)
+        duration = decay * (inside + later[1][..., None])
+        level = later[0] - _to_end(alpha * duration - (sigma * duration) ** 2 / 2, h)[1]
+        return level, whole * (across + later[1])
+
+    maturity, t0 = jnp.broadcast_arrays(maturity, t0)
+    level, duration = _back_through(model, add, (0 * t0, 0 * t0), maturity, t0)
+    return level - duration * r0
+
+
+# These read only the drift and the diffusion, so they hold for any α, β and σ.
+declare(ExtendedVasicek, ClosedForms(law=_law, log_bond=_log_bond, has_option=True))
 
 
 class SeasonalVasicek(ExtendedVasicek):

@@ -7,14 +7,22 @@ from jax import Array
 
 from jaxdiff._laws.autoregression import Autoregression
 from jaxdiff._laws.law import Law
-from jaxdiff._laws.maps import Logarithm, Map
+from jaxdiff._laws.maps import Logarithm
 from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.mapped import Mapped
+from jaxdiff._models.closed_forms import (
+    ClosedForms,
+    MappedProcess,
+    Values,
+    declare,
+    mapped_law,
+    underlying_data,
+)
+from jaxdiff._models.diffusion import POSITIVE, Diffusion
 from jaxdiff._models.parameters import parameter
 from jaxdiff._models.regression import linear_drift_start
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._numerics.special import exprel
+from jaxdiff._shapes import Steps
 
 
 class Vasicek(Diffusion):
@@ -30,29 +38,40 @@ class Vasicek(Diffusion):
     def diffusion(self, x: Any, t: Any) -> Any:
         return self.sigma * jnp.ones_like(x)
 
-    def _law(self, dt: Array, t0: Array) -> Law:
-        decay = -self.kappa * dt
-        variance = self.sigma**2 * dt * exprel(2 * decay)
-        return Autoregression(-self.theta * jnp.expm1(decay), jnp.exp(decay), variance)
 
-    def _log_bond(self, r0: Array, maturity: Array, t0: Array) -> Array:
-        """The rate's integral is Gaussian. Written with `exprel`, nothing cancels as κ → 0."""
-        decay = -self.kappa * maturity
-        mean = maturity * (r0 * exprel(decay) - self.theta * decay * exprel(decay, 2))
-        variance = self.sigma**2 * maturity**3 * (4 * exprel(2 * decay, 3) - 2 * exprel(decay, 3))
-        return variance / 2 - mean
+def vasicek_law(model: Vasicek, dt: Array, t0: Array) -> Autoregression:
+    decay = -model.kappa * dt
+    variance = model.sigma**2 * dt * exprel(2 * decay)
+    return Autoregression(-model.theta * jnp.expm1(decay), jnp.exp(decay), variance)
 
-    def _is_affine(self) -> None:
-        """Its presence says that `_log_bond` is linear in the rate."""
 
-    def _under_risk(self, price: Array) -> "Vasicek":
-        return Vasicek(self.kappa, self.theta - price * self.sigma / self.kappa, self.sigma)
+def _vasicek_log_bond(model: Vasicek, r0: Array, maturity: Array, t0: Array) -> Array:
+    """The rate's integral is Gaussian. Written with `exprel`, nothing cancels as κ → 0."""
+    decay = -model.kappa * maturity
+    mean = maturity * (r0 * exprel(decay) - model.theta * decay * exprel(decay, 2))
+    variance = model.sigma**2 * maturity**3 * (4 * exprel(2 * decay, 3) - 2 * exprel(decay, 3))
+    return variance / 2 - mean
 
-    def _reversion_speed(self) -> Array:
-        return self.kappa
 
-    def _start(self, data: Transitions) -> dict[str, Array]:
-        return linear_drift_start(data, jnp.ones_like, Interval())
+def _vasicek_under_risk(model: Vasicek, price: Array) -> Vasicek:
+    return Vasicek(model.kappa, model.theta - price * model.sigma / model.kappa, model.sigma)
+
+
+def _vasicek_start(model: Diffusion, data: Transitions, fixed: Values) -> Values:
+    return linear_drift_start(underlying_data(model, data), jnp.ones_like, Interval())
+
+
+declare(
+    Vasicek,
+    ClosedForms(
+        law=vasicek_law,
+        start=_vasicek_start,
+        reversion_speed=lambda model: model.kappa,
+        log_bond=_vasicek_log_bond,
+        has_option=True,
+        under_risk=_vasicek_under_risk,
+    ),
+)
 
 
 class _Brownian(Diffusion):
@@ -65,15 +84,20 @@ class _Brownian(Diffusion):
     def diffusion(self, x: Any, t: Any) -> Any:
         return self.sigma
 
-    def _law(self, dt: Array, t0: Array) -> Law:
-        return Autoregression(self.mu * dt, jnp.ones_like(dt), self.sigma**2 * dt)
+
+def _brownian_law(model: _Brownian, dt: Steps, t0: Steps) -> Law:
+    return Autoregression(model.mu * dt, jnp.ones_like(dt), model.sigma**2 * dt)
 
 
-class GeometricBrownian(Mapped):
+declare(_Brownian, ClosedForms(law=_brownian_law))
+
+
+class GeometricBrownian(Diffusion):
     """dX = μX dt + σX dW."""
 
     mu: Any = parameter()
     sigma: Any = parameter(lower=0)
+    domain = POSITIVE
 
     def drift(self, x: Any, t: Any) -> Any:
         return self.mu * x
@@ -81,25 +105,30 @@ class GeometricBrownian(Mapped):
     def diffusion(self, x: Any, t: Any) -> Any:
         return self.sigma * x
 
-    def _base(self) -> _Brownian:
-        return _Brownian(self.mu - self.sigma**2 / 2, self.sigma)
 
-    def _map(self) -> Map:
-        return Logarithm()
-
-    def _start(self, data: Transitions) -> dict[str, Array]:
-        returns = jnp.log(data.x / data.x0)
-        growth = data.mean(returns) / data.mean(data.dt)
-        variance = data.mean((returns - growth * data.dt) ** 2 / data.dt)
-        return {"mu": growth + variance / 2, "sigma": jnp.sqrt(variance)}
+def _growth_start(model: GeometricBrownian, data: Transitions, fixed: Values) -> Values:
+    returns = jnp.log(data.x / data.x0)
+    growth = data.mean(returns) / data.mean(data.dt)
+    variance = data.mean((returns - growth * data.dt) ** 2 / data.dt)
+    return {"mu": growth + variance / 2, "sigma": jnp.sqrt(variance)}
 
 
-class ExponentialVasicek(Mapped):
+def _log_is_brownian(model: GeometricBrownian) -> MappedProcess:
+    return MappedProcess(_Brownian(model.mu - model.sigma**2 / 2, model.sigma), Logarithm())
+
+
+declare(
+    GeometricBrownian, ClosedForms(law=mapped_law, mapped=_log_is_brownian, start=_growth_start)
+)
+
+
+class ExponentialVasicek(Diffusion):
     """log X is `Vasicek(kappa, theta, sigma)`."""
 
     kappa: Any = parameter(lower=0)
     theta: Any = parameter()
     sigma: Any = parameter(lower=0)
+    domain = POSITIVE
 
     def drift(self, x: Any, t: Any) -> Any:
         return x * (self.kappa * (self.theta - jnp.log(x)) + self.sigma**2 / 2)
@@ -107,11 +136,11 @@ class ExponentialVasicek(Mapped):
     def diffusion(self, x: Any, t: Any) -> Any:
         return self.sigma * x
 
-    def _base(self) -> Vasicek:
-        return Vasicek(self.kappa, self.theta, self.sigma)
 
-    def _map(self) -> Map:
-        return Logarithm()
+def _log_is_vasicek(model: ExponentialVasicek) -> MappedProcess:
+    return MappedProcess(Vasicek(model.kappa, model.theta, model.sigma), Logarithm())
 
-    def _start(self, data: Transitions) -> dict[str, Array]:
-        return self._base()._start(self._map().on(data))
+
+declare(
+    ExponentialVasicek, ClosedForms(law=mapped_law, mapped=_log_is_vasicek, start=_vasicek_start)
+)

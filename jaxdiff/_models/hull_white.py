@@ -8,8 +8,9 @@ from jax import Array
 
 from jaxdiff._laws.autoregression import Autoregression
 from jaxdiff._laws.law import Law
+from jaxdiff._models.closed_forms import ClosedForms, declare
 from jaxdiff._models.extended_vasicek import ExtendedVasicek
-from jaxdiff._models.gaussian import Vasicek
+from jaxdiff._models.gaussian import Vasicek, vasicek_law
 from jaxdiff._models.parameters import parameter
 from jaxdiff._models.zero_curve import ZeroCurve
 from jaxdiff._numerics.special import exprel
@@ -27,18 +28,19 @@ class HullWhite(ExtendedVasicek):
 
     kappa: Any = parameter(lower=0)
     sigma: Any = parameter(lower=0)
-    _curve: ZeroCurve = eqx.field(kw_only=True)
+    # Python mangles this name, which keeps it clear of those in a user's subclass.
+    __curve: ZeroCurve = eqx.field(kw_only=True)
 
     def __init__(self, kappa: Any, sigma: Any, maturities: Any, rates: Any) -> None:
-        self.kappa, self.sigma, self._curve = kappa, sigma, ZeroCurve(maturities, rates)
+        self.kappa, self.sigma, self.__curve = kappa, sigma, ZeroCurve(maturities, rates)
 
     @property
     def short_rate(self) -> Array:
         """The `r0` at time 0 for which the model reprices the curve."""
-        return self._curve(jnp.zeros(()))[1]
+        return self.__curve(jnp.zeros(()))[1]
 
     def intercept(self, t: Any) -> Any:
-        _, forward, slope = self._curve(t)
+        _, forward, slope = self.__curve(t)
         return slope + self.kappa * forward + self.sigma**2 * t * exprel(-2 * self.kappa * t)
 
     def speed(self, t: Any) -> Any:
@@ -47,18 +49,28 @@ class HullWhite(ExtendedVasicek):
     def volatility(self, t: Any) -> Any:
         return self.sigma
 
-    # The process is its mean plus a Vasicek process around 0. That spares the spline, whose third
-    # derivative jumps, a quadrature that is meant for smooth functions.
-    def _mean(self, t: Array) -> Array:
-        return self._curve(t)[1] + (self.sigma * t * exprel(-self.kappa * t)) ** 2 / 2
 
-    def _law(self, dt: Array, t0: Array) -> Law:
-        law: Any = Vasicek(self.kappa, 0.0, self.sigma)._law(dt, t0)
-        intercept = self._mean(t0 + dt) - law.slope * self._mean(t0)
-        return Autoregression(intercept, law.slope, law.variance)
+def _curve_of(model: HullWhite) -> ZeroCurve:
+    return vars(model)["_HullWhite__curve"]
 
-    def _log_bond(self, r0: Array, maturity: Array, t0: Array) -> Array:
-        (integral, forward, _), end = self._curve(t0), self._curve(t0 + maturity)[0]
-        duration = maturity * exprel(-self.kappa * maturity)
-        variance = self.sigma**2 * t0 * exprel(-2 * self.kappa * t0)
-        return integral - end + duration * (forward - r0 - variance * duration / 2)
+
+# The process is its mean plus a Vasicek process around 0. That spares the spline, whose third
+# derivative jumps, a quadrature that is meant for smooth functions.
+def _mean(model: HullWhite, t: Array) -> Array:
+    return _curve_of(model)(t)[1] + (model.sigma * t * exprel(-model.kappa * t)) ** 2 / 2
+
+
+def _law(model: HullWhite, dt: Array, t0: Array) -> Law:
+    law = vasicek_law(Vasicek(model.kappa, 0.0, model.sigma), dt, t0)
+    intercept = _mean(model, t0 + dt) - law.slope * _mean(model, t0)
+    return Autoregression(intercept, law.slope, law.variance)
+
+
+def _log_bond(model: HullWhite, r0: Array, maturity: Array, t0: Array) -> Array:
+    (integral, forward, _), end = _curve_of(model)(t0), _curve_of(model)(t0 + maturity)[0]
+    duration = maturity * exprel(-model.kappa * maturity)
+    variance = model.sigma**2 * t0 * exprel(-2 * model.kappa * t0)
+    return integral - end + duration * (forward - r0 - variance * duration / 2)
+
+
+declare(HullWhite, ClosedForms(law=_law, log_bond=_log_bond, has_option=True))

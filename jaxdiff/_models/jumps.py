@@ -1,16 +1,19 @@
 """Diffusions with jumps."""
 
 import abc
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, PyTree
 
 from jaxdiff._errors import ModelError
-from jaxdiff._models.diffusion import POSITIVE, Diffusion, coefficient, explained, offered
+from jaxdiff._models.diffusion import Diffusion, coefficient, drift, explained, volatility
+from jaxdiff._models.inheritance import first_with, overrides
 from jaxdiff._models.jump_sizes import quadrature
-from jaxdiff._models.parameters import parameter
+from jaxdiff._shapes import Rows, Scalar, Steps
 
 
 class JumpDiffusion(Diffusion):
@@ -28,13 +31,22 @@ class JumpDiffusion(Diffusion):
     def jump_size(self, x: Any, t: Any) -> Any:
         """A NumPyro distribution of what a jump adds to the state."""
 
-    def _coefficients(self, x: Array, t: Array) -> list[Any]:
-        sizes = (
-            jump_moments_at(self, x, t, 4)
-            if offered(self, "jump_moments")
-            else sizes_at(self, x, t)
-        )
-        return [*super()._coefficients(x, t), coefficient(self, "jump_intensity", x, t), sizes]
+
+def has_jumps(model: Diffusion) -> TypeGuard[JumpDiffusion]:
+    return isinstance(model, JumpDiffusion)
+
+
+def _given_moments(model: Diffusion) -> Callable[..., Any] | None:
+    """The model's `jump_moments`, unless a subclass has changed what they were written for."""
+    given = getattr(model, "jump_moments", None)
+    stale = given and overrides(type(model), first_with(type(model), "jump_moments", Diffusion))
+    return None if stale else given
+
+
+def jump_coefficients(model: JumpDiffusion, x: Scalar, t: Scalar) -> list[PyTree]:
+    """Everything that defines the jumps at one state."""
+    sizes = jump_moments_at(model, x, t, 4) if _given_moments(model) else sizes_at(model, x, t)
+    return [coefficient(model, "jump_intensity", x, t), sizes]
 
 
 def sizes_at(model: JumpDiffusion, x: Array, t: Array, count: int = 64) -> tuple[Array, Array]:
@@ -44,7 +56,7 @@ def sizes_at(model: JumpDiffusion, x: Array, t: Array, count: int = 64) -> tuple
 
 
 def jump_moments_at(model: JumpDiffusion, x: Array, t: Array, order: int) -> list[Array]:
-    given = offered(model, "jump_moments")
+    given = _given_moments(model)
     if given is None:
         sizes, weights = sizes_at(model, x, t)
         return [weights @ sizes**k for k in range(1, order + 1)]
@@ -57,44 +69,21 @@ def jump_moments_at(model: JumpDiffusion, x: Array, t: Array, order: int) -> lis
     return [jnp.asarray(moment, float) for moment in moments]
 
 
-def jump_rates(model: JumpDiffusion, x: Array, t: Array, order: int) -> list[Array]:
-    """The intensity times E[J], ..., E[J^order], at one state."""
+def jump_rates(model: Diffusion, x: Array, t: Array, order: int) -> list[Array]:
+    """The intensity times E[J], ..., E[J^order], at one state. They are 0 without jumps."""
+    if not has_jumps(model):
+        return [jnp.zeros(())] * order
     intensity = coefficient(model, "jump_intensity", x, t)
     return [intensity * moment for moment in jump_moments_at(model, x, t, order)]
 
 
-def all_jump_rates(model: JumpDiffusion, x: Array, t: Array, order: int) -> Array:
+def all_jump_rates(model: Diffusion, x: Array, t: Array, order: int) -> Array:
     """`jump_rates` for a row of states, with the order on the first axis."""
     rates = jax.vmap(lambda x, t: jump_rates(model, x, t, order))(*jnp.broadcast_arrays(x, t))
     return jnp.stack(rates)
 
 
-class JumpCIR(JumpDiffusion):
-    """`CIR` with jumps that are uniform on ±size·X: Zhou (2003), equation 6."""
-
-    kappa: Any = parameter(lower=0)
-    theta: Any = parameter(lower=0)
-    sigma: Any = parameter(lower=0)
-    intensity: Any = parameter(lower=0)
-    size: Any = parameter(lower=0, upper=1)
-    domain = POSITIVE
-
-    def drift(self, x: Any, t: Any) -> Any:
-        return self.kappa * (self.theta - x)
-
-    def diffusion(self, x: Any, t: Any) -> Any:
-        return self.sigma * jnp.sqrt(x)
-
-    def jump_intensity(self, x: Any, t: Any) -> Any:
-        return self.intensity
-
-    def jump_size(self, x: Any, t: Any) -> Any:
-        from numpyro.distributions import Uniform
-
-        return Uniform(-self.size * x, self.size * x, validate_args=False)
-
-    def jump_moments(self, x: Any, t: Any, order: int) -> Any:
-        """E[J], ..., E[J^order]."""
-        return jnp.array(
-            [(k % 2 == 0) * (self.size * x) ** k / (k + 1) for k in range(1, order + 1)]
-        )
+def local_moments(model: Diffusion, x: Rows, t: Steps) -> Float[Array, "2 rows"]:
+    """The mean and the variance of the change per unit of time, jumps included."""
+    rates = jnp.stack([drift(model, x, t), volatility(model, x, t) ** 2])
+    return rates + all_jump_rates(model, x, t, 2) if has_jumps(model) else rates

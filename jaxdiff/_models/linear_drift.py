@@ -3,9 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
 from jaxdiff._laws.transitions import Transitions
+from jaxdiff._models.closed_forms import ClosedForms, Values, declare
 from jaxdiff._models.diffusion import POSITIVE, Diffusion, domain
 from jaxdiff._models.parameters import parameter
 from jaxdiff._models.regression import elasticity_start, linear_drift_start
@@ -26,11 +26,6 @@ class CKLS(Diffusion):
     def diffusion(self, x: Any, t: Any) -> Any:
         return self.sigma * x**self.gamma
 
-    def _start(self, data: Transitions, gamma: Array | None = None) -> dict[str, Array]:
-        power = elasticity_start(data) if gamma is None else gamma
-        start = linear_drift_start(data, lambda x: jnp.exp(power * jnp.log(x)), domain(self))
-        return start | {"gamma": power}
-
 
 class BrennanSchwartz(Diffusion):
     """dX = κ(θ − X) dt + σX dW."""
@@ -45,9 +40,6 @@ class BrennanSchwartz(Diffusion):
 
     def diffusion(self, x: Any, t: Any) -> Any:
         return self.sigma * x
-
-    def _start(self, data: Transitions) -> dict[str, Array]:
-        return linear_drift_start(data, lambda x: x, domain(self))
 
 
 class QuadraticVariance(Diffusion):
@@ -65,10 +57,6 @@ class QuadraticVariance(Diffusion):
     def diffusion(self, x: Any, t: Any) -> Any:
         return jnp.sqrt(self.v0 + self.v1 * x + self.v2 * x**2)
 
-    def _start(self, data: Transitions) -> dict[str, Array]:
-        kappa, theta, sigma = linear_drift_start(data, jnp.ones_like, domain(self)).values()
-        return {"kappa": kappa, "theta": theta, "v0": sigma**2, "v1": 0 * sigma, "v2": 0 * sigma}
-
 
 class Jacobi(Diffusion):
     """dX = κ(θ − X) dt + σ√(X(1 − X)) dW, between 0 and 1."""
@@ -84,5 +72,27 @@ class Jacobi(Diffusion):
     def diffusion(self, x: Any, t: Any) -> Any:
         return self.sigma * jnp.sqrt(x * (1 - x))
 
-    def _start(self, data: Transitions) -> dict[str, Array]:
-        return linear_drift_start(data, lambda x: jnp.sqrt(x * (1 - x)), domain(self))
+
+def _ckls_start(model: CKLS, data: Transitions, fixed: Values) -> Values:
+    power = fixed["gamma"] if "gamma" in fixed else elasticity_start(data)
+    start = linear_drift_start(data, lambda x: jnp.exp(power * jnp.log(x)), domain(model))
+    return start | {"gamma": power}
+
+
+def _proportional_start(model: BrennanSchwartz, data: Transitions, fixed: Values) -> Values:
+    return linear_drift_start(data, lambda x: x, domain(model))
+
+
+def _quadratic_start(model: QuadraticVariance, data: Transitions, fixed: Values) -> Values:
+    kappa, theta, sigma = linear_drift_start(data, jnp.ones_like, domain(model)).values()
+    return {"kappa": kappa, "theta": theta, "v0": sigma**2, "v1": 0 * sigma, "v2": 0 * sigma}
+
+
+def _jacobi_start(model: Jacobi, data: Transitions, fixed: Values) -> Values:
+    return linear_drift_start(data, lambda x: jnp.sqrt(x * (1 - x)), domain(model))
+
+
+declare(CKLS, ClosedForms(start=_ckls_start, start_allows_for=frozenset({"gamma"})))
+declare(BrennanSchwartz, ClosedForms(start=_proportional_start))
+declare(QuadraticVariance, ClosedForms(start=_quadratic_start))
+declare(Jacobi, ClosedForms(start=_jacobi_start))

@@ -10,6 +10,7 @@ import jax
 from jax import Array
 
 from jaxdiff._errors import ModelError
+from jaxdiff._models.annotations import held_class
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._tracing.precision import as_float
 
@@ -97,8 +98,8 @@ def placeholder(model_class: type[Module]) -> Module:
             arguments[field.name] = field.metadata[_KEY].neutral
         elif optional or not field.init:
             continue
-        elif isinstance(field.type, type) and issubclass(field.type, eqx.Module):
-            arguments[field.name] = placeholder(field.type)
+        elif inner := held_class(model_class, field):
+            arguments[field.name] = placeholder(inner)
         else:
             raise ModelError(
                 f"{model_class.__name__}.{field.name} has no value. Declare it with "

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdiff._laws.transitions import Transitions
+from jaxdiff._models.closed_forms import Values
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._numerics.special import exprel
 
 
 def linear_drift_start(
     data: Transitions, shape: Callable[[Array], Array], domain: Interval
-) -> dict[str, Array]:
+) -> Values:
     """κ, θ and σ by weighted least squares, for the diffusion σ·shape(x).
 
     For Vasicek's model at equal steps, this is the maximum likelihood estimate.

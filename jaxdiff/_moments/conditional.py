@@ -12,8 +12,10 @@ from jaxdiff._grid import grid
 from jaxdiff._grid.backward import expect, nodes_around
 from jaxdiff._laws.autoregression import Autoregression
 from jaxdiff._models.broadcast import broadcast
+from jaxdiff._models.closed_forms import closed_forms
 from jaxdiff._models.confined import confined
-from jaxdiff._models.diffusion import Diffusion, domain, offered, require_model, uses_time
+from jaxdiff._models.diffusion import Diffusion, domain, require_model
+from jaxdiff._models.structure import is_polynomial, uses_time
 from jaxdiff._moments import polynomial
 from jaxdiff._moments.polynomial import shifted
 from jaxdiff._tracing.batching import each_transition
@@ -67,10 +69,10 @@ def moments_of_change(
 ) -> Array:
     """E[(X − x0)^k] for k = 1, ..., order. With `shared`, the x0 are one series' values."""
     x0 = jnp.broadcast_to(x0, jnp.broadcast_shapes(x0.shape, dt.shape, t0.shape, (1,)))
-    if polynomial.is_polynomial(model, order):
+    if is_polynomial(model, order):
         return polynomial.moments_of_change(model, x0, dt, order, shared)
-    closed_form = offered(model, "_law")
-    if closed_form and isinstance(law := closed_form(dt, t0), Autoregression):
+    closed_form = closed_forms(model).law
+    if closed_form and isinstance(law := closed_form(model, dt, t0), Autoregression):
         return _gaussian(law, x0, order)
     if shared and not dt.ndim and not uses_time(model):
         return _on_grid(model, x0, dt, jnp.zeros(()), order)

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiff._models.diffusion import Diffusion, domain, drift, uses_time, volatility, with_slope
-from jaxdiff._models.jumps import JumpDiffusion, all_jump_rates, jump_rates
+from jaxdiff._models.diffusion import Diffusion, domain, drift, volatility, with_slope
+from jaxdiff._models.jumps import all_jump_rates, has_jumps
+from jaxdiff._models.structure import structure
 from jaxdiff._numerics import chebyshev
-from jaxdiff._tracing.degree import degree
 
 _SQUARINGS = 16
 
@@ -25,26 +25,11 @@ def _variance(model: Diffusion, x: Array) -> Array:
     return volatility(model, x, 0.0) ** 2
 
 
-def is_polynomial(model: Diffusion, order: int) -> bool:
-    if uses_time(model) or degree(lambda x: drift(model, x, 0.0)) > 1:
-        return False
-    if order > 1 and degree(lambda x: _variance(model, x)) > 2:
-        return False
-    if not isinstance(model, JumpDiffusion):
-        return True
-
-    def jump_degree(k: int) -> float:
-        return degree(lambda x: jump_rates(model, x, jnp.zeros(()), k)[-1])
-
-    return all(jump_degree(k) <= k for k in range(1, order + 1))
-
-
-def _taylor(function: Callable[[Array], Array], centre: Array) -> Array:
+def _taylor(function: Callable[[Array], Array], centre: Array, degree: float) -> Array:
     """The coefficients of a polynomial of degree 2 or less, in powers of x − centre."""
-    known = degree(function)
     value, slope = with_slope(function, centre)
     # A derivative that is 0 in theory is rounding error times 1/x next to a boundary.
-    bend = with_slope(lambda x: with_slope(function, x)[1], centre)[1] / 2 if known > 1 else 0.0
+    bend = with_slope(lambda x: with_slope(function, x)[1], centre)[1] / 2 if degree > 1 else 0.0
     return jnp.array([value, slope, bend])
 
 
@@ -52,11 +37,12 @@ def _generator(model: Diffusion, centre: Array, order: int) -> Array:
     """Row k holds the generator's image of (x − centre)^k in the same powers."""
     # It is Σ_j a_j(x)/j! d^j/dx^j, where a_j is the j-th moment of the change per unit of time.
     rates = jnp.zeros((max(order, 2), max(order, 2) + 1))
-    rates = rates.at[0, :3].set(_taylor(lambda x: drift(model, x, 0.0), centre))
+    rates = rates.at[0, :3].set(_taylor(lambda x: drift(model, x, 0.0), centre, 1))
     if order > 1:
-        rates = rates.at[1, :3].set(_taylor(lambda x: _variance(model, x), centre))
+        degree = structure(model).variance_degree
+        rates = rates.at[1, :3].set(_taylor(lambda x: _variance(model, x), centre, degree))
     rates = rates[:order, : order + 1]
-    if isinstance(model, JumpDiffusion):
+    if has_jumps(model):
         states, z = domain(model), chebyshev.nodes(order + 1)
         half = jnp.minimum(centre - states.lower, states.upper - centre) / 2
         half = half if states.bounded else jnp.abs(centre) + volatility(model, centre, 0.0)

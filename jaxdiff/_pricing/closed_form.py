@@ -4,29 +4,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdiff._errors import ModelError
-from jaxdiff._laws.autoregression import normal_tails
-from jaxdiff._models.diffusion import Diffusion, offered, with_slope
+from jaxdiff._laws.autoregression import Autoregression, normal_tails
+from jaxdiff._models.closed_forms import closed_forms, exact_law
+from jaxdiff._models.diffusion import Diffusion, with_slope
 
 
 def log_bond(model: Diffusion, r0: Array, maturity: Array, t0: Array) -> Array:
-    formula = offered(model, "_log_bond")
+    formula = closed_forms(model).log_bond
     if formula is None:
         raise ModelError(
             f"{type(model).__name__} has no bond price in closed form. Leave the method out."
         )
-    return formula(r0, maturity, t0)
-
-
-def has_option(model: Diffusion) -> bool:
-    """Whether log bond prices are linear in the rate, whose law is known under forward measures."""
-    return offered(model, "_is_affine") is not None
+    return formula(model, r0, maturity, t0)
 
 
 def option(
     model: Diffusion, sign: int, r0: Array, expiry: Array, maturity: Array, strike: Array, t0: Array
 ) -> Array:
     """A call for the sign 1 and a put for −1: each leg's value, times its chance of exercise."""
-    if not has_option(model):
+    if not closed_forms(model).has_option:
         raise ModelError(
             f"{type(model).__name__} has no option price in closed form. Leave the method out."
         )
@@ -39,13 +35,14 @@ def option(
     wait, rest = jnp.where(settled, 1.0, expiry), jnp.where(settled, 1.0, maturity - expiry)
     level, slope = with_slope(lambda r: log_bond(model, r, rest, t0 + wait), jnp.zeros_like(r0))
 
-    forward_law, law = offered(model, "_forward_law"), offered(model, "_law")
+    forward_law = closed_forms(model).forward_law
     if forward_law:
         critical = jnp.maximum((jnp.log(strike) - level) / slope, 1e-300)
-        tails = [forward_law(wait, duration).tails(critical, r0) for duration in (-slope, 0.0)]
+        tails = [forward_law(model, wait, d).tails(critical, r0) for d in (-slope, 0 * slope)]
     else:
-        assert law
-        variance = slope**2 * law(wait, t0).variance
+        law = exact_law(model, wait, t0)
+        assert isinstance(law, Autoregression)
+        variance = slope**2 * law.variance
         tails = [normal_tails(long - short, half * variance, variance) for half in (-0.5, 0.5)]
     side = 0 if sign > 0 else 1
     value = sign * (jnp.exp(long) * tails[0][..., side] - jnp.exp(short) * tails[1][..., side])

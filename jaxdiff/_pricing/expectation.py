@@ -13,7 +13,8 @@ from jaxdiff._densities.functions import choose_density
 from jaxdiff._densities.next_values import next_values
 from jaxdiff._errors import ModelError
 from jaxdiff._models.broadcast import broadcast
-from jaxdiff._models.diffusion import Diffusion, domain, is_valid
+from jaxdiff._models.closed_forms import is_valid
+from jaxdiff._models.diffusion import Diffusion, domain
 from jaxdiff._tracing.precision import as_float
 
 

@@ -13,8 +13,9 @@ from jaxdiff._densities.exact import Exact
 from jaxdiff._densities.fokker_planck import FokkerPlanck
 from jaxdiff._errors import ModelError, require_choice
 from jaxdiff._models.broadcast import broadcast
-from jaxdiff._models.diffusion import Diffusion, domain, offered, require_model
-from jaxdiff._models.jumps import JumpDiffusion
+from jaxdiff._models.closed_forms import ClosedForms, closed_forms
+from jaxdiff._models.diffusion import Diffusion, domain, require_model
+from jaxdiff._models.jumps import has_jumps
 from jaxdiff._pricing import closed_form, on_grid
 from jaxdiff._pricing.monte_carlo import MonteCarlo
 from jaxdiff._tracing.precision import as_float
@@ -23,11 +24,11 @@ Method = Exact | FokkerPlanck | MonteCarlo
 
 
 def _choose(
-    model: Diffusion, method: Method | None, in_closed_form: Callable[[Diffusion], Any]
+    model: Diffusion, method: Method | None, in_closed_form: Callable[[ClosedForms], object]
 ) -> Method:
     require_model(model)
     if method is None:
-        return Exact() if in_closed_form(model) else FokkerPlanck()
+        return Exact() if in_closed_form(closed_forms(model)) else FokkerPlanck()
     if not isinstance(method, Method):
         raise ModelError(f"Price by Exact(), FokkerPlanck() or MonteCarlo(), not {method!r:.60}.")
     return method
@@ -48,7 +49,7 @@ def _priced(
 
 def _cells(model: Diffusion, method: FokkerPlanck) -> int:
     """Prices need more digits than densities, and one of them costs less. Jumps are dense."""
-    return (3 if isinstance(model, JumpDiffusion) else 4) * method.nodes
+    return (3 if has_jumps(model) else 4) * method.nodes
 
 
 def _is_rate(model: Diffusion, r0: Array) -> Array:
@@ -92,10 +93,10 @@ def _option(method: Method, sign: int, model: Diffusion, *arguments: Array) -> A
             )
 
         def payoff(rates: Array) -> Array:
-            if offered(model, "_log_bond"):
+            if closed_forms(model).log_bond:
                 later = jnp.exp(closed_form.log_bond(model, rates, maturity - expiry, t0 + expiry))
             else:
-                later = on_grid.underlying(model, 256, r0, expiry, maturity, t0)(rates)
+                later = on_grid.bond_at_expiry(model, 256, r0, expiry, maturity, t0)(rates)
             return jnp.maximum(sign * (later - strike), 0.0)
 
         return method._discounted(model, payoff, r0, expiry, t0)
@@ -130,7 +131,7 @@ def bond_price(
         method: `Exact()`, `FokkerPlanck()` or `MonteCarlo()`; by default the first that serves.
         standard_error: Return the Monte Carlo error too, which is 0 for the other methods.
     """
-    chosen = _choose(model, method, lambda model: offered(model, "_log_bond"))
+    chosen = _choose(model, method, lambda forms: forms.log_bond)
     both = _bond(chosen, model, *map(as_float, (r0, maturity, t0)))
     return (both[..., 0], both[..., 1]) if standard_error else both[..., 0]
 
@@ -154,6 +155,9 @@ def bond_option(
     require_choice("kind", kind, "call", "put")
     terms = map(as_float, (r0, expiry, maturity, strike, t0))
     both = _option(
-        _choose(model, method, closed_form.has_option), 1 if kind == "call" else -1, model, *terms
+        _choose(model, method, lambda forms: forms.has_option),
+        1 if kind == "call" else -1,
+        model,
+        *terms,
     )
     return (both[..., 0], both[..., 1]) if standard_error else both[..., 0]

@@ -8,8 +8,9 @@ from jax import Array
 from jaxdiff._grid import grid
 from jaxdiff._grid.backward import expect, nodes_around
 from jaxdiff._models.confined import confined
-from jaxdiff._models.diffusion import Diffusion, domain, uses_time
-from jaxdiff._models.jumps import JumpDiffusion
+from jaxdiff._models.diffusion import Diffusion, domain
+from jaxdiff._models.jumps import has_jumps
+from jaxdiff._models.structure import uses_time
 
 Payoff = Callable[[Array], Array]  # of the rates at the nodes of a grid
 
@@ -22,7 +23,7 @@ def _discounted(
     model = confined(model, r0, r0, end, t0)
     states = domain(model)
     # Thirty years of seasons need many steps. With jumps, each of them is a dense solve.
-    steps = 48 if not uses_time(model) else 64 if isinstance(model, JumpDiffusion) else 480
+    steps = 48 if not uses_time(model) else 64 if has_jumps(model) else 480
     # Laid out from today, so that it holds every rate that may be met at `start`.
     nodes, span = nodes_around(model, r0, r0, end, t0, cells), (t0 + start, t0 + end)
 
@@ -36,7 +37,7 @@ def _discounted(
     )(values)
 
 
-def underlying(
+def bond_at_expiry(
     model: Diffusion, cells: int, r0: Array, expiry: Array, maturity: Array, t0: Array
 ) -> Payoff:
     """The bond's price at the expiry, wherever the rate may then be."""
@@ -44,7 +45,7 @@ def underlying(
 
 
 def bond(model: Diffusion, cells: int, r0: Array, maturity: Array, t0: Array) -> Array:
-    return underlying(model, cells, r0, jnp.zeros(()), maturity, t0)(r0[None])[0]
+    return bond_at_expiry(model, cells, r0, jnp.zeros(()), maturity, t0)(r0[None])[0]
 
 
 def option(
@@ -57,7 +58,7 @@ def option(
     strike: Array,
     t0: Array,
 ) -> Array:
-    later = underlying(model, cells, r0, expiry, maturity, t0)
+    later = bond_at_expiry(model, cells, r0, expiry, maturity, t0)
 
     def payoff(rates: Array) -> Array:
         # Averaged over each node's cell, so that the error does not depend on where the kink falls.

@@ -3,8 +3,9 @@
 import functools
 from typing import Any
 
-from jaxdiff._models.diffusion import Diffusion, offered, require_model, volatility
-from jaxdiff._models.jumps import JumpDiffusion
+from jaxdiff._models.closed_forms import closed_forms
+from jaxdiff._models.diffusion import Diffusion, require_model, volatility
+from jaxdiff._models.jumps import JumpDiffusion, has_jumps
 from jaxdiff._models.parameters import parameter
 from jaxdiff._tracing.precision import as_float
 
@@ -45,8 +46,8 @@ def risk_neutral(model: Diffusion, price_of_risk: Any) -> Diffusion:
     their closed forms. A negative value gives long bonds a positive premium.
     """
     require_model(model)
-    own = offered(model, "_under_risk")
+    own = closed_forms(model).under_risk
     if own:
-        return own(as_float(price_of_risk))
-    base = RiskNeutralJumps if isinstance(model, JumpDiffusion) else RiskNeutral
+        return own(model, as_float(price_of_risk))
+    base = RiskNeutralJumps if has_jumps(model) else RiskNeutral
     return _on_domain(base, tuple(model.domain))(model, price_of_risk)

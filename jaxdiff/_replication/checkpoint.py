@@ -18,7 +18,7 @@ from jaxdiff._errors import DataError
 from jaxdiff._files import write_atomically
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion, domain, drift, volatility
-from jaxdiff._models.jumps import JumpDiffusion, all_jump_rates
+from jaxdiff._models.jumps import all_jump_rates, has_jumps
 from jaxdiff._replication.chunks import Experiment, Results
 
 FORMAT = 1
@@ -39,7 +39,7 @@ def _probe(model: Diffusion) -> jax.Array:
     x = domain(model).from_line(jnp.array([-7.1, -3.3, -0.4, 0.013, 0.07, 0.6, 2.2]))
     t = jnp.array([0.0, 0.3, 1.1, 2.7, 9.4, 31.2, 0.8])
     rows = [drift(model, x, t), volatility(model, x, t)]
-    if isinstance(model, JumpDiffusion):
+    if has_jumps(model):
         rows += list(all_jump_rates(model, x, t, 4))
     return jnp.nan_to_num(jnp.concatenate([x, *rows]))
 

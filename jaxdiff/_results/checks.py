@@ -11,7 +11,8 @@ from jaxdiff._errors import DataError, FitWarning, ModelError
 from jaxdiff._estimators.estimate import Problem
 from jaxdiff._estimators.gmm import GMM
 from jaxdiff._models import parameters
-from jaxdiff._models.diffusion import Diffusion, domain, is_valid, offered
+from jaxdiff._models.closed_forms import closed_forms, is_valid
+from jaxdiff._models.diffusion import Diffusion, domain
 
 
 def check_values(model: Diffusion, *, jointly: bool = True) -> None:
@@ -24,7 +25,7 @@ def check_values(model: Diffusion, *, jointly: bool = True) -> None:
                 f"{type(model).__name__}'s {name} must be one number in {declared.bounds}, "
                 f"not {value}."
             )
-    if jointly and offered(model, "_is_valid") and not is_valid(model):
+    if jointly and closed_forms(model).mapped and not is_valid(model):
         raise ModelError(
             f"{model!r} is not valid: the process that it is a map of is out of bounds. "
             f"help(jaxdiff.{type(model).__name__}) gives the conditions."

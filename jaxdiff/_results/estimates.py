@@ -25,7 +25,7 @@ from jaxdiff._estimators.status import Status
 from jaxdiff._inference.result import Test
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._moments.polynomial import is_polynomial
+from jaxdiff._models.structure import is_polynomial
 from jaxdiff._results import cautions
 from jaxdiff._results.checks import critical_value
 from jaxdiff._results.summary import Summary

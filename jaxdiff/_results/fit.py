@@ -17,7 +17,7 @@ from jaxdiff._inference.delta import Quantity, delta_method
 from jaxdiff._inference.information import outer_products
 from jaxdiff._inference.result import Test
 from jaxdiff._models import parameters
-from jaxdiff._models.diffusion import offered
+from jaxdiff._models.closed_forms import closed_forms
 from jaxdiff._replication.chunks import Analysis
 from jaxdiff._results import forecasts, hypotheses
 from jaxdiff._results.bootstrap import Bootstrap, resample
@@ -214,7 +214,7 @@ class Fit(Estimates):
             seed: For 20,000 simulated paths, which serve unless the law is exact and certain.
         """
         self._require_estimate()
-        if offered(self.model, "_law") and not uncertainty:
+        if closed_forms(self.model).law and not uncertainty:
             return forecasts.exact(self.model, self._data, horizon, quantiles)
         vectors = self.params.to_numpy()[None]
         if uncertainty:

@@ -20,7 +20,9 @@ from jaxdiff._estimators.status import Status
 from jaxdiff._inference.delta import delta_method
 from jaxdiff._inference.reversion import level_and_half_life
 from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.diffusion import Diffusion, offered, underlying, uses_time
+from jaxdiff._models.closed_forms import closed_forms, underlying
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.structure import uses_time
 from jaxdiff._results import cautions
 from jaxdiff._results.checks import check_data, check_values
 from jaxdiff._results.estimates import Extras
@@ -31,14 +33,15 @@ from jaxdiff._tracing.compiled import compiled
 @compiled
 def _solve(problem: Problem, transitions: Transitions) -> tuple[Estimate, Extras]:
     result, coordinates = problem.solve(transitions), problem.coordinates
-    ratio = offered(underlying(result.model), "_feller_ratio")
+    base = underlying(result.model)
+    ratio = closed_forms(base).feller_ratio
     reversion = delta_method(
         lambda model: level_and_half_life(model, transitions.mean(transitions.x0)),
         coordinates,
         coordinates.vector(result.model),
         result.covariance,
     )
-    return result, Extras(ratio() if ratio else jnp.array(jnp.inf), *reversion)
+    return result, Extras(jnp.asarray(ratio(base) if ratio else jnp.inf), *reversion)
 
 
 def _with_density(problem: Problem, density: Density) -> Problem:

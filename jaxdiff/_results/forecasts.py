@@ -14,7 +14,8 @@ from jaxdiff._data.dataset import Dataset, checked_steps
 from jaxdiff._errors import ModelError, require_seed
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._inference.forecast import by_quadrature, predictive_paths
-from jaxdiff._models.diffusion import Diffusion, is_valid
+from jaxdiff._models.closed_forms import is_valid
+from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._tracing.compiled import compiled
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)

@@ -19,7 +19,7 @@ from jaxdiff._models.diffusion import (
     explained,
     with_slope,
 )
-from jaxdiff._models.jumps import JumpDiffusion
+from jaxdiff._models.jumps import JumpDiffusion, has_jumps
 from jaxdiff._tracing.precision import frozen
 
 SCHEMES = ("euler", "milstein", "taylor1.5")
@@ -82,7 +82,7 @@ def advance(
 ) -> Array:
     """One substep from one state, given two standard normal draws (one will do below order 1.5)."""
     x = diffuse(model, scheme, x, t, h, jnp.sqrt(h) * z[0], h**1.5 * (z[0] + z[-1] / 3**0.5) / 2)
-    return jump(model, key, x, t + h / 2, h) if isinstance(model, JumpDiffusion) else x
+    return jump(model, key, x, t + h / 2, h) if has_jumps(model) else x
 
 
 def path(

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._densities import stationary
-from jaxdiff._densities.exact import exact_law
 from jaxdiff._errors import DataError, ModelError, require_choice, require_count
-from jaxdiff._models.diffusion import Diffusion, domain, is_valid, offered, require_model, uses_time
-from jaxdiff._models.jumps import JumpDiffusion
+from jaxdiff._models.closed_forms import closed_forms, exact_law, is_valid
+from jaxdiff._models.diffusion import Diffusion, domain, require_model
+from jaxdiff._models.jumps import has_jumps
+from jaxdiff._models.structure import uses_time
 from jaxdiff._simulation import schemes
 from jaxdiff._tracing.precision import as_float, is_traced
 
@@ -48,10 +49,10 @@ class Simulator(eqx.Module):
         if dt.shape not in ((), (n,)):
             raise DataError(f"dt must be one number, or one for each of the {n} steps.")
         if scheme is None:
-            plain = "milstein" if isinstance(model, JumpDiffusion) else "taylor1.5"
-            scheme = "exact" if offered(model, "_law") else plain
+            plain = "milstein" if has_jumps(model) else "taylor1.5"
+            scheme = "exact" if closed_forms(model).law else plain
         require_choice("scheme", scheme, "exact", *schemes.SCHEMES)
-        if scheme == "exact" and not offered(model, "_law"):
+        if scheme == "exact" and not closed_forms(model).law:
             raise ModelError(f"{type(model).__name__} has no exact draws. Leave the scheme out.")
         if x0 is None and uses_time(model):
             raise ModelError(

@@ -2,12 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 
-Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
@@ -18,16 +17,16 @@ def _quick_options() -> dict[str, bool]:
     return {"xla_cpu_use_fusion_emitters": False} if known else {}
 
 
-def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     """Compile on the first call, and return NumPy arrays. It cannot be nested in a `jit`."""
 
     @functools.cache
-    def program() -> Callable[Arguments, Result]:
+    def program() -> Callable[..., Result]:
         settings: dict[str, Any] = {"compiler_options": _quick_options()}
         return eqx.filter_jit(function, **settings)
 
     @functools.wraps(function)
-    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+    def call(*args: Any, **kwargs: Any) -> Result:
         return jax.device_get(program()(*args, **kwargs))
 
     return call

@@ -2,27 +2,19 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 from matplotlib.axes import Axes
 
 from jaxdiff._data.dataset import Dataset, dataset
-from jaxdiff._models import diffusion as coefficients
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.jumps import JumpDiffusion, all_jump_rates
+from jaxdiff._models.jumps import local_moments
 from jaxdiff._tracing.compiled import compiled
 from jaxdiff.plot._axes import axes, labelled, with_legend
 
 _POINTS = 80
 
 
-@compiled
-def _rates(model: Diffusion, x: Any, t: Any) -> Array:
-    """The mean and the variance of the change per unit of time, jumps included."""
-    rates = jnp.stack([coefficients.drift(model, x, t), coefficients.volatility(model, x, t) ** 2])
-    return rates + all_jump_rates(model, x, t, 2) if isinstance(model, JumpDiffusion) else rates
+_rates = compiled(local_moments)
 
 
 def _positions(data: Dataset) -> np.ndarray:

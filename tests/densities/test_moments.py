@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxdiff as jd
-from jaxdiff._tracing.degree import degree
+from jaxdiff._tracing.dependence import dependence
 from tests.reference import MOMENTS
 from tests.support import MONTH, Wavy
 
@@ -72,7 +72,7 @@ def test_time_dependent_models_by_their_law_and_on_the_grid():
      (lambda x: jnp.maximum(x, 0), np.inf), (lambda x: x.astype(int) * 1.0, np.inf)],
 )  # fmt: skip
 def test_only_an_evident_polynomial_counts_as_one(function, want):
-    assert degree(function) == want
+    assert dependence(function)[0].degree == want
 
 
 def test_the_gaussian_density_is_exact_for_vasicek():

@@ -10,7 +10,9 @@ from scipy import stats
 
 import jaxdiff as jd
 from jaxdiff._models.catalogue import built_in
-from jaxdiff._models.diffusion import domain, offered, uses_time
+from jaxdiff._models.closed_forms import closed_forms
+from jaxdiff._models.diffusion import domain
+from jaxdiff._models.structure import uses_time
 from tests.support import MONTH, Cubic, vector
 
 KEY = jax.random.key(1)
@@ -63,7 +65,7 @@ def law(case):
 
 def tolerance(case):
     """An expansion of order 2 is off by a term in dt³, which is 6e-4."""
-    return 1e-8 if offered(CASES[case][0], "_law") else MONTH**3
+    return 1e-8 if closed_forms(CASES[case][0]).law else MONTH**3
 
 
 def test_density_integrates_to_one(case):

@@ -12,7 +12,7 @@ import jaxdiff as jd
 from jaxdiff._data.dataset import dataset
 from jaxdiff._estimators.estimate import Problem
 from jaxdiff._estimators.start import automatic_starts
-from jaxdiff._models.confined import may_end
+from jaxdiff._models.structure import may_end
 from tests.support import MONTH, HandCIR, cir_path, series
 
 Floored = jd.from_formulas(

@@ -1,0 +1,32 @@
+"""Whether what a class knows about itself still holds in a subclass."""
+
+import dataclasses
+
+
+def _owner(model_class: type, name: str) -> type:
+    return next(base for base in model_class.__mro__ if name in vars(base))
+
+
+def overrides(subclass: type, parent: type) -> bool:
+    """Whether the subclass replaces a method or a constant of the parent.
+
+    Any of them may be something that a coefficient calls. What the parent leaves abstract is there
+    to be written, and fields and the domain are values, which can be compared as such.
+    """
+    exempt = {"domain", *getattr(parent, "__abstractmethods__", ())}
+    exempt |= {field.name for field in dataclasses.fields(parent)}
+    return any(
+        _owner(subclass, name) not in parent.__mro__
+        for name in dir(parent)
+        if name not in exempt and not name.startswith(("__", "_abc_"))
+    )
+
+
+def first_with(model_class: type, name: str, root: type) -> type:
+    """The most general subclass of `root` from which the class has this method."""
+    owner = _owner(model_class, name)
+    return next(
+        base
+        for base in reversed(model_class.__mro__)
+        if issubclass(base, owner) and issubclass(base, root)
+    )

@@ -1,0 +1,128 @@
+"""What a model's code shows of its structure. It is read once for each kind of model."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxdiff._models import parameters
+from jaxdiff._models.closed_forms import closed_forms
+from jaxdiff._models.diffusion import Diffusion, domain, drift, volatility
+from jaxdiff._models.jumps import has_jumps, jump_coefficients, jump_rates
+from jaxdiff._numerics.interval import MovingInterval
+from jaxdiff._shapes import Scalar
+from jaxdiff._tracing.dependence import Dependence, dependence
+
+_TIME, _CONSTANTS = 1, 2  # the arguments of the traced function after the state; parameters follow
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """Facts that hold at all values of the parameters. A degree is inf where none is evident."""
+
+    uses_time: bool
+    drift_degree: float
+    variance_degree: float
+    drift_parameters: frozenset[str]
+    may_end: bool  # whether the diffusion may have a fixed zero that the domain does not declare
+
+
+@dataclasses.dataclass(frozen=True)
+class _Kind:
+    """A model with only the shapes of its arrays, which is all that its program depends on."""
+
+    tree: Any
+    leaves: tuple[Hashable, ...]
+
+    @classmethod
+    def of(cls, model: Diffusion) -> "_Kind":
+        leaves, tree = jax.tree.flatten(model)
+        return cls(
+            tree,
+            tuple(jax.ShapeDtypeStruct(v.shape, v.dtype) if eqx.is_array(v) else v for v in leaves),
+        )
+
+    @property
+    def model(self) -> Diffusion:
+        return self.tree.unflatten(self.leaves)
+
+    def read(self, function: Callable[[Diffusion, Scalar, Scalar], PyTree]) -> list[Dependence]:
+        """How each result of `function(model, x, t)` depends on x, t and the parameters."""
+        arrays, rest = eqx.partition(self.model, lambda v: isinstance(v, jax.ShapeDtypeStruct))
+        values = parameters.values(self.model)
+
+        def traced(x: Scalar, t: Scalar, arrays: Diffusion, *new: Scalar) -> PyTree:
+            model = eqx.combine(arrays, rest)
+            return function(parameters.replace(model, dict(zip(values, new, strict=True))), x, t)
+
+        return dependence(traced, np.float64(0), arrays, *values.values())
+
+    def parameters_in(self, result: Dependence) -> frozenset[str]:
+        names = enumerate(parameters.values(self.model), _CONSTANTS + 1)
+        return frozenset(name for i, name in names if i in result.reads)
+
+
+def _coefficients(model: Diffusion, x: Scalar, t: Scalar) -> list[PyTree]:
+    """The drift, the variance, and then whatever defines the jumps."""
+    jumps = jump_coefficients(model, x, t) if has_jumps(model) else []
+    return [drift(model, x, t), volatility(model, x, t) ** 2, jumps]
+
+
+@functools.lru_cache(maxsize=256)
+def _structure(kind: _Kind) -> Structure:
+    mean, variance, *jumps = kind.read(_coefficients)
+    movers = variance.moves_zeros
+    # A zero that moves with time is left out: there is no one interval for it.
+    fixed_zeros = 0 in variance.reads and _TIME not in movers
+    return Structure(
+        uses_time=any(_TIME in each.reads for each in (mean, variance, *jumps)),
+        drift_degree=mean.degree,
+        variance_degree=variance.degree,
+        drift_parameters=kind.parameters_in(mean),
+        may_end=fixed_zeros
+        and not isinstance(states := domain(kind.model), MovingInterval)
+        and (max(movers, default=0) > _CONSTANTS or not states.bounded),
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def _has_polynomial_jumps(kind: _Kind, order: int) -> bool:
+    rates = kind.read(lambda model, x, t: jump_rates(model, x, t, order))
+    return all(rate.degree <= k for k, rate in enumerate(rates, 1))
+
+
+@functools.lru_cache(maxsize=256)
+def _map_parameters(kind: _Kind) -> frozenset[str]:
+    mapped = closed_forms(kind.model).mapped
+    assert mapped
+    return kind.parameters_in(kind.read(lambda model, x, _: mapped(model).map(x))[0])
+
+
+def structure(model: Diffusion) -> Structure:
+    return _structure(_Kind.of(model))
+
+
+def uses_time(model: Diffusion) -> bool:
+    return structure(model).uses_time
+
+
+def may_end(model: Diffusion) -> bool:
+    return structure(model).may_end
+
+
+def is_polynomial(model: Diffusion, order: int) -> bool:
+    """Whether the generator maps the polynomials of each degree up to `order` into themselves."""
+    known = structure(model)
+    if known.uses_time or known.drift_degree > 1 or (order > 1 and known.variance_degree > 2):
+        return False
+    return not has_jumps(model) or _has_polynomial_jumps(_Kind.of(model), order)
+
+
+def map_parameters(model: Diffusion) -> frozenset[str]:
+    """The parameters on which the series of the underlying process depends."""
+    return _map_parameters(_Kind.of(model)) if closed_forms(model).mapped else frozenset()
