@@ -13,16 +13,17 @@ import numpy as np
 import pandas as pd
 
 import jaxdiff as jd
-from jaxdiff._estimators.start import automatic_starts, euler_information
+from jaxdiff._families.scalar.start import automatic_starts, euler_information
+from jaxdiff._fitting.fit import Fit
 from jaxdiff._models.catalogue import built_in
 from jaxdiff._models.closed_forms import is_valid
 from jaxdiff._models.diffusion import volatility
-from jaxdiff._results.fit import Fit
 
 
 def _merit(fit: Fit) -> float:
     """The log-likelihood, or for GMM its counterpart −J/2, where the search ended."""
-    return float(fit._result._criterion) / (2 if isinstance(fit.method, jd.GMM) else 1)
+    estimate = fit._outcome.estimate
+    return float(np.fmax(estimate.llf, -estimate.j_statistic / 2))
 
 
 def _starts(fit: Fit, count: int) -> Iterator[jd.Diffusion]:
@@ -30,13 +31,13 @@ def _starts(fit: Fit, count: int) -> Iterator[jd.Diffusion]:
 
     Each parameter moves on its own: by a factor of e if bounded, and else by 3 standard errors.
     """
-    coordinates, sample = fit._problem.coordinates, fit._data.transitions()
+    coordinates, sample = fit._outcome.problem.coordinates, fit._outcome.data
     centre, errors = fit.model, fit.bse.to_numpy()
     if not fit.converged:
         centre = jax.jit(lambda sample: automatic_starts(coordinates, sample)[0])(sample)
         errors = np.diag(euler_information(coordinates, centre, sample)) ** -0.5
     spread = np.where(np.isfinite(coordinates.reach), 1.0, 3 * errors)
-    random, values = np.random.default_rng(0), fit._data.values
+    random, values = np.random.default_rng(0), fit._outcome.series.values
     while count:
         moves = spread * random.normal(size=spread.size)
         start = coordinates.model(coordinates.position(centre) + moves)

@@ -9,12 +9,10 @@ import typer
 
 import jaxdiff as jd
 from jaxdiff._cli import app
-from jaxdiff._estimators.estimator import Estimate
-from jaxdiff._results import bootstrap, calibration, comparison, fit, posterior, study, summary
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
-RESULTS = [fit.Fit, Estimate, summary.Summary, bootstrap.Bootstrap, comparison.Comparison]
-RESULTS += [study.Study, posterior.Posterior, calibration.Calibration]
+RESULTS = [jd.Fit, jd.Estimate, jd.Summary, jd.Bootstrap, jd.Comparison]
+RESULTS += [jd.Study, jd.Posterior, jd.Calibration]
 
 
 def signature(member):
@@ -35,8 +33,7 @@ def signature(member):
 def entries(name, member):
     yield name, member
     if member in RESULTS or inspect.isabstract(member) or member in (jd.Status, jd.HullWhite):
-        bases = member.__mro__[:2] if member is fit.Fit else [member]
-        for key, inner in {k: v for base in bases for k, v in vars(base).items()}.items():
+        for key, inner in vars(member).items():
             kinds = property | functools.cached_property
             documented = isinstance(inner, kinds) or inspect.isroutine(inner)
             if documented and not key.startswith("_") and key != "of":
@@ -45,6 +42,7 @@ def entries(name, member):
 
 def sections():
     top = {name: getattr(jd, name) for name in jd.__all__ if name != "plot"}
+    top = {name: member for name, member in top.items() if member not in RESULTS}
 
     def is_model(member):
         return inspect.isclass(member) and issubclass(member, jd.Diffusion)

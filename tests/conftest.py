@@ -17,6 +17,9 @@ os.environ["XLA_FLAGS"] = _flags
 os.environ["JAXDIFF_FRED_URL"] = "http://127.0.0.1:1/"  # no test may reach FRED itself
 os.environ["XDG_CACHE_HOME"] = _cache = tempfile.mkdtemp()  # not the user's own
 atexit.register(shutil.rmtree, _cache, ignore_errors=True)
+# Workers, subprocesses and later runs share what any of them has compiled.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 os.environ["MPLBACKEND"] = "agg"
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 

@@ -8,14 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, PyTree
 from numpyro import diagnostics
+from numpyro.distributions import Distribution
 from numpyro.infer.hmc import hmc
 
-from jaxdiff._bayes.target import Chart, Potential
-from jaxdiff._densities.density import Density, Likelihood
+from jaxdiff._bayes.chart import Chart
+from jaxdiff._bayes.target import Potential
+from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._laws.transitions import Transitions
 from jaxdiff._optimize.minimize import minimize
+from jaxdiff._shapes import Count, Flag, Vector
 from jaxdiff._tracing.compiled import compiled
 
 WARMUP = 300
@@ -41,16 +44,15 @@ class _Target(NamedTuple):
 
 @compiled
 def _begin(
-    density: Density,
+    likelihood: Likelihood,
     coordinates: Coordinates,
-    priors: list[Any],
+    priors: list[Distribution],
     chart: Chart,
-    data: Transitions,
-    seed: Any,
+    seed: Count,
     chains: int,
 ) -> tuple[_Target, Any]:
     model = coordinates.template
-    potential = Potential(Likelihood(density, model, data), coordinates, priors, chart)
+    potential = Potential(likelihood.near(model), coordinates, priors, chart)
     origin = chart.near(coordinates.vector(model))
     point = minimize(potential, origin, reach=(math.inf,) * origin.size, tolerance=0.01).point
     frame = point.directions / jnp.outer(point.scale, jnp.sqrt(jnp.abs(point.curvatures)))
@@ -62,41 +64,56 @@ def _begin(
     return target, jax.vmap(start)(jax.random.split(jax.random.PRNGKey(seed), chains))
 
 
+class Draws(NamedTuple):
+    """By chain and draw."""
+
+    values: Float[np.ndarray, "chains draws free"]
+    diverging: Bool[np.ndarray, "chains draws"]
+    resolved: Bool[np.ndarray, "chains draws"]  # whether the likelihood could be trusted there
+
+    @property
+    def are_resolved(self) -> bool:
+        """A few draws just past a cautious limit, far out in a tail, move no summary."""
+        return bool(self.resolved.mean() > 0.995)
+
+
 @compiled
-def _block(target: _Target, states: Any) -> tuple[Any, Array, Array]:
-    advance = target.start(jax.random.PRNGKey(0), target.mode)[1]
+def _block(target: _Target, states: PyTree) -> tuple[PyTree, Draws]:
+    advance, potential = target.start(jax.random.PRNGKey(0), target.mode)[1], target.potential
 
-    def step(states: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+    def read(state: PyTree) -> tuple[Vector, Flag, Flag]:
+        vector = potential.chart(target.position(state.z))[0]
+        resolved = potential.likelihood.is_resolved(potential.coordinates.from_vector(vector))
+        return vector, state.diverging, resolved
+
+    def step(states: PyTree, _: None) -> tuple[PyTree, Draws]:
         states = jax.vmap(advance)(states)
-        values = jax.vmap(lambda z: target.potential.chart(target.position(z))[0])(states.z)
-        return states, (values, states.diverging)
+        return states, Draws._make(jax.vmap(read)(states))
 
-    states, (values, diverging) = jax.lax.scan(step, states, length=_BLOCK)
-    return states, values, diverging
+    return jax.lax.scan(step, states, length=_BLOCK)
 
 
 def run(
-    density: Density,
+    likelihood: Likelihood,
     coordinates: Coordinates,
-    priors: list[Any],
+    priors: list[Distribution],
     chart: Chart,
-    data: Transitions,
     shape: tuple[int, int],
     seed: int,
     advance: Callable[[int], None],
-) -> tuple[np.ndarray, np.ndarray]:
-    """Draws of the shape (chains, draws, parameters), and which of them diverged."""
+) -> Draws:
+    """`shape` is the number of chains and of draws, and `advance` hears of the progress."""
     chains, draws = shape
-    target, states = _begin(density, coordinates, priors, chart, data, np.asarray(seed), chains)
+    # As arrays, so that priors with other numbers share the compiled sampler.
+    priors = jax.tree.map(np.asarray, priors)
+    target, states = _begin(likelihood, coordinates, priors, chart, np.asarray(seed), chains)
     blocks = []
     for done in range(0, WARMUP + draws, _BLOCK):
-        states, *block = _block(target, states)
+        states, block = _block(target, states)
         blocks.append(block)
         advance(min(_BLOCK, WARMUP + draws - done))
-    values, diverging = (
-        np.concatenate(each)[WARMUP : WARMUP + draws] for each in zip(*blocks, strict=True)
-    )
-    return values.swapaxes(0, 1), diverging.T
+    kept = (np.concatenate(each)[WARMUP : WARMUP + draws] for each in zip(*blocks, strict=True))
+    return Draws._make(each.swapaxes(0, 1) for each in kept)
 
 
 def convergence(draws: np.ndarray) -> tuple[float, float]:

@@ -6,8 +6,8 @@ import typer
 
 from jaxdiff._cli import options
 from jaxdiff._cli.groups import DataOptions
+from jaxdiff._fitting.comparison import compare
 from jaxdiff._models import catalogue
-from jaxdiff._results.comparison import compare
 
 _DEFAULT = "vasicek,cir,ckls"
 

@@ -4,8 +4,9 @@ import typer
 
 from jaxdiff._cli import methods, options
 from jaxdiff._cli.groups import DataOptions, ModelOptions
+from jaxdiff._data.dataset import dataset
+from jaxdiff._fitting.entry import fit
 from jaxdiff._models import catalogue
-from jaxdiff._results.fitting import fit
 
 
 def command(
@@ -19,14 +20,15 @@ def command(
     """Fit a model to a series."""
     chosen, fixed = process.model_class(), options.assignments(fix, "--fix")
     estimator = None if method is None else methods.by_name(method)
-    result = fit(chosen, data.series(), estimator, dt=data.step, fixed=fixed)
+    series = data.series()
+    result = fit(chosen, series, estimator, dt=data.step, fixed=fixed)
     if as_json:
         options.print_json(
             {
                 "model": catalogue.kebab(chosen.__name__),
                 "method": repr(result.method),
                 "nobs": result.nobs,
-                "dt": result._data.step,
+                "dt": dataset(series, data.step).step,
                 "params": result.params.to_dict(),
                 "bse": result.bse.to_dict(),
                 "llf": result.llf,

@@ -11,9 +11,9 @@ import typer
 from jaxdiff._cli.methods import NAMES
 from jaxdiff._errors import DataError, ModelError
 from jaxdiff._models import catalogue, parameters
+from jaxdiff._models.checks import check_values
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.formulas import from_formulas
-from jaxdiff._results.checks import check_values
 
 DEFAULT_REPORT = "jaxdiff-report.html"
 NO_ESTIMATE = 3  # the exit status when the input was fine and the estimate is not

@@ -7,6 +7,7 @@ import typer
 
 from jaxdiff._cli import methods, options
 from jaxdiff._cli.groups import DataOptions, ModelOptions
+from jaxdiff._data.dataset import dataset
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.mle import MLE
 
@@ -48,14 +49,15 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Sample the posterior of a model's parameters."""
-    from jaxdiff._results.posterior import sample
+    from jaxdiff._posterior.entry import sample
 
     method = methods.by_name(density or "mle")
     if not isinstance(method, MLE):
         raise ModelError(f"A posterior needs a likelihood, and {density} is no density.")
+    chosen, series = process.model_class(), data.series()
     result = sample(
-        process.model_class(),
-        data.series(),
+        chosen,
+        series,
         dt=data.step,
         priors=dict(map(_prior, prior or [])),
         density=method.density,
@@ -65,11 +67,8 @@ def command(
         seed=seed,
     )
     if as_json:
-        facts = {
-            "density": repr(result.density),
-            "nobs": result._data.nobs,
-            "dt": result._data.step,
-        }
+        checked = dataset(series, data.step)
+        facts = {"density": repr(result.density), "nobs": checked.nobs, "dt": checked.step}
         table = result.summary().to_dict("index")
         options.print_json(facts | {"summary": table, "divergences": result.divergences})
     else:

@@ -14,7 +14,7 @@ from jaxdiff._cli.groups import ModelOptions
 from jaxdiff._data.dataset import checked_steps
 from jaxdiff._errors import ModelError, require_count, require_seed
 from jaxdiff._files import write_atomically
-from jaxdiff._results.checks import check_start
+from jaxdiff._models.checks import check_start
 from jaxdiff._simulation.simulate import simulate
 
 _MAX_VALUES = 50_000_000

@@ -10,7 +10,7 @@ import typer
 
 from jaxdiff._cli import options, study_file
 from jaxdiff._errors import DataError, extra
-from jaxdiff._results.study import study
+from jaxdiff._studies.study import study
 
 
 @contextlib.contextmanager

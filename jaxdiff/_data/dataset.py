@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff._data.calendar import spacing
-from jaxdiff._data.observations import Observations, as_numbers, as_transitions, dates_of
+from jaxdiff._data.observations import Observations, as_numbers, dates_of
 from jaxdiff._errors import DataError
-from jaxdiff._laws.transitions import Transitions
 from jaxdiff._numerics.interval import Interval
 
 
@@ -54,13 +53,6 @@ class Dataset:
         return (
             pd.Series(self.values, self.labels, name=self.name) if self.dated else self.observations
         )
-
-    def transitions(self) -> Transitions:
-        """The transitions, padded to one of a few lengths so that compiled code is shared."""
-        length = 512
-        while length < self.nobs:
-            length *= 4 if length < 32_768 else 2
-        return as_transitions(self.observations, length)
 
     def describe(self) -> str:
         parts = [f"{self.values.size} {self.frequency + ' ' if self.frequency else ''}values"]

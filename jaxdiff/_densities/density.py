@@ -1,84 +1,157 @@
-"""What every transition density provides, and the likelihood that is built on it."""
+"""The base of every transition density, and the likelihood of a state that is seen exactly."""
 
 import abc
-from typing import Any, ClassVar
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jaxtyping import Float
 
+from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._errors import ModelError
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.closed_forms import is_valid
-from jaxdiff._models.diffusion import Diffusion, in_domain
+from jaxdiff._models.diffusion import Diffusion, domain, in_domain, volatility
 from jaxdiff._models.jumps import has_jumps
+from jaxdiff._numerics.quadrature import gauss_legendre
 from jaxdiff._optimize.minimize import PATIENCE
+from jaxdiff._shapes import Data, Flag, Matrix, Rows, Scalar, Steps, Tails, Vector
+from jaxdiff._tracing.batching import each_transition
+
+_REACH = 14.0  # in the inverse hyperbolic sine of a number of standard deviations
 
 
 class Density(eqx.Module):
-    """A way to compute the law of the next value. Arrays are flat, and `dt` may be a scalar."""
+    """A way to compute the law of the next value. Subclass it and write `log_density`.
+
+    The library calls these methods with valid parameters, and with flat arrays `x` and `x0` of
+    states inside the domain. `dt` and `t0` are such arrays or single numbers. To evaluate a
+    density yourself, call `jaxdiff.log_density` or `jaxdiff.cdf` with `density=`.
+    """
 
     _patience: ClassVar[int] = PATIENCE
 
     @abc.abstractmethod
-    def _log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
-        """For valid parameters, and states inside the domain."""
+    def log_density(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
+        """The log-density of each move, from `x0` at the time `t0` to `x` at `t0 + dt`."""
 
-    @abc.abstractmethod
-    def _tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
-        """P(X ≤ x) and P(X > x), on a new last axis."""
+    def tails(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Tails:
+        """P(X ≤ x) and P(X > x), on a new last axis.
 
-    def _from_one_state(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
-        """The log-density for an integral over x: it may leave out what hardly has any mass."""
-        return self._log_density(model, x, x0, dt, t0)
+        By default they are the integrals of `log_density` over the domain, scaled to add up to 1.
+        """
+        states = domain(model)
 
-    def _check(self, model: Diffusion) -> None:
-        """Raise a `ModelError` for a model that this density cannot serve."""
+        def one(x: Scalar, x0: Scalar, dt: Scalar, t0: Scalar) -> Float[Array, " 2"]:
+            # This scale is even across the peak and geometric beyond it, to hold heavy tails too.
+            start = states.to_line(x0)
+            width = volatility(model, x0, t0) * jnp.sqrt(dt) / states.stretch(start)
+            width = jnp.where(states.bounded, jnp.minimum(width, 1.0), width)
+            split = jnp.clip(jnp.arcsinh((states.to_line(x) - start) / width), -_REACH, _REACH)
+            edges = split + jnp.outer(
+                np.array([-_REACH, _REACH]) - split, jnp.linspace(0, 1, 49) ** 2
+            )
+            u, weights = (v.ravel() for v in gauss_legendre(edges[:, :-1], edges[:, 1:], 5))
+            line = start + width * jnp.sinh(u)
+            counted = states.contains(states.from_line(line)) & ~(
+                states.bounded & (abs(line) > 300)
+            )
+            line = jnp.where(counted, line, start)
+            values = self.log_density(model, states.from_line(line), jnp.full(u.size, x0), dt, t0)
+            masses = (
+                counted * jnp.exp(values) * jnp.abs(weights) * jnp.cosh(u) * states.stretch(line)
+            )
+            return masses.reshape(2, -1).sum(1) / masses.sum()
+
+        return each_transition(one, x, x0, dt, t0)
+
+    def check(self, model: Diffusion) -> None:
+        """Raise a `ModelError` for a model that this density cannot serve: by default, jumps."""
         if has_jumps(model):
             raise ModelError(
                 f"{self!r} ignores jumps, so it cannot serve {type(model).__name__}. Use "
                 "FokkerPlanck(), or the estimator GMM()."
             )
 
+    def _from_one_state(
+        self, model: Diffusion, x: Rows, x0: Scalar, dt: Scalar, t0: Scalar
+    ) -> Rows:
+        """The log-density for an integral over x: it may leave out what hardly has any mass."""
+        return self.log_density(model, x, x0, dt, t0)
+
     def _rows_at_once(self, model: Diffusion) -> int:
         """How many transitions fit in memory together with their second derivatives."""
         return 32_768
 
-    def _prepare(self, model: Diffusion, data: Transitions) -> Any:
-        """The work on the data that serves all parameter values near the model's."""
-        return data
-
-    def _total(self, model: Diffusion, prepared: Any) -> Array:
-        def block(rows: Transitions) -> Array:
-            each = self._log_density(model, rows.x, rows.x0, rows.dt, rows.t0)
-            return jnp.sum(jnp.where(rows.weight > 0, rows.weight * each, 0.0))
-
-        return prepared.sum_blocks(block, self._rows_at_once(model))
-
-    def _is_resolved(self, model: Diffusion, prepared: Any) -> Array:
-        """Whether a table or grid behind `_total` is fine enough for this model and data."""
-        return jnp.array(True)
-
-    def _refined(self) -> "Density | None":
-        """The same density on more nodes, if that is affordable."""
+    def _summarize(self, model: Diffusion, data: Transitions) -> "Shortcut | None":
+        """The work on the data that serves all models near this one, if there is any."""
         return None
 
 
-class Likelihood(eqx.Module):
-    """The log-likelihood of one sample, as a function of the model."""
+class Shortcut(eqx.Module):
+    """A sum of log-densities that costs less than its terms, for models near one."""
 
+    @abc.abstractmethod
+    def total(self, model: Diffusion, data: Transitions) -> Scalar: ...
+
+    def is_resolved(self, model: Diffusion, data: Transitions) -> Flag:
+        return jnp.array(True)
+
+
+class _OfTransitions(Likelihood):
     density: Density
-    prepared: Any
-    possible: Array
+    data: Transitions
+    shortcut: Shortcut | None = None
+    inside: Flag | None = None  # whether the data lies in the domain, once `near` has looked
 
-    def __init__(self, density: Density, model: Diffusion, data: Transitions) -> None:
-        self.density = density
-        self.prepared = density._prepare(model, data)
-        self.possible = in_domain(model, data)
+    @property
+    def patience(self) -> int:
+        return self.density._patience
 
-    def __call__(self, model: Diffusion) -> Array:
-        total = self.density._total(model, self.prepared)
-        return jnp.where(self.possible & is_valid(model), total, -jnp.inf)
+    def near(self, model: Diffusion) -> Self:
+        shortcut = self.density._summarize(model, self.data)
+        return dataclasses.replace(self, shortcut=shortcut, inside=in_domain(model, self.data))
 
-    def is_resolved(self, model: Diffusion) -> Array:
-        return self.density._is_resolved(model, self.prepared)
+    def is_possible(self, model: Diffusion) -> Flag:
+        return is_valid(model) & (
+            in_domain(model, self.data) if self.inside is None else self.inside
+        )
+
+    def _terms(self, model: Diffusion, rows: Transitions) -> Rows:
+        return self.density.log_density(model, rows.x, rows.x0, rows.dt, rows.t0)
+
+    def total(self, model: Diffusion) -> Scalar:
+        if self.shortcut is None:
+            size = self.density._rows_at_once(model)
+            total = self.data.sum_blocks(lambda rows: rows.total(self._terms(model, rows)), size)
+        else:
+            total = self.shortcut.total(model, self.data)
+        return jnp.where(self.is_possible(model), total, -jnp.inf)
+
+    def is_resolved(self, model: Diffusion) -> Flag:
+        if self.shortcut is None:
+            return jnp.array(True)
+        return self.shortcut.is_resolved(model, self.data)
+
+    def terms(self, model: Diffusion) -> Rows:
+        return self._terms(model, self.data)
+
+    def residuals(self, model: Diffusion) -> Tails:
+        return self.density.tails(model, self.data.x, self.data.x0, self.data.dt, self.data.t0)
+
+    def score_products(self, model_at: Callable[[Vector], Diffusion], vector: Vector) -> Matrix:
+        def block(rows: Transitions) -> Matrix:
+            scores = jax.jacfwd(lambda v: self._terms(model_at(v), rows))(vector)
+            scores = jnp.where(rows.weight[:, None] > 0, scores, 0)
+            return (rows.weight[:, None] * scores).T @ scores
+
+        return self.data.sum_blocks(block, self.density._rows_at_once(model_at(vector)))
+
+
+def likelihood_of(density: Density, data: Data) -> Likelihood:
+    return _OfTransitions(density, data)

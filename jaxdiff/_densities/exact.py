@@ -1,32 +1,33 @@
 """The transition law in closed form."""
 
-from typing import Any
-
 from jax import Array
+from jaxtyping import PyTree
 
-from jaxdiff._densities.density import Density
+from jaxdiff._densities.density import Density, Shortcut
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.closed_forms import exact_law
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.structure import uses_time
+from jaxdiff._shapes import Scalar
+
+
+class _Sums(Shortcut):
+    summary: PyTree
+
+    def total(self, model: Diffusion, data: Transitions) -> Scalar:
+        return exact_law(model, data.dt, data.t0[0]).total(self.summary)
 
 
 class Exact(Density):
     """The model's own transition law, where it has one in closed form."""
 
-    def _log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
         return exact_law(model, dt, t0).log_density(x, x0)
 
-    def _tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
         return exact_law(model, dt, t0).tails(x, x0)
 
-    def _prepare(self, model: Diffusion, data: Transitions) -> Any:
+    def _summarize(self, model: Diffusion, data: Transitions) -> Shortcut | None:
         if uses_time(model) or not data.regular:
-            return data
-        return data.dt, data.t0[0], exact_law(model, data.dt, data.t0[0]).summarize(data)
-
-    def _total(self, model: Diffusion, prepared: Any) -> Array:
-        if isinstance(prepared, Transitions):
-            return super()._total(model, prepared)
-        dt, t0, summary = prepared
-        return exact_law(model, dt, t0).total(summary)
+            return None
+        return _Sums(exact_law(model, data.dt, data.t0[0]).summarize(data))

@@ -1,13 +1,12 @@
 """The small-time expansion of the transition density, for any model."""
 
-import dataclasses
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._densities.density import Density
+from jaxdiff._densities.density import Density, Shortcut
 from jaxdiff._densities.expansion_tables import SharedTable, per_transition
 from jaxdiff._errors import require_choice, require_count
 from jaxdiff._grid.grid import integrated_tails
@@ -15,11 +14,13 @@ from jaxdiff._laws.autoregression import normal_log_density
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion, volatility
 from jaxdiff._models.structure import uses_time
+from jaxdiff._shapes import Flag, Scalar
 from jaxdiff._tracing.batching import each_transition
 
 MAX_ORDER = 6  # beyond this, rounding error in the high derivatives outweighs the gain
 _MAX_NODES = 128
 _TABLE_TOLERANCE = 0.01
+_BLOCK = 4096
 
 
 def _log_of_series(terms: list[Array], dt: Array) -> Array:
@@ -30,6 +31,27 @@ def _log_of_series(terms: list[Array], dt: Array) -> Array:
         series.append(jnp.sum(jnp.stack(parts), axis=0) / n)
     total = jnp.sum(jnp.stack(series), axis=0)
     return jnp.where(total <= 0, -jnp.inf, jnp.log(jnp.where(total <= 0, 1.0, total)))
+
+
+class _OnOneTable(Shortcut):
+    table: SharedTable
+    order: int = eqx.field(static=True)
+    form: str = eqx.field(static=True)
+
+    def total(self, model: Diffusion, data: Transitions) -> Scalar:
+        slope, terms = self.table.tabulate(model, self.order)
+        if self.form == "log":
+            return self.table.total(model, slope, terms)
+
+        def correction(rows: Transitions) -> Scalar:
+            return rows.total(
+                _log_of_series(self.table.at_transitions(model, rows, terms), rows.dt)
+            )
+
+        return self.table.total(model, slope, terms[:1]) + data.sum_blocks(correction, _BLOCK)
+
+    def is_resolved(self, model: Diffusion, data: Transitions) -> Flag:
+        return self.table.error(model, self.order) < _TABLE_TOLERANCE
 
 
 class Expansion(Density):
@@ -67,7 +89,7 @@ class Expansion(Density):
             value += sum(dt**k * term for k, term in enumerate(terms))
         return value, dt**self.order * terms[-1] * (self.order > 1)
 
-    def _log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
         return self._with_last_term(model, x, x0, dt, t0)[0]
 
     def _from_one_state(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
@@ -75,7 +97,7 @@ class Expansion(Density):
         # Close to a boundary the series diverges, and would outweigh the whole density.
         return jnp.where(last < 3, value, -jnp.inf)
 
-    def _tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
         """The density's integral on each side of x, normalised, since its mass is not quite 1."""
 
         def one(x: Array, *start: Array) -> Array:
@@ -87,32 +109,11 @@ class Expansion(Density):
         return each_transition(one, x, x0, dt, t0)
 
     def _rows_at_once(self, model: Diffusion) -> int:
-        return 64 if uses_time(model) else 4096
+        return 64 if uses_time(model) else _BLOCK
 
-    def _prepare(self, model: Diffusion, data: Transitions) -> Any:
+    def _summarize(self, model: Diffusion, data: Transitions) -> Shortcut | None:
         if uses_time(model):
-            return data
-        return SharedTable.of(model, data, self.order, self.nodes), data
-
-    def _total(self, model: Diffusion, prepared: Any) -> Array:
-        if isinstance(prepared, Transitions):
-            return super()._total(model, prepared)
-        table, data = prepared
-        slope, terms = table.tabulate(model, self.order)
-        if self.form == "log":
-            return table.total(model, slope, terms)
-
-        def correction(rows: Transitions) -> Array:
-            each = _log_of_series(table.at_transitions(model, rows, terms), rows.dt)
-            return jnp.sum(jnp.where(rows.weight > 0, rows.weight * each, 0.0))
-
-        size = self._rows_at_once(model)
-        return table.total(model, slope, terms[:1]) + data.sum_blocks(correction, size)
-
-    def _is_resolved(self, model: Diffusion, prepared: Any) -> Array:
-        if isinstance(prepared, Transitions):
-            return jnp.array(True)
-        return prepared[0].error(model, self.order) < _TABLE_TOLERANCE
-
-    def _refined(self) -> Density | None:
-        return dataclasses.replace(self, nodes=2 * self.nodes) if self.nodes <= 32 else None
+            return None
+        return _OnOneTable(
+            SharedTable.of(model, data, self.order, self.nodes), self.order, self.form
+        )

@@ -1,8 +1,7 @@
 """The transition law from the generator on a grid."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -10,58 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiff._densities.density import Density
+from jaxdiff._densities.density import Density, Shortcut
+from jaxdiff._densities.shared_grid import OnOneGrid
 from jaxdiff._errors import ModelError, require_count
-from jaxdiff._grid import grid, jump_grid
 from jaxdiff._grid.backward import nodes_around
 from jaxdiff._grid.grid import integrated_tails
 from jaxdiff._grid.grid_laws import GridLaw, on_own_grid, stepped_in_time
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.confined import confined
 from jaxdiff._models.diffusion import Diffusion, domain, volatility
-from jaxdiff._models.jumps import all_jump_rates, has_jumps
+from jaxdiff._models.jumps import has_jumps
 from jaxdiff._models.structure import uses_time
 from jaxdiff._tracing.batching import each_transition
-from jaxdiff._tracing.precision import frozen
 
 MAX_NODES = 4096
 _NODES = 192
-_BLOCK = 2048
-_DEEPEST = 14.0  # in logarithms of the gap to an end that moves: closer in, states round to it
 
 
 def _onto_grid(law: GridLaw, x: Array) -> Array:
     low, high = domain(law.model).from_line(law.nodes[np.array([0, -1])])
     return jnp.clip(x, low, high)
-
-
-class _Shared(NamedTuple):
-    """One grid for a whole sample."""
-
-    nodes: Array
-    ends: Array  # of the sample, in the coordinate of the nodes
-    data: Transitions
-
-    @classmethod
-    def of(cls, model: Diffusion, data: Transitions, cells: int) -> "_Shared":
-        around = (*data.extent(), data.dt, data.t0[0])
-        process = confined(frozen(model), *around)
-        ends = domain(process).to_line(frozen(jnp.stack(data.extent())))
-        return cls(nodes_around(process, *around, cells), ends, data)
-
-    def at(self, model: Diffusion) -> tuple[Diffusion, Array, Array]:
-        """The process, the nodes and the sample's ends, which follow an end that moves."""
-        extent = frozen(jnp.stack(self.data.extent()))
-        process = confined(model, extent[0], extent[1], self.data.dt, self.data.t0[0])
-        if process is model:
-            return model, self.nodes, self.ends
-        ends = domain(process).to_line(extent)
-        now, then = (jnp.where(extent[1] > extent[0], e[1] - e[0], 1.0) for e in (ends, self.ends))
-        beyond = self.nodes - jnp.clip(self.nodes, self.ends[0], self.ends[1])
-        inside = ends[0] + now / then * (self.nodes - beyond - self.ends[0])
-        depths = jnp.abs(jnp.where(beyond < 0, beyond[0], beyond[-1]))
-        most = jnp.where(domain(process).bounded, _DEEPEST / depths, jnp.inf)
-        return process, inside + jnp.minimum(now / then, most) * beyond, ends
 
 
 class FokkerPlanck(Density):
@@ -82,7 +49,7 @@ class FokkerPlanck(Density):
     def __repr__(self) -> str:
         return f"FokkerPlanck({'' if self.nodes == _NODES else f'nodes={self.nodes}'})"
 
-    def _check(self, model: Diffusion) -> None:
+    def check(self, model: Diffusion) -> None:
         if has_jumps(model) and uses_time(model):
             raise ModelError(
                 "A model with jumps that depends on time has no likelihood. Use GMM()."
@@ -120,7 +87,7 @@ class FokkerPlanck(Density):
         rows = jnp.broadcast_arrays(x, x0, dt)
         return jax.lax.map(lambda row: on_one_grid(row[0][None], row[1][None], row[2])[0], rows)
 
-    def _log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
         if not has_jumps(model):
             return self._each(model, False, x, x0, dt, t0)
         return self._from_one_state(model, x, x0, dt, t0)
@@ -135,7 +102,7 @@ class FokkerPlanck(Density):
 
         return self._shared(read, model, x, x0, dt)
 
-    def _tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
         if not has_jumps(model):
             beyond = jnp.minimum(jnp.exp(self._each(model, True, x, x0, dt, t0)), 1.0)
             pair = jnp.stack([beyond, 1 - beyond], axis=-1)
@@ -159,7 +126,7 @@ class FokkerPlanck(Density):
     def _rows_at_once(self, model: Diffusion) -> int:
         return 32_768 if has_jumps(model) else 16  # jumps share one grid
 
-    def _prepare(self, model: Diffusion, data: Transitions) -> Any:
+    def _summarize(self, model: Diffusion, data: Transitions) -> Shortcut | None:
         jumps = has_jumps(model)
         if jumps and not data.regular:
             raise ModelError(
@@ -167,39 +134,6 @@ class FokkerPlanck(Density):
                 "values with one dt."
             )
         if uses_time(model) or not data.regular:
-            return data
+            return None
         cells = 2 * self.nodes // 3 if jumps else self.nodes  # jumps cost the cube of it
-        return _Shared.of(model, data, cells)
-
-    def _total(self, model: Diffusion, prepared: Any) -> Array:
-        if isinstance(prepared, Transitions):
-            return super()._total(model, prepared)
-        data, (process, nodes, _) = prepared.data, prepared.at(model)
-        law = GridLaw.of(process, nodes, data.dt)
-
-        def block(rows: Transitions) -> Array:
-            return rows.weight @ law.log_density(rows.x, rows.x0)
-
-        def unless_padding(rows: Transitions) -> Array:
-            return jax.lax.cond(rows.weight.any(), block, lambda _: jnp.zeros(()), rows)
-
-        return data.sum_blocks(unless_padding if data.x.size > _BLOCK else block, _BLOCK)
-
-    def _is_resolved(self, model: Diffusion, prepared: Any) -> Array:
-        """Whether the grid, which was laid out for the start, still serves."""
-        if isinstance(prepared, Transitions):
-            return jnp.array(True)
-        data, (model, nodes, ends) = prepared.data, prepared.at(model)
-        needed = grid.margins(model, ends, data.dt, data.t0[0])[:, grid.MARCH_STEPS // 3]
-        covered = (nodes[0] <= needed[0]) & (nodes[-1] >= needed[1])
-        if not has_jumps(model):
-            return covered
-        # The cells blur each jump, which must not show beside the jump and the diffusion together.
-        x, t = domain(model).from_line(nodes), jnp.zeros(())
-        size = all_jump_rates(model, x[1:], t, 2)[1] / jump_grid.intensity(model, nodes[1:], t)
-        blur = volatility(model, x[1:], t) ** 2 * data.dt + size / 16
-        fine = jnp.diff(x) ** 2 < 1.5 * blur
-        return covered & jnp.all(fine | (nodes[1:] < ends[0]) | (nodes[:-1] > ends[1]))
-
-    def _refined(self) -> Density | None:
-        return dataclasses.replace(self, nodes=2 * self.nodes) if self.nodes < 768 else None
+        return OnOneGrid.of(model, data, cells)

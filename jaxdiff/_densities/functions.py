@@ -7,30 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdiff._data.observations import Observations, as_transitions
-from jaxdiff._densities.density import Density, Likelihood
-from jaxdiff._densities.exact import Exact
-from jaxdiff._densities.expansion import Expansion
-from jaxdiff._densities.fokker_planck import FokkerPlanck
+from jaxdiff._densities.choice import choose_density
+from jaxdiff._densities.density import Density, likelihood_of
 from jaxdiff._densities.stationary import log_stationary
-from jaxdiff._errors import ModelError
 from jaxdiff._models.broadcast import broadcast
-from jaxdiff._models.closed_forms import closed_forms, is_valid
+from jaxdiff._models.closed_forms import is_valid
 from jaxdiff._models.diffusion import Diffusion, domain, require_model
-from jaxdiff._models.jumps import has_jumps
-from jaxdiff._tracing.precision import as_float, require_x64
-
-
-def choose_density(model: Diffusion, density: Density | None) -> Density:
-    require_x64()
-    require_model(model)
-    if density is None and has_jumps(model):
-        density = FokkerPlanck()
-    elif density is None:
-        density = Exact() if closed_forms(model).law else Expansion()
-    if not isinstance(density, Density):
-        raise ModelError(f"Expected a density, such as jaxdiff.Euler(), but got {density!r:.60}.")
-    density._check(model)
-    return density
+from jaxdiff._tracing.precision import as_float
 
 
 @eqx.filter_jit
@@ -39,7 +22,7 @@ def _log_density(density: Density, model: Diffusion, *arguments: Array) -> Array
         states = domain(model)
         possible = states.contains(x) & states.contains(x0) & (dt > 0) & is_valid(model)
         step = jnp.where(dt > 0, dt, 1.0)
-        value = density._log_density(model, states.sanitize(x), states.sanitize(x0), step, t0)
+        value = density.log_density(model, states.sanitize(x), states.sanitize(x0), step, t0)
         return jnp.where(jnp.isnan(x + x0 + dt), jnp.nan, jnp.where(possible, value, -jnp.inf))
 
     return broadcast(flat, model, *arguments)
@@ -60,9 +43,8 @@ def log_density(
 @eqx.filter_jit
 def _log_likelihood(density: Density, model: Diffusion, observations: Observations) -> Array:
     def one(model: Diffusion, _: Array) -> Array:
-        likelihood = Likelihood(density, model, as_transitions(observations))
-        total = likelihood(model)
-        return jnp.where(likelihood.is_resolved(model) | (total == -jnp.inf), total, jnp.nan)[None]
+        likelihood = likelihood_of(density, as_transitions(observations))
+        return likelihood.near(model).checked_total(model)[None]
 
     return broadcast(one, model, jnp.zeros(()))
 
@@ -78,12 +60,12 @@ def log_likelihood(
 
 
 @eqx.filter_jit
-def tails(density: Density, model: Diffusion, *arguments: Array) -> Array:
+def _tails(density: Density, model: Diffusion, *arguments: Array) -> Array:
     """P(X ≤ x) and P(X > x) for the arguments x, x0, dt and t0, on a new last axis."""
 
     def flat(model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
         states = domain(model)
-        inside = density._tails(model, states.sanitize(x), states.sanitize(x0), dt, t0)
+        inside = density.tails(model, states.sanitize(x), states.sanitize(x0), dt, t0)
         outside = jnp.stack([x >= states.upper, x <= states.lower], axis=-1)
         both = jnp.where(states.contains(x)[:, None], jnp.clip(inside, 0, 1), outside)
         defined = states.contains(x0) & (dt > 0) & is_valid(model) & ~jnp.isnan(x)
@@ -99,7 +81,7 @@ def cdf(
 
     It is NaN for a start outside the domain, and for parameters outside their bounds.
     """
-    return tails(choose_density(model, density), model, *map(as_float, (x, x0, dt, t0)))[..., 0]
+    return _tails(choose_density(model, density), model, *map(as_float, (x, x0, dt, t0)))[..., 0]
 
 
 @eqx.filter_jit

@@ -19,12 +19,12 @@ class NormalDensity(Density):
         self, model: Diffusion, x0: Array, dt: Array, t0: Array
     ) -> tuple[Array, Array]: ...
 
-    def _log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
         mean, variance = self._mean_and_variance(model, x0, dt, t0)
         value = normal_log_density(x, mean, jnp.where(variance <= 0, 1.0, variance))
         return jnp.where(variance <= 0, -jnp.inf, value)
 
-    def _tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
         return normal_tails(x, *self._mean_and_variance(model, x0, dt, t0))
 
 
@@ -75,12 +75,12 @@ class Elerian(Density):
         root = jnp.sqrt(jnp.where(reached, 1 + 2 * bend * target, 1.0))
         return 2 * target / (1 + root), -(1 + root) / bend, scale * root, reached
 
-    def _log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
         near, far, slope, reached = self._roots(model, x, x0, dt, t0)
         value = normal_log_density(near, jnp.zeros(()), jnp.ones(())) - jnp.log(slope)
         return jnp.where(reached, value + jnp.log1p(jnp.exp((near**2 - far**2) / 2)), -jnp.inf)
 
-    def _tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
         near, far, _, reached = self._roots(model, x, x0, dt, t0)
         standard = jnp.zeros(()), jnp.ones(())
         outside = normal_tails(-jnp.abs(far), *standard)[:, :1] * jnp.sign(far)[:, None]

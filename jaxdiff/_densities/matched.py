@@ -13,7 +13,7 @@ from jaxdiff._moments.conditional import mean_and_variance
 
 
 class _Matched(Density):
-    def _check(self, model: Diffusion) -> None:
+    def check(self, model: Diffusion) -> None:
         """Jumps are welcome: the moments allow for them."""
 
     def _rows_at_once(self, model: Diffusion) -> int:
@@ -32,7 +32,7 @@ class Gaussian(_Matched, NormalDensity):
 class Lognormal(_Matched):
     """Lognormal with the model's conditional mean and variance (Fergusson and Platen, 2015)."""
 
-    def _check(self, model: Diffusion) -> None:
+    def check(self, model: Diffusion) -> None:
         if domain(model).lower < 0:
             raise ModelError(
                 f"Lognormal() needs a positive process, which {type(model).__name__} is not. Use "
@@ -44,8 +44,8 @@ class Lognormal(_Matched):
         spread = jnp.log1p(variance / mean**2)
         return jnp.log(mean) - spread / 2, spread
 
-    def _log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
         return normal_log_density(jnp.log(x), *self._of_log(model, x0, dt, t0)) - jnp.log(x)
 
-    def _tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
         return normal_tails(jnp.log(x), *self._of_log(model, x0, dt, t0))

@@ -129,7 +129,7 @@ def log_stationary(model: Diffusion, x: Array) -> Array:
         return law.log_density(x, jnp.ones_like(x))
     model = _at_rest(model)
     if has_jumps(model):
-        return FokkerPlanck()._log_density(model, x, *settled(model), jnp.zeros(()))
+        return FokkerPlanck().log_density(model, x, *settled(model), jnp.zeros(()))
     states = domain(model)
     line = states.to_line(jnp.where(states.contains(x), x, states.from_line(jnp.zeros(()))))
     value = SpeedMeasure.of(model).log_density(model, line) - jnp.log(states.stretch(line))

@@ -1,58 +1,75 @@
-"""What every estimator takes and returns."""
+"""The base of every estimator, and what it is asked for."""
 
 import abc
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import optax
-from jax import Array
 
+from jaxdiff._densities.density import Density
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.result import Estimate
+from jaxdiff._estimators.rules import Rules
 from jaxdiff._estimators.status import Status
-from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._shapes import Data, Scalar
 
 
-class Estimate(eqx.Module):
-    """The result of `estimate`: all arrays, so that it passes through `jit` and `vmap`.
+class Task(eqx.Module):
+    """One search: of the parameters `free`, from the model `start`."""
 
-    Attributes:
-        model: The fitted model. After a failure it holds the point where the search ended.
-        covariance: Of the free parameters, in the model's order. NaN unless it converged.
-        status: A `Status`, as an integer.
-        steps: How many steps the optimiser took.
-    """
+    start: Diffusion
+    coordinates: Coordinates
+    rules: Rules
 
-    model: Diffusion
-    covariance: Array
-    status: Array
-    steps: Array
-    _criterion: Array  # what the estimator maximises: the log-likelihood, or −J
-    _blamed: Array  # which free parameters caused the status
-
-    @classmethod
-    def of(
-        cls,
-        model: Diffusion,
-        covariance: Array,
-        status: Array,
-        steps: Array,
-        criterion: Array,
-        blamed: Array,
-    ) -> "Estimate":
-        covariance = jnp.where(status == Status.converged.value, covariance, jnp.nan)
-        return cls(model, covariance, status, steps, criterion, blamed)
+    @property
+    def free(self) -> tuple[str, ...]:
+        return self.coordinates.names
 
 
 class Estimator(eqx.Module):
-    def _for(self, coordinates: Coordinates) -> "Estimator":
-        """This estimator with its defaults filled in, or a `ModelError` if it cannot serve."""
+    """A way to estimate parameters. `fit`, `estimate` and `study` take any subclass as `method`."""
+
+    def prepare(self, model: Diffusion, free: tuple[str, ...]) -> "Estimator":
+        """This estimator with its defaults filled in for the model and its free parameters.
+
+        It raises a `ModelError` if it cannot serve them.
+        """
         return self
 
     @abc.abstractmethod
-    def _run(self, coordinates: Coordinates, start: Diffusion, data: Transitions) -> Estimate: ...
+    def run(self, task: Task, data: Data) -> Estimate:
+        """Estimate the parameters that `task.free` names, from the model `task.start`, in pure JAX.
+
+        `data` has a row for each transition, in the arrays `x0`, `x`, `t0` and `weight`, and in
+        `dt` unless that is one number. Rows of the weight 0 are padding.
+        """
+
+    def _density(self) -> Density | None:
+        """The one whose likelihood this maximises."""
+        return None
+
+    def _conditions(self, free: int) -> int:
+        """How many equations it fits the parameters to."""
+        return free
+
+    def _least_feller_ratio(self) -> float:
+        """Above which the theory behind its standard errors holds for a square-root process."""
+        return 0.0
+
+    def _merit(self, estimate: Estimate) -> Scalar:
+        """Of the estimates from several starts, the one with the most is kept."""
+        return 1.0 * (estimate.status == Status.converged.value)
+
+
+class LikelihoodEstimator(Estimator):
+    def _least_feller_ratio(self) -> float:
+        return 1.0
+
+    def _merit(self, estimate: Estimate) -> Scalar:
+        """A higher likelihood is better wherever it lies."""
+        return estimate.llf + 1e-3 * super()._merit(estimate)
 
 
 def require_optimizer(optimizer: Any) -> None:

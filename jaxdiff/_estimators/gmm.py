@@ -1,7 +1,7 @@
 """The generalised method of moments."""
 
 import dataclasses
-from typing import Literal
+from typing import Literal, Self
 
 import equinox as eqx
 import jax
@@ -12,13 +12,15 @@ from jax import Array
 from jaxdiff._errors import ModelError, require_choice, require_count
 from jaxdiff._estimators.conditions import Conditions, conditions_for, scaled_conditions
 from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._estimators.estimator import Estimate, Estimator, require_optimizer
-from jaxdiff._estimators.reweighting import Squares, as_root, reweighted, verdict_on_squares
+from jaxdiff._estimators.estimator import Estimator, Task, require_optimizer
+from jaxdiff._estimators.result import Estimate
+from jaxdiff._estimators.reweighting import Squares, as_root, diagnose_squares, reweighted
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.structure import map_parameters
 from jaxdiff._numerics import linalg
 from jaxdiff._optimize.minimize import Objective, minimize, with_jacobian
+from jaxdiff._shapes import Scalar
 from jaxdiff._tracing.precision import frozen
 
 _MAX_MOMENTS = 6
@@ -76,23 +78,27 @@ class GMM(Estimator):
     def __repr__(self) -> str:
         return f"GMM({self.moments}, {self.weighting!r})"
 
-    @property
-    def _count(self) -> int:
+    def _conditions(self, free: int) -> int:
         return self.moments * (self.moments + 3) // 2
 
-    def _for(self, coordinates: Coordinates) -> "GMM":
-        if self._count < len(coordinates.names):
+    def _merit(self, estimate: Estimate) -> Scalar:
+        """The continuous criterion has false minima where the weights blow up."""
+        return 1e6 * super()._merit(estimate) - estimate.j_statistic
+
+    def prepare(self, model: Diffusion, free: tuple[str, ...]) -> Self:
+        if (count := self._conditions(len(free))) < len(free):
             raise ModelError(
-                f"{self._count} conditions cannot identify {len(coordinates.names)} parameters. "
+                f"{count} conditions cannot identify {len(free)} parameters. "
                 "Use more moments, or fix some parameters."
             )
-        if map_parameters(coordinates.template) & set(coordinates.names):
+        if map_parameters(model) & set(free):
             # Under fixed weights, a map that flattens the series shrinks every condition, and the
             # search runs after it. Only weights that move with the map leave nothing to gain.
             return dataclasses.replace(self, weighting="continuous")
         return self
 
-    def _run(self, coordinates: Coordinates, start: Diffusion, data: Transitions) -> Estimate:
+    def run(self, task: Task, data: Transitions) -> Estimate:
+        coordinates, start = task.coordinates, task.start
         conditions = conditions_for(frozen(start), data, self.moments)
         position, anchor = frozen(coordinates.position(start)), None
         moving = bool(map_parameters(start) & set(coordinates.names))
@@ -120,9 +126,11 @@ class GMM(Estimator):
         residuals, jacobian = whitened(position)
         inverse = found.inverse_hessian if moving else linalg.inverse(jacobian.T @ jacobian)
         covariance = coordinates.natural(position, inverse)
-        status, blamed = verdict_on_squares(found, coordinates, start, data)
+        status, blamed = diagnose_squares(found, task, data)
         model = coordinates.model(position)
-        return Estimate.of(model, covariance, status, found.steps, -residuals @ residuals, blamed)
+        return Estimate(
+            model, covariance, status, found.steps, j_statistic=residuals @ residuals, blamed=blamed
+        )
 
 
 def condition_statistics(

@@ -10,8 +10,9 @@ from jax import Array
 
 from jaxdiff._errors import ModelError, require_choice
 from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._estimators.estimator import Estimate, Estimator
-from jaxdiff._estimators.reweighting import Squares, as_root, reweighted, verdict_on_squares
+from jaxdiff._estimators.estimator import Estimator, Task
+from jaxdiff._estimators.result import Estimate
+from jaxdiff._estimators.reweighting import Squares, as_root, diagnose_squares, reweighted
 from jaxdiff._estimators.sandwich import sandwich
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion, drift, volatility
@@ -81,8 +82,7 @@ class TwoRegressions(Estimator):
     def _weights(self, model: Diffusion, data: Transitions, variance: Array) -> Array:
         """A row for each regression."""
 
-    def _for(self, coordinates: Coordinates) -> Estimator:
-        model = coordinates.template
+    def prepare(self, model: Diffusion, free: tuple[str, ...]) -> Estimator:
         if structure(model).drift_degree > 1:
             raise ModelError(
                 f"{self!r} needs a drift that is linear in x, which that of "
@@ -96,7 +96,8 @@ class TwoRegressions(Estimator):
         errors, slopes = with_jacobian(regressions.errors, position)
         return jnp.einsum("rn,rnp->np", errors, slopes)
 
-    def _run(self, coordinates: Coordinates, start: Diffusion, data: Transitions) -> Estimate:
+    def run(self, task: Task, data: Transitions) -> Estimate:
+        coordinates, start = task.coordinates, task.start
         still = frozen((coordinates, self, data))
         first = frozen(coordinates.position(start))
         found, _ = reweighted(lambda anchor: _Regressions.at(*still, anchor), first)
@@ -106,9 +107,9 @@ class TwoRegressions(Estimator):
 
         position = as_root(lambda u: data.weight @ equations(u), found.position)
         covariance = coordinates.natural(position, sandwich(equations, position, data.weight))
-        status, blamed = verdict_on_squares(found, coordinates, start, data)
+        status, blamed = diagnose_squares(found, task, data)
         model = coordinates.model(position)
-        return Estimate.of(model, covariance, status, found.steps, -found.value, blamed)
+        return Estimate(model, covariance, status, found.steps, blamed=blamed)
 
 
 class LeastSquares(TwoRegressions):
@@ -133,6 +134,9 @@ class LeastSquares(TwoRegressions):
     def __repr__(self) -> str:
         return f"LeastSquares({self.weights!r}, {self.variance!r})"
 
+    def _least_feller_ratio(self) -> float:
+        return 2.0 if self.weights == "diffusion" else 0.0
+
     def _mean(self, model: Diffusion, data: Transitions) -> Array:
         return moments_of_change(model, data.x0, data.dt, data.t0, 1)[:, 0]
 
@@ -155,11 +159,10 @@ class ContinuousLeastSquares(TwoRegressions):
     These are the paper's equations 22 and 23 with sums for integrals, so they suit short steps.
     """
 
-    def _for(self, coordinates: Coordinates) -> Estimator:
-        model = coordinates.template
+    def prepare(self, model: Diffusion, free: tuple[str, ...]) -> Estimator:
         if has_jumps(model):
             raise ModelError(f"{self!r} ignores jumps. Use GMM().")
-        return super()._for(coordinates)
+        return super().prepare(model, free)
 
     def _mean(self, model: Diffusion, data: Transitions) -> Array:
         return drift(model, data.x0, data.t0) * data.dt

@@ -2,23 +2,23 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Self
 
 import equinox as eqx
 import optax
 from jax import Array
 
-from jaxdiff._densities.density import Density, Likelihood
-from jaxdiff._densities.functions import choose_density
-from jaxdiff._estimators.barrier import clear_of_zeros
+from jaxdiff._densities.choice import choose_density
+from jaxdiff._densities.density import Density, likelihood_of
+from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._estimators.estimator import Estimate, Estimator, require_optimizer
+from jaxdiff._estimators.diagnosis import diagnose, first_of
+from jaxdiff._estimators.estimator import LikelihoodEstimator, Task, require_optimizer
+from jaxdiff._estimators.result import Estimate
 from jaxdiff._estimators.status import Status
-from jaxdiff._estimators.verdict import first_of, verdict
-from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.closed_forms import is_valid
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._optimize.minimize import Objective, minimize
+from jaxdiff._shapes import Data
 
 
 class NegativeLikelihood(Objective):
@@ -26,10 +26,10 @@ class NegativeLikelihood(Objective):
     coordinates: Coordinates
 
     def __call__(self, position: Array) -> Array:
-        return -self.likelihood(self.coordinates.model(position))
+        return -self.likelihood.total(self.coordinates.model(position))
 
 
-class MLE(Estimator):
+class MLE(LikelihoodEstimator):
     """Maximum likelihood given the first observation, with errors from the observed information.
 
     Args:
@@ -48,25 +48,32 @@ class MLE(Estimator):
     def __repr__(self) -> str:
         return f"MLE({'' if self.density is None else repr(self.density)})"
 
-    def _for(self, coordinates: Coordinates) -> "MLE":
-        return dataclasses.replace(self, density=choose_density(coordinates.template, self.density))
+    def prepare(self, model: Diffusion, free: tuple[str, ...]) -> Self:
+        return dataclasses.replace(self, density=choose_density(model, self.density))
 
-    def _run(self, coordinates: Coordinates, start: Diffusion, data: Transitions) -> Estimate:
-        density = choose_density(start, self.density)
-        settings: dict[str, Any] = {"optimizer": self.optimizer, "patience": density._patience}
-        found, objective = clear_of_zeros(
-            lambda model: NegativeLikelihood(Likelihood(density, model, data), coordinates),
-            functools.partial(minimize, reach=coordinates.reach, **settings),
+    def _density(self) -> Density | None:
+        return self.density
+
+    def run(self, task: Task, data: Data) -> Estimate:
+        coordinates = task.coordinates
+        likelihood = likelihood_of(choose_density(task.start, self.density), data)
+        found, objective = task.rules.search(
+            lambda model: NegativeLikelihood(likelihood.near(model), coordinates),
+            functools.partial(
+                minimize,
+                reach=coordinates.reach,
+                optimizer=self.optimizer,
+                patience=likelihood.patience,
+            ),
             coordinates,
-            start,
+            task.start,
             data,
         )
-        model, likelihood = coordinates.model(found.position), objective.likelihood
-        status, blamed = verdict(found, coordinates, data)
+        model, (status, blamed) = coordinates.model(found.position), diagnose(found, task, data)
         status = first_of(
-            (~likelihood.possible | ~is_valid(start), Status.invalid),
+            (~objective.likelihood.is_possible(task.start), Status.invalid),
             (status != Status.converged.value, status),
-            (~likelihood.is_resolved(model), Status.unresolved),
+            (~objective.likelihood.is_resolved(model), Status.unresolved),
         )
         covariance = coordinates.natural(found.position, found.inverse_hessian)
-        return Estimate.of(model, covariance, status, found.steps, -found.value, blamed)
+        return Estimate(model, covariance, status, found.steps, llf=-found.value, blamed=blamed)

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._densities.density import Likelihood
-from jaxdiff._densities.functions import choose_density
+from jaxdiff._densities.choice import choose_density
+from jaxdiff._densities.density import likelihood_of
 from jaxdiff._errors import ModelError
-from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._estimators.estimator import Estimate, Estimator
+from jaxdiff._estimators.diagnosis import first_of
+from jaxdiff._estimators.estimator import Estimator, LikelihoodEstimator, Task
 from jaxdiff._estimators.least_squares import LeastSquares
+from jaxdiff._estimators.result import Estimate
 from jaxdiff._estimators.status import Status
-from jaxdiff._estimators.verdict import first_of
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models import parameters
 from jaxdiff._models.closed_forms import closed_forms
@@ -23,7 +23,7 @@ from jaxdiff._optimize.minimize import derivatives
 from jaxdiff._optimize.newton import Point
 
 
-class OneStep(Estimator):
+class OneStep(LikelihoodEstimator):
     """One exact Newton step on the likelihood, which is as efficient as its maximum.
 
     For `CIR` the step is taken in κθ, −κ and σ², as Overbeck and Rydén (1997) take it, and else in
@@ -39,16 +39,17 @@ class OneStep(Estimator):
     def __repr__(self) -> str:
         return f"OneStep({'' if self.initial is None else repr(self.initial)})"
 
-    def _for(self, coordinates: Coordinates) -> Estimator:
+    def prepare(self, model: Diffusion, free: tuple[str, ...]) -> Estimator:
         initial = LeastSquares() if self.initial is None else self.initial
         if not isinstance(initial, Estimator):
             raise ModelError(f"initial must be an estimator, such as GMM(), not {initial!r:.60}.")
-        return dataclasses.replace(self, initial=initial._for(coordinates))
+        return dataclasses.replace(self, initial=initial.prepare(model, free))
 
-    def _run(self, coordinates: Coordinates, start: Diffusion, data: Transitions) -> Estimate:
+    def run(self, task: Task, data: Transitions) -> Estimate:
+        coordinates, start = task.coordinates, task.start
         assert self.initial
-        first = self.initial._run(coordinates, start, data)
-        likelihood = Likelihood(choose_density(start, None), first.model, data)
+        first = self.initial.run(task, data)
+        likelihood = likelihood_of(choose_density(start), data).near(first.model)
         canonical = closed_forms(start).canonical
         if canonical and set(canonical.values(canonical.of(start))) != set(coordinates.names):
             canonical = None  # they move every parameter
@@ -59,7 +60,7 @@ class OneStep(Estimator):
             return coordinates.from_vector(vector)
 
         def step(vector: Array, _: None) -> tuple[Array, tuple[Array, ...]]:
-            value, score, hessian = derivatives(lambda v: likelihood(model_at(v)), vector)
+            value, score, hessian = derivatives(lambda v: likelihood.total(model_at(v)), vector)
             concave = Point.of(vector, value, -score, -hessian).curvatures[0] > 0
             inverse = jnp.where(concave, linalg.inverse(-hessian), jnp.nan)
             return vector + inverse @ score, (vector, value, inverse)
@@ -76,4 +77,4 @@ class OneStep(Estimator):
             (~likelihood.is_resolved(model_at(vector)), Status.unresolved),
         )
         covariance = slopes @ inverse @ slopes.T
-        return Estimate.of(model_at(vector), covariance, status, jnp.array(1), value, first._blamed)
+        return Estimate(model_at(vector), covariance, status, 1, llf=value, blamed=first.blamed)

@@ -11,13 +11,15 @@ import optax
 from jax import Array
 
 from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.diagnosis import diagnose, first_of
+from jaxdiff._estimators.estimator import Task
 from jaxdiff._estimators.status import Status
-from jaxdiff._estimators.verdict import first_of, verdict
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.closed_forms import is_valid
-from jaxdiff._models.diffusion import Diffusion, in_domain, volatility
+from jaxdiff._models.diffusion import in_domain, volatility
 from jaxdiff._numerics import linalg
 from jaxdiff._optimize.minimize import NEAR, Minimum, Objective, minimize, with_jacobian
+from jaxdiff._shapes import Count, Mask
 
 _ROUNDS = 100
 _SETTLED = 1e-7
@@ -122,14 +124,12 @@ def as_root(equations: Callable[[Array], Array], position: Array) -> Array:
     return jax.lax.custom_root(equations, position, lambda _, known: known, tangent_solve)
 
 
-def verdict_on_squares(
-    found: Minimum, coordinates: Coordinates, start: Diffusion, data: Transitions
-) -> tuple[Array, Array]:
-    """The verdict, for estimators that do not themselves keep the variance positive."""
-    status, blamed = verdict(found, coordinates, data)
-    spread = volatility(coordinates.model(found.position), data.x0, data.t0)
+def diagnose_squares(found: Minimum, task: Task, data: Transitions) -> tuple[Count, Mask]:
+    """`diagnose`, for estimators that do not themselves keep the variance positive."""
+    status, blamed = diagnose(found, task, data)
+    spread = volatility(task.coordinates.model(found.position), data.x0, data.t0)
     return first_of(
-        (~in_domain(start, data) | ~is_valid(start), Status.invalid),
+        (~in_domain(task.start, data) | ~is_valid(task.start), Status.invalid),
         (status != Status.converged.value, status),
         (~jnp.all(spread > 0), Status.invalid),
     ), blamed

@@ -1,25 +1,35 @@
 """The delta method."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._optimize.minimize import with_jacobian
+from jaxdiff._shapes import Floats, Matrix, Vector
 
 Quantity = Callable[[Diffusion], Any]
 
 
-def delta_method(
-    function: Quantity, coordinates: Coordinates, vector: Any, covariance: Any
-) -> tuple[Array, Array]:
-    """A function's values at the parameters `vector`, flattened, and their covariance."""
+class Derived(NamedTuple):
+    value: Floats
+    variance: Floats
 
-    def flat(vector: Array) -> Array:
+    @property
+    def error(self) -> np.ndarray:
+        return np.sqrt(np.abs(self.variance))
+
+
+def delta_method(
+    function: Quantity, coordinates: Coordinates, vector: Vector, covariance: Matrix
+) -> Derived:
+    """A function's values at the parameters `vector`, flattened, and their variances."""
+
+    def flat(vector: Vector) -> Floats:
         return jnp.ravel(jnp.asarray(function(coordinates.from_vector(vector)), float))
 
     values, slopes = with_jacobian(flat, vector)
-    return values, slopes @ covariance @ slopes.T
+    return Derived(values, jnp.sum(slopes @ covariance * slopes, axis=1))

@@ -7,21 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiff._densities.density import Density
-from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._replication.chunks import Analysis
+from jaxdiff._shapes import Data
 
 TESTS = ("kolmogorov_smirnov", "anderson_darling", "pearson", "serial", "serial_squares")
 
 
 def lags(n: int) -> int:
     return max(min(10, n // 5), 1)
-
-
-def transform(density: Density, model: Diffusion, data: Transitions) -> Array:
-    """Each observation's probability below and above."""
-    return density._tails(model, data.x, data.x0, data.dt, data.t0)
 
 
 def statistics(tails: Any, bins: int, xp: Any = np) -> Any:
@@ -75,10 +68,9 @@ def tabulated(values: np.ndarray, n: int, bins: int, free: int) -> tuple[list[fl
 class FitAndTest(Analysis):
     """For the bootstrap: estimate afresh, and test that estimate."""
 
-    density: Density
     bins: int
 
-    def __call__(self, data: Transitions) -> dict[str, Array]:
+    def __call__(self, data: Data) -> dict[str, Array]:
         result = self.problem.solve(data)
-        tails = transform(self.density, result.model, data)
+        tails = self.problem.likelihood(data).residuals(result.model)
         return {"status": result.status, "statistics": statistics(tails, self.bins, jnp)}

@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._densities.density import Density, Likelihood
+from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.mle import NegativeLikelihood
-from jaxdiff._laws.transitions import Transitions
 from jaxdiff._numerics import linalg
 from jaxdiff._optimize.minimize import Objective, derivatives, minimize
+from jaxdiff._shapes import Flag, Mask, Scalar, Vector
 
 
 class _Held(Objective):
@@ -27,25 +27,32 @@ class _Held(Objective):
         return self.whole(jnp.where(self.held, self.start, position)) + idle
 
 
+class Maximum(NamedTuple):
+    llf: Scalar  # NaN if the search failed
+    vector: Vector
+    resolved: Flag
+
+
 def restricted_maximum(
-    density: Density, coordinates: Coordinates, data: Transitions, held: Any, start: Any
-) -> tuple[Array, Array]:
-    """The log-likelihood, or NaN if the search fails, and the parameters there."""
-    whole = NegativeLikelihood(Likelihood(density, coordinates.template, data), coordinates)
+    likelihood: Likelihood, coordinates: Coordinates, near: Vector, held: Mask, start: Vector
+) -> Maximum:
+    """On tables and grids that are laid out for the parameters `near`."""
+    likelihood = likelihood.near(coordinates.from_vector(near))
     position = coordinates.position(coordinates.from_vector(start))
-    found = minimize(_Held(whole, held, position), position, reach=coordinates.reach)
+    objective = _Held(NegativeLikelihood(likelihood, coordinates), held, position)
+    found = minimize(objective, position, reach=coordinates.reach)
     # A supremum on the way to a boundary serves as well as a maximum.
     usable = found.arrived | (found.point.decrement < 0.05)
-    return jnp.where(usable, -found.value, jnp.nan), coordinates.vector(
-        coordinates.model(found.position)
-    )
+    model = coordinates.model(found.position)
+    llf = jnp.where(usable, -found.value, jnp.nan)
+    return Maximum(llf, coordinates.vector(model), likelihood.is_resolved(model))
 
 
 def score_statistic(
-    density: Density, coordinates: Coordinates, data: Transitions, at: Any
-) -> Array:
+    likelihood: Likelihood, coordinates: Coordinates, near: Vector, at: Vector
+) -> Scalar:
     """Rao's statistic, with the observed information in the unbounded coordinates."""
-    whole = NegativeLikelihood(Likelihood(density, coordinates.template, data), coordinates)
+    whole = NegativeLikelihood(likelihood.near(coordinates.from_vector(near)), coordinates)
     _, score, information = derivatives(whole, coordinates.position(coordinates.from_vector(at)))
     statistic = score @ linalg.inverse(information) @ score
     return jnp.where(statistic > -1e-9, statistic, jnp.nan)
@@ -58,6 +65,7 @@ class Profile(NamedTuple):
     estimate: float
     error: float
     bounds: tuple[float, float]
+    unresolved: list[float]  # where `deviance` has been NaN because the density could not tell
 
     def end(self, side: int, level: float) -> float:
         """Where the deviance reaches `level` on one side; the bound itself if it never does."""
@@ -83,4 +91,4 @@ class Profile(NamedTuple):
                 except ValueError:
                     return math.nan
             inner = outer
-        return bound
+        return math.nan if any(side * (v - self.estimate) > 0 for v in self.unresolved) else bound

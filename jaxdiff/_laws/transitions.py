@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdiff._shapes import Rows, Scalar
+
 
 class Transitions(NamedTuple):
     """`dt` is a scalar when all steps are equal. Rows of weight 0 are padding."""
@@ -25,6 +27,10 @@ class Transitions(NamedTuple):
     @property
     def n(self) -> Array:
         return jnp.sum(self.weight)
+
+    def total(self, values: Rows) -> Scalar:
+        """The weighted sum, in which padding counts for nothing even where it is not finite."""
+        return jnp.sum(jnp.where(self.weight > 0, self.weight * values, 0.0))
 
     def mean(self, values: Array) -> Array:
         return jnp.sum(self.weight * values) / self.n

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdiff._densities.choice import choose_density
 from jaxdiff._densities.density import Density
-from jaxdiff._densities.functions import choose_density
 from jaxdiff._densities.next_values import next_values
 from jaxdiff._errors import ModelError
 from jaxdiff._models.broadcast import broadcast

@@ -9,12 +9,13 @@ from jax import Array
 
 from jaxdiff._errors import DataError, require_choice
 from jaxdiff._models.diffusion import Diffusion, with_slope
-from jaxdiff._pricing.instruments import Method, bond_option, bond_price
+from jaxdiff._pricing.instruments import bond_option, bond_price
+from jaxdiff._pricing.pricers import PricingMethod
 from jaxdiff._tracing.precision import as_float
 
 
 def bond_yield(
-    model: Diffusion, r0: Any, maturity: Any, *, t0: Any = 0.0, method: Method | None = None
+    model: Diffusion, r0: Any, maturity: Any, *, t0: Any = 0.0, method: PricingMethod | None = None
 ) -> Array:
     """The continuously compounded zero rate. The arguments are those of `bond_price`."""
     log_price = jnp.log(bond_price(model, r0, maturity, t0=t0, method=method))
@@ -23,7 +24,7 @@ def bond_yield(
 
 
 def forward_rate(
-    model: Diffusion, r0: Any, maturity: Any, *, t0: Any = 0.0, method: Method | None = None
+    model: Diffusion, r0: Any, maturity: Any, *, t0: Any = 0.0, method: PricingMethod | None = None
 ) -> Array:
     """The instantaneous forward rate. The arguments are those of `bond_price`."""
     price, slope = with_slope(
@@ -48,7 +49,7 @@ def coupon_bond_price(
     dates: Any,
     coupon: Any,
     t0: Any = 0.0,
-    method: Method | None = None,
+    method: PricingMethod | None = None,
 ) -> Array:
     """The full price of a bond that repays 1, with interest at the yearly rate `coupon`.
 
@@ -75,7 +76,7 @@ def cap_price(
     strike: Any,
     kind: str = "cap",
     t0: Any = 0.0,
-    method: Method | None = None,
+    method: PricingMethod | None = None,
 ) -> Array:
     """A `"cap"` or `"floor"` on the simple rate of each period, for the notional 1.
 

@@ -6,19 +6,18 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxdiff._errors import DataError
 from jaxdiff._files import write_atomically
 from jaxdiff._models import parameters
-from jaxdiff._models.diffusion import Diffusion, domain, drift, volatility
-from jaxdiff._models.jumps import all_jump_rates, has_jumps
+from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._replication.chunks import Experiment, Results
 
 FORMAT = 1
@@ -33,18 +32,9 @@ def describe(value: Any) -> Any:
     return value if isinstance(value, str | int | None) else "custom"
 
 
-@eqx.filter_jit
-def _probe(model: Diffusion) -> jax.Array:
-    """The coefficients at a few points: they change with an edit, but not with a release."""
-    x = domain(model).from_line(jnp.array([-7.1, -3.3, -0.4, 0.013, 0.07, 0.6, 2.2]))
-    t = jnp.array([0.0, 0.3, 1.1, 2.7, 9.4, 31.2, 0.8])
-    rows = [drift(model, x, t), volatility(model, x, t)]
-    if has_jumps(model):
-        rows += list(all_jump_rates(model, x, t, 4))
-    return jnp.nan_to_num(jnp.concatenate([x, *rows]))
-
-
-def identity(experiment: Experiment, methods: dict[str, Any]) -> dict[str, Any]:
+def identity(
+    experiment: Experiment, methods: dict[str, Any], fingerprint: Callable[[Diffusion], list[float]]
+) -> dict[str, Any]:
     """All that makes a study the same one, except for the number of replications."""
     simulator, problem = experiment.simulator, experiment.analyses[0].problem
     coordinates = problem.coordinates
@@ -60,8 +50,8 @@ def identity(experiment: Experiment, methods: dict[str, Any]) -> dict[str, Any]:
         "methods": [[name, describe(method)] for name, method in methods.items()],
         "free parameters": list(coordinates.names),
         "true parameters": [[k, float(v)] for k, v in parameters.values(simulator.model).items()],
-        "true model": _probe(simulator.model).tolist(),
-        "fitted model": _probe(fitted).tolist(),
+        "true model": fingerprint(simulator.model),
+        "fitted model": fingerprint(fitted),
     } | {name: None if value is None else value.tolist() for name, value in numbers.items()}
 
 
@@ -74,6 +64,11 @@ def _agrees(stored: Any, current: Any) -> bool:
     if isinstance(stored, float) and isinstance(current, float):
         return abs(stored - current) <= 1e-10 * abs(stored)
     return bool(stored == current)
+
+
+def _negated(chunk: Results, old: str, new: str) -> Results:
+    """Format 1 keeps the J statistic as minus a criterion."""
+    return {k.replace(old, new): -v if k.endswith(old) else v for k, v in chunk.items()}
 
 
 class Checkpoint:
@@ -103,14 +98,14 @@ class Checkpoint:
         for path in sorted(self.folder.glob("replications-*.npz")):
             try:
                 with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-                    chunks.append({name: archive[name] for name in archive.files})
+                    chunks.append(_negated(dict(archive), ".criterion", ".j"))
             except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error):
                 continue  # torn, so its replications are computed again
         return chunks
 
     def save(self, chunk: Results) -> None:
         buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, **chunk)
+        np.savez(buffer, allow_pickle=False, **_negated(chunk, ".j", ".criterion"))
         first, last = chunk["index"][[0, -1]]
         write_atomically(
             self.folder / f"replications-{first:09d}-{last:09d}.npz", buffer.getvalue()

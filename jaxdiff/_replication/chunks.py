@@ -5,13 +5,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxdiff._estimators.estimate import Problem
-from jaxdiff._laws.transitions import Transitions
+from jaxdiff._data.observations import Observations
+from jaxdiff._estimators.problem import Problem
+from jaxdiff._shapes import Data
 from jaxdiff._simulation.simulate import Simulator, require_start
 from jaxdiff._tracing.compiled import compiled
 
@@ -23,13 +23,13 @@ class Analysis(eqx.Module):
 
     problem: Problem
 
-    def __call__(self, data: Transitions) -> dict[str, Array]:
+    def __call__(self, data: Data) -> dict[str, Array]:
         result = self.problem.solve(data)
         return {
             "params": self.problem.coordinates.vector(result.model),
             "covariance": result.covariance,
             "status": result.status,
-            "criterion": result._criterion,
+            "j": result.j_statistic,
         }
 
 
@@ -57,7 +57,7 @@ def simulate_chunk(simulator: Simulator, seed: Any, indices: Any) -> tuple[Array
 
 def analyse_chunk(analysis: Analysis, paths: Array, dt: Array, times: Array) -> dict[str, Array]:
     def one(path: Array) -> dict[str, Array]:
-        return analysis(Transitions(path[:-1], path[1:], dt, times[:-1], jnp.ones(path.size - 1)))
+        return analysis(analysis.problem.rules.data(Observations(path, dt, times=times)))
 
     return _over_devices(one, paths)
 

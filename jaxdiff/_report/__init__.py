@@ -1,1 +1,1 @@
-"""HTML from tables and figures."""
+"""Results as people read them: summaries, cautions and pages."""

@@ -8,10 +8,8 @@ from collections.abc import Callable
 from importlib import resources
 from typing import Any, NamedTuple
 
-import jinja2
-import matplotlib.figure
-
 from jaxdiff._files import write_atomically
+from jaxdiff._report.summary import Summary
 
 
 class Figure(NamedTuple):
@@ -19,6 +17,8 @@ class Figure(NamedTuple):
     draw: Callable[..., Any]  # takes the keyword `ax`
 
     def as_address(self) -> str:
+        import matplotlib.figure
+
         figure, buffer = matplotlib.figure.Figure((5.6, 3.5), layout="tight"), io.BytesIO()
         self.draw(ax=figure.subplots())
         with warnings.catch_warnings():
@@ -31,11 +31,13 @@ def write_page(
     path: str | os.PathLike[str],
     title: str,
     verdict: str,
-    before: list[str],
+    before: list[Summary],
     figures: list[Figure],
-    after: list[str],
+    after: list[Summary],
 ) -> None:
-    """The sections `before` and `after` the figures are HTML. All else is text, and is escaped."""
+    """Summaries go `before` and `after` the figures. All text is escaped."""
+    import jinja2
+
     source = (resources.files("jaxdiff._report") / "page.html").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True).from_string(source)
     page = template.render(

@@ -17,7 +17,7 @@ def test_the_main_job(capsys):
 
 def test_the_example_in_processes_of_its_own_whatever_the_cache_holds(tmp_path):
     def fit(cache):
-        environment = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS"}
+        environment = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_"))}
         environment["XDG_CACHE_HOME"] = str(cache)
         command = [sys.executable, "-m", "jaxdiff", "fit", "--example", "--model=vasicek", "--json"]
         return subprocess.Popen(command, stdout=-1, stderr=-1, cwd=tmp_path, env=environment)

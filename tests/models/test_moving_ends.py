@@ -10,8 +10,9 @@ from scipy import optimize, stats
 
 import jaxdiff as jd
 from jaxdiff._data.dataset import dataset
-from jaxdiff._estimators.estimate import Problem
-from jaxdiff._estimators.start import automatic_starts
+from jaxdiff._families.posing import pose
+from jaxdiff._families.scalar.family import ScalarFamily
+from jaxdiff._families.scalar.start import automatic_starts
 from jaxdiff._models.structure import may_end
 from tests.support import MONTH, HandCIR, cir_path, series
 
@@ -117,8 +118,8 @@ def test_paths_stay_above_the_floor_with_the_stationary_mean():
 def test_the_automatic_start_has_a_variance_at_every_observation():
     # Once a year, the start's regression sits well above the smallest values.
     rates = dataset(series("shiller_1y_annual"), None)
-    coordinates = Problem.of(jd.QuadraticVariance, fixed={"v0": 0.0}).coordinates
-    (start,) = jax.jit(automatic_starts)(coordinates, rates.transitions())
+    coordinates = pose(jd.QuadraticVariance, fixed={"v0": 0.0}).coordinates
+    (start,) = jax.jit(automatic_starts)(coordinates, ScalarFamily().padded(rates))
     assert np.all(start.diffusion(rates.values, 0.0) > 0)
 
 

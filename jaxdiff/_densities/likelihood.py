@@ -1,0 +1,54 @@
+"""A likelihood: a density bound to data. It is all that estimation and inference see of either."""
+
+import abc
+from collections.abc import Callable
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._optimize.minimize import PATIENCE
+from jaxdiff._shapes import Flag, Matrix, Rows, Scalar, Tails, Vector
+
+
+class Likelihood(eqx.Module):
+    """The log-likelihood of one series, as a function of the model."""
+
+    @property
+    def patience(self) -> int:
+        """How many Newton steps a search can afford."""
+        return PATIENCE
+
+    @abc.abstractmethod
+    def near(self, model: Diffusion) -> Self:
+        """The same, with the work on the data done that serves all models near this one."""
+
+    @abc.abstractmethod
+    def total(self, model: Diffusion) -> Scalar:
+        """The log-likelihood, or −inf for what cannot happen. It holds where `is_resolved` does."""
+
+    @abc.abstractmethod
+    def is_resolved(self, model: Diffusion) -> Flag:
+        """Whether a table or grid behind `total` is fine enough for this model."""
+
+    @abc.abstractmethod
+    def is_possible(self, model: Diffusion) -> Flag:
+        """Whether the model is valid, and could have made the data."""
+
+    @abc.abstractmethod
+    def terms(self, model: Diffusion) -> Rows:
+        """Each date's log-density, given the dates before it."""
+
+    @abc.abstractmethod
+    def residuals(self, model: Diffusion) -> Tails:
+        """Each date's probability below its value and above it, given the dates before it."""
+
+    @abc.abstractmethod
+    def score_products(self, model_at: Callable[[Vector], Diffusion], vector: Vector) -> Matrix:
+        """The sum over the dates of the outer products of their scores."""
+
+    def checked_total(self, model: Diffusion) -> Scalar:
+        """`total`, or NaN where that would be wrong."""
+        total = self.total(model)
+        return jnp.where(self.is_resolved(model) | (total == -jnp.inf), total, jnp.nan)

@@ -1,0 +1,48 @@
+"""What kind of end a search came to."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiff._estimators.estimator import Task
+from jaxdiff._estimators.rules import Cause, Ending
+from jaxdiff._estimators.status import Status
+from jaxdiff._optimize.minimize import Minimum
+from jaxdiff._optimize.newton import FLAT
+from jaxdiff._shapes import Count, Data, Mask
+
+_SPENT = 1e-3  # standard errors by which doubling a parameter then moves the fit
+
+
+def first_of(*cases: Cause) -> Count:
+    """The status of the first case that holds, or `converged`."""
+    status = jnp.array(int(Status.converged))
+    for holds, outcome in reversed(cases):
+        status = jnp.where(holds, int(outcome) if isinstance(outcome, Status) else outcome, status)
+    return status
+
+
+def diagnose(found: Minimum, task: Task, data: Data) -> tuple[Count, Mask]:
+    """The status of a minimum, and which parameters are to blame for it."""
+    point, coordinates = found.point, task.coordinates
+    # At a true minimum the Newton step vanishes. On the way to a bound, its logarithm never stops.
+    bounded = np.array([bounds.bounded for bounds in coordinates.bounds])
+    sliding = bounded & (jnp.abs(point.step(point.moves)) > 0.01)
+    # A search that is still going has a parameter at its bound once that has lost all effect.
+    sliding = jnp.where(found.arrived, sliding, bounded & (point.scale < _SPENT))
+    on_boundary = jnp.any(sliding)
+    flat = point.curvatures < 10 * FLAT + jnp.linalg.norm(point.slopes)
+    redundant = jnp.sum(flat[None, :] * point.directions**2, axis=1) > 1e-3
+    failed = ~found.arrived | on_boundary | jnp.any(flat)
+
+    model = coordinates.model(found.position)
+    status = first_of(
+        (~jnp.isfinite(found.value), Status.not_finite),
+        *task.rules.causes(model, data, Ending(found.arrived, failed)),
+        (on_boundary, Status.on_boundary),
+        (~found.arrived, Status.out_of_steps),
+        (failed, Status.not_identified),
+    )
+    blamed = (sliding & (status == Status.on_boundary.value)) | (
+        redundant & (status == Status.not_identified.value)
+    )
+    return status, blamed

@@ -1,0 +1,101 @@
+"""All that differs between kinds of model, beyond the `Rules` that estimators need."""
+
+import abc
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jax import Array
+from jaxtyping import Float
+
+from jaxdiff._bayes.guide import Guide
+from jaxdiff._data.dataset import Dataset
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.estimator import Estimator
+from jaxdiff._estimators.problem import Problem
+from jaxdiff._estimators.rules import Rules
+from jaxdiff._inference.delta import Derived
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._report.caution import Caution
+from jaxdiff._report.page import Figure
+from jaxdiff._shapes import Data, Scalar
+from jaxdiff._simulation.simulate import Simulator
+
+
+class Shown(NamedTuple):
+    """A fit, as figures need it."""
+
+    model: Diffusion
+    derived: Derived
+    transform: np.ndarray | None  # the probability integral transform, if there is a likelihood
+
+
+class Family(Rules):
+    """One kind of model. `fit`, the tests, `sample`, `study` and reports ask it what to do."""
+
+    @abc.abstractmethod
+    def default_estimator(self, model: Diffusion) -> Estimator: ...
+
+    @abc.abstractmethod
+    def check_data(self, model: Diffusion, series: Dataset) -> None:
+        """Raise a `DataError` if the model could not have made the series."""
+
+    @abc.abstractmethod
+    def derived(self, model: Diffusion, data: Data) -> Float[Array, " derived"]:
+        """The quantities that the three methods below need, as a pure function of the model."""
+
+    @abc.abstractmethod
+    def derived_table(self, model: Diffusion, derived: Derived) -> pd.DataFrame:
+        """The rows that a summary adds below the parameters, laid out as by `wald_table`."""
+
+    @abc.abstractmethod
+    def cautions(self, problem: Problem, derived: Derived, series: Dataset) -> list[Caution]:
+        """Where the theory behind an estimate that converged does not hold."""
+
+    @abc.abstractmethod
+    def figures(
+        self, series: Dataset, fits: Mapping[str, Shown], forecast: pd.DataFrame | None
+    ) -> list[Figure]:
+        """For a report. The forecast is the first fit's, or without fits a posterior's."""
+
+    @abc.abstractmethod
+    def simulator(self, model: Diffusion, series: Dataset) -> Simulator:
+        """Of series that are observed as this one was."""
+
+    @abc.abstractmethod
+    def exact_forecast(
+        self, model: Diffusion, series: Dataset, horizons: np.ndarray, levels: np.ndarray
+    ) -> np.ndarray | None:
+        """A row for each horizon, with the mean and the quantiles; None if it takes simulation."""
+
+    @abc.abstractmethod
+    def future_paths(
+        self,
+        coordinates: Coordinates,
+        vectors: np.ndarray,
+        series: Dataset,
+        dt: np.ndarray,
+        seed: int,
+        each: int,
+    ) -> np.ndarray:
+        """From the end of the series, `each` paths over the steps `dt` for every vector."""
+
+    @abc.abstractmethod
+    def population(self, model: Diffusion, dt: Scalar, n: Scalar) -> Data:
+        """Data of the total weight n, over which a sum is an expectation under the model."""
+
+    @abc.abstractmethod
+    def guide(self, coordinates: Coordinates, data: Data) -> Guide:
+        """For default priors, and for the sampler."""
+
+    @abc.abstractmethod
+    def fingerprint(self, model: Diffusion) -> list[float]:
+        """Numbers that change when the model is edited, but not with a release."""
+
+    def padded(self, series: Dataset) -> Data:
+        """The series in one of a few lengths, so that compiled code is shared."""
+        length = 512
+        while length < series.nobs:
+            length *= 4 if length < 32_768 else 2
+        return self.data(series.observations, length)

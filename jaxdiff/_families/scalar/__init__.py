@@ -1,0 +1,1 @@
+"""The family of models with one state that is seen exactly."""

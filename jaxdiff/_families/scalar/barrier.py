@@ -1,0 +1,82 @@
+"""The search for a model whose diffusion can fall to zero at the edge of the data.
+
+Next to such a zero the log-likelihood is (Feller's ratio − 1) times the logarithm of the gap. That
+is too weak a barrier for Newton's method, and below a ratio of 1 it is a pit with no floor. A plain
+search falls in before the other parameters have settled, and misses the maximum beside it.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.rules import Minimizer, Searched
+from jaxdiff._laws.transitions import Transitions
+from jaxdiff._models.diffusion import Diffusion, domain, volatility, with_slope
+from jaxdiff._models.structure import may_end
+from jaxdiff._optimize.minimize import Minimum, Objective
+from jaxdiff._tracing.precision import frozen
+
+_LOST = 1e-4  # a maximum keeps more than this of the variance that the barrier left at an edge
+
+
+def _at_edges(model: Diffusion, data: Transitions) -> tuple[Array, Array]:
+    """The variance at the smallest and the largest value, and its slope."""
+    edges = jnp.stack(data.extent())
+    return with_slope(lambda x: volatility(model, x, data.t0[0]) ** 2, edges)
+
+
+def is_pinched(model: Diffusion, data: Transitions) -> Array:
+    """Whether the variance falls to zero right beside the data, short of the domain's end."""
+    if not may_end(model):
+        return jnp.array(False)
+    states, edges = domain(model), jnp.stack(data.extent())
+    variance, slope = _at_edges(model, data)
+    room = jnp.abs(edges - np.array([states.lower, states.upper]))
+    near = jnp.minimum((edges[1] - edges[0]) / 100, room / 10)
+    return ~jnp.all(variance > near * slope * np.array([1, -1]))
+
+
+class _Barred(Objective):
+    objective: Objective
+    coordinates: Coordinates
+    data: Transitions
+    strengths: Array
+    least: Array
+
+    def _variances(self, position: Array) -> Array:
+        return _at_edges(self.coordinates.model(position), self.data)[0]
+
+    def __call__(self, position: Array) -> Array:
+        return self.objective(position) - self.strengths @ jnp.log(self._variances(position))
+
+    def is_lost(self, position: Array) -> Array:
+        return jnp.any(self._variances(position) < self.least)
+
+
+def clear_of_zeros(
+    objective_near: Callable[[Diffusion], Searched],
+    minimize: Minimizer,
+    coordinates: Coordinates,
+    start: Diffusion,
+    data: Transitions,
+) -> tuple[Minimum, Searched]:
+    """The minimum and its objective. Where it helps, a first search has a barrier added."""
+    if not may_end(start):
+        objective = objective_near(start)
+        return minimize(objective, coordinates.position(start)), objective
+    ties = jnp.stack([data.weight @ (data.x == edge) for edge in data.extent()])
+
+    def search(position: Array, barred: Array) -> tuple[Array, tuple[Minimum, Objective]]:
+        model = frozen(coordinates.model(position))
+        objective, least = objective_near(model), _LOST * _at_edges(model, data)[0]
+        guarded = _Barred(objective, coordinates, data, barred * ties, ~barred * least)
+        found = minimize(guarded, position)
+        return frozen(found.position), (found, objective)
+
+    both = jax.lax.scan(search, coordinates.position(start), jnp.array([True, False]))[1]
+    found, objective = jax.tree.map(lambda pair: pair[1], both)
+    return found._replace(steps=both[0].steps.sum()), objective

@@ -1,0 +1,147 @@
+"""The family itself: it hands each job to the file that does it."""
+
+from collections.abc import Callable, Mapping
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jaxtyping import Float
+
+from jaxdiff._bayes.guide import Guide
+from jaxdiff._data.dataset import Dataset
+from jaxdiff._data.observations import Observations, as_transitions
+from jaxdiff._errors import ModelError
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.estimator import Estimator
+from jaxdiff._estimators.gmm import GMM
+from jaxdiff._estimators.mle import MLE
+from jaxdiff._estimators.problem import Problem
+from jaxdiff._estimators.rules import Cause, Ending, Minimizer, Searched
+from jaxdiff._estimators.status import Status
+from jaxdiff._families.family import Family, Shown
+from jaxdiff._families.scalar import remarks
+from jaxdiff._families.scalar.barrier import clear_of_zeros, is_pinched
+from jaxdiff._families.scalar.forecast import by_quadrature, predictive_paths
+from jaxdiff._families.scalar.population import population
+from jaxdiff._families.scalar.reversion import pull_per_step
+from jaxdiff._families.scalar.start import automatic_starts
+from jaxdiff._inference.delta import Derived
+from jaxdiff._laws.transitions import Transitions
+from jaxdiff._models.closed_forms import closed_forms, underlying, underlying_data
+from jaxdiff._models.diffusion import Diffusion, domain, drift, volatility
+from jaxdiff._models.jumps import all_jump_rates, has_jumps
+from jaxdiff._optimize.minimize import Minimum
+from jaxdiff._report.caution import Caution
+from jaxdiff._report.page import Figure
+from jaxdiff._shapes import Floats, Scalar
+from jaxdiff._simulation.simulate import Simulator
+from jaxdiff._tracing.compiled import compiled
+from jaxdiff._tracing.precision import is_traced
+
+_by_quadrature, _predictive_paths = compiled(by_quadrature), compiled(predictive_paths)
+
+
+@compiled
+def _probe(model: Diffusion) -> Floats:
+    """The coefficients at a few points: they change with an edit, but not with a release."""
+    x = domain(model).from_line(jnp.array([-7.1, -3.3, -0.4, 0.013, 0.07, 0.6, 2.2]))
+    t = jnp.array([0.0, 0.3, 1.1, 2.7, 9.4, 31.2, 0.8])
+    rows = [drift(model, x, t), volatility(model, x, t)]
+    if has_jumps(model):
+        rows += list(all_jump_rates(model, x, t, 4))
+    return jnp.nan_to_num(jnp.concatenate([x, *rows]))
+
+
+def _end(series: Dataset) -> tuple[np.ndarray, np.ndarray]:
+    return np.asarray(series.values[-1]), np.asarray(series.observations.times[-1])
+
+
+class ScalarFamily(Family):
+    def data(self, observations: Observations, length: int | None = None) -> Transitions:
+        return as_transitions(observations, length)
+
+    def starts(self, coordinates: Coordinates, data: Transitions) -> list[Diffusion]:
+        return automatic_starts(coordinates, data)
+
+    def search(
+        self,
+        objective_near: Callable[[Diffusion], Searched],
+        minimizer: Minimizer,
+        coordinates: Coordinates,
+        start: Diffusion,
+        data: Transitions,
+    ) -> tuple[Minimum, Searched]:
+        return clear_of_zeros(objective_near, minimizer, coordinates, start, data)
+
+    def causes(self, model: Diffusion, data: Transitions, ending: Ending) -> list[Cause]:
+        rows = underlying_data(model, data)
+        pull, lag_slope = pull_per_step(underlying(model), rows), rows.lag_slope()
+        faded = (pull > 0) & (pull * data.n < 0.05)
+        growing = ~ending.arrived & (lag_slope >= 1)
+        return [
+            ((lag_slope <= 0) & (ending.failed | (pull >= 1)), Status.negative_slope),
+            (~ending.arrived & is_pinched(model, data), Status.vanishing_diffusion),
+            (ending.failed & (faded | growing), Status.no_mean_reversion),
+        ]
+
+    def default_estimator(self, model: Diffusion) -> Estimator:
+        return GMM() if has_jumps(model) else MLE()
+
+    def check_data(self, model: Diffusion, series: Dataset) -> None:
+        series.require_inside(domain(model), type(model).__name__)
+
+    def derived(self, model: Diffusion, data: Transitions) -> Float[Array, " 3"]:
+        return remarks.quantities(model, data)
+
+    def derived_table(self, model: Diffusion, derived: Derived) -> pd.DataFrame:
+        return remarks.table(model, derived)
+
+    def cautions(self, problem: Problem, derived: Derived, series: Dataset) -> list[Caution]:
+        return remarks.feller(problem, derived) + remarks.short_span(derived, series.span)
+
+    def figures(
+        self, series: Dataset, fits: Mapping[str, Shown], forecast: pd.DataFrame | None
+    ) -> list[Figure]:
+        from jaxdiff._families.scalar.figures import figures  # Matplotlib is slow to import
+
+        return figures(series, fits, forecast)
+
+    def simulator(self, model: Diffusion, series: Dataset) -> Simulator:
+        observed = series.observations
+        return Simulator.of(model, series.nobs, observed.dt, series.values[0], observed.times[0])
+
+    def exact_forecast(
+        self, model: Diffusion, series: Dataset, horizons: np.ndarray, levels: np.ndarray
+    ) -> np.ndarray | None:
+        if closed_forms(model).law is None:
+            return None
+        return np.asarray(_by_quadrature(model, *_end(series), horizons, levels))
+
+    def future_paths(
+        self,
+        coordinates: Coordinates,
+        vectors: np.ndarray,
+        series: Dataset,
+        dt: np.ndarray,
+        seed: int,
+        each: int,
+    ) -> np.ndarray:
+        return np.asarray(
+            _predictive_paths(coordinates, vectors, *_end(series), dt, np.asarray(seed), each)
+        )
+
+    def population(self, model: Diffusion, dt: Scalar, n: Scalar) -> Transitions:
+        return population(model, dt, n)
+
+    def guide(self, coordinates: Coordinates, data: Transitions) -> Guide:
+        from jaxdiff._families.scalar.guide import scalar_guide  # and so is NumPyro
+
+        if is_traced(data):
+            raise ModelError(
+                "Default priors need the data as numbers. Give a prior for each parameter."
+            )
+        return scalar_guide(coordinates, data)
+
+    def fingerprint(self, model: Diffusion) -> list[float]:
+        return _probe(model).tolist()

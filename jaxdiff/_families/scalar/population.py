@@ -1,0 +1,32 @@
+"""The stationary law of a transition, as data."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdiff._densities import stationary
+from jaxdiff._densities.choice import choose_density
+from jaxdiff._densities.next_values import next_values
+from jaxdiff._laws.transitions import Transitions
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.jumps import has_jumps
+
+
+def population(model: Diffusion, dt: Array, n: Array) -> Transitions:
+    """A quadrature rule for the stationary law of (x0, x), as a sample of the total weight n.
+
+    A sum over it is an expectation, so an estimator's covariance on it is the asymptotic one.
+    """
+    density, t0 = choose_density(model), jnp.zeros(())
+    starts, shares = stationary.quadrature(model)
+    starts = jnp.where(shares > 1e-12, starts, starts[jnp.argmax(shares)])
+    cells = 160 if has_jumps(model) else 24
+    x, masses = jax.lax.map(lambda x0: next_values(model, density, x0, dt, t0, cells, 5), starts)
+    # Near a boundary an expansion fails. That may be left out only where the process hardly goes.
+    sound = jnp.abs(masses.sum(1) - 1) < 0.01
+    weight = jnp.where((sound & (shares > 1e-12))[:, None], shares[:, None] * masses, 0.0)
+    weight = jnp.where(weight > 1e-15, weight, 0.0).ravel()
+    x0, heaviest = jnp.broadcast_to(starts[:, None], x.shape).ravel(), jnp.argmax(weight)
+    x0, x = (jnp.where(weight > 0, v, v[heaviest]) for v in (x0, x.ravel()))
+    scale = jnp.where(jnp.abs(weight.sum() - 1) < 1e-3, n / weight.sum(), jnp.nan)
+    return Transitions(x0, x, dt, jnp.zeros_like(x), weight * scale)

@@ -1,0 +1,64 @@
+"""What a summary says beyond the parameters: the level, the half-life, and where theory fails."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jaxtyping import Float
+
+from jaxdiff._estimators.problem import Problem
+from jaxdiff._families.scalar.reversion import level_and_half_life
+from jaxdiff._inference.delta import Derived
+from jaxdiff._inference.significance import wald_table
+from jaxdiff._laws.transitions import Transitions
+from jaxdiff._models.closed_forms import closed_forms, underlying
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.structure import is_polynomial
+from jaxdiff._report.caution import Caution, Concern
+
+LEVEL, _HALF_LIFE, _FELLER_RATIO = range(3)
+
+
+def quantities(model: Diffusion, data: Transitions) -> Float[Array, " 3"]:
+    base = underlying(model)
+    ratio = closed_forms(base).feller_ratio
+    reversion = level_and_half_life(model, data.mean(data.x0))
+    return jnp.append(reversion, ratio(base) if ratio else jnp.inf)
+
+
+def table(model: Diffusion, derived: Derived) -> pd.DataFrame:
+    linear = is_polynomial(model, 1)
+    names = ["long-run mean", "half-life"] if linear else ["zero of drift", "half-life there"]
+    values, errors = (pd.Series(np.asarray(v)[:2], names) for v in (derived.value, derived.error))
+    return wald_table(values, errors).dropna()
+
+
+def feller(problem: Problem, derived: Derived) -> list[Caution]:
+    """Where the theory of Overbeck and Rydén (1997) fails for a square-root process."""
+    ratio, least = derived.value[_FELLER_RATIO], problem.least_feller_ratio
+    if not ratio <= least:
+        return []
+    stated = f"2*kappa*theta/sigma^2 is {ratio:.3g} for the square-root process"
+    text = (
+        f"{stated}. Bibby and Sørensen's weights need it above 2 for their standard errors, "
+        'and above 1 (the Feller condition) to be consistent. Use weights="quasi".'
+        if least > 1
+        else f"The Feller condition fails: {stated}, not above 1, so it reaches zero. The theory "
+        "behind the standard errors assumes that it does not: treat them as rough."
+    )
+    return [Caution(Concern.feller, text)]
+
+
+def short_span(derived: Derived, span: float) -> list[Caution]:
+    """Least squares and likelihood alike overstate a slow speed by about 4 over the span."""
+    share = 4 / span * derived.value[_HALF_LIFE] / math.log(2)
+    if not (share > 0.2 and derived.variance[_HALF_LIFE] > 0):  # a fixed speed has no bias
+        return []
+    text = (
+        f"The sample is short for so slow a process: the speed of mean reversion is biased upward "
+        f"by about 4/span = {4 / span:.2g}, which is {share:.0%} of its estimate. Use bootstrap() "
+        'to correct it, and conf_int(method="profile") for intervals.'
+    )
+    return [Caution(Concern.short_span, text, warns=False)]

@@ -1,0 +1,1 @@
+"""`fit`, `compare` and all that follows from a fit: checked input in, pandas objects out."""

@@ -1,0 +1,174 @@
+"""Several models on one series."""
+
+import dataclasses
+import functools
+import math
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from jaxdiff._data.dataset import Dataset, dataset
+from jaxdiff._errors import DataError, ModelError
+from jaxdiff._families.family import Family
+from jaxdiff._families.posing import Estimable, family_of, pose
+from jaxdiff._fitting import verdict
+from jaxdiff._fitting.fit import Fit
+from jaxdiff._fitting.outcome import Outcome
+from jaxdiff._fitting.refinement import fit_series
+from jaxdiff._models.checks import check_values
+from jaxdiff._report.caution import warn
+from jaxdiff._report.page import write_page
+from jaxdiff._report.summary import Summary, without
+
+_PVALUES = {
+    "kolmogorov_smirnov": "ks_p",
+    "anderson_darling": "ad_p",
+    "pearson": "pearson_p",
+    "serial": "serial_p",
+    "serial_squares": "squares_p",
+}
+
+
+def _row(fit: Outcome | str) -> dict[str, object]:
+    if isinstance(fit, str):
+        return {"status": "refused", "reason": fit}
+    row: dict[str, object] = {
+        "method": repr(fit.problem.method),
+        "k": len(fit.names),
+        "status": fit.status.name,
+        "reason": "",
+    }
+    if not fit.converged:
+        return row | {"reason": fit.failure}
+    row |= zip(["llf", "aic", "bic"], verdict.criteria(fit), strict=True)
+    if j := verdict.j_test(fit):
+        return row | {"j_p": j.pvalue, "reason": "GMM has no likelihood to rank."}
+    return row | {_PVALUES[str(k)]: p for k, p in verdict.goodness_table(fit)["pvalue"].items()}
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """The result of `compare`."""
+
+    _outcomes: dict[str, Outcome | str]  # a fit, or why there is none
+    _data: Dataset
+    _family: Family
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    @property
+    def _fitted(self) -> dict[str, Outcome]:
+        return {name: fit for name, fit in self._outcomes.items() if isinstance(fit, Outcome)}
+
+    @functools.cached_property
+    def fits(self) -> dict[str, Fit]:
+        """The fit of each model that could take the data, by name."""
+        return {name: Fit(outcome) for name, outcome in self._fitted.items()}
+
+    @functools.cached_property
+    def _table(self) -> pd.DataFrame:
+        table = pd.DataFrame([_row(fit) for fit in self._outcomes.values()], list(self._outcomes))
+        columns = [
+            "k",
+            "llf",
+            "aic",
+            "bic",
+            *_PVALUES.values(),
+            "j_p",
+            "method",
+            "status",
+            "reason",
+        ]
+        table = table.reindex(columns=columns).rename_axis("model")
+        table["k"] = table["k"].astype("Int64")
+        for position, criterion in (4, "aic"), (5, "bic"):
+            table.insert(
+                position, f"{criterion}_rank", table[criterion].rank(method="min").astype("Int64")
+            )
+        return table.sort_values("aic", kind="stable")
+
+    def table(self) -> pd.DataFrame:
+        """A row for each model, best AIC first, with the p-values of `Fit.goodness_of_fit`.
+
+        A model with no valid likelihood fit has no rank, and `reason` says why.
+        """
+        return self._table.copy()
+
+    def _verdict(self) -> str:
+        ranked = self._table.dropna(subset="aic")
+        if ranked.empty:
+            return "No model has a valid likelihood fit to this series, so none is ranked."
+        best, by_bic = str(ranked.index[0]), ranked["bic"].idxmin()
+        lead = ranked["aic"].iloc[1] - ranked["aic"].iloc[0] if len(ranked) > 1 else math.nan
+        text = f"{best} is the only model that can be ranked."
+        if len(ranked) > 1:
+            text = f"{best} fits best by AIC, {lead:.1f} points ahead of {ranked.index[1]}"
+            text += ", which is too close to call." if lead < 2 else "."
+            text += " BIC agrees." if by_bic == best else f" BIC prefers {by_bic}."
+        return f"{text} {verdict.adequacy(self._fitted[best])}"
+
+    def summary(self) -> Summary:
+        """The verdict and the main columns."""
+        table = self._table
+        shown = table[["k", "llf", "aic", "bic", "ks_p", "ad_p", "squares_p", "j_p"]]
+        notes = [f"{name}: {reason}" for name, reason in table["reason"].items() if reason]
+        facts = {"Data": self._data.describe(), "Verdict": self._verdict()}
+        notes.append(
+            "The p-values are of the Kolmogorov-Smirnov and Anderson-Darling tests and of the test "
+            "for volatility clustering. They ignore estimation, so the first two are too lenient."
+        )
+        return Summary("Models ranked by AIC", facts, [shown.dropna(axis=1, how="all")], notes)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page: the verdict, the tables and the figures."""
+        fits = {name: self._fitted[name] for name in self._table.index if name in self._fitted}
+        overview = without(self.summary(), "Verdict")
+        summaries = [without(verdict.summarize(fit), "Data") for fit in fits.values()]
+        drawn = verdict.figures(self._family, self._data, fits)
+        write_page(path, "Model comparison", self._verdict(), [overview], drawn, summaries)
+
+
+def _names(models: Iterable[Estimable]) -> dict[str, Estimable]:
+    named: dict[str, Estimable] = {}
+    for model in models:
+        name = stem = (model if isinstance(model, type) else type(model)).__name__
+        while name in named:
+            name = f"{stem} {len(named) + 1}" if name == stem else name + "'"
+        named[name] = model
+    return named
+
+
+def compare(
+    models: Iterable[Estimable] | Mapping[str, Estimable], data: Any, *, dt: Any = None
+) -> Comparison:
+    """Fit several models to one series, each by its default estimator, and rank them.
+
+    Args:
+        models: Classes or instances, in a list or by name.
+        data: As in `fit`, like `dt`.
+    """
+    named = (
+        dict(models)
+        if isinstance(models, Mapping)
+        else _names(models)
+        if isinstance(models, Iterable)
+        else {}
+    )
+    if not named:
+        raise ModelError("compare needs a list of models, such as [jaxdiff.CIR, jaxdiff.CKLS].")
+    problems = {str(name): pose(model) for name, model in named.items()}
+    checked = dataset(data, dt)
+    outcomes: dict[str, Outcome | str] = {}
+    for name, problem in problems.items():
+        check_values(problem.coordinates.template, jointly=not problem.automatic)
+        try:
+            outcomes[name] = fit = fit_series(problem, checked, density_is_open=True)
+        except DataError as error:
+            outcomes[name] = str(error)
+            continue
+        if fit.converged:
+            warn(fit.cautions(), f"{name}: ")
+    return Comparison(outcomes, checked, family_of(problem.coordinates.template))

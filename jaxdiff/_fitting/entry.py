@@ -1,0 +1,45 @@
+"""`fit`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxdiff._data.dataset import dataset
+from jaxdiff._estimators.estimator import Estimator
+from jaxdiff._families.posing import pose
+from jaxdiff._fitting.fit import Fit
+from jaxdiff._fitting.refinement import fit_series
+from jaxdiff._models.checks import check_values
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._report.caution import warn
+
+
+def fit(
+    model: Diffusion | type[Diffusion],
+    data: Any,
+    method: Estimator | None = None,
+    *,
+    dt: Any = None,
+    fixed: Mapping[str, float] | None = None,
+) -> Fit:
+    """Fit a model to a series.
+
+    Args:
+        model: A class, for a start from the data, or an instance that gives the start.
+        data: A Series with dates, an array or list with `dt`, or `Observations`.
+        method: The estimator. By default it is maximum likelihood, with the exact density or else
+            the cheapest one whose estimate is within 0.05 standard errors of the exact one.
+        dt: The time between observations, if not what the dates say.
+        fixed: Parameters to hold, such as `{"gamma": 1.5}`.
+
+    Raises:
+        DataError: If the data is unusable, or outside the model's domain.
+        ModelError: If the model, the method or `fixed` is unusable.
+
+    A fit that fails comes back with `converged` false, after a `FitWarning`.
+    """
+    problem = pose(model, method, fixed)
+    check_values(problem.coordinates.template, jointly=not problem.automatic)
+    is_open = getattr(method, "density", None) is None
+    outcome = fit_series(problem, dataset(data, dt), density_is_open=is_open)
+    warn(outcome.cautions())
+    return Fit(outcome)

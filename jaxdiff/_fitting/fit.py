@@ -1,0 +1,263 @@
+"""The result of `fit`, and the inference that follows from it."""
+
+import concurrent.futures
+import math
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxdiff._errors import ModelError, require_choice, require_count
+from jaxdiff._estimators.conditions import condition_indices
+from jaxdiff._estimators.gmm import GMM, condition_statistics
+from jaxdiff._fitting import forecasts, hypotheses, verdict
+from jaxdiff._fitting.bootstrap import Bootstrap, resample
+from jaxdiff._fitting.hypotheses import Surface
+from jaxdiff._fitting.outcome import Outcome
+from jaxdiff._fitting.planning import asymptotic_covariance
+from jaxdiff._inference import goodness
+from jaxdiff._inference.delta import Quantity, delta_method
+from jaxdiff._inference.information import score_products
+from jaxdiff._inference.significance import Test, critical_value, wald_table
+from jaxdiff._replication.chunks import Analysis
+from jaxdiff._report.summary import Summary
+from jaxdiff._tracing.compiled import compiled
+
+_score_products, _condition_statistics = compiled(score_products), compiled(condition_statistics)
+
+
+class Fit:
+    """A fitted model, in the language of statsmodels.
+
+    Attributes:
+        model: The model with its estimated and fixed values.
+        method: The estimator, with the density that it used.
+        status: Why the estimator stopped; `status.remedy` explains.
+        converged: Whether the estimate is usable. If not, the standard errors are NaN.
+        nobs: The number of transitions.
+        llf: The log-likelihood, given the first observation; NaN if the estimator has none.
+    """
+
+    def __init__(self, outcome: Outcome) -> None:
+        self._outcome, self._names = outcome, outcome.names
+        self.model, self.method = outcome.model, outcome.problem.method
+        self.status, self.converged = outcome.status, outcome.converged
+        self.nobs, self.llf = outcome.series.nobs, verdict.criteria(outcome)[0]
+
+    def __repr__(self) -> str:
+        return f"<Fit of {self.model!r} by {self.method!r}: {self.status.name}>"
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates. Fixed parameters are left out."""
+        return self._outcome.params
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        return self._outcome.bse
+
+    @property
+    def accuracy(self) -> float:
+        """The estimated distance to the exact likelihood's estimate, in standard errors.
+
+        It is the largest over the parameters: 0 for an exact likelihood, and NaN for a fit that
+        failed or that used no likelihood.
+        """
+        return self._outcome.accuracy
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return verdict.criteria(self._outcome)[1]
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's information criterion."""
+        return verdict.criteria(self._outcome)[2]
+
+    @property
+    def j_test(self) -> Test | None:
+        """Hansen's test of the overidentifying conditions; None unless the estimator is `GMM`."""
+        return verdict.j_test(self._outcome)
+
+    @property
+    def condition_t(self) -> pd.Series:
+        """For `GMM`, each condition's t-statistic: which moment the model fails to match."""
+        if not isinstance(self.method, GMM):
+            raise ModelError(f"Only GMM has moment conditions, and this fit used {self.method!r}.")
+        fit, moments = self._outcome, self.method.moments
+        values = _condition_statistics(fit.problem.coordinates, self.model, fit.data, moments)
+        index = pd.MultiIndex.from_arrays(
+            list(condition_indices(moments)), names=["moment", "instrument"]
+        )
+        return pd.Series(values if self.converged else math.nan, index, name="t")
+
+    def summary(self) -> Summary:
+        """The estimates, with what was fitted to what and anything that needs care."""
+        return verdict.summarize(self._outcome)
+
+    def cov_params(self, kind: str | None = None) -> pd.DataFrame:
+        """The covariance of the estimates: by default the estimator's own, behind `bse`.
+
+        Args:
+            kind: `"hessian"`, the default for a likelihood; `"opg"`, from the scores' outer
+                products; `"sandwich"`, which also holds for a wrong model and is the default of
+                the other estimators; or `"expected"`, the asymptotic one at the estimates.
+        """
+        own = pd.DataFrame(np.asarray(self._outcome.estimate.covariance), self._names, self._names)
+        if kind is not None:
+            require_choice("kind", kind, "hessian", "opg", "sandwich", "expected")
+        if kind in (None, "hessian" if np.isfinite(self.llf) else "sandwich") or not self.converged:
+            return own
+        if kind == "expected":
+            step: Any = self._outcome.series.observations.dt
+            return asymptotic_covariance(
+                self.model, self.method, n=self.nobs, dt=step, fixed=self._outcome.fixed
+            )
+        if np.isnan(self.llf):
+            raise ModelError(f'{self.method!r} has no likelihood. Use "sandwich" or "expected".')
+        meat = np.asarray(_score_products(self._outcome.problem, self.model, self._outcome.data))
+        matrix = np.linalg.inv(meat) if kind == "opg" else own.to_numpy() @ meat @ own.to_numpy()
+        return pd.DataFrame(matrix, self._names, self._names)
+
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """Intervals with the coverage 1 − alpha, by `"wald"` or `"profile"` likelihood.
+
+        Profile intervals are the recommended ones. An end that the data does not close is the
+        parameter's bound.
+        """
+        require_choice("method", method, "wald", "profile")
+        if method == "wald":
+            return wald_table(self.params, self.bse, alpha)[["lower", "upper"]]
+        profiles = [Surface.of(self._outcome).profile(name) for name in self._names]
+        ends = [[p.end(side, critical_value(alpha) ** 2) for side in (-1, 1)] for p in profiles]
+        return pd.DataFrame(ends, self._names, ["lower", "upper"])
+
+    def profile(self, name: str, values: Sequence[float] | None = None) -> pd.Series:
+        """The log-likelihood at each value of one parameter, with the others at their best."""
+        hypotheses.checked_null(self._outcome.coordinates, {name: self.params.get(name, 0.0)})
+        profile = Surface.of(self._outcome).profile(name)
+        grid = (
+            profile.estimate + profile.error * np.linspace(-3, 3, 41)
+            if values is None
+            else np.array(values, float)
+        )
+        grid = grid[(grid > profile.bounds[0]) & (grid < profile.bounds[1])]
+        falls = {
+            v: profile.deviance(v) for v in sorted(grid, key=lambda v: abs(v - profile.estimate))
+        }
+        return (self.llf - pd.Series(falls, name="llf").sort_index() / 2).rename_axis(name)
+
+    def _null(self, null: "Mapping[str, float] | Fit") -> dict[str, float]:
+        self._outcome.require_estimate()
+        if isinstance(null, Fit):
+            if type(null.model) is not type(self.model):
+                raise ModelError("Give the values at which this model becomes the other, by name.")
+            null = {
+                name: value for name, value in null._outcome.fixed.items() if name in self._names
+            }
+        return hypotheses.checked_null(self._outcome.coordinates, null)
+
+    def wald_test(self, null: "Mapping[str, float] | Fit", kind: str | None = None) -> Test:
+        """Test fixed values, or those of a nested fit, with `cov_params(kind)`."""
+        return hypotheses.wald(self.params, self.cov_params(kind), self._null(null))
+
+    def score_test(self, null: "Mapping[str, float] | Fit") -> Test:
+        """Rao's test of fixed values, or of those of a nested fit."""
+        return Surface.of(self._outcome).score(self._null(null))
+
+    def lr_test(self, null: "Mapping[str, float] | Fit") -> Test:
+        """The likelihood-ratio test of fixed values, or of a fit of a model nested in this one."""
+        surface = Surface.of(self._outcome)
+        if not isinstance(null, Fit):
+            return surface.likelihood_ratio(self._null(null))
+        mine, theirs = (
+            jax.tree.leaves(fit._outcome.series.observations)[:2] for fit in (self, null)
+        )
+        if not all(map(np.array_equal, mine, theirs)):
+            raise ModelError("The two fits are of different data, so they cannot be compared.")
+        statistic, df = (
+            2 * (self.llf - Surface.of(null._outcome).llf),
+            len(self._names) - len(null._names),
+        )
+        if df <= 0 or statistic < -0.1:
+            raise ModelError("The other fit is not nested in this one. Use compare, or swap them.")
+        return Test.chi_squared(statistic, df)
+
+    def delta(
+        self, function: Quantity, alpha: float = 0.05, kind: str | None = None
+    ) -> pd.DataFrame:
+        """`estimate`, `bse`, `lower` and `upper` for each value of a JAX function of the model."""
+        self._outcome.require_estimate()
+        arguments = (
+            self._outcome.coordinates,
+            self.params.to_numpy(),
+            self.cov_params(kind).to_numpy(),
+        )
+        found = compiled(delta_method)(function, *arguments)
+        return wald_table(pd.Series(np.asarray(found.value)), pd.Series(found.error), alpha)
+
+    def bootstrap(
+        self,
+        replications: int = 1000,
+        *,
+        seed: int = 0,
+        executor: concurrent.futures.Executor | None = None,
+    ) -> Bootstrap:
+        """Refit series that the fitted model makes, for intervals and a correction of bias."""
+        self._outcome.require_estimate()
+        results, valid = resample(
+            self._outcome, Analysis(self._outcome.problem), replications, seed, executor
+        )
+        estimates = np.where(valid[:, None], results["0.params"], np.nan)
+        return Bootstrap(self.params, pd.DataFrame(estimates, columns=self._names))
+
+    @property
+    def pit(self) -> pd.Series:
+        """The probability integral transform: each value's cdf, given the one before."""
+        return pd.Series(self._outcome.residuals[:, 0], self._outcome.series.labels[1:], name="pit")
+
+    def goodness_of_fit(self, bins: int = 10, *, bootstrap: int = 0, seed: int = 0) -> pd.DataFrame:
+        """Tests that `pit` is uniform, and that it and its centred squares are uncorrelated.
+
+        Args:
+            bins: For Pearson's test.
+            bootstrap: The number of replications behind the p-values. With 0 they come from
+                tables, which ignore that the parameters were estimated.
+            seed: Of the bootstrap.
+        """
+        bins = require_count("bins", bins, 10**6, least=2)
+        table = verdict.goodness_table(self._outcome, bins)
+        if bootstrap:
+            analysis = goodness.FitAndTest(self._outcome.problem, bins)
+            results, valid = resample(self._outcome, analysis, bootstrap, seed)
+            observed = table["statistic"].to_numpy() * (1 - 1e-12)
+            beyond = np.sum(results["0.statistics"][valid] >= observed, axis=0)
+            table["pvalue"] = (beyond + 1) / (valid.sum() + 1)
+        return table
+
+    def forecast(
+        self,
+        horizon: float | None = None,
+        quantiles: Sequence[float] = forecasts.QUANTILES,
+        *,
+        uncertainty: bool = False,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The mean and quantiles from the last observation, at each step up to `horizon`.
+
+        Args:
+            horizon: In the units of `dt`, so in years for dated data. By default 20 steps.
+            quantiles: Their levels.
+            uncertainty: Also draw the parameters, from the estimates' normal limit.
+            seed: For 20,000 simulated paths, which serve unless the law is exact and certain.
+        """
+        return forecasts.of_fit(self._outcome, horizon, quantiles, uncertainty, seed)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page: the verdict, the tables and the figures."""
+        verdict.write_report(path, self._outcome)

@@ -1,0 +1,131 @@
+"""Tests of fixed values, and profiles, around one fit's maximum."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxdiff._densities.choice import finer
+from jaxdiff._densities.density import Density, likelihood_of
+from jaxdiff._densities.likelihood import Likelihood
+from jaxdiff._errors import ModelError
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.status import Status
+from jaxdiff._fitting.outcome import Outcome
+from jaxdiff._inference.restricted import Profile, restricted_maximum, score_statistic
+from jaxdiff._inference.significance import Test
+from jaxdiff._tracing.compiled import compiled
+
+_restricted_maximum, _score_statistic = compiled(restricted_maximum), compiled(score_statistic)
+
+
+def checked_null(coordinates: Coordinates, null: Mapping[str, float]) -> dict[str, float]:
+    bounds = dict(zip(coordinates.names, coordinates.bounds, strict=True))
+    if not isinstance(null, Mapping) or not null:
+        raise ModelError('The hypothesis must fix a parameter or more, as {"gamma": 0.5} does.')
+    for name, value in null.items():
+        if name not in bounds:
+            raise ModelError(f"{name!r} is no free parameter. Those are {', '.join(bounds)}.")
+        if not bounds[name].contains(value):
+            raise ModelError(
+                f"{name} = {value} is not inside {bounds[name]}. On a boundary these tests do not "
+                "follow their χ² law."
+            )
+    return {name: float(value) for name, value in null.items()}
+
+
+def wald(params: pd.Series, covariance: pd.DataFrame, null: dict[str, float]) -> Test:
+    names = list(null)
+    gap = (params[names] - pd.Series(null)).to_numpy()
+    return Test.chi_squared(gap @ np.linalg.solve(covariance.loc[names, names], gap), len(null))
+
+
+class _Restricted(NamedTuple):
+    llf: float  # NaN if there is no maximum, or none that the density can vouch for
+    vector: np.ndarray
+    resolved: bool
+    likelihood: Likelihood  # the one that served, and the parameters that it was laid out for
+    near: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Surface:
+    """A fit's likelihood, around its maximum."""
+
+    fit: Outcome
+    density: Density
+
+    @classmethod
+    def of(cls, fit: Outcome) -> Self:
+        fit.require_estimate()
+        if fit.problem.density is None:
+            raise ModelError(
+                f"This needs a fit by MLE(), not {fit.problem.method!r}. Use wald_test."
+            )
+        return cls(fit, fit.problem.density)
+
+    @property
+    def llf(self) -> float:
+        return float(self.fit.estimate.llf)
+
+    def _restricted(self, null: dict[str, float], start: np.ndarray) -> _Restricted:
+        """Far from the maximum, a table or grid may have to be laid out afresh, and then finer."""
+        names, near = self.fit.names, self.fit.params.to_numpy()
+        held = np.isin(names, list(null))
+        start = np.array([null.get(name, value) for name, value in zip(names, start, strict=True)])
+        densities = [self.density, self.density]
+        while refined := finer(densities[-1]):
+            densities.append(refined)
+        for density in densities:
+            likelihood = likelihood_of(density, self.fit.data)
+            found = _restricted_maximum(likelihood, self.fit.coordinates, near, held, start)
+            if found.resolved or math.isnan(found.llf):
+                return _Restricted(
+                    float(found.llf), np.asarray(found.vector), True, likelihood, near
+                )
+            start = near = np.asarray(found.vector)
+        return _Restricted(math.nan, start, False, likelihood, near)
+
+    def _walk(self, null: dict[str, float]) -> _Restricted:
+        """A far hypothesis is reached in stages, each starting from the last."""
+        origin, start = self.fit.params, self.fit.params.to_numpy()
+        for share in 0.25, 0.5, 0.75, 1.0:
+            stage = {k: origin[k] + share * (value - origin[k]) for k, value in null.items()}
+            found = self._restricted(stage, start)
+            start = found.vector
+        if not found.resolved:
+            raise ModelError(
+                f"Under {null} there is no likelihood to test by. {Status.unresolved.remedy}"
+            )
+        if math.isnan(found.llf):
+            raise ModelError(f"The likelihood has no maximum under {null}. Try fit(fixed=) on it.")
+        return found
+
+    def likelihood_ratio(self, null: dict[str, float]) -> Test:
+        return Test.chi_squared(2 * (self.llf - self._walk(null).llf), len(null))
+
+    def score(self, null: dict[str, float]) -> Test:
+        at = self._walk(null)
+        statistic = float(_score_statistic(at.likelihood, self.fit.coordinates, at.near, at.vector))
+        if math.isnan(statistic):
+            raise ModelError(f"The likelihood is not concave at {null}. Use lr_test.")
+        return Test.chi_squared(statistic, len(null))
+
+    def profile(self, name: str) -> Profile:
+        estimate, error = float(self.fit.params[name]), float(self.fit.bse[name])
+        visited, unresolved = {estimate: self.fit.params.to_numpy()}, []
+
+        def deviance(value: float) -> float:
+            nearest = min(visited, key=lambda known: abs(known - value))
+            found = self._restricted({name: value}, visited[nearest])
+            if not found.resolved:
+                unresolved.append(value)
+            elif not math.isnan(found.llf):
+                visited[value] = found.vector
+            return 2 * (self.llf - found.llf)
+
+        bounds = self.fit.coordinates.bounds[self.fit.names.index(name)]
+        return Profile(deviance, estimate, error, (bounds.lower, bounds.upper), unresolved)

@@ -1,0 +1,159 @@
+"""An estimate with its problem and its series: what `Fit`, `compare` and `sample` build on."""
+
+import dataclasses
+import functools
+import itertools
+import math
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxdiff._data.dataset import Dataset
+from jaxdiff._densities.choice import finer, is_last_resort, yardstick
+from jaxdiff._densities.density import Density, likelihood_of
+from jaxdiff._densities.likelihood import Likelihood
+from jaxdiff._errors import ModelError
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.problem import Problem
+from jaxdiff._estimators.result import Estimate
+from jaxdiff._estimators.status import Status
+from jaxdiff._families.family import Family
+from jaxdiff._families.posing import family_of
+from jaxdiff._inference.accuracy import ACCURATE, Correction, correction
+from jaxdiff._inference.delta import Derived
+from jaxdiff._models import parameters
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._report.caution import Caution, Concern
+from jaxdiff._shapes import Data, Tails
+from jaxdiff._tracing.compiled import compiled
+
+_correction = compiled(correction)
+_J_TEST = "The J test rejects true models too often, and GMM's standard errors run small."
+
+
+@compiled
+def _residuals(likelihood: Likelihood, model: Diffusion) -> Tails:
+    return likelihood.residuals(model)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Outcome:
+    problem: Problem
+    series: Dataset
+    estimate: Estimate  # in NumPy's arrays
+    derived: Derived
+    density_was_open: bool  # or the user chose it
+
+    @property
+    def family(self) -> Family:
+        return family_of(self.estimate.model)
+
+    @functools.cached_property
+    def data(self) -> Data:
+        return self.family.padded(self.series)
+
+    @functools.cached_property
+    def model(self) -> Diffusion:
+        return jax.tree.map(
+            lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf,
+            self.estimate.model,
+        )
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.problem.coordinates.names)
+
+    @property
+    def coordinates(self) -> Coordinates:
+        """With the fitted model as their template."""
+        return Coordinates(self.model, self.problem.coordinates.names)
+
+    @property
+    def params(self) -> pd.Series:
+        values = parameters.values(self.estimate.model)
+        return pd.Series([float(values[name]) for name in self.names], self.names)
+
+    @property
+    def bse(self) -> pd.Series:
+        return pd.Series(np.sqrt(np.diag(self.estimate.covariance)), self.names)
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        values = parameters.values(self.estimate.model)
+        return {name: float(value) for name, value in values.items() if name not in self.names}
+
+    @property
+    def status(self) -> Status:
+        return Status(int(self.estimate.status))
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.converged
+
+    @property
+    def failure(self) -> str:
+        """The status's remedy, with the parameters that caused it."""
+        blamed = list(itertools.compress(self.names, self.estimate.blamed))
+        listed = " and ".join(filter(None, [", ".join(blamed[:-1]), *blamed[-1:]]))
+        return self.status.remedy + (f" This concerns {listed}." if blamed else "")
+
+    def require_estimate(self) -> None:
+        if not self.converged:
+            raise ModelError(f"This needs a fit that converged. {self.failure}")
+
+    @property
+    def is_approximate(self) -> bool:
+        """Whether it maximises a likelihood other than the exact one."""
+        density = self.problem.density
+        return density is not None and yardstick(self.model, density) is not None
+
+    @functools.cached_property
+    def measured(self) -> tuple[Density, Correction]:
+        """For an approximate estimate: a better density, and what that changes."""
+        better = self.problem.density and yardstick(self.model, self.problem.density)
+        assert better
+
+        def measure(density: Density) -> tuple[Density, Correction]:
+            likelihood = likelihood_of(density, self.data)
+            return density, _correction(likelihood, self.problem.coordinates, self.estimate)
+
+        found = measure(better)
+        doubtful = self.converged and not found[1].resolved and found[1].move >= ACCURATE
+        again = finer(better) if doubtful and not is_last_resort(better) else None
+        return measure(again) if again else found
+
+    @property
+    def accuracy(self) -> float:
+        if not self.converged or self.problem.density is None:
+            return math.nan
+        return float(self.measured[1].move) if self.is_approximate else 0.0
+
+    @functools.cached_property
+    def residuals(self) -> Float[np.ndarray, "dates 2"]:
+        self.require_estimate()
+        tails = _residuals(self.problem.likelihood(self.data), self.model)
+        return np.asarray(tails)[: self.series.nobs]
+
+    def _inaccurate(self) -> list[Caution]:
+        if not self.accuracy >= ACCURATE:
+            return []
+        known = np.isfinite(self.accuracy)
+        size = f"about {self.accuracy:.2g} standard errors" if known else "an unknown way"
+        remedy = (
+            "No density on offer did better"
+            if self.density_was_open
+            else "Leave the density out to do better"
+        )
+        text = f"This approximate estimate lies {size} from the exact one. {remedy}."
+        return [Caution(Concern.inaccurate, text, warns=self.density_was_open)]
+
+    def cautions(self, *, in_full: bool = False) -> list[Caution]:
+        """Only `in_full` do they measure a density that the user chose, which takes time."""
+        if not self.converged:
+            return [Caution(Concern.failure, self.failure)]
+        found = self.family.cautions(self.problem, self.derived, self.series)
+        if self.problem.spare_conditions:
+            found.append(Caution(Concern.j_test, _J_TEST, warns=False))
+        return found + (self._inaccurate() if in_full or self.density_was_open else [])

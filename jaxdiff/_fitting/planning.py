@@ -1,0 +1,79 @@
+"""What a sample will be worth, from the model alone."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxdiff._data.dataset import checked_steps
+from jaxdiff._errors import DataError, ModelError, require_count
+from jaxdiff._estimators.estimator import Estimator
+from jaxdiff._estimators.problem import Problem
+from jaxdiff._families.posing import family_of, pose
+from jaxdiff._inference.information import population_covariance, score_products
+from jaxdiff._models.checks import check_values
+from jaxdiff._models.diffusion import Diffusion, require_model
+from jaxdiff._shapes import Matrix, Scalar
+from jaxdiff._tracing.compiled import compiled
+
+
+@compiled
+def _information(problem: Problem, dt: Scalar) -> Matrix:
+    model = problem.coordinates.template
+    return score_products(problem, model, family_of(model).population(model, dt, jnp.ones(())))
+
+
+@compiled
+def _covariance(problem: Problem, dt: Scalar, n: Scalar) -> Matrix:
+    model = problem.coordinates.template
+    return population_covariance(problem, family_of(model).population(model, dt, n))
+
+
+def _problem(
+    model: Diffusion, method: Estimator | None, fixed: Mapping[str, float] | None
+) -> Problem:
+    require_model(model)
+    problem = pose(model, method, fixed)
+    check_values(problem.coordinates.template)
+    return problem
+
+
+def _step(dt: Any) -> np.ndarray:
+    if np.ndim(dt):
+        raise DataError("Expected information needs equal steps: one number dt.")
+    return checked_steps(dt)
+
+
+def _labelled(problem: Problem, matrix: Any) -> pd.DataFrame:
+    if not np.isfinite(matrix).all():
+        raise ModelError(
+            f"There is no such matrix for {problem.coordinates.template!r}: it has no stationary "
+            "law, or is not identified, or its default density fails at this step. Use study()."
+        )
+    names = list(problem.coordinates.names)
+    return pd.DataFrame(np.asarray(matrix), names, names)
+
+
+def fisher_information(
+    model: Diffusion, *, dt: float, fixed: Mapping[str, float] | None = None
+) -> pd.DataFrame:
+    """The expected information in one transition of the stationary process."""
+    problem = _problem(model, None, fixed)
+    return _labelled(problem, _information(problem, _step(dt)))
+
+
+def asymptotic_covariance(
+    model: Diffusion,
+    method: Estimator | None = None,
+    *,
+    n: int,
+    dt: float,
+    fixed: Mapping[str, float] | None = None,
+) -> pd.DataFrame:
+    """The large-sample covariance of an estimator over `n` steps of the stationary process."""
+    problem, count = _problem(model, method, fixed), require_count("n", n, 10**15)
+    # The search's tolerance is in standard errors, so take the limit at one convenient size.
+    matrix = _covariance(problem, _step(dt), np.asarray(1e4))
+    return _labelled(problem, np.asarray(matrix) * 1e4 / count)

@@ -1,0 +1,39 @@
+"""`estimate`: the pure entry point to every estimator."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+
+from jaxdiff._data.observations import Observations
+from jaxdiff._estimators.estimator import Estimator
+from jaxdiff._estimators.problem import Problem
+from jaxdiff._estimators.result import Estimate
+from jaxdiff._families.posing import pose
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._tracing.batching import in_blocks_under_vmap
+
+
+@eqx.filter_jit
+def _estimate(problem: Problem, observations: Observations) -> Estimate:
+    return in_blocks_under_vmap(lambda p, o: p.solve(p.rules.data(o)), problem, observations)
+
+
+def estimate(
+    model: Diffusion | type[Diffusion],
+    observations: Observations,
+    method: Estimator | None = None,
+    *,
+    fixed: Mapping[str, Any] | None = None,
+) -> Estimate:
+    """Estimate a model in pure JAX, under `jit`, `vmap` or `grad` if you like.
+
+    It never raises on values: check the result's `status`.
+
+    Args:
+        model: A class, for a start from the data, or an instance that gives the start.
+        observations: The series.
+        method: The estimator; by default `MLE()`, or `GMM()` for a model with jumps.
+        fixed: Parameters to hold, by name.
+    """
+    return _estimate(pose(model, method, fixed), observations)

@@ -1,0 +1,86 @@
+"""Estimate, and move to a better density for as long as the data needs one."""
+
+import functools
+
+from jaxdiff._data.dataset import Dataset
+from jaxdiff._densities.choice import compacted, finer, is_last_resort, successor
+from jaxdiff._errors import DataError
+from jaxdiff._estimators.problem import Problem
+from jaxdiff._estimators.result import Estimate
+from jaxdiff._estimators.status import Status
+from jaxdiff._families.posing import family_of
+from jaxdiff._fitting.outcome import Outcome
+from jaxdiff._inference.accuracy import ACCURATE
+from jaxdiff._inference.delta import Derived, delta_method
+from jaxdiff._shapes import Data
+from jaxdiff._tracing.compiled import compiled
+
+
+@compiled
+def _solve(problem: Problem, data: Data) -> tuple[Estimate, Derived]:
+    result, coordinates = problem.solve(data), problem.coordinates
+    derived = functools.partial(family_of(result.model).derived, data=data)
+    vector = coordinates.vector(result.model)
+    return result, delta_method(derived, coordinates, vector, result.covariance)
+
+
+def _fit_once(problem: Problem, series: Dataset, density_is_open: bool) -> Outcome:
+    """One estimator with one density, on as many nodes as that needs."""
+    model, density = problem.coordinates.template, problem.density
+    data = family_of(model).padded(series)
+    result, derived = _solve(problem, compacted(model, density, data) if density else data)
+    if density and result.status == Status.unresolved and (refined := finer(density)):
+        return _fit_once(
+            problem.with_density(refined).from_start(result.model), series, density_is_open
+        )
+    return Outcome(problem, series, result, derived, density_is_open)
+
+
+def _is_settled(fit: Outcome) -> bool:
+    """Whether a better density would leave the answer, or the failure, as it is."""
+    density = fit.problem.density
+    if not (density and fit.is_approximate) or fit.status in (
+        Status.invalid,
+        Status.negative_slope,
+    ):
+        return True
+    if fit.converged:
+        return fit.accuracy < ACCURATE
+    if is_last_resort(density):
+        return fit.status not in (Status.out_of_steps, Status.not_finite, Status.unresolved)
+    # A table cannot see a zero of the diffusion beside the data, at this order or the next.
+    blind = fit.status in (Status.unresolved, Status.vanishing_diffusion)
+    return not blind and bool(fit.measured[1].change < ACCURATE)
+
+
+def _fit_accurately(problem: Problem, series: Dataset) -> Outcome:
+    """Raise the expansion's order, and then turn to the grid, until the estimate holds still."""
+    last = _fit_once(problem, series, True)
+    estimates: list[Outcome] = []
+    while not _is_settled(last) and (used := last.problem.density):
+        if last.converged:
+            estimates.append(last)
+        density = successor(used, last.measured[0] if last.converged else used, last.accuracy)
+        if density is None:
+            return min(reversed(estimates), key=lambda fit: fit.accuracy, default=last)
+        better = problem.with_density(density)
+        close = [fit for fit in estimates if fit.accuracy < 10]
+        last = _fit_once(better.from_start(close[-1].model) if close else better, series, True)
+    return last
+
+
+def check_request(problem: Problem, series: Dataset) -> None:
+    model = problem.coordinates.template
+    if series.nobs <= problem.conditions:
+        raise DataError(
+            f"The data has too few observations: {series.nobs + 1}, where {type(model).__name__} "
+            f"by {problem.method!r} needs at least {problem.conditions + 2}. Use a longer series."
+        )
+    family_of(model).check_data(model, series)
+
+
+def fit_series(problem: Problem, series: Dataset, *, density_is_open: bool) -> Outcome:
+    check_request(problem, series)
+    return (
+        _fit_accurately(problem, series) if density_is_open else _fit_once(problem, series, False)
+    )

@@ -1,0 +1,33 @@
+"""How far an approximate likelihood's estimate lies from the exact one."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiff._densities.likelihood import Likelihood
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.result import Estimate
+from jaxdiff._shapes import Flag, Real
+
+ACCURATE = 0.05  # standard errors between an approximate estimate and the exact one
+
+
+class Correction(NamedTuple):
+    """What a better likelihood changes."""
+
+    move: Real  # the largest of any parameter, in standard errors
+    change: Real  # in the log-likelihood
+    resolved: Flag | bool  # whether it had nodes enough to tell
+
+
+def correction(better: Likelihood, coordinates: Coordinates, result: Estimate) -> Correction:
+    """One Newton step on a better likelihood (Aït-Sahalia 1999, equation 33)."""
+    likelihood = better.near(result.model)
+    value, score = jax.value_and_grad(lambda v: likelihood.total(coordinates.from_vector(v)))(
+        coordinates.vector(result.model)
+    )
+    moves = result.covariance @ score / jnp.sqrt(jnp.diagonal(result.covariance))
+    largest = jnp.where(jnp.isfinite(value), jnp.max(jnp.abs(moves)), jnp.nan)
+    move = jnp.where(jnp.isnan(largest), jnp.inf, largest)
+    return Correction(move, jnp.abs(value - result.llf), likelihood.is_resolved(result.model))

@@ -1,0 +1,33 @@
+"""What the labelled layer refuses of a model, before it computes anything."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxdiff._errors import DataError, ModelError
+from jaxdiff._models import parameters
+from jaxdiff._models.closed_forms import closed_forms, is_valid
+from jaxdiff._models.diffusion import Diffusion, domain
+
+
+def check_values(model: Diffusion, *, jointly: bool = True) -> None:
+    """Each parameter is a single number inside its bounds, and `jointly` they make a process."""
+    values = parameters.values(model)
+    for name, declared in parameters.declarations(model).items():
+        value = np.asarray(values[name])
+        if value.ndim or not declared.bounds.contains(value):
+            raise ModelError(
+                f"{type(model).__name__}'s {name} must be one number in {declared.bounds}, "
+                f"not {value}."
+            )
+    if jointly and closed_forms(model).mapped and not is_valid(model):
+        raise ModelError(
+            f"{model!r} is not valid: the process that it is a map of is out of bounds. "
+            f"help(jaxdiff.{type(model).__name__}) gives the conditions."
+        )
+
+
+def check_start(model: Diffusion, x0: Any) -> None:
+    states = domain(model)
+    if x0 is not None and not (np.ndim(x0) == 0 and states.contains(x0)):
+        raise DataError(f"The start must be one number in {states}, not {x0}.")

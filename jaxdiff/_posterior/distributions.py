@@ -1,0 +1,105 @@
+"""Building blocks for users' own NumPyro models."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+
+from jaxdiff._bayes.priors import complete_priors
+from jaxdiff._data.observations import Observations
+from jaxdiff._densities.choice import choose_density
+from jaxdiff._densities.density import Density
+from jaxdiff._densities.functions import cdf, log_density, log_likelihood
+from jaxdiff._families.posing import family_of, pose
+from jaxdiff._models import parameters
+from jaxdiff._models.broadcast import broadcast
+from jaxdiff._models.diffusion import Diffusion, domain
+from jaxdiff._simulation.simulate import Simulator
+from jaxdiff._tracing.precision import as_float
+
+
+class Transition(Distribution):
+    """The law of the value `dt` after `x0`, as a NumPyro distribution.
+
+    The arguments and the model's parameters broadcast to its batch shape. Draws are the model's,
+    as `simulate` makes them, whatever the `density`.
+    """
+
+    pytree_data_fields = ("model", "x0", "dt", "t0")
+    pytree_aux_fields = ("density",)
+
+    def __init__(
+        self, model: Diffusion, x0: Any, dt: Any, *, t0: Any = 0.0, density: Density | None = None
+    ) -> None:
+        self.model, self.density = model, choose_density(model, density)
+        self.x0, self.dt, self.t0 = map(as_float, (x0, dt, t0))
+        arrays = self.x0, self.dt, self.t0, *parameters.values(model).values()
+        super().__init__(jnp.broadcast_shapes(*map(jnp.shape, arrays)), validate_args=False)
+
+    @property
+    def support(self) -> Any:
+        states = domain(self.model)
+        if math.isinf(states.upper):
+            return constraints.greater_than(states.lower) if states.bounded else constraints.real
+        if math.isinf(states.lower):
+            return constraints.less_than(states.upper)
+        return constraints.interval(states.lower, states.upper)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        return log_density(self.model, value, self.x0, self.dt, t0=self.t0, density=self.density)
+
+    def cdf(self, value: Any) -> Array:
+        return cdf(self.model, value, self.x0, self.dt, t0=self.t0, density=self.density)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        shape = sample_shape + self.batch_shape
+
+        def flat(model: Diffusion, *columns: Array) -> Array:
+            def one(i: Array, x0: Array, dt: Array, t0: Array) -> Array:
+                return Simulator.of(model, 1, dt, x0, t0)(jax.random.fold_in(key, i))[1]
+
+            return jax.vmap(one)(columns[0], *jnp.broadcast_arrays(*columns[1:], columns[0])[:3])
+
+        index = jnp.arange(math.prod(shape)).reshape(shape)
+        return broadcast(flat, self.model, index, self.x0, self.dt, self.t0)
+
+
+def series_model(
+    model: Diffusion | type[Diffusion],
+    observations: Observations,
+    *,
+    priors: Mapping[str, Distribution] | None = None,
+    density: Density | None = None,
+    fixed: Mapping[str, Any] | None = None,
+) -> Diffusion:
+    """A NumPyro model of one series: a site for each free parameter, and the likelihood.
+
+    To share a parameter between series, sample it outside, pass it in `fixed`, and wrap each call
+    in `numpyro.handlers.scope`. It returns the model with the sampled values.
+
+    Args:
+        model: A class, or an instance for its constants.
+        observations: The series.
+        priors: By name. The others are the defaults of `sample`.
+        density: As in `log_likelihood`.
+        fixed: Values that are given, or sampled elsewhere.
+    """
+    template: Any = parameters.placeholder(model) if isinstance(model, type) else model
+    family, free = family_of(template), pose(template).coordinates
+    held = {name: as_float(value) for name, value in (fixed or {}).items()}
+    if set(held) != set(free.names):
+        names = pose(template, fixed=held).coordinates.names
+        with jax.core.eval_context():  # the defaults are numbers, even under a sampler's trace
+            chosen = complete_priors(
+                free, lambda: family.guide(free, family.data(observations)), priors or {}, names
+            )
+        held |= {name: as_float(numpyro.sample(name, prior)) for name, prior in chosen.items()}
+    sampled = parameters.replace(template, held)
+    value = log_likelihood(sampled, observations, density=density)
+    numpyro.factor("likelihood", jnp.where(jnp.isnan(value), -jnp.inf, value))
+    return sampled

@@ -1,0 +1,92 @@
+"""`sample`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+from numpyro.distributions import Distribution
+
+from jaxdiff._bayes import sampler
+from jaxdiff._bayes.guide import Guide
+from jaxdiff._bayes.priors import complete_priors
+from jaxdiff._bayes.sampler import Draws
+from jaxdiff._data.dataset import dataset
+from jaxdiff._densities.choice import choose_density, finer
+from jaxdiff._densities.density import Density, likelihood_of
+from jaxdiff._errors import ModelError, require_count, require_seed
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.mle import MLE
+from jaxdiff._estimators.status import Status
+from jaxdiff._families.posing import family_of, pose
+from jaxdiff._fitting.outcome import Outcome
+from jaxdiff._fitting.refinement import check_request, fit_series
+from jaxdiff._models.checks import check_values
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._posterior.posterior import Posterior
+from jaxdiff._replication.engine import progress_bar
+from jaxdiff._report.caution import Concern, warn
+
+
+def _draw(
+    fit: Outcome,
+    start: Coordinates,
+    priors: list[Distribution],
+    guide: Guide,
+    shape: tuple[int, int],
+    seed: int,
+) -> tuple[Density, Draws]:
+    """A posterior is wider than its maximum, so it may need more nodes than the fit did."""
+    density, chart = choose_density(fit.model, fit.problem.density), guide.chart(priors)
+    while True:
+        with progress_bar("Sampling", sampler.WARMUP + shape[1]) as advance:
+            likelihood = likelihood_of(density, fit.data)
+            found = sampler.run(likelihood, start, priors, chart, shape, seed, advance)
+        refined = None if found.are_resolved else finer(density)
+        if refined is None:
+            return density, found
+        density = refined
+
+
+def sample(
+    model: Diffusion | type[Diffusion],
+    data: Any,
+    *,
+    dt: Any = None,
+    priors: Mapping[str, Distribution] | None = None,
+    density: Density | None = None,
+    fixed: Mapping[str, float] | None = None,
+    draws: int = 1000,
+    chains: int = 4,
+    seed: int = 0,
+) -> Posterior:
+    """Sample the posterior of a model's parameters with the No-U-Turn sampler.
+
+    Args:
+        model: As in `fit`, like `data`, `dt` and `fixed`.
+        priors: NumPyro distributions by parameter name. The others get weak defaults.
+        density: By default the one that `fit` would choose.
+        draws: For each chain, after 300 that tune the sampler.
+        chains: How many.
+        seed: Of the random numbers.
+    """
+    problem, series = pose(model, MLE(density), fixed), dataset(data, dt)
+    check_values(problem.coordinates.template, jointly=not problem.automatic)
+    check_request(problem, series)
+    shape = require_count("chains", chains, 64), require_count("draws", draws, 10**6, least=8)
+    coordinates, family = problem.coordinates, family_of(problem.coordinates.template)
+    guide = family.guide(coordinates, family.padded(series))
+    chosen = complete_priors(coordinates, lambda: guide, priors or {}, coordinates.names)
+
+    fit = fit_series(problem, series, density_is_open=density is None)
+    if fit.status in (Status.invalid, Status.not_finite, Status.unresolved, Status.negative_slope):
+        raise ModelError(f"There is no likelihood to sample. {fit.failure}")
+    # A prior makes up for a maximum that lies on a boundary, so that is no failure here.
+    start = Coordinates(
+        fit.model if fit.converged else coordinates.from_vector(guide.start), coordinates.names
+    )
+    used, found = _draw(fit, start, list(chosen.values()), guide, shape, require_seed(seed))
+    index = pd.MultiIndex.from_product([range(chains), range(draws)], names=["chain", "draw"])
+    table = pd.DataFrame(found.values.reshape(len(index), -1), index, list(coordinates.names))
+    result = Posterior(table, chosen, used, found, start, series)
+    warn(result._cautions + [c for c in fit.cautions() if c.concern is Concern.inaccurate])
+    return result

@@ -1,0 +1,183 @@
+"""The result of `sample`."""
+
+import dataclasses
+import functools
+import itertools
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jaxtyping import Float
+from numpyro.distributions import Distribution
+
+from jaxdiff._bayes import sampler
+from jaxdiff._bayes.priors import describe
+from jaxdiff._bayes.sampler import Draws
+from jaxdiff._data.dataset import Dataset
+from jaxdiff._densities.density import Density, likelihood_of
+from jaxdiff._densities.likelihood import Likelihood
+from jaxdiff._errors import extra, require_count
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.status import Status
+from jaxdiff._families.posing import family_of
+from jaxdiff._fitting import forecasts
+from jaxdiff._inference.delta import Quantity
+from jaxdiff._inference.significance import critical_value
+from jaxdiff._report.caution import Caution, Concern, texts
+from jaxdiff._report.page import Figure, write_page
+from jaxdiff._report.summary import Summary
+from jaxdiff._tracing.compiled import compiled
+
+
+@compiled
+def _over_draws(
+    function: Quantity, coordinates: Coordinates, vectors: Float[Array, "draws free"]
+) -> Array:
+    return jax.lax.map(
+        lambda v: jnp.ravel(jnp.asarray(function(coordinates.from_vector(v)))), vectors
+    )
+
+
+@compiled
+def _pointwise(
+    likelihood: Likelihood, coordinates: Coordinates, vectors: Float[Array, "draws free"]
+) -> Float[Array, "draws rows"]:
+    return jax.lax.map(lambda vector: likelihood.terms(coordinates.from_vector(vector)), vectors)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Posterior:
+    """The result of `sample`. Printing it shows the summary, the priors and any warnings.
+
+    Attributes:
+        draws: A column for each free parameter, by (chain, draw).
+        priors: The prior of each, defaults included.
+        density: The transition density behind the likelihood.
+    """
+
+    draws: pd.DataFrame
+    priors: dict[str, Distribution]
+    density: Density
+    _sampled: Draws
+    _coordinates: Coordinates
+    _data: Dataset
+
+    def __repr__(self) -> str:
+        return repr(self._overview())
+
+    def _repr_html_(self) -> str:
+        return self._overview()._repr_html_()
+
+    @property
+    def divergences(self) -> int:
+        return int(self._sampled.diverging.sum())
+
+    def _by_chain(self, name: Any) -> np.ndarray:
+        return self.draws[name].to_numpy().reshape(self._sampled.diverging.shape)
+
+    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        """By parameter: `mean`, `sd`, a central interval, `r_hat`, `ess_bulk` and the `prior`."""
+        critical_value(alpha)
+        table = pd.DataFrame({"mean": self.draws.mean(), "sd": self.draws.std()})
+        table["lower"], table["upper"] = (
+            self.draws.quantile(q) for q in (alpha / 2, 1 - alpha / 2)
+        )
+        table[["r_hat", "ess_bulk"]] = [sampler.convergence(self._by_chain(k)) for k in self.draws]
+        return table.assign(prior=[describe(prior) for prior in self.priors.values()])
+
+    @functools.cached_property
+    def _cautions(self) -> list[Caution]:
+        table, found = self.summary(), []
+        if not self._sampled.are_resolved:
+            share = 1 - self._sampled.resolved.mean()
+            text = f"The likelihood cannot be trusted at {share:.1%} of the draws."
+            found.append(Caution(Concern.unresolved, f"{text} {Status.unresolved.remedy}"))
+        if self.divergences:
+            text = (
+                f"{self.divergences} of the {len(self.draws)} draws diverged, so the posterior may "
+                "be biased. Use tighter priors, or fix a weakly identified parameter."
+            )
+            found.append(Caution(Concern.divergences, text))
+        for fault, fine in (
+            ("R-hat is over 1.01", table["r_hat"] <= 1.01),
+            ("The effective sample size is under 400", table["ess_bulk"] >= 400),
+        ):
+            if not fine.all():
+                text = f"{fault} for {', '.join(table.index[~fine])}. Take more draws."
+                found.append(Caution(Concern.mixing, text))
+        return found
+
+    def _overview(self) -> Summary:
+        table, (chains, draws) = self.summary(), self._sampled.diverging.shape
+        facts = {
+            "Data": self._data.describe(),
+            "Draws": f"{chains} chains of {draws}, with {self.divergences} divergences",
+            "Priors": "; ".join(f"{name} ~ {prior}" for name, prior in table.pop("prior").items()),
+        }
+        table = table.rename(columns={"lower": "2.5%", "upper": "97.5%"}).round({"ess_bulk": 0})
+        title = f"Posterior of {type(self._coordinates.template).__name__} with {self.density!r}"
+        return Summary(title, facts, [table], texts(self._cautions))
+
+    def apply(self, function: Quantity) -> pd.Series | pd.DataFrame:
+        """A JAX function of the model at each draw: a Series, or a column for each value."""
+        values = np.asarray(_over_draws(function, self._coordinates, self.draws.to_numpy()))
+        table = pd.DataFrame(values, self.draws.index)
+        return table[0].rename(None) if values.shape[1] == 1 else table
+
+    def _paths(self, horizon: float | None, models: int, each: int, seed: int) -> pd.DataFrame:
+        vectors = self.draws.to_numpy()[np.linspace(0, len(self.draws) - 1, models).astype(int)]
+        return forecasts.paths(self._coordinates, vectors, self._data, horizon, each, seed)
+
+    def predictive(
+        self, horizon: float | None = None, paths: int = 1000, *, seed: int = 0
+    ) -> pd.DataFrame:
+        """Paths from the last observation, each from a draw of its own: one column per path."""
+        return self._paths(horizon, require_count("paths", paths, 100_000), 1, seed)
+
+    def forecast(
+        self,
+        horizon: float | None = None,
+        quantiles: Sequence[float] = forecasts.QUANTILES,
+        *,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The predictive mean and quantiles, laid out as in `Fit.forecast`."""
+        return forecasts.of_paths(
+            self._paths(horizon, 1000, forecasts.PATHS // 1000, seed), quantiles
+        )
+
+    def to_arviz(self) -> Any:
+        """ArviZ's `InferenceData`, with each transition's log-likelihood for `arviz.loo`."""
+        arviz, shape = extra("arviz", "arviz"), self._sampled.diverging.shape
+        data = family_of(self._coordinates.template).padded(self._data)
+        each = _pointwise(
+            likelihood_of(self.density, data), self._coordinates, self.draws.to_numpy()
+        )
+        return arviz.from_dict(
+            posterior={name: self._by_chain(name) for name in self.draws},
+            log_likelihood={"x": np.asarray(each)[:, : self._data.nobs].reshape(*shape, -1)},
+            sample_stats={"diverging": self._sampled.diverging},
+            observed_data={"x": self._data.values[1:]},
+            dims={"x": ["transition"]},
+        )
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page."""
+        from jaxdiff import plot
+
+        fan, names = forecasts.for_figure(self.forecast, self._data), list(self.draws.columns)
+        drawn = family_of(self._coordinates.template).figures(self._data, {}, fan)
+        for first, second in itertools.pairwise(names):
+            draw = functools.partial(plot.pairs, self.draws, first, second)
+            drawn.append(Figure(f"Draws of {first} and {second}.", draw))
+        for name in names:
+            drawn.append(
+                Figure(f"The chains of {name}.", functools.partial(plot.trace, self.draws, name))
+            )
+        verdict = " ".join(texts(self._cautions)) or "The chains agree, and no draw diverged."
+        write_page(path, "Posterior", verdict, [self._overview()], drawn, [])

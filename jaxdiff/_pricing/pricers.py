@@ -1,0 +1,110 @@
+"""The three ways to price, behind one interface."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxdiff._densities.exact import Exact
+from jaxdiff._densities.fokker_planck import FokkerPlanck
+from jaxdiff._errors import ModelError
+from jaxdiff._models.closed_forms import ClosedForms, closed_forms
+from jaxdiff._models.diffusion import Diffusion, domain, require_model
+from jaxdiff._models.jumps import has_jumps
+from jaxdiff._pricing import closed_form, on_grid
+from jaxdiff._pricing.monte_carlo import MonteCarlo
+from jaxdiff._shapes import Floats, Rows, Scalar, Steps
+
+PricingMethod = Exact | FokkerPlanck | MonteCarlo
+Priced: TypeAlias = Float[Array, "rows 2"]  # each price, and its Monte Carlo error
+
+
+class Pricer(eqx.Module):
+    @abc.abstractmethod
+    def bond(self, model: Diffusion, r0: Rows, maturity: Steps, t0: Steps) -> Priced: ...
+
+    @abc.abstractmethod
+    def option(self, model: Diffusion, sign: int, *terms: Steps) -> Priced:
+        """A call for the sign 1 and a put for −1, on r0, expiry, maturity, strike and t0."""
+
+
+def _certain(values: Rows) -> Priced:
+    return jnp.stack([values, jnp.zeros_like(values)], axis=-1)
+
+
+def _one_by_one(price: Callable[..., Floats], *terms: Steps) -> Floats:
+    return jax.lax.map(lambda row: price(*row), jnp.broadcast_arrays(*terms))
+
+
+def _off_boundary(model: Diffusion, r0: Floats) -> Floats:
+    return jnp.clip(r0, domain(model).lower + 1e-12, domain(model).upper - 1e-12)
+
+
+class _ByFormula(Pricer):
+    def bond(self, model: Diffusion, r0: Rows, maturity: Steps, t0: Steps) -> Priced:
+        return _certain(jnp.exp(closed_form.log_bond(model, r0, maturity, t0)))
+
+    def option(self, model: Diffusion, sign: int, *terms: Steps) -> Priced:
+        return _certain(closed_form.option(model, sign, *terms))
+
+
+class _OnGrid(Pricer):
+    cells: int = eqx.field(static=True)
+
+    def bond(self, model: Diffusion, r0: Rows, maturity: Steps, t0: Steps) -> Priced:
+        price = functools.partial(on_grid.bond, model, self.cells)
+        values = _one_by_one(price, _off_boundary(model, r0), maturity, t0)
+        return _certain(jnp.where(maturity == 0, 1.0, values))
+
+    def option(self, model: Diffusion, sign: int, *terms: Steps) -> Priced:
+        price = functools.partial(on_grid.option, model, self.cells, sign)
+        return _certain(_one_by_one(price, _off_boundary(model, terms[0]), *terms[1:]))
+
+
+class _BySimulation(Pricer):
+    method: MonteCarlo
+
+    def bond(self, model: Diffusion, r0: Rows, maturity: Steps, t0: Steps) -> Priced:
+        price = functools.partial(self.method._discounted, model, jnp.ones_like)
+        return _one_by_one(price, r0, maturity, t0)
+
+    def option(self, model: Diffusion, sign: int, *terms: Steps) -> Priced:
+        def price(
+            r0: Scalar, expiry: Scalar, maturity: Scalar, strike: Scalar, t0: Scalar
+        ) -> Floats:
+            def payoff(rates: Floats) -> Floats:
+                if closed_forms(model).log_bond:
+                    later = jnp.exp(
+                        closed_form.log_bond(model, rates, maturity - expiry, t0 + expiry)
+                    )
+                else:
+                    later = on_grid.bond_at_expiry(model, 256, r0, expiry, maturity, t0)(rates)
+                return jnp.maximum(sign * (later - strike), 0.0)
+
+            return self.method._discounted(model, payoff, r0, expiry, t0)
+
+        return _one_by_one(price, _off_boundary(model, terms[0]), *terms[1:])
+
+
+def pricer(
+    model: Diffusion, method: PricingMethod | None, has_formula: Callable[[ClosedForms], object]
+) -> Pricer:
+    """For the method that is asked for, or else the best on offer."""
+    require_model(model)
+    if method is None:
+        method = Exact() if has_formula(closed_forms(model)) else FokkerPlanck()
+    match method:
+        case Exact():
+            return _ByFormula()
+        case FokkerPlanck():
+            # Prices need more digits than densities, and one of them costs less. Jumps are dense.
+            return _OnGrid((3 if has_jumps(model) else 4) * method.nodes)
+        case MonteCarlo():
+            return _BySimulation(method)
+    raise ModelError(f"Price by Exact(), FokkerPlanck() or MonteCarlo(), not {method!r:.60}.")

@@ -1,0 +1,1 @@
+"""Prices as tables: from a fit or a yield curve, with checks and intervals."""

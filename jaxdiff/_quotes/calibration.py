@@ -1,0 +1,117 @@
+"""The market price of risk that best explains a yield curve."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+import optax
+import pandas as pd
+from jax import Array
+
+from jaxdiff._errors import FitWarning, ModelError
+from jaxdiff._estimators.estimator import require_optimizer
+from jaxdiff._models.checks import check_start
+from jaxdiff._models.diffusion import Diffusion, require_model
+from jaxdiff._models.zero_curve import checked_curve
+from jaxdiff._optimize.minimize import Objective, minimize, with_jacobian
+from jaxdiff._pricing.portfolios import bond_yield
+from jaxdiff._pricing.risk import risk_neutral
+from jaxdiff._report.summary import Summary
+from jaxdiff._tracing.compiled import compiled
+
+_UNIT = 1e-3  # the search stops within a millionth of this yield
+
+
+class _Misfit(Objective):
+    model: Diffusion
+    r0: Any
+    t0: Any
+    maturities: Any
+    yields: Any
+
+    def residuals(self, position: Array) -> Array:
+        pricing = risk_neutral(self.model, position[0])
+        return (bond_yield(pricing, self.r0, self.maturities, t0=self.t0) - self.yields) / _UNIT
+
+    def __call__(self, position: Array) -> Array:
+        return (self.residuals(position) ** 2).sum() / 2
+
+    def derivatives(self, position: Array) -> tuple[Array, Array, Array]:
+        residuals, slopes = with_jacobian(self.residuals, position)
+        return residuals @ residuals / 2, residuals @ slopes, slopes.T @ slopes
+
+
+@compiled
+def _solve(misfit: _Misfit, start: Any, optimizer: Any) -> tuple[Array, Array, Array]:
+    found = minimize(misfit, start, reach=(1.0,), optimizer=optimizer)
+    return (
+        found.position[0],
+        found.arrived,
+        misfit.yields + _UNIT * misfit.residuals(found.position),
+    )
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Calibration:
+    """The result of `calibrate_risk`.
+
+    Attributes:
+        price_of_risk: As `risk_neutral` takes it.
+        model: The risk-neutral model.
+        yields: The `observed` and the `fitted` ones, by maturity.
+    """
+
+    price_of_risk: float
+    model: Diffusion
+    yields: pd.DataFrame
+
+    def __repr__(self) -> str:
+        facts = {
+            "Price of risk": f"{self.price_of_risk:.6g}",
+            "Risk-neutral model": repr(self.model),
+        }
+        return repr(Summary("Calibration to a yield curve", facts, [self.yields], []))
+
+
+def warn_of_percent(*rates: float) -> None:
+    if large := [rate for rate in rates if abs(rate) > 0.5]:
+        warnings.warn(
+            f"A rate of {large[0]:g} means {large[0]:.0%} a year, so it looks like percent. Prices "
+            "need decimals: divide by 100, or read the file with --percent.",
+            FitWarning,
+            stacklevel=3,
+        )
+
+
+def calibrate_risk(
+    model: Diffusion,
+    r0: float,
+    maturities: Any,
+    yields: Any,
+    *,
+    t0: float = 0.0,
+    optimizer: optax.GradientTransformation | None = None,
+) -> Calibration:
+    """Find the market price of risk whose zero rates are closest to `yields`, in least squares.
+
+    Args:
+        model: As fitted to a history.
+        r0: The short rate on the day of the curve, which is the time `t0`.
+        maturities: In years, ascending.
+        yields: Continuously compounded, as decimals.
+        optimizer: Any optax optimiser, in place of the Gauss–Newton method.
+    """
+    require_model(model)
+    require_optimizer(optimizer)
+    check_start(model, r0)
+    maturities, yields = checked_curve(maturities, yields)
+    warn_of_percent(r0, *yields)
+    misfit = _Misfit(model, np.asarray(r0, float), np.asarray(t0, float), maturities, yields)
+    price, arrived, fitted = _solve(misfit, np.zeros(1), optimizer)
+    if not arrived:
+        raise ModelError("No price of risk brings the model near this curve. Check their units.")
+    table = pd.DataFrame(
+        {"observed": yields, "fitted": np.asarray(fitted)}, pd.Index(maturities, name="maturity")
+    )
+    return Calibration(float(price), risk_neutral(model, float(price)), table)

@@ -1,1 +1,0 @@
-"""The labelled layer: checked input in, pandas objects out."""

@@ -1,0 +1,216 @@
+"""Monte Carlo studies."""
+
+import concurrent.futures
+import dataclasses
+import math
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxdiff._data.dataset import checked_steps
+from jaxdiff._errors import FitWarning, ModelError, require_count, require_seed
+from jaxdiff._estimators.estimator import Estimator
+from jaxdiff._estimators.problem import Problem
+from jaxdiff._estimators.status import Status
+from jaxdiff._families.posing import family_of, pose
+from jaxdiff._inference.delta import Quantity, delta_method
+from jaxdiff._models import parameters
+from jaxdiff._models.checks import check_start, check_values
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._replication.checkpoint import Checkpoint, identity
+from jaxdiff._replication.chunks import Analysis, Experiment, Results
+from jaxdiff._replication.engine import MAX_REPLICATIONS, replicate
+from jaxdiff._report.summary import Summary
+from jaxdiff._simulation.simulate import Simulator
+
+_Z = 1.959963984540054
+
+
+def _statistics(valid: pd.DataFrame, name: str, truth: float) -> dict[str, float]:
+    values, count = valid[name], len(valid)
+    errors, root = values - truth, math.sqrt(count) or math.nan
+    sd, rmse = values.std(), math.sqrt((errors**2).mean())
+    coverage = (errors.abs() <= _Z * valid[f"{name}_se"]).where(errors.notna()).astype(float).mean()
+    rejection = (valid["j_pvalue"].dropna() < 0.05).mean()
+    return {
+        "true": truth,
+        "mean": values.mean(),
+        "bias": errors.mean(),
+        "sd": sd,
+        "rmse": rmse,
+        "coverage": coverage,
+        "j_rejection": rejection,
+        "valid": count,
+        "bias_mcse": sd / root,
+        "sd_mcse": ((values - values.mean()) ** 2).std() / (2 * sd * root) if sd else 0.0,
+        "rmse_mcse": (errors**2).std() / (2 * rmse * root) if rmse else 0.0,
+        "coverage_mcse": math.sqrt(coverage * (1 - coverage)) / root,
+        "j_rejection_mcse": math.sqrt(rejection * (1 - rejection)) / root,
+    }
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Study:
+    """The result of `study`.
+
+    Attributes:
+        estimates: Every replication, failed ones too, by (method, replication): each parameter,
+            its standard error (`kappa_se`), the J test (`j`, `j_pvalue`) and the `status`.
+        truth: The true value of each parameter; NaN where the true model has none of that name.
+    """
+
+    estimates: pd.DataFrame
+    truth: pd.Series
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def table(self) -> pd.DataFrame:
+        """Statistics of the valid fits by (method, parameter), with their Monte Carlo errors.
+
+        `coverage` is that of 95% Wald intervals, and `j_rejection` the J test's rate at 5%.
+        """
+        rows = {
+            (method, name): _statistics(fits[fits["status"] == "converged"], str(name), truth)
+            for method, fits in self.estimates.groupby("method", sort=False)
+            for name, truth in self.truth.items()
+        }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["method", "parameter"])
+
+    def _failures(self) -> list[str]:
+        notes = []
+        for method, statuses in self.estimates["status"].groupby("method", sort=False):
+            counts = statuses[statuses != "converged"].value_counts()
+            if counts.sum():
+                causes = ", ".join(f"{count} {status}" for status, count in counts.items())
+                notes.append(
+                    f"{counts.sum()} of the {statuses.size} fits by {method} failed ({causes}). "
+                    "The table leaves them out, and `estimates` keeps them."
+                )
+        return notes
+
+    def summary(self) -> Summary:
+        """The main columns of the table, and what failed."""
+        table = self.table().drop(
+            columns=["sd_mcse", "rmse_mcse", "coverage_mcse", "j_rejection_mcse"]
+        )
+        table.index = pd.Index([f"{method} {name}" for method, name in table.index])
+        count = self.estimates.index.get_level_values("replication").nunique()
+        title = f"Monte Carlo study with {count} replications"
+        return Summary(title, {}, [table.dropna(axis=1, how="all")], self._failures())
+
+
+def _frame(
+    problem: Problem, results: Results, k: int, derived: Mapping[str, Quantity]
+) -> pd.DataFrame:
+    from scipy.special import chdtrc
+
+    vectors, covariances = results[f"{k}.params"], results[f"{k}.covariance"]
+    names = problem.coordinates.names
+    values = {name: vectors[:, i] for i, name in enumerate(names)}
+    variances = {name: covariances[:, i, i] for i, name in enumerate(names)}
+    for name, function in derived.items():
+        each = jax.vmap(lambda v, c, f=function: delta_method(f, problem.coordinates, v, c))
+        values[name], variances[name] = (np.ravel(v) for v in jax.jit(each)(vectors, covariances))
+    frame = pd.DataFrame(values | {f"{k}_se": np.sqrt(np.abs(v)) for k, v in variances.items()})
+    frame["j"] = frame["j_pvalue"] = np.nan
+    if problem.spare_conditions:
+        frame["j"] = results[f"{k}.j"]
+        frame["j_pvalue"] = chdtrc(problem.spare_conditions, frame["j"])
+    frame["status"] = np.array([status.name for status in Status])[results[f"{k}.status"]]
+    return frame
+
+
+def _true_values(truth: Diffusion, problem: Problem, derived: Mapping[str, Quantity]) -> pd.Series:
+    known = parameters.values(truth)
+    values = {name: float(known.get(name, math.nan)) for name in problem.coordinates.names}
+    for name, function in derived.items():
+        if name in (*values, "j", "j_pvalue", "status"):
+            raise ModelError(f"The name {name!r} is taken. Choose another for the derived value.")
+        try:
+            if jax.eval_shape(lambda f=function: f(problem.coordinates.template)).shape:
+                raise TypeError("it returns an array")
+        except (TypeError, AttributeError) as error:
+            raise ModelError(
+                f"derived[{name!r}] must be a JAX function from the model to a number: {error}"
+            ) from error
+        try:
+            values[name] = float(function(truth))
+        except AttributeError:  # the wrong model has a parameter that the true one lacks
+            values[name] = math.nan
+    return pd.Series(values)
+
+
+def study(
+    truth: Diffusion,
+    methods: Mapping[str, Estimator] | Estimator,
+    *,
+    n: int,
+    dt: Any,
+    replications: int = 512,
+    seed: int = 0,
+    model: Diffusion | type[Diffusion] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    derived: Mapping[str, Quantity] | None = None,
+    executor: concurrent.futures.Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    x0: float | None = None,
+    scheme: str | None = None,
+    substeps: int | None = None,
+    chunk: int | None = None,
+) -> Study:
+    """Simulate a model many times, and apply several estimators to the same paths.
+
+    Args:
+        truth: The model that makes the data.
+        methods: The estimators, by name.
+        n: The number of steps in each path.
+        dt: Their length.
+        replications: The number of paths.
+        seed: With its number, this alone decides a replication.
+        model: What to fit, if not the true model's class.
+        fixed: Parameters to hold in the fits.
+        derived: Functions of the model to report as well, by name.
+        executor: Runs the chunks elsewhere, such as Dask's `client.get_executor()`.
+        checkpoint: A folder for finished chunks, from which the study resumes or grows.
+        x0: As in `simulate`, like `scheme` and `substeps`.
+        chunk: How many replications run at once. It changes the speed and the memory only.
+    """
+    simulator = Simulator.of(truth, n, checked_steps(dt), x0, 0.0, scheme, substeps)
+    check_values(truth)
+    check_start(truth, x0)
+    methods = {repr(methods): methods} if isinstance(methods, Estimator) else methods
+    if not isinstance(methods, Mapping) or not methods:
+        raise ModelError('methods must name one estimator or more, as {"MLE": jaxdiff.MLE()} does.')
+    fitted = parameters.neutral(truth) if model is None else model
+    problems = [pose(fitted, method, fixed) for method in methods.values()]
+    if model is None:
+        problems = [dataclasses.replace(problem, automatic=True) for problem in problems]
+    check_values(problems[0].coordinates.template, jointly=False)
+    true_values = _true_values(truth, problems[0], derived or {})
+    experiment = Experiment(simulator, list(map(Analysis, problems)), require_seed(seed))
+    replications = require_count("replications", replications, MAX_REPLICATIONS)
+
+    results = replicate(
+        experiment,
+        replications,
+        chunk=None if chunk is None else require_count("chunk", chunk, 10**5),
+        executor=executor,
+        checkpoint=None
+        if checkpoint is None
+        else Checkpoint(
+            checkpoint, identity(experiment, dict(methods), family_of(truth).fingerprint)
+        ),
+    )
+    frames = [_frame(problem, results, k, derived or {}) for k, problem in enumerate(problems)]
+    result = Study(
+        pd.concat(frames, keys=list(methods), names=["method", "replication"]), true_values
+    )
+    for note in result._failures():
+        warnings.warn(note, FitWarning, stacklevel=2)
+    return result
