@@ -92,7 +92,9 @@ def _structure(kind: _Kind) -> Structure:
 
 @functools.lru_cache(maxsize=256)
 def _has_polynomial_jumps(kind: _Kind, order: int) -> bool:
-    rates = kind.read(lambda model, x, t: jump_rates(model, x, t, order))
+    # One order at a time: a model may give its moments as one array, which has one degree.
+    orders = range(1, order + 1)
+    rates = kind.read(lambda model, x, t: [jump_rates(model, x, t, k)[-1] for k in orders])
     return all(rate.degree <= k for k, rate in enumerate(rates, 1))
 
 

@@ -13,7 +13,7 @@ from tests.support import MONTH, Wavy
 def test_the_moment_generator(row):
     name, parameters, x0, dt, moments = row
     got = jd.conditional_moments(getattr(jd, name)(*parameters), x0, dt)
-    np.testing.assert_allclose(got, moments, rtol=1e-9)
+    np.testing.assert_allclose(got, moments, rtol=1e-13)
 
 
 def cir_law(kappa, theta, sigma, x0, dt):
