@@ -7,31 +7,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdiff._densities import expansion_series
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion, domain, unit_diffusion, volatility
 from jaxdiff._models.structure import uses_time
 from jaxdiff._numerics import chebyshev
+from jaxdiff._shapes import Floats, Nodes, Scalar
 
 _START = -0.75  # where x0 lies in a transition's own table: derivatives are noisy at the ends
 
 
-def _narrowest(model: Diffusion, x: Array, dt: Array, t: Array) -> Array:
+def _narrowest(model: Diffusion, x: Floats, dt: Floats, t: Floats) -> Array:
     """The least width of a table: in a narrower one, high derivatives are rounding error."""
     states = domain(model)
     width = 2 * volatility(model, x, t) * jnp.sqrt(dt) / states.stretch(states.to_line(x))
     return jnp.minimum(width, 2.0) if states.bounded else width
 
 
-def _drifts_in_time(slope: Array, drift: Array, dt: Array, order: int) -> list[Array]:
+def _drifts_in_time(slope: Floats, drift: Floats, dt: Floats, order: int) -> list[Array]:
     """The Taylor coefficients m_i of Y's drift in time, at fixed y.
 
     The first axis of `slope` and `drift` holds Chebyshev nodes across the step.
     """
     count, z = slope.shape[0], chebyshev.nodes(slope.shape[-1])
 
-    def in_time(values: Array) -> Array:
+    def in_time(values: Floats) -> Array:
         return jnp.tensordot(chebyshev.differentiation(count), values, 1) * (2 / dt)[None, :, None]
 
     y_t = (z - _START)[None, None] * expansion_series.average(in_time(slope), 0, _START)
@@ -43,11 +45,11 @@ def _drifts_in_time(slope: Array, drift: Array, dt: Array, order: int) -> list[A
     return [_at_time(values, -1.0) for values in series]
 
 
-def _at_time(values: Array, position: float) -> Array:
+def _at_time(values: Floats, position: float) -> Array:
     return jnp.tensordot(chebyshev.interpolation(len(values), np.array([position]))[0], values, 1)
 
 
-def _distance(slope: Array, z: Array) -> Array:
+def _distance(slope: Floats, z: Floats) -> Array:
     """y − y₀ at z, for each row."""
     count = slope.shape[-1]
     secant = expansion_series.average(slope, 0, _START)
@@ -55,7 +57,7 @@ def _distance(slope: Array, z: Array) -> Array:
 
 
 def per_transition(
-    model: Diffusion, order: int, x: Array, x0: Array, dt: Array, t0: Array
+    model: Diffusion, order: int, x: Floats, x0: Floats, dt: Floats, t0: Floats
 ) -> tuple[Array, list[Array]]:
     """s and C₀, ..., C_order for each transition, from a table around that transition alone."""
     states, timed = domain(model), uses_time(model)
@@ -78,7 +80,7 @@ def per_transition(
         slope, drifts = _at_time(slopes, -1.0), _drifts_in_time(slopes, drift, dt, order)
         distance = _distance(_at_time(slopes, 1.0), z)
 
-        def closer(_: int, z: Array) -> Array:
+        def closer(_: int, z: Floats) -> Array:
             rate = jnp.sum(chebyshev.basis(z, count) * slope, axis=1)
             return z - (_distance(slope, z) - distance) / rate
 
@@ -98,14 +100,14 @@ class SharedTable(NamedTuple):
     They depend on the data alone, so a pass in the log form costs the same at any sample size.
     """
 
-    centre: Array
-    half: Array
-    n: Array
-    step: Array  # the longest one
-    constant: Array
-    at_ends: Array  # sums a function of x
-    squares: Array  # Σ s²/2τ, as a quadratic form in dy/dz
-    pairs: Array  # entry k sums τ^k times a function of (x0, x)
+    centre: Scalar
+    half: Scalar
+    n: Scalar
+    step: Scalar  # the longest one
+    constant: Scalar
+    at_ends: Nodes  # sums a function of x
+    squares: Float[Array, "nodes nodes"]  # Σ s²/2τ, as a quadratic form in dy/dz
+    pairs: Float[Array, "terms nodes nodes"]  # entry k sums τ^k times a function of (x0, x)
 
     @classmethod
     def of(cls, model: Diffusion, data: Transitions, order: int, nodes: int) -> "SharedTable":
@@ -145,7 +147,7 @@ class SharedTable(NamedTuple):
         slope, drift = self._coefficients(model)
         return slope[0], expansion_series.coefficients(slope, [drift], order, None)
 
-    def total(self, model: Diffusion, slope: Array, terms: list[Array]) -> Array:
+    def total(self, model: Diffusion, slope: Floats, terms: list[Array]) -> Array:
         """The log-likelihood in the log form, cut after the given terms."""
         log_sigma = jnp.log(self.half * domain(model).stretch(self.line) / slope)
         series = jnp.sum(self.pairs[: len(terms)] * jnp.stack(terms))
@@ -165,16 +167,19 @@ class SharedTable(NamedTuple):
         slope, terms = self.tabulate(model, order)
         series = jnp.sum(jnp.stack([self.step**k * term for k, term in enumerate(terms)]), axis=0)
         error = self.n * (chebyshev.tail(series) + chebyshev.tail(slope) / jnp.min(slope))
+        # The terms are averages, which hide a bend of the drift that falls between the nodes.
+        slope, drift = self._coefficients(model)
+        error += self.n * self.step * 2 * slope.size * chebyshev.tail(drift) / jnp.mean(slope)
         if order <= 2:
             return error
         # High derivatives magnify what the table cannot see, and leave no trace in their own tail.
-        slope, drift = map(chebyshev.without_tail, self._coefficients(model))
+        slope, drift = map(chebyshev.without_tail, (slope, drift))
         others = expansion_series.coefficients(slope, [drift], order, None)
         return error + jnp.abs(jnp.sum(self.pairs * (jnp.stack(terms) - jnp.stack(others))))
 
 
 def _polynomials(
-    model: Diffusion, rows: Transitions, centre: Array, half: Array, count: int
+    model: Diffusion, rows: Transitions, centre: Scalar, half: Scalar, count: int
 ) -> tuple[Array, Array]:
     start, end = ((domain(model).to_line(x) - centre) / half for x in (rows.x0, rows.x))
     return chebyshev.polynomials(start, count), chebyshev.polynomials(end, count)
