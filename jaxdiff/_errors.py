@@ -2,7 +2,7 @@
 
 import importlib
 import numbers
-from typing import Any
+import types
 
 
 class DataError(ValueError):
@@ -17,22 +17,22 @@ class FitWarning(UserWarning):
     """A result came back, but it failed or needs care."""
 
 
-def require_choice(name: str, value: Any, *choices: str) -> None:
+def require_choice(name: str, value: object, *choices: str) -> None:
     if value not in choices:
         raise ModelError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
-def require_count(name: str, value: Any, most: int, least: int = 1) -> int:
+def require_count(name: str, value: object, most: int, least: int = 1) -> int:
     if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         raise ModelError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
     return int(value)
 
 
-def require_seed(seed: Any) -> int:
+def require_seed(seed: object) -> int:
     return require_count("seed", seed, 2**63 - 1, least=0)
 
 
-def extra(module: str, name: str) -> Any:
+def extra(module: str, name: str) -> types.ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:
         return importlib.import_module(module)

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 from numpyro import diagnostics
 from numpyro.distributions import Distribution
 from numpyro.infer.hmc import hmc
@@ -18,7 +17,7 @@ from jaxdiff._bayes.target import Potential
 from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._optimize.minimize import minimize
-from jaxdiff._shapes import Count, Flag, Vector
+from jaxdiff._shapes import Count, Flag, Matrix, Vector
 from jaxdiff._tracing.compiled import compiled
 
 WARMUP = 300
@@ -29,13 +28,13 @@ class _Target(NamedTuple):
     """The potential around its mode, in units of the curvature there."""
 
     potential: Potential
-    mode: Array
-    frame: Array
+    mode: Vector
+    frame: Matrix
 
-    def position(self, z: Array) -> Array:
+    def position(self, z: Vector) -> Vector:
         return self.mode + self.frame @ z
 
-    def start(self, key: Array, z: Array) -> tuple[Any, Callable[[Any], Any]]:
+    def start(self, key: PRNGKeyArray, z: Vector) -> tuple[Any, Callable[[Any], Any]]:
         begin, advance = hmc(lambda z: self.potential(self.position(z)), algo="NUTS")
         # A few hundred draws would estimate the mass matrix worse than the curvature does.
         settings = {"adapt_mass_matrix": False, "target_accept_prob": 0.93, "step_size": 0.3}
@@ -58,7 +57,7 @@ def _begin(
     frame = point.directions / jnp.outer(point.scale, jnp.sqrt(jnp.abs(point.curvatures)))
     target = _Target(potential, point.position, frame)
 
-    def start(key: Array) -> Any:
+    def start(key: PRNGKeyArray) -> Any:
         return target.start(key, jax.random.uniform(key, origin.shape, minval=-1, maxval=1))[0]
 
     return target, jax.vmap(start)(jax.random.split(jax.random.PRNGKey(seed), chains))

@@ -1,13 +1,13 @@
 """The posterior density, in the sampler's coordinates."""
 
 import jax.numpy as jnp
-from jax import Array
 from numpyro.distributions import Distribution
 
 from jaxdiff._bayes.chart import Chart
 from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._optimize.minimize import Objective
+from jaxdiff._shapes import Scalar, Vector
 
 
 class Potential(Objective):
@@ -18,7 +18,7 @@ class Potential(Objective):
     priors: list[Distribution]
     chart: Chart
 
-    def __call__(self, position: Array) -> Array:
+    def __call__(self, position: Vector) -> Scalar:
         vector, jacobian = self.chart(position)
         prior = sum(each.log_prob(v) for each, v in zip(self.priors, vector, strict=True))
         total = self.likelihood.total(self.coordinates.from_vector(vector)) + prior + jacobian

@@ -1,7 +1,7 @@
 """Checked data: observations, with the labels that messages and summaries need."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,9 @@ from jaxdiff._data.calendar import spacing
 from jaxdiff._data.observations import Observations, as_numbers, dates_of
 from jaxdiff._errors import DataError
 from jaxdiff._numerics.interval import Interval
+from jaxdiff._shapes import Numbers
+
+SeriesLike: TypeAlias = pd.Series | pd.DataFrame | Observations | Numbers
 
 
 def show_date(date: np.datetime64) -> str:
@@ -48,7 +51,7 @@ class Dataset:
     def span(self) -> float:
         return float(np.sum(np.broadcast_to(self.observations.dt, self.nobs)))
 
-    def series(self) -> Any:
+    def series(self) -> "pd.Series | Observations":
         """The data as `dataset` takes it."""
         return (
             pd.Series(self.values, self.labels, name=self.name) if self.dated else self.observations
@@ -110,7 +113,7 @@ def in_date_order(
     return rows[np.append(True, ~repeated)]
 
 
-def checked_steps(dt: Any, name: str = "dt") -> np.ndarray:
+def checked_steps(dt: Numbers, name: str = "dt") -> np.ndarray:
     steps = as_numbers(dt, "steps dt")
     for i in np.flatnonzero(~(np.isfinite(steps) & (steps > 0)))[:1]:
         where = f" at index {i}" if steps.ndim else ""
@@ -121,7 +124,7 @@ def checked_steps(dt: Any, name: str = "dt") -> np.ndarray:
     return steps
 
 
-def _dated(values: np.ndarray, dates: np.ndarray, dt: Any) -> Dataset:
+def _dated(values: np.ndarray, dates: np.ndarray, dt: Numbers | None) -> Dataset:
     rows = in_date_order(values, dates)
     if rows.size < 2:
         raise DataError("The data has one date only. A fit needs a series.")
@@ -147,7 +150,7 @@ def _undated(whole: Observations) -> Dataset:
     return Dataset(whole, rows, float(steps.mean()))
 
 
-def dataset(data: Any, dt: Any = None) -> Dataset:
+def dataset(data: Any, dt: Numbers | None = None) -> Dataset:
     """Check a Series, an array or `Observations`. A missing value lengthens its step."""
     if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
         raise DataError(

@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdiff._data.calendar import spacing
 from jaxdiff._errors import DataError
 from jaxdiff._laws.transitions import Transitions
+from jaxdiff._shapes import Numbers, Steps
 from jaxdiff._tracing.precision import is_traced, require_x64
 
 
@@ -53,50 +55,57 @@ class Observations(eqx.Module):
             with `dt` alone starting at 0.
     """
 
-    values: Array
-    dt: Array
-    times: Array
+    values: Float[Array, " dates"]
+    dt: Steps
+    times: Float[Array, " dates"]
 
-    def __init__(self, values: Any, dt: Any = None, *, times: Any = None) -> None:
+    def __init__(
+        self, values: Any, dt: Numbers | None = None, *, times: Numbers | None = None
+    ) -> None:
         require_x64()
-        index: Any = getattr(values, "index", None)
-        if times is None and getattr(index, "name", None) == "time" and dates_of(values) is None:
-            times = as_numbers(index, "times")
-            if dt is not None and np.ndim(dt) == 0 and times.size > 1:  # a gap stays a gap
-                times, dt = times * (dt / np.diff(times).min()), None
-        dates, values = dates_of(values), as_numbers(values, "values")
-        if values.ndim != 1:
-            raise DataError(
-                f"The data must be one series, but has the shape {values.shape}. Pick one column, "
-                "or use jax.vmap over the series."
-            )
-        if values.size < 2:
-            raise DataError(f"A transition needs 2 observations, and the data has {values.size}.")
-        if dt is None and times is None:
-            if dates is None:
-                raise DataError(
-                    "The data has no dates, so give the time between observations, in years: "
-                    "dt=1/12 (--dt 1/12) for monthly data, for example."
-                )
-            found = spacing(dates)
-            dt, times = found.step * found.periods, found.times
+        self.values, self.dt, self.times = _timed(values, dt, times)
 
-        if times is not None:
-            times = as_numbers(times, "times")
-            if times.shape != values.shape:
-                raise DataError(f"There are {values.size} values, but {times.size} times.")
-        dt = times[1:] - times[:-1] if dt is None else as_numbers(dt, "steps dt")
-        if dt.shape not in ((), (values.size - 1,)):
+
+def _timed(values: Any, dt: Any, times: Any) -> tuple[Any, Any, Any]:
+    """The values, steps and times, in NumPy unless they are traced."""
+    index: Any = getattr(values, "index", None)
+    if times is None and getattr(index, "name", None) == "time" and dates_of(values) is None:
+        times = as_numbers(index, "times")
+        if dt is not None and np.ndim(dt) == 0 and times.size > 1:  # a gap stays a gap
+            times, dt = times * (dt / np.diff(times).min()), None
+    dates, values = dates_of(values), as_numbers(values, "values")
+    if values.ndim != 1:
+        raise DataError(
+            f"The data must be one series, but has the shape {values.shape}. Pick one column, "
+            "or use jax.vmap over the series."
+        )
+    if values.size < 2:
+        raise DataError(f"A transition needs 2 observations, and the data has {values.size}.")
+    if dt is None and times is None:
+        if dates is None:
             raise DataError(
-                f"dt must be one number, or one for each of the {values.size - 1} steps, "
-                f"but has the shape {dt.shape}."
+                "The data has no dates, so give the time between observations, in years: "
+                "dt=1/12 (--dt 1/12) for monthly data, for example."
             )
-        if dt.ndim and not is_traced(dt) and np.allclose(dt, dt[0], rtol=1e-9, atol=0):
-            dt = np.asarray(dt[0])  # equal steps open the fast routes
-        if times is None:
-            xp = jnp if is_traced(dt) else np
-            times = xp.append(0.0, xp.cumsum(dt)) if dt.ndim else dt * np.arange(values.size)
-        self.values, self.dt, self.times = values, dt, times
+        found = spacing(dates)
+        dt, times = found.step * found.periods, found.times
+
+    if times is not None:
+        times = as_numbers(times, "times")
+        if times.shape != values.shape:
+            raise DataError(f"There are {values.size} values, but {times.size} times.")
+    dt = times[1:] - times[:-1] if dt is None else as_numbers(dt, "steps dt")
+    if dt.shape not in ((), (values.size - 1,)):
+        raise DataError(
+            f"dt must be one number, or one for each of the {values.size - 1} steps, "
+            f"but has the shape {dt.shape}."
+        )
+    if dt.ndim and not is_traced(dt) and np.allclose(dt, dt[0], rtol=1e-9, atol=0):
+        dt = np.asarray(dt[0])  # equal steps open the fast routes
+    if times is None:
+        xp = jnp if is_traced(dt) else np
+        times = xp.append(0.0, xp.cumsum(dt)) if dt.ndim else dt * np.arange(values.size)
+    return values, dt, times
 
 
 def as_transitions(observations: Observations, length: int | None = None) -> Transitions:

@@ -1,6 +1,5 @@
 """The transition law in closed form."""
 
-from jax import Array
 from jaxtyping import PyTree
 
 from jaxdiff._densities.density import Density, Shortcut
@@ -8,7 +7,7 @@ from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.closed_forms import exact_law
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.structure import uses_time
-from jaxdiff._shapes import Scalar
+from jaxdiff._shapes import Rows, Scalar, Steps, Tails
 
 
 class _Sums(Shortcut):
@@ -21,10 +20,10 @@ class _Sums(Shortcut):
 class Exact(Density):
     """The model's own transition law, where it has one in closed form."""
 
-    def log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def log_density(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
         return exact_law(model, dt, t0).log_density(x, x0)
 
-    def tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def tails(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Tails:
         return exact_law(model, dt, t0).tails(x, x0)
 
     def _summarize(self, model: Diffusion, data: Transitions) -> Shortcut | None:

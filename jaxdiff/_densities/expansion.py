@@ -14,7 +14,7 @@ from jaxdiff._laws.autoregression import normal_log_density
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion, volatility
 from jaxdiff._models.structure import uses_time
-from jaxdiff._shapes import Flag, Scalar
+from jaxdiff._shapes import Flag, Floats, Rows, Scalar, Steps, Tails
 from jaxdiff._tracing.batching import each_transition
 
 MAX_ORDER = 6  # beyond this, rounding error in the high derivatives outweighs the gain
@@ -23,7 +23,7 @@ _TABLE_TOLERANCE = 0.01
 _BLOCK = 4096
 
 
-def _log_of_series(terms: list[Array], dt: Array) -> Array:
+def _log_of_series(terms: list[Array], dt: Steps) -> Rows:
     """Expand exp(Σ τ^k C_k) over k ≥ 1 in τ, cut it at the same order, and take the logarithm."""
     series = [jnp.ones_like(terms[0])]
     for n in range(1, len(terms)):
@@ -78,7 +78,7 @@ class Expansion(Density):
         return f"Expansion({self.order}{form}{'' if self.nodes == 32 else f', nodes={self.nodes}'})"
 
     def _with_last_term(
-        self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array
+        self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps
     ) -> tuple[Array, Array]:
         distance, terms = per_transition(model, self.order, x, x0, dt, t0)
         value = normal_log_density(distance, jnp.zeros(()), dt)
@@ -89,18 +89,18 @@ class Expansion(Density):
             value += sum(dt**k * term for k, term in enumerate(terms))
         return value, dt**self.order * terms[-1] * (self.order > 1)
 
-    def log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def log_density(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
         return self._with_last_term(model, x, x0, dt, t0)[0]
 
-    def _from_one_state(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def _from_one_state(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
         value, last = self._with_last_term(model, x, x0, dt, t0)
         # Close to a boundary the series diverges, and would outweigh the whole density.
         return jnp.where(last < 3, value, -jnp.inf)
 
-    def tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def tails(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Tails:
         """The density's integral on each side of x, normalised, since its mass is not quite 1."""
 
-        def one(x: Array, *start: Array) -> Array:
+        def one(x: Floats, *start: Array) -> Array:
             masses = integrated_tails(
                 model, lambda v: self._from_one_state(model, v, *start), x, *start
             )

@@ -17,16 +17,17 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxdiff._numerics import chebyshev
 
 
-def differentiate(values: Array) -> Array:
+def differentiate(values: Float[Array, "*batch nodes"]) -> Array:
     """d/dz along the last axis."""
     return values @ chebyshev.differentiation(values.shape[-1]).T
 
 
-def average(values: Array, power: int, anchor: float | None) -> Array:
+def average(values: Float[Array, "*batch nodes"], power: int, anchor: float | None) -> Array:
     """∫₀¹ u^power f du along the segment from the anchor to each node."""
     count = values.shape[-1]
     matrix = chebyshev.segment_average(count, power, anchor)
@@ -36,7 +37,7 @@ def average(values: Array, power: int, anchor: float | None) -> Array:
 
 
 def coefficients(
-    slope: Array, drifts: Sequence[Array], order: int, anchor: float | None
+    slope: Float[Array, "*batch nodes"], drifts: Sequence[Array], order: int, anchor: float | None
 ) -> list[Array]:
     """C₀, ..., C_order at the nodes, given dy/dz and the m_i there (those left out are 0).
 

@@ -20,13 +20,14 @@ from jaxdiff._models.confined import confined
 from jaxdiff._models.diffusion import Diffusion, domain, volatility
 from jaxdiff._models.jumps import has_jumps
 from jaxdiff._models.structure import uses_time
+from jaxdiff._shapes import Floats, Rows, Tails
 from jaxdiff._tracing.batching import each_transition
 
 MAX_NODES = 4096
 _NODES = 192
 
 
-def _onto_grid(law: GridLaw, x: Array) -> Array:
+def _onto_grid(law: GridLaw, x: Floats) -> Array:
     low, high = domain(law.model).from_line(law.nodes[np.array([0, -1])])
     return jnp.clip(x, low, high)
 
@@ -55,10 +56,10 @@ class FokkerPlanck(Density):
                 "A model with jumps that depends on time has no likelihood. Use GMM()."
             )
 
-    def _each(self, model: Diffusion, tail: bool, *arguments: Array) -> Array:
+    def _each(self, model: Diffusion, tail: bool, *arguments: Floats) -> Array:
         route = stepped_in_time if uses_time(model) else on_own_grid
 
-        def one(x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+        def one(x: Floats, x0: Floats, dt: Floats, t0: Floats) -> Array:
             # Past the end there is no mass. A start past it has no law at all, and stays NaN.
             lost = jnp.isnan(volatility(model, jnp.stack([x, x0]), jnp.stack([t0 + dt, t0])))
             reached = ~lost[0] | lost[1]
@@ -70,11 +71,11 @@ class FokkerPlanck(Density):
         return each_transition(one, *arguments)
 
     def _shared(
-        self, read: Callable[..., Array], model: Diffusion, x: Array, x0: Array, dt: Array
+        self, read: Callable[..., Array], model: Diffusion, x: Floats, x0: Floats, dt: Floats
     ) -> Array:
         """`read(law, x, x0, dt)`, with one grid for each step length."""
 
-        def on_one_grid(x: Array, x0: Array, dt: Array) -> Array:
+        def on_one_grid(x: Floats, x0: Floats, dt: Floats) -> Array:
             x, x0 = jnp.broadcast_arrays(x, x0)
             around = jnp.min(x0), jnp.max(x0), dt, jnp.zeros(())
             process = confined(model, *around)
@@ -87,30 +88,32 @@ class FokkerPlanck(Density):
         rows = jnp.broadcast_arrays(x, x0, dt)
         return jax.lax.map(lambda row: on_one_grid(row[0][None], row[1][None], row[2])[0], rows)
 
-    def log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def log_density(self, model: Diffusion, x: Floats, x0: Floats, dt: Floats, t0: Floats) -> Rows:
         if not has_jumps(model):
             return self._each(model, False, x, x0, dt, t0)
         return self._from_one_state(model, x, x0, dt, t0)
 
-    def _from_one_state(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def _from_one_state(
+        self, model: Diffusion, x: Floats, x0: Floats, dt: Floats, t0: Floats
+    ) -> Rows:
         if uses_time(model):
             return self._each(model, False, x, x0, dt, t0)
 
-        def read(law: GridLaw, x: Array, x0: Array, dt: Array) -> Array:
+        def read(law: GridLaw, x: Floats, x0: Floats, dt: Floats) -> Array:
             near = _onto_grid(law, x)
             return jnp.where(x == near, law.log_density(near, x0), -jnp.inf)
 
         return self._shared(read, model, x, x0, dt)
 
-    def tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def tails(self, model: Diffusion, x: Floats, x0: Floats, dt: Floats, t0: Floats) -> Tails:
         if not has_jumps(model):
             beyond = jnp.minimum(jnp.exp(self._each(model, True, x, x0, dt, t0)), 1.0)
             pair = jnp.stack([beyond, 1 - beyond], axis=-1)
             return jnp.where((x >= x0)[:, None], pair[:, ::-1], pair)
 
-        def read(law: GridLaw, x: Array, x0: Array, dt: Array) -> Array:
-            def without_jumps(x: Array, x0: Array) -> Array:
-                def log_density(points: Array) -> Array:
+        def read(law: GridLaw, x: Floats, x0: Floats, dt: Floats) -> Array:
+            def without_jumps(x: Floats, x0: Floats) -> Array:
+                def log_density(points: Floats) -> Array:
                     near = _onto_grid(law, points)
                     value = law.log_without_jumps(near, jnp.broadcast_to(x0, near.shape))
                     return jnp.where(points == near, value, -jnp.inf)

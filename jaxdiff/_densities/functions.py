@@ -1,7 +1,5 @@
 """The public log-densities and likelihoods."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
@@ -13,12 +11,13 @@ from jaxdiff._densities.stationary import log_stationary
 from jaxdiff._models.broadcast import broadcast
 from jaxdiff._models.closed_forms import is_valid
 from jaxdiff._models.diffusion import Diffusion, domain, require_model
+from jaxdiff._shapes import Floats, Numbers, Rows
 from jaxdiff._tracing.precision import as_float
 
 
 @eqx.filter_jit
-def _log_density(density: Density, model: Diffusion, *arguments: Array) -> Array:
-    def flat(model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+def _log_density(density: Density, model: Diffusion, *arguments: Floats) -> Floats:
+    def flat(model: Diffusion, x: Floats, x0: Floats, dt: Floats, t0: Floats) -> Array:
         states = domain(model)
         possible = states.contains(x) & states.contains(x0) & (dt > 0) & is_valid(model)
         step = jnp.where(dt > 0, dt, 1.0)
@@ -29,8 +28,14 @@ def _log_density(density: Density, model: Diffusion, *arguments: Array) -> Array
 
 
 def log_density(
-    model: Diffusion, x: Any, x0: Any, dt: Any, *, t0: Any = 0.0, density: Density | None = None
-) -> Array:
+    model: Diffusion,
+    x: Numbers,
+    x0: Numbers,
+    dt: Numbers,
+    *,
+    t0: Numbers = 0.0,
+    density: Density | None = None,
+) -> Floats:
     """The log-density of moving from `x0` at time `t0` to `x` at time `t0 + dt`.
 
     It is −inf outside the model's domain, and for parameters outside their bounds. The default
@@ -41,7 +46,7 @@ def log_density(
 
 
 @eqx.filter_jit
-def _log_likelihood(density: Density, model: Diffusion, observations: Observations) -> Array:
+def _log_likelihood(density: Density, model: Diffusion, observations: Observations) -> Floats:
     def one(model: Diffusion, _: Array) -> Array:
         likelihood = likelihood_of(density, as_transitions(observations))
         return likelihood.near(model).checked_total(model)[None]
@@ -51,7 +56,7 @@ def _log_likelihood(density: Density, model: Diffusion, observations: Observatio
 
 def log_likelihood(
     model: Diffusion, observations: Observations, *, density: Density | None = None
-) -> Array:
+) -> Floats:
     """The sum of the transitions' log-densities: the likelihood given the first observation.
 
     It is NaN, rather than wrong, when the density's `nodes` are too few for the data's range.
@@ -60,10 +65,10 @@ def log_likelihood(
 
 
 @eqx.filter_jit
-def _tails(density: Density, model: Diffusion, *arguments: Array) -> Array:
+def _tails(density: Density, model: Diffusion, *arguments: Floats) -> Floats:
     """P(X ≤ x) and P(X > x) for the arguments x, x0, dt and t0, on a new last axis."""
 
-    def flat(model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def flat(model: Diffusion, x: Floats, x0: Floats, dt: Floats, t0: Floats) -> Array:
         states = domain(model)
         inside = density.tails(model, states.sanitize(x), states.sanitize(x0), dt, t0)
         outside = jnp.stack([x >= states.upper, x <= states.lower], axis=-1)
@@ -75,8 +80,14 @@ def _tails(density: Density, model: Diffusion, *arguments: Array) -> Array:
 
 
 def cdf(
-    model: Diffusion, x: Any, x0: Any, dt: Any, *, t0: Any = 0.0, density: Density | None = None
-) -> Array:
+    model: Diffusion,
+    x: Numbers,
+    x0: Numbers,
+    dt: Numbers,
+    *,
+    t0: Numbers = 0.0,
+    density: Density | None = None,
+) -> Floats:
     """The probability of being at or below `x` after `dt`, from `x0` at time `t0`.
 
     It is NaN for a start outside the domain, and for parameters outside their bounds.
@@ -85,8 +96,8 @@ def cdf(
 
 
 @eqx.filter_jit
-def _stationary_log_density(model: Diffusion, x: Array) -> Array:
-    def flat(model: Diffusion, x: Array) -> Array:
+def _stationary_log_density(model: Diffusion, x: Rows) -> Floats:
+    def flat(model: Diffusion, x: Floats) -> Array:
         states = domain(model)
         value = log_stationary(model, states.sanitize(x))
         value = jnp.where(states.contains(x) & is_valid(model), value, -jnp.inf)
@@ -95,7 +106,7 @@ def _stationary_log_density(model: Diffusion, x: Array) -> Array:
     return broadcast(flat, model, x)
 
 
-def stationary_log_density(model: Diffusion, x: Any) -> Array:
+def stationary_log_density(model: Diffusion, x: Numbers) -> Floats:
     """The log-density of the law that the process settles into.
 
     It is NaN where the parameters allow no stationary law, as for `GeometricBrownian`. A model

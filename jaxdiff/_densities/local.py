@@ -9,6 +9,7 @@ from jaxdiff._densities.density import Density
 from jaxdiff._laws.autoregression import normal_log_density, normal_tails
 from jaxdiff._models.diffusion import Diffusion, derivatives_of, drift, volatility, with_slope
 from jaxdiff._numerics.special import exprel
+from jaxdiff._shapes import Rows, Steps, Tails
 
 
 class NormalDensity(Density):
@@ -16,15 +17,15 @@ class NormalDensity(Density):
 
     @abc.abstractmethod
     def _mean_and_variance(
-        self, model: Diffusion, x0: Array, dt: Array, t0: Array
+        self, model: Diffusion, x0: Rows, dt: Steps, t0: Steps
     ) -> tuple[Array, Array]: ...
 
-    def log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def log_density(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
         mean, variance = self._mean_and_variance(model, x0, dt, t0)
         value = normal_log_density(x, mean, jnp.where(variance <= 0, 1.0, variance))
         return jnp.where(variance <= 0, -jnp.inf, value)
 
-    def tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def tails(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Tails:
         return normal_tails(x, *self._mean_and_variance(model, x0, dt, t0))
 
 
@@ -32,7 +33,7 @@ class Euler(NormalDensity):
     """Gaussian, with the drift and diffusion frozen at x0. Its bias is of the order of the step."""
 
     def _mean_and_variance(
-        self, model: Diffusion, x0: Array, dt: Array, t0: Array
+        self, model: Diffusion, x0: Rows, dt: Steps, t0: Steps
     ) -> tuple[Array, Array]:
         return x0 + drift(model, x0, t0) * dt, volatility(model, x0, t0) ** 2 * dt
 
@@ -41,7 +42,7 @@ class ShojiOzaki(NormalDensity):
     """Local linearisation of the drift, with the diffusion frozen at x0. Exact for `Vasicek`."""
 
     def _mean_and_variance(
-        self, model: Diffusion, x0: Array, dt: Array, t0: Array
+        self, model: Diffusion, x0: Rows, dt: Steps, t0: Steps
     ) -> tuple[Array, Array]:
         mu, mu_x, mu_xx, mu_t = derivatives_of(lambda x, t: drift(model, x, t), x0, t0)
         variance = volatility(model, x0, t0) ** 2
@@ -53,7 +54,7 @@ class Kessler(NormalDensity):
     """Gaussian, with the first two raw moments expanded to the second order in the step."""
 
     def _mean_and_variance(
-        self, model: Diffusion, x0: Array, dt: Array, t0: Array
+        self, model: Diffusion, x0: Rows, dt: Steps, t0: Steps
     ) -> tuple[Array, Array]:
         mu, mu_x, mu_xx, mu_t = derivatives_of(lambda x, t: drift(model, x, t), x0, t0)
         v, v_x, v_xx, v_t = derivatives_of(lambda x, t: volatility(model, x, t) ** 2, x0, t0)
@@ -65,7 +66,7 @@ class Kessler(NormalDensity):
 class Elerian(Density):
     """The law of one Milstein step, x0 + μ·dt + σW + σσₓ(W² − dt)/2. It is bounded on one side."""
 
-    def _roots(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> tuple:
+    def _roots(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> tuple:
         """The two standard normal draws that lead to x, |dx/dZ| there, and if there are any."""
         sigma, sigma_x = with_slope(lambda x: volatility(model, x, t0), x0)
         scale, bend = sigma * jnp.sqrt(dt), sigma_x * jnp.sqrt(dt)
@@ -75,12 +76,12 @@ class Elerian(Density):
         root = jnp.sqrt(jnp.where(reached, 1 + 2 * bend * target, 1.0))
         return 2 * target / (1 + root), -(1 + root) / bend, scale * root, reached
 
-    def log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def log_density(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
         near, far, slope, reached = self._roots(model, x, x0, dt, t0)
         value = normal_log_density(near, jnp.zeros(()), jnp.ones(())) - jnp.log(slope)
         return jnp.where(reached, value + jnp.log1p(jnp.exp((near**2 - far**2) / 2)), -jnp.inf)
 
-    def tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def tails(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Tails:
         near, far, _, reached = self._roots(model, x, x0, dt, t0)
         standard = jnp.zeros(()), jnp.ones(())
         outside = normal_tails(-jnp.abs(far), *standard)[:, :1] * jnp.sign(far)[:, None]

@@ -10,6 +10,7 @@ from jaxdiff._laws.autoregression import normal_log_density, normal_tails
 from jaxdiff._models.diffusion import Diffusion, domain
 from jaxdiff._models.structure import uses_time
 from jaxdiff._moments.conditional import mean_and_variance
+from jaxdiff._shapes import Rows, Steps, Tails
 
 
 class _Matched(Density):
@@ -24,7 +25,7 @@ class Gaussian(_Matched, NormalDensity):
     """Gaussian with the model's conditional mean and variance: a consistent quasi-likelihood."""
 
     def _mean_and_variance(
-        self, model: Diffusion, x0: Array, dt: Array, t0: Array
+        self, model: Diffusion, x0: Rows, dt: Steps, t0: Steps
     ) -> tuple[Array, Array]:
         return mean_and_variance(model, x0, dt, t0)
 
@@ -39,13 +40,13 @@ class Lognormal(_Matched):
                 "Gaussian()."
             )
 
-    def _of_log(self, model: Diffusion, x0: Array, dt: Array, t0: Array) -> tuple[Array, Array]:
+    def _of_log(self, model: Diffusion, x0: Rows, dt: Steps, t0: Steps) -> tuple[Array, Array]:
         mean, variance = mean_and_variance(model, x0, dt, t0)
         spread = jnp.log1p(variance / mean**2)
         return jnp.log(mean) - spread / 2, spread
 
-    def log_density(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def log_density(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
         return normal_log_density(jnp.log(x), *self._of_log(model, x0, dt, t0)) - jnp.log(x)
 
-    def tails(self, model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array) -> Array:
+    def tails(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Tails:
         return normal_tails(jnp.log(x), *self._of_log(model, x0, dt, t0))

@@ -10,10 +10,11 @@ from jaxdiff._grid.grid import Cells
 from jaxdiff._models.confined import confined
 from jaxdiff._models.diffusion import Diffusion, domain, volatility
 from jaxdiff._numerics.quadrature import gauss_legendre
+from jaxdiff._shapes import Scalar
 
 
 def next_values(
-    model: Diffusion, density: Density, x0: Array, dt: Array, t0: Array, cells: int, points: int
+    model: Diffusion, density: Density, x0: Scalar, dt: Scalar, t0: Scalar, cells: int, points: int
 ) -> tuple[Array, Array]:
     """From one state, in ascending order. The first and last point hold what lies past the grid."""
     process = confined(model, x0, x0, dt, t0)

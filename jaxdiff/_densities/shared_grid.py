@@ -14,7 +14,7 @@ from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.confined import confined
 from jaxdiff._models.diffusion import Diffusion, domain, volatility
 from jaxdiff._models.jumps import all_jump_rates, has_jumps
-from jaxdiff._shapes import Flag
+from jaxdiff._shapes import Flag, Nodes
 from jaxdiff._tracing.precision import frozen
 
 _BLOCK = 2048
@@ -24,7 +24,7 @@ _DEEPEST = 14.0  # in logarithms of the gap to an end that moves: closer in, sta
 class OnOneGrid(Shortcut):
     """One grid for a whole sample."""
 
-    nodes: Array
+    nodes: Nodes
     ends: Array  # of the sample, in the coordinate of the nodes
 
     @classmethod

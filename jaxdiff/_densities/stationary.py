@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PRNGKeyArray
 
 from jaxdiff._densities.fokker_planck import FokkerPlanck
 from jaxdiff._errors import ModelError
@@ -19,6 +20,7 @@ from jaxdiff._models.diffusion import Diffusion, domain, drift, volatility
 from jaxdiff._models.jumps import has_jumps
 from jaxdiff._models.structure import may_end, uses_time
 from jaxdiff._numerics.quadrature import gauss_legendre
+from jaxdiff._shapes import Floats, Nodes, Rows, Scalar
 from jaxdiff._tracing.precision import frozen
 
 _CELLS = 256  # on each side of the mode
@@ -34,7 +36,7 @@ def closed_form(model: Diffusion) -> Law | None:
     return exact_law(model, 200 / jnp.asarray(speed(base)), jnp.zeros(())) if speed else None
 
 
-def _probes(model: Diffusion) -> Array:
+def _probes(model: Diffusion) -> Nodes:
     """Points of the unbounded coordinate, at every scale."""
     probes = np.linspace(-30, 30, 1200)
     return jnp.where(domain(model).bounded, probes, 1e-6 * np.sinh(probes))
@@ -74,9 +76,9 @@ def _mode(model: Diffusion) -> tuple[Array, Array]:
 class SpeedMeasure(NamedTuple):
     """The normalised speed measure on cells. All of it is NaN if there is no stationary law."""
 
-    edges: Array  # in the unbounded coordinate
-    offsets: Array  # the log-density at each edge, less `log_speed_factor`
-    masses: Array  # before the first edge, in each cell, and after the last
+    edges: Nodes  # in the unbounded coordinate
+    offsets: Nodes  # the log-density at each edge, less `log_speed_factor`
+    masses: Nodes  # before the first edge, in each cell, and after the last
 
     @classmethod
     def of(cls, model: Diffusion) -> "SpeedMeasure":
@@ -107,7 +109,7 @@ class SpeedMeasure(NamedTuple):
         total = jnp.where(jnp.any(decay < 1e-9 / reach), jnp.nan, total)
         return cls(edges, offsets - total, jnp.exp(logs - total))
 
-    def log_density(self, model: Diffusion, line: Array) -> Array:
+    def log_density(self, model: Diffusion, line: Floats) -> Rows:
         """In the unbounded coordinate. Each point is reached from the edge nearer the mode."""
         after = jnp.searchsorted(self.edges, line)
         edge = jnp.where(after > _CELLS, after - 1, after)
@@ -123,7 +125,7 @@ def settled(model: Diffusion) -> tuple[Array, Array]:
     return frozen((x, 200 * (width * states.stretch(mode) / volatility(model, x, 0.0)) ** 2))
 
 
-def log_stationary(model: Diffusion, x: Array) -> Array:
+def log_stationary(model: Diffusion, x: Rows) -> Rows:
     law = closed_form(model)
     if law is not None:
         return law.log_density(x, jnp.ones_like(x))
@@ -147,7 +149,7 @@ def cells(model: Diffusion) -> tuple[Array, Array]:
     return edges, jump_grid.transitions(model, nodes, dt)[0][nodes.size // 2]
 
 
-def draw(model: Diffusion, key: Array) -> Array:
+def draw(model: Diffusion, key: PRNGKeyArray) -> Scalar:
     """One value from the stationary law; NaN if there is none."""
     law = closed_form(model)
     if law is not None:

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdiff._data.observations import Observations, as_transitions
 from jaxdiff._laws.transitions import Transitions
@@ -13,6 +14,7 @@ from jaxdiff._models.structure import is_polynomial, map_parameters
 from jaxdiff._moments.conditional import check_order, moments_of_change
 from jaxdiff._moments.polynomial import shifted
 from jaxdiff._numerics import chebyshev, linalg
+from jaxdiff._shapes import Moments, Nodes, Rows, Steps, Vector
 from jaxdiff._tracing.precision import require_x64
 
 
@@ -28,18 +30,18 @@ def on_base(model: Diffusion, data: Transitions, moments: int) -> tuple[Diffusio
     return underlying(model), underlying_data(model, data)
 
 
-def _expected_rise(model: Diffusion, x0: Array, dt: Array, t0: Array, moments: int) -> Array:
+def _expected_rise(model: Diffusion, x0: Rows, dt: Steps, t0: Steps, moments: int) -> Moments:
     """E[X^j] − x0^j."""
     return shifted(moments_of_change(model, x0, dt, t0, moments), x0, mass=0.0)
 
 
-def _errors(model: Diffusion, data: Transitions, moments: int) -> Array:
+def _errors(model: Diffusion, data: Transitions, moments: int) -> Moments:
     moves = jnp.stack([(data.x - data.x0) ** j for j in range(1, moments + 1)], axis=1)
     expected = moments_of_change(model, data.x0, data.dt, data.t0, moments)
     return shifted(expected - moves, data.x0, mass=0.0)
 
 
-def _instrumented(errors: Array, instrument: Array) -> Array:
+def _instrumented(errors: Moments, instrument: Rows) -> Float[Array, "rows conditions"]:
     pairs = zip(*condition_indices(errors.shape[1]).tolist(), strict=True)
     return jnp.stack([errors[:, j - 1] * instrument**i for j, i in pairs], axis=1)
 
@@ -53,7 +55,7 @@ def _units(data: Transitions, moments: int) -> tuple[Array, Array, Array]:
 
 def scaled_conditions(
     model: Diffusion, data: Transitions, moments: int, centred: bool = True
-) -> Array:
+) -> Float[Array, "rows conditions"]:
     """The conditions free of units. Centred instruments span the same space, and far better."""
     model, data = on_base(model, data, moments)
     sizes, centre, spread = _units(data, moments)
@@ -67,7 +69,7 @@ class Conditions(eqx.Module):
     data: Transitions
     moments: int = eqx.field(static=True)
 
-    def total(self, model: Diffusion) -> Array:
+    def total(self, model: Diffusion) -> Float[Array, " conditions"]:
         return self.data.weight @ scaled_conditions(model, self.data, self.moments)
 
     def rows(self, model: Diffusion) -> Array:
@@ -83,9 +85,9 @@ class CompressedConditions(Conditions):
     in the span of the conditions at the start and of those polynomials, which one QR compresses.
     """
 
-    points: Array
+    points: Nodes
     units: tuple[Array, Array, Array]
-    origin: Array
+    origin: Vector
     sums: Array
     root: Array
 
@@ -113,7 +115,7 @@ class CompressedConditions(Conditions):
             [jnp.eye(self.origin.shape[1]), self._at_points(model) - self.origin]
         )
 
-    def total(self, model: Diffusion) -> Array:
+    def total(self, model: Diffusion) -> Float[Array, " conditions"]:
         return self.sums @ self._mixture(model)
 
     def rows(self, model: Diffusion) -> Array:
@@ -128,12 +130,16 @@ def conditions_for(start: Diffusion, data: Transitions, moments: int) -> Conditi
 
 
 @eqx.filter_jit
-def _moment_conditions(model: Diffusion, observations: Observations, moments: int) -> Array:
+def _moment_conditions(
+    model: Diffusion, observations: Observations, moments: int
+) -> Float[Array, "rows conditions"]:
     model, data = on_base(model, as_transitions(observations), moments)
     return _instrumented(_errors(model, data, moments), data.x0)
 
 
-def moment_conditions(model: Diffusion, observations: Observations, *, moments: int = 4) -> Array:
+def moment_conditions(
+    model: Diffusion, observations: Observations, *, moments: int = 4
+) -> Float[Array, "rows conditions"]:
     """One row per transition: (E[X^j] − x^j)·x0^i for j = 1, ..., moments and i = 0, ..., j.
 
     That is Zhou's (2003) equation 12, with 14 columns by default. A model that is a monotone map

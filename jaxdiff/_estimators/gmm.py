@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jaxtyping import Float
 
 from jaxdiff._errors import ModelError, require_choice, require_count
 from jaxdiff._estimators.conditions import Conditions, conditions_for, scaled_conditions
@@ -20,7 +21,7 @@ from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.structure import map_parameters
 from jaxdiff._numerics import linalg
 from jaxdiff._optimize.minimize import Objective, minimize, with_jacobian
-from jaxdiff._shapes import Scalar
+from jaxdiff._shapes import Scalar, Vector
 from jaxdiff._tracing.precision import frozen
 
 _MAX_MOMENTS = 6
@@ -36,10 +37,10 @@ class _Weighted(Squares):
     whitener: Array
 
     @classmethod
-    def at(cls, coordinates: Coordinates, conditions: Conditions, anchor: Array) -> "_Weighted":
+    def at(cls, coordinates: Coordinates, conditions: Conditions, anchor: Vector) -> "_Weighted":
         return cls(coordinates, conditions, _whitener(conditions.rows(coordinates.model(anchor))))
 
-    def residuals(self, position: Array) -> Array:
+    def residuals(self, position: Vector) -> Array:
         return self.conditions.total(self.coordinates.model(position)) @ self.whitener
 
 
@@ -47,7 +48,7 @@ class _ContinuouslyUpdated(Objective):
     coordinates: Coordinates
     conditions: Conditions
 
-    def __call__(self, position: Array) -> Array:
+    def __call__(self, position: Vector) -> Scalar:
         return _Weighted.at(self.coordinates, self.conditions, position)(position)
 
 
@@ -112,7 +113,7 @@ class GMM(Estimator):
             )
             position = found.position
 
-        def whitened(position: Array) -> tuple[Array, Array]:
+        def whitened(position: Vector) -> tuple[Array, Array]:
             weights_at = position if anchor is None or self.weighting != "two-step" else anchor
             weighted = _Weighted.at(coordinates, conditions, weights_at)
             return with_jacobian(weighted.residuals, position)
@@ -135,10 +136,10 @@ class GMM(Estimator):
 
 def condition_statistics(
     coordinates: Coordinates, model: Diffusion, data: Transitions, moments: int
-) -> Array:
+) -> Float[Array, " conditions"]:
     """Each condition's sum over its standard error, allowing for the estimated parameters."""
 
-    def rows(position: Array) -> Array:
+    def rows(position: Vector) -> Array:
         return scaled_conditions(coordinates.model(position), data, moments, centred=False)
 
     position = coordinates.position(model)

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdiff._errors import ModelError, require_choice
 from jaxdiff._estimators.coordinates import Coordinates
@@ -20,6 +21,7 @@ from jaxdiff._models.jumps import has_jumps
 from jaxdiff._models.structure import structure
 from jaxdiff._moments.conditional import mean_and_variance, moments_of_change
 from jaxdiff._optimize.minimize import with_jacobian
+from jaxdiff._shapes import Rows, Vector
 from jaxdiff._tracing.precision import frozen
 
 
@@ -33,13 +35,13 @@ class _Regressions(Squares):
 
     method: "TwoRegressions"
     data: Transitions
-    anchor: Array
-    targets: Array
-    roots: Array  # of the weights
+    anchor: Vector
+    targets: Float[Array, "2 rows"]
+    roots: Float[Array, "2 rows"]  # of the weights
 
     @classmethod
     def at(
-        cls, coordinates: Coordinates, method: "TwoRegressions", data: Transitions, anchor: Array
+        cls, coordinates: Coordinates, method: "TwoRegressions", data: Transitions, anchor: Vector
     ) -> "_Regressions":
         model, moves = coordinates.model(anchor), data.x - data.x0
         mean, variance = method._mean(model, data), method._variance(model, data)
@@ -49,7 +51,7 @@ class _Regressions(Squares):
         weights /= (errors @ data.weight / data.n)[:, None]
         return cls(coordinates, method, data, anchor, targets, jnp.sqrt(weights))
 
-    def errors(self, position: Array) -> Array:
+    def errors(self, position: Vector) -> Array:
         # The drift's parameters answer to the first regression alone, and the rest to the second.
         mine = _in_drift(self.coordinates)
         mean = self.method._mean(
@@ -60,7 +62,7 @@ class _Regressions(Squares):
             self.targets - jnp.stack([mean, self.method._variance(other, self.data)])
         )
 
-    def residuals(self, position: Array) -> Array:
+    def residuals(self, position: Vector) -> Array:
         return (jnp.sqrt(self.data.weight)[None] * self.errors(position)).ravel()
 
 
@@ -68,18 +70,18 @@ class TwoRegressions(Estimator):
     """Estimating equations of the form of the paper's equation 13."""
 
     @abc.abstractmethod
-    def _mean(self, model: Diffusion, data: Transitions) -> Array:
+    def _mean(self, model: Diffusion, data: Transitions) -> Rows:
         """Of each move."""
 
     @abc.abstractmethod
-    def _variance(self, model: Diffusion, data: Transitions) -> Array: ...
+    def _variance(self, model: Diffusion, data: Transitions) -> Rows: ...
 
     @abc.abstractmethod
-    def _squares(self, moves: Array, mean: Array) -> Array:
+    def _squares(self, moves: Rows, mean: Rows) -> Rows:
         """What the variance is matched to."""
 
     @abc.abstractmethod
-    def _weights(self, model: Diffusion, data: Transitions, variance: Array) -> Array:
+    def _weights(self, model: Diffusion, data: Transitions, variance: Rows) -> Array:
         """A row for each regression."""
 
     def prepare(self, model: Diffusion, free: tuple[str, ...]) -> Estimator:
@@ -90,7 +92,7 @@ class TwoRegressions(Estimator):
             )
         return self
 
-    def _equations(self, coordinates: Coordinates, data: Transitions, position: Array) -> Array:
+    def _equations(self, coordinates: Coordinates, data: Transitions, position: Vector) -> Array:
         """One row per transition. Their sum is zero at the estimate."""
         regressions = _Regressions.at(coordinates, self, data, position)
         errors, slopes = with_jacobian(regressions.errors, position)
@@ -102,7 +104,7 @@ class TwoRegressions(Estimator):
         first = frozen(coordinates.position(start))
         found, _ = reweighted(lambda anchor: _Regressions.at(*still, anchor), first)
 
-        def equations(position: Array) -> Array:
+        def equations(position: Vector) -> Array:
             return self._equations(coordinates, data, position)
 
         position = as_root(lambda u: data.weight @ equations(u), found.position)
@@ -137,16 +139,16 @@ class LeastSquares(TwoRegressions):
     def _least_feller_ratio(self) -> float:
         return 2.0 if self.weights == "diffusion" else 0.0
 
-    def _mean(self, model: Diffusion, data: Transitions) -> Array:
+    def _mean(self, model: Diffusion, data: Transitions) -> Rows:
         return moments_of_change(model, data.x0, data.dt, data.t0, 1)[:, 0]
 
-    def _variance(self, model: Diffusion, data: Transitions) -> Array:
+    def _variance(self, model: Diffusion, data: Transitions) -> Rows:
         return mean_and_variance(model, data.x0, data.dt, data.t0)[1]
 
-    def _squares(self, moves: Array, mean: Array) -> Array:
+    def _squares(self, moves: Rows, mean: Rows) -> Rows:
         return (moves - mean) ** 2
 
-    def _weights(self, model: Diffusion, data: Transitions, variance: Array) -> Array:
+    def _weights(self, model: Diffusion, data: Transitions, variance: Rows) -> Array:
         equal = jnp.ones_like(variance)
         local = volatility(model, data.x0, data.t0) ** 2
         of_mean = {"none": equal, "diffusion": local, "quasi": variance}[self.weights]
@@ -164,14 +166,14 @@ class ContinuousLeastSquares(TwoRegressions):
             raise ModelError(f"{self!r} ignores jumps. Use GMM().")
         return super().prepare(model, free)
 
-    def _mean(self, model: Diffusion, data: Transitions) -> Array:
+    def _mean(self, model: Diffusion, data: Transitions) -> Rows:
         return drift(model, data.x0, data.t0) * data.dt
 
-    def _variance(self, model: Diffusion, data: Transitions) -> Array:
+    def _variance(self, model: Diffusion, data: Transitions) -> Rows:
         return volatility(model, data.x0, data.t0) ** 2 * data.dt
 
-    def _squares(self, moves: Array, mean: Array) -> Array:
+    def _squares(self, moves: Rows, mean: Rows) -> Rows:
         return moves**2
 
-    def _weights(self, model: Diffusion, data: Transitions, variance: Array) -> Array:
+    def _weights(self, model: Diffusion, data: Transitions, variance: Rows) -> Array:
         return 1 / jnp.stack(jnp.broadcast_arrays(data.dt, variance))

@@ -6,7 +6,6 @@ from typing import Self
 
 import equinox as eqx
 import optax
-from jax import Array
 
 from jaxdiff._densities.choice import choose_density
 from jaxdiff._densities.density import Density, likelihood_of
@@ -18,14 +17,14 @@ from jaxdiff._estimators.result import Estimate
 from jaxdiff._estimators.status import Status
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._optimize.minimize import Objective, minimize
-from jaxdiff._shapes import Data
+from jaxdiff._shapes import Data, Scalar, Vector
 
 
 class NegativeLikelihood(Objective):
     likelihood: Likelihood
     coordinates: Coordinates
 
-    def __call__(self, position: Array) -> Array:
+    def __call__(self, position: Vector) -> Scalar:
         return -self.likelihood.total(self.coordinates.model(position))
 
 

@@ -21,6 +21,7 @@ from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._numerics import linalg
 from jaxdiff._optimize.minimize import derivatives
 from jaxdiff._optimize.newton import Point
+from jaxdiff._shapes import Vector
 
 
 class OneStep(LikelihoodEstimator):
@@ -54,12 +55,12 @@ class OneStep(LikelihoodEstimator):
         if canonical and set(canonical.values(canonical.of(start))) != set(coordinates.names):
             canonical = None  # they move every parameter
 
-        def model_at(vector: Array) -> Diffusion:
+        def model_at(vector: Vector) -> Diffusion:
             if canonical:
                 return parameters.replace(start, canonical.values(vector))
             return coordinates.from_vector(vector)
 
-        def step(vector: Array, _: None) -> tuple[Array, tuple[Array, ...]]:
+        def step(vector: Vector, _: None) -> tuple[Array, tuple[Array, ...]]:
             value, score, hessian = derivatives(lambda v: likelihood.total(model_at(v)), vector)
             concave = Point.of(vector, value, -score, -hessian).curvatures[0] > 0
             inverse = jnp.where(concave, linalg.inverse(-hessian), jnp.nan)

@@ -19,7 +19,7 @@ from jaxdiff._models.closed_forms import is_valid
 from jaxdiff._models.diffusion import in_domain, volatility
 from jaxdiff._numerics import linalg
 from jaxdiff._optimize.minimize import NEAR, Minimum, Objective, minimize, with_jacobian
-from jaxdiff._shapes import Count, Mask
+from jaxdiff._shapes import Count, Flag, Floats, Mask, Matrix, Scalar, Vector
 
 _ROUNDS = 100
 _SETTLED = 1e-7
@@ -31,16 +31,16 @@ class Squares(Objective):
     coordinates: Coordinates
 
     @abc.abstractmethod
-    def residuals(self, position: Array) -> Array: ...
+    def residuals(self, position: Vector) -> Array: ...
 
-    def _value(self, position: Array, residuals: Array) -> Array:
+    def _value(self, position: Vector, residuals: Array) -> Scalar:
         valid = is_valid(self.coordinates.model(position))
         return jnp.where(valid, residuals @ residuals / 2, jnp.inf)
 
-    def __call__(self, position: Array) -> Array:
+    def __call__(self, position: Vector) -> Scalar:
         return self._value(position, self.residuals(position))
 
-    def derivatives(self, position: Array) -> tuple[Array, Array, Array]:
+    def derivatives(self, position: Vector) -> tuple[Scalar, Vector, Matrix]:
         residuals, jacobian = with_jacobian(self.residuals, position)
         gradient = residuals @ jacobian
         # The curvature that a logarithm adds. It is 0 at a minimum, and ends a slide to a bound.
@@ -49,18 +49,18 @@ class Squares(Objective):
 
 
 class _Round(NamedTuple):
-    anchor: Array  # where the weights are taken
-    start: Array
+    anchor: Vector  # where the weights are taken
+    start: Vector
     found: Minimum
-    move: Array
-    distance: Array
-    number: Array
-    settled: Array
+    move: Vector
+    distance: Scalar
+    number: Count
+    settled: Flag
 
 
 def reweighted(
     objective_at: Callable[[Array], Squares],
-    start: Array,
+    start: Vector,
     *,
     updates: float = np.inf,
     optimizer: optax.GradientTransformation | None = None,
@@ -70,7 +70,7 @@ def reweighted(
     Returns the last minimum, which has `arrived` only if it held still, and its weights' anchor.
     """
 
-    def solve(anchor: Array, start: Array) -> Minimum:
+    def solve(anchor: Vector, start: Vector) -> Minimum:
         objective = objective_at(anchor)
         reach = objective.coordinates.reach
         # Loose, since the next round goes on from here: late rounds take a single step.
@@ -80,7 +80,7 @@ def reweighted(
         found = solve(last.anchor, last.start)
         move, point = found.position - last.start, found.point
 
-        def measured(change: Array) -> Array:
+        def measured(change: Vector) -> Array:
             return jnp.sqrt(jnp.abs(point.curvatures)) * ((change * point.scale) @ point.directions)
 
         now, turn = measured(move), measured(move - last.move)
@@ -103,7 +103,7 @@ def reweighted(
         found = found._replace(steps=last.found.steps + found.steps + 1)
         return _Round(anchor, ahead, found, move, distance, last.number + 1, settled)
 
-    def going(last: _Round) -> Array:
+    def going(last: _Round) -> Flag:
         lost = (last.number > 0) & ~last.found.arrived
         return ~last.settled & ~lost & (last.number < _ROUNDS)
 
@@ -115,10 +115,10 @@ def reweighted(
     return end.found._replace(arrived=end.settled & end.found.arrived), end.anchor
 
 
-def as_root(equations: Callable[[Array], Array], position: Array) -> Array:
+def as_root(equations: Callable[[Floats], Floats], position: Vector) -> Vector:
     """A solution found without derivatives, given those of the equations that it solves."""
 
-    def tangent_solve(linear: Callable[[Array], Array], right: Array) -> Array:
+    def tangent_solve(linear: Callable[[Floats], Floats], right: Array) -> Array:
         return linalg.inverse(jax.jacfwd(linear)(jnp.zeros_like(position))) @ right
 
     return jax.lax.custom_root(equations, position, lambda _, known: known, tangent_solve)

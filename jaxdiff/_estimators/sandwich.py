@@ -3,13 +3,13 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array
 
 from jaxdiff._numerics import linalg
 from jaxdiff._optimize.minimize import with_jacobian
+from jaxdiff._shapes import Floats, Matrix, Rows, Vector
 
 
-def sandwich(equations: Callable[[Array], Array], position: Array, weight: Array) -> Array:
+def sandwich(equations: Callable[[Floats], Floats], position: Vector, weight: Rows) -> Matrix:
     """V⁻¹WV⁻ᵀ for equations with one uncorrelated row per transition.
 
     Overbeck and Rydén (1997), equations 20 and 21.

@@ -5,11 +5,10 @@ import functools
 import math
 import os
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import pandas as pd
 
-from jaxdiff._data.dataset import Dataset, dataset
+from jaxdiff._data.dataset import Dataset, SeriesLike, dataset
 from jaxdiff._errors import DataError, ModelError
 from jaxdiff._families.family import Family
 from jaxdiff._families.posing import Estimable, family_of, pose
@@ -21,6 +20,7 @@ from jaxdiff._models.checks import check_values
 from jaxdiff._report.caution import warn
 from jaxdiff._report.page import write_page
 from jaxdiff._report.summary import Summary, without
+from jaxdiff._shapes import Numbers
 
 _PVALUES = {
     "kolmogorov_smirnov": "ks_p",
@@ -142,7 +142,10 @@ def _names(models: Iterable[Estimable]) -> dict[str, Estimable]:
 
 
 def compare(
-    models: Iterable[Estimable] | Mapping[str, Estimable], data: Any, *, dt: Any = None
+    models: Iterable[Estimable] | Mapping[str, Estimable],
+    data: SeriesLike,
+    *,
+    dt: Numbers | None = None,
 ) -> Comparison:
     """Fit several models to one series, each by its default estimator, and rank them.
 

@@ -1,9 +1,8 @@
 """`fit`."""
 
 from collections.abc import Mapping
-from typing import Any
 
-from jaxdiff._data.dataset import dataset
+from jaxdiff._data.dataset import SeriesLike, dataset
 from jaxdiff._estimators.estimator import Estimator
 from jaxdiff._families.posing import pose
 from jaxdiff._fitting.fit import Fit
@@ -11,14 +10,15 @@ from jaxdiff._fitting.refinement import fit_series
 from jaxdiff._models.checks import check_values
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._report.caution import warn
+from jaxdiff._shapes import Numbers
 
 
 def fit(
     model: Diffusion | type[Diffusion],
-    data: Any,
+    data: SeriesLike,
     method: Estimator | None = None,
     *,
-    dt: Any = None,
+    dt: Numbers | None = None,
     fixed: Mapping[str, float] | None = None,
 ) -> Fit:
     """Fit a model to a series.

@@ -15,7 +15,7 @@ from jaxdiff._families.posing import family_of, pose
 from jaxdiff._inference.information import population_covariance, score_products
 from jaxdiff._models.checks import check_values
 from jaxdiff._models.diffusion import Diffusion, require_model
-from jaxdiff._shapes import Matrix, Scalar
+from jaxdiff._shapes import Matrix, Numbers, Scalar
 from jaxdiff._tracing.compiled import compiled
 
 
@@ -40,7 +40,7 @@ def _problem(
     return problem
 
 
-def _step(dt: Any) -> np.ndarray:
+def _step(dt: Numbers) -> np.ndarray:
     if np.ndim(dt):
         raise DataError("Expected information needs equal steps: one number dt.")
     return checked_steps(dt)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxdiff._grid import grid, jump_grid
 from jaxdiff._grid.grid import Cells
@@ -12,12 +13,13 @@ from jaxdiff._models.diffusion import Diffusion, domain, drift
 from jaxdiff._models.jumps import has_jumps
 from jaxdiff._models.structure import uses_time
 from jaxdiff._numerics import linalg
+from jaxdiff._shapes import Floats, Nodes, Scalar
 from jaxdiff._tracing.precision import frozen
 
 
 def nodes_around(
-    model: Diffusion, low: Array, high: Array, dt: Array, t0: Array, cells: int
-) -> Array:
+    model: Diffusion, low: Scalar, high: Scalar, dt: Scalar, t0: Scalar, cells: int
+) -> Nodes:
     """A grid that holds the paths of length `dt` from anywhere between two states."""
     # From next to a boundary, the march alone would not get out to where the drift takes the paths.
     states = jnp.stack([low, high])
@@ -32,15 +34,15 @@ def nodes_around(
 
 def expect(
     model: Diffusion,
-    nodes: Array,
+    nodes: Nodes,
     values: Array,
-    killing: Array,
+    killing: Nodes,
     span: tuple[Array, Array],
     steps: int,
-) -> Array:
+) -> Float[Array, "nodes columns"]:
     """E[exp(−∫killing)·values at the end of the span], from each node at its start."""
 
-    def solver(t: Array, h: Array) -> Callable[[Array], Array]:
+    def solver(t: Floats, h: Floats) -> Callable[[Floats], Floats]:
         down, up, _ = Cells.of(model, nodes, t).chain()
         if not has_jumps(model):
             return lambda right: solve_chain(down, up, killing, h, right)

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdiff._models.diffusion import (
     Diffusion,
@@ -25,6 +26,7 @@ from jaxdiff._models.diffusion import (
 )
 from jaxdiff._numerics.quadrature import gauss_legendre
 from jaxdiff._numerics.special import exprel
+from jaxdiff._shapes import Floats, Nodes, Scalar
 from jaxdiff._tracing.precision import frozen
 
 MARCH_STEPS = 48
@@ -32,7 +34,7 @@ _UNLIKELY = 18.0  # a path leaves the grid with a probability under e^(−18)
 _STENCIL = 6
 
 
-def _march(model: Diffusion, start: Array, sign: Array, dt: Array, t0: Array) -> Array:
+def _march(model: Diffusion, start: Array, sign: Scalar, dt: Scalar, t0: Scalar) -> Array:
     """Points of the unbounded coordinate, out from `start` to where paths do not get within `dt`.
 
     The chance of getting there is at most exp(λ·dt − ∫(√(m² + 2λ) − m) dy), for any λ > 0.
@@ -40,7 +42,7 @@ def _march(model: Diffusion, start: Array, sign: Array, dt: Array, t0: Array) ->
     longest = jnp.where(domain(model).bounded, 0.4, jnp.inf)
     times = t0 + dt * np.array([0.0, 0.3, 0.6, 1.0])
 
-    def stride(line: Array) -> Array:
+    def stride(line: Floats) -> Array:
         slope, m = unit_diffusion(model, jnp.full(4, line), jnp.ones(()), times)
         rate = slope * (jnp.sqrt(m**2 + 2 * _UNLIKELY / dt) - sign * m)
         return jnp.minimum(2 * _UNLIKELY / MARCH_STEPS / jnp.min(rate), longest)
@@ -56,7 +58,7 @@ def _march(model: Diffusion, start: Array, sign: Array, dt: Array, t0: Array) ->
     return jax.lax.scan(step, (start, stride(start)), length=MARCH_STEPS)[1]
 
 
-def margins(model: Diffusion, ends: Array, dt: Array, t0: Array) -> Array:
+def margins(model: Diffusion, ends: Float[Array, " 2"], dt: Scalar, t0: Scalar) -> Array:
     """The march down from `ends[0]`, and the one up from `ends[1]`."""
     model, ends, dt, t0 = frozen((model, ends, dt, t0))
     return jax.vmap(lambda end, sign: _march(model, end, sign, dt, t0))(
@@ -64,7 +66,9 @@ def margins(model: Diffusion, ends: Array, dt: Array, t0: Array) -> Array:
     )
 
 
-def lay_out(model: Diffusion, low: Array, high: Array, cells: int, dt: Array, t: Array) -> Array:
+def lay_out(
+    model: Diffusion, low: Scalar, high: Scalar, cells: int, dt: Scalar, t: Scalar
+) -> Nodes:
     """Nodes between two points of the unbounded coordinate.
 
     Some are spread evenly in Y, and the rest evenly in the coordinate, which follows the drift's
@@ -79,23 +83,23 @@ def lay_out(model: Diffusion, low: Array, high: Array, cells: int, dt: Array, t:
     return jnp.interp(jnp.linspace(0, share[-1], cells + 1), share, fine)
 
 
-def bisect(nodes: Array) -> Array:
+def bisect(nodes: Nodes) -> Nodes:
     middles = (nodes[1:] + nodes[:-1]) / 2
     return jnp.append(jnp.stack([nodes[:-1], middles], axis=1).ravel(), nodes[-1])
 
 
-def richardson(coarse: Array, fine: Array) -> Array:
+def richardson(coarse: Array, fine: Nodes) -> Array:
     return fine + (fine - coarse) * (1 / 3)
 
 
 class Stencil(NamedTuple):
     """Interpolation from the nodes to some points."""
 
-    nodes: Array
+    nodes: Nodes
     weight: Array
 
     @classmethod
-    def of(cls, nodes: Array, points: Array) -> "Stencil":
+    def of(cls, nodes: Nodes, points: Array) -> "Stencil":
         first = jnp.clip(jnp.searchsorted(nodes, points) - _STENCIL // 2, 0, nodes.size - _STENCIL)
         windows = np.arange(nodes.size - _STENCIL + 1)[:, None] + np.arange(_STENCIL)[None]
         # Lagrange's weights. Spelt-out products are much quicker to differentiate than jnp.prod.
@@ -111,7 +115,7 @@ class Stencil(NamedTuple):
         return jnp.einsum("ps,ps...->p...", self.weight, values[self.nodes])
 
 
-def integrals(model: Diffusion, start: Array, end: Array, t: Array, points: int = 2) -> Array:
+def integrals(model: Diffusion, start: Array, end: Array, t: Scalar, points: int = 2) -> Array:
     """∫dx/σ and ∫2μ/σ² dx between points of the unbounded coordinate."""
     states = domain(model)
     line, weights = gauss_legendre(start, end, points)
@@ -121,13 +125,13 @@ def integrals(model: Diffusion, start: Array, end: Array, t: Array, points: int 
     return jnp.stack([dy, 2 * drift(model, x, t) / sigma * dy]).sum(-1)
 
 
-def log_speed_factor(model: Diffusion, line: Array, t: Any = 0.0) -> Array:
+def log_speed_factor(model: Diffusion, line: Floats, t: Any = 0.0) -> Floats:
     """The speed density in the unbounded coordinate is this factor times exp ∫2μ/σ² dx."""
     states = domain(model)
     return jnp.log(states.stretch(line)) - 2 * jnp.log(volatility(model, states.from_line(line), t))
 
 
-def speed_slope(model: Diffusion, line: Array, t: Any = 0.0) -> Array:
+def speed_slope(model: Diffusion, line: Floats, t: Any = 0.0) -> Floats:
     """The derivative of the log speed density."""
     states = domain(model)
     x = states.from_line(line)
@@ -138,12 +142,12 @@ def speed_slope(model: Diffusion, line: Array, t: Any = 0.0) -> Array:
 class Cells(NamedTuple):
     """The diffusion part of the generator, at one time."""
 
-    width: Array  # in Y
-    rise: Array  # of the log speed density across the cell: 2·m·width
-    beyond: Array  # the speed measure past each end, over its density there
+    width: Float[Array, " cells"]  # in Y
+    rise: Float[Array, " cells"]  # of the log speed density across the cell: 2·m·width
+    beyond: Float[Array, " 2"]  # the speed measure past each end, over its density there
 
     @classmethod
-    def of(cls, model: Diffusion, nodes: Array, t: Array) -> "Cells":
+    def of(cls, model: Diffusion, nodes: Nodes, t: Scalar) -> "Cells":
         width, pull = integrals(model, nodes[:-1], nodes[1:], t)
         log_sigma = jnp.log(volatility(model, domain(model).from_line(nodes), t))
         rise = pull - jnp.diff(log_sigma)
@@ -172,7 +176,7 @@ class Cells(NamedTuple):
 
 
 def likely_points(
-    model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array
+    model: Diffusion, x: Scalar, x0: Scalar, dt: Scalar, t0: Scalar
 ) -> tuple[Array, Array]:
     """Points and weights for an integral over where the diffusion goes from x0, split at x."""
     states = domain(model)
@@ -184,7 +188,7 @@ def likely_points(
 
 
 def integrated_tails(
-    model: Diffusion, log_density: Callable[[Array], Array], x: Array, *start: Array
+    model: Diffusion, log_density: Callable[[Floats], Floats], x: Scalar, *start: Array
 ) -> Array:
     """A density's integral below x and above it, for the start x0, dt and t0."""
     points, weights = likely_points(model, x, *start)

@@ -15,6 +15,7 @@ from jaxdiff._grid.stepping import solve_chain, step_back
 from jaxdiff._models.diffusion import Diffusion, domain, volatility
 from jaxdiff._models.jumps import has_jumps
 from jaxdiff._numerics import chebyshev
+from jaxdiff._shapes import Floats, Nodes, Rows, Scalar, Tails
 from jaxdiff._tracing.precision import frozen
 
 _TIME_STEPS = 24
@@ -28,12 +29,14 @@ class GridLaw(NamedTuple):
     """
 
     model: Diffusion
-    nodes: Array
+    nodes: Nodes
     without_jumps: Transform
     jumped: list[tuple[Array, Array, Array]]  # nodes, probabilities and lengths, coarse then fine
 
     @classmethod
-    def of(cls, model: Diffusion, nodes: Array, dt: Array, lines: Array | None = None) -> "GridLaw":
+    def of(
+        cls, model: Diffusion, nodes: Nodes, dt: Scalar, lines: Array | None = None
+    ) -> "GridLaw":
         fine, t = grid.bisect(nodes), jnp.zeros(())
         killing, jumped = jnp.zeros(fine.size - 1), []
         if has_jumps(model):
@@ -44,18 +47,18 @@ class GridLaw(NamedTuple):
         lines = jnp.asarray(LINES) if lines is None else lines
         return cls(model, nodes, Transform.of(Cells.of(model, fine, t), killing, dt, lines), jumped)
 
-    def log_without_jumps(self, x: Array, x0: Array, tail: bool = False) -> Array:
+    def log_without_jumps(self, x: Floats, x0: Floats, tail: bool = False) -> Rows:
         """The log-density of paths with no jump, or their log-probability beyond x."""
         start, end = (Stencil.of(self.nodes, domain(self.model).to_line(v)) for v in (x0, x))
         value = self.without_jumps.invert(start, end, x >= x0, tail)
         return value if tail else value - jnp.log(volatility(self.model, x, 0.0))
 
-    def _read(self, points: Array, table: Array, x: Array, x0: Array) -> Array:
+    def _read(self, points: Nodes, table: Array, x: Floats, x0: Floats) -> Array:
         start, end = (jump_grid.spline(points, domain(self.model).to_line(v)) for v in (x0, x))
         near = table[start.nodes[:, :, None], end.nodes[:, None, :]]
         return jnp.einsum("pa,pab,pb->p", start.weight, near, end.weight)
 
-    def log_density(self, x: Array, x0: Array) -> Array:
+    def log_density(self, x: Floats, x0: Floats) -> Rows:
         if not self.jumped:
             return self.log_without_jumps(x, x0)
         logs = [jnp.log(self._read(at, p / length[None], x, x0)) for at, p, length in self.jumped]
@@ -64,7 +67,7 @@ class GridLaw(NamedTuple):
         jumped = grid.richardson(*logs) - jnp.log(volatility(self.model, x, 0.0))
         return jnp.logaddexp(self.log_without_jumps(x, x0), jumped)
 
-    def jumped_tails(self, x: Array, x0: Array) -> Array:
+    def jumped_tails(self, x: Floats, x0: Floats) -> Tails:
         """The probabilities of jumping and ending below x, and above it."""
 
         def on(points: Array, p: Array) -> Array:
@@ -76,8 +79,8 @@ class GridLaw(NamedTuple):
 
 
 def on_own_grid(
-    model: Diffusion, cells: int, tail: bool, x: Array, x0: Array, dt: Array, t0: Array
-) -> Array:
+    model: Diffusion, cells: int, tail: bool, x: Floats, x0: Floats, dt: Scalar, t0: Scalar
+) -> Scalar:
     """One transition of a diffusion on a grid of its own, along the line through its saddle."""
     nodes = nodes_around(model, jnp.minimum(x, x0), jnp.maximum(x, x0), dt, t0, cells)
     ends = domain(model).to_line(jnp.stack([x0, x]))
@@ -89,8 +92,8 @@ def on_own_grid(
 
 
 def stepped_in_time(
-    model: Diffusion, cells: int, tail: bool, x: Array, x0: Array, dt: Array, t0: Array
-) -> Array:
+    model: Diffusion, cells: int, tail: bool, x: Floats, x0: Floats, dt: Scalar, t0: Scalar
+) -> Scalar:
     """One transition, by stepping back from a point mass (or a step) at its end."""
     states = domain(model)
     nodes = nodes_around(model, jnp.minimum(x, x0), jnp.maximum(x, x0), dt, t0, cells)
@@ -100,12 +103,12 @@ def stepped_in_time(
     times = t0 + dt * (1 - np.linspace(0, 1, _TIME_STEPS + 1) ** 1.5)
 
     def on(points: Array, stride: int) -> Array:
-        def chain(t: Array) -> Array:
+        def chain(t: Floats) -> Array:
             return jnp.stack(Cells.of(model, points, t).chain())
 
         log_rates = jnp.log(jax.vmap(chain)(t0 + dt * (knots + 1) / 2) + 1e-300)
 
-        def solve(t: Array, h: Array, right: Array) -> Array:
+        def solve(t: Floats, h: Floats, right: Array) -> Array:
             row = chebyshev.basis(2 * (t - t0) / dt - 1, knots.size)
             down, up = jnp.exp(jnp.tensordot(row, log_rates[:, :2], 1))
             return solve_chain(down, up, jnp.zeros(()), h, right)

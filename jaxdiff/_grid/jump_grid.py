@@ -4,26 +4,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdiff._grid.grid import Cells, Stencil
 from jaxdiff._models.diffusion import coefficient, domain
 from jaxdiff._models.jumps import JumpDiffusion, sizes_at
 from jaxdiff._numerics import linalg
+from jaxdiff._shapes import Floats, Nodes, Scalar
 from jaxdiff._tracing.precision import frozen
 
 _SQUARINGS = 11
 
 
-def intensity(model: JumpDiffusion, line: Array, t: Array) -> Array:
+def intensity(model: JumpDiffusion, line: Floats, t: Scalar) -> Floats:
     return coefficient(model, "jump_intensity", domain(model).from_line(line), t)
 
 
-def widened(model: JumpDiffusion, ends: Array, dt: Array, t: Array) -> Array:
+def widened(model: JumpDiffusion, ends: Float[Array, " 2"], dt: Scalar, t: Scalar) -> Array:
     """A range of the unbounded coordinate, with room for the jumps that `dt` is likely to hold."""
     model, ends, dt, t = frozen((model, ends, dt, t))
     states = domain(model)
 
-    def farthest(line: Array, sign: Array) -> Array:
+    def farthest(line: Floats, sign: Array) -> Array:
         x = states.from_line(line)
         sizes, weights = sizes_at(model, x, t)
         counted = (weights > 1e-8) & states.contains(x + sizes)
@@ -35,7 +37,7 @@ def widened(model: JumpDiffusion, ends: Array, dt: Array, t: Array) -> Array:
     return ends + signs * jnp.where(states.bounded, jnp.minimum(reach, 8.0), reach)
 
 
-def spline(nodes: Array, line: Array) -> Stencil:
+def spline(nodes: Nodes, line: Floats) -> Stencil:
     """Cubic B-spline weights: positive, and smooth enough in `line` for a Hessian."""
     position = jnp.interp(line, nodes, jnp.arange(nodes.size, dtype=float))
     cell = jnp.floor(position)
@@ -45,7 +47,7 @@ def spline(nodes: Array, line: Array) -> Stencil:
     return Stencil(near, weights)
 
 
-def arrivals(model: JumpDiffusion, nodes: Array, t: Array) -> Array:
+def arrivals(model: JumpDiffusion, nodes: Nodes, t: Scalar) -> Float[Array, "nodes nodes"]:
     """The rate of jumps from each node to each node. A jump past the grid stops at its end."""
     states = domain(model)
     x = states.from_line(nodes)
@@ -58,12 +60,12 @@ def arrivals(model: JumpDiffusion, nodes: Array, t: Array) -> Array:
     return intensity(model, nodes, t)[:, None] * jax.vmap(row)(x)
 
 
-def dense(down: Array, up: Array, killing: Array) -> Array:
+def dense(down: Nodes, up: Nodes, killing: Nodes) -> Float[Array, "nodes nodes"]:
     """A chain's generator as a matrix."""
     return jnp.diag(down[1:], -1) + jnp.diag(up[:-1], 1) - jnp.diag(down + up + killing)
 
 
-def transitions(model: JumpDiffusion, nodes: Array, dt: Array) -> tuple[Array, Array, Array]:
+def transitions(model: JumpDiffusion, nodes: Nodes, dt: Scalar) -> tuple[Array, Array, Array]:
     """Probabilities from node to node: of all paths, and of those with no jump; and node lengths.
 
     Squaring a short implicit step keeps them positive, however stiff the cells at a boundary.

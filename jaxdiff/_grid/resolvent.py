@@ -17,16 +17,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Complex, Float
 
 from jaxdiff._grid.grid import Cells, Stencil, richardson
 from jaxdiff._numerics import complex
+from jaxdiff._shapes import Nodes, Rows, Scalar
 
 _SPACING = 0.6
 _HEIGHTS = _SPACING * np.arange(18)
 LINES = np.array([3.0, 9.0, 15.0])  # a line serves moves within 3 standard deviations of it
 
 
-def _sweeps(cells: Array, beyond: Array, rates: Array) -> tuple[Array, Array]:
+def _sweeps(cells: Array, beyond: Float[Array, " 2"], rates: Array) -> tuple[Array, Array]:
     """log ψ and log φ at the nodes, and ψ′/ψ and −φ′/φ, with the axes (node, side, λ).
 
     The rows of `cells` are each cell's width, drift and rate of killing.
@@ -60,14 +62,14 @@ def _sweeps(cells: Array, beyond: Array, rates: Array) -> tuple[Array, Array]:
 class Transform(NamedTuple):
     """The Laplace transform at the nodes, along each line of w."""
 
-    w: Array  # (line, height)
-    dt: Array
-    distance: Array  # Y at the nodes, in standard deviations
-    logs: Array
-    slopes: Array
+    w: Complex[Array, "lines heights"]  # (line, height)
+    dt: Scalar
+    distance: Nodes  # Y at the nodes, in standard deviations
+    logs: Complex[Array, "nodes 2 rates"]
+    slopes: Complex[Array, "nodes 2 rates"]
 
     @classmethod
-    def of(cls, fine: Cells, killing: Array, dt: Array, lines: Array) -> "Transform":
+    def of(cls, fine: Cells, killing: Nodes, dt: Scalar, lines: Array) -> "Transform":
         """From a bisected grid, at every other node."""
         w = lines[:, None] + 1j * _HEIGHTS[None]
         coarse = fine.merged()
@@ -78,7 +80,7 @@ class Transform(NamedTuple):
         distance = jnp.append(0.0, jnp.cumsum(coarse.width)) / jnp.sqrt(dt)
         return cls(w, dt, distance, *(richardson(v[1, ::2], v[0, ::2]) for v in both))
 
-    def invert(self, start: Stencil, end: Stencil, upward: Array, tail: bool = False) -> Array:
+    def invert(self, start: Stencil, end: Stencil, upward: Array, tail: bool = False) -> Rows:
         """The log-density of Y, or with `tail` the log-probability of lying beyond the end."""
         log_w = complex.log(self.w)
         at_end = -complex.log(self.slopes.sum(1, keepdims=True) / 2) - self.logs

@@ -6,6 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
+
+from jaxdiff._shapes import Nodes, Scalar
 
 # The L-stable method of order 4 in Hairer and Wanner, Solving Ordinary Differential Equations II,
 # table IV.6.5. Its last stage is the step.
@@ -24,7 +27,9 @@ Solver = Callable[[Array, Array, Array], Array]
 Pair = tuple[Array, Array]
 
 
-def solve_chain(down: Array, up: Array, killing: Array, h: Array, right: Array) -> Array:
+def solve_chain(
+    down: Nodes, up: Nodes, killing: Nodes, h: Scalar, right: Float[Array, "nodes columns"]
+) -> Float[Array, "nodes columns"]:
     """Solve (1 − h·generator)u = right, for each column.
 
     Next to a boundary the rates swamp the 1 on the diagonal, and a general solver loses it. So the
@@ -49,7 +54,7 @@ def solve_chain(down: Array, up: Array, killing: Array, h: Array, right: Array) 
     return jax.lax.scan(substitute, nothing, reduced, reverse=True)[1]
 
 
-def step_back(solve: Solver, values: Array, times: Array) -> Array:
+def step_back(solve: Solver, values: Array, times: Array) -> Float[Array, "nodes columns"]:
     """Expectations at `times[-1]` of `values` at `times[0]`, the latest of the times.
 
     `solve(t, h, right)` solves (1 − h·generator(t))u = right.

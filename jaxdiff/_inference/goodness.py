@@ -5,10 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxdiff._replication.chunks import Analysis
-from jaxdiff._shapes import Data
+from jaxdiff._shapes import Data, Floats
 
 TESTS = ("kolmogorov_smirnov", "anderson_darling", "pearson", "serial", "serial_squares")
 
@@ -70,7 +69,7 @@ class FitAndTest(Analysis):
 
     bins: int
 
-    def __call__(self, data: Data) -> dict[str, Array]:
+    def __call__(self, data: Data) -> dict[str, Floats]:
         result = self.problem.solve(data)
         tails = self.problem.likelihood(data).residuals(result.model)
         return {"status": result.status, "statistics": statistics(tails, self.bins, jnp)}

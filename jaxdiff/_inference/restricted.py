@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._estimators.coordinates import Coordinates
@@ -19,10 +18,10 @@ class _Held(Objective):
     """Which coordinates are held is data, so one program serves every hypothesis."""
 
     whole: NegativeLikelihood
-    held: Array
-    start: Array
+    held: Mask
+    start: Vector
 
-    def __call__(self, position: Array) -> Array:
+    def __call__(self, position: Vector) -> Scalar:
         idle = jnp.sum(self.held * (position - self.start) ** 2) / 2
         return self.whole(jnp.where(self.held, self.start, position)) + idle
 

@@ -5,15 +5,17 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, PRNGKeyArray
 
 from jaxdiff._laws.law import Law
+from jaxdiff._shapes import Floats, Rows, Steps
 
 
-def normal_log_density(x: Array, mean: Array, variance: Array) -> Array:
+def normal_log_density(x: Floats, mean: Floats, variance: Floats) -> Floats:
     return -((x - mean) ** 2 / variance + jnp.log(2 * math.pi * variance)) / 2
 
 
-def normal_tails(x: Array, mean: Array, variance: Array) -> Array:
+def normal_tails(x: Floats, mean: Floats, variance: Floats) -> Float[Array, "*shape 2"]:
     z = (x - mean) / jnp.sqrt(2 * variance)
     return jax.lax.erfc(jnp.stack([-z, z], axis=-1)) / 2
 
@@ -21,18 +23,18 @@ def normal_tails(x: Array, mean: Array, variance: Array) -> Array:
 class Autoregression(Law):
     """Gaussian, with the mean intercept + slope·x0."""
 
-    intercept: Array
-    slope: Array
-    variance: Array
+    intercept: Steps
+    slope: Steps
+    variance: Floats
 
-    def log_density(self, x: Array, x0: Array) -> Array:
+    def log_density(self, x: Floats, x0: Floats) -> Floats:
         return normal_log_density(x, self.intercept + self.slope * x0, self.variance)
 
-    def tails(self, x: Array, x0: Array) -> Array:
+    def tails(self, x: Floats, x0: Floats) -> Float[Array, "*shape 2"]:
         return normal_tails(x, self.intercept + self.slope * x0, self.variance)
 
-    def path(self, key: Array, x0: Array, n: int) -> Array:
-        def step(x: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+    def path(self, key: PRNGKeyArray, x0: Floats, n: int) -> Rows:
+        def step(x: Floats, row: tuple[Array, Array]) -> tuple[Array, Array]:
             x = row[0] * x + row[1]
             return x, x
 

@@ -1,26 +1,26 @@
 """Monotone maps of the positive half-line, and the law of a mapped process."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxdiff._laws.law import Law
 from jaxdiff._laws.transitions import Transitions
-from jaxdiff._shapes import Real
+from jaxdiff._shapes import Floats, Real, Rows, Scalar
 
 
 class Map(eqx.Module):
     @abc.abstractmethod
-    def __call__(self, x: Array) -> Array: ...
+    def __call__(self, x: Floats) -> Floats: ...
 
     @abc.abstractmethod
-    def inverse(self, y: Array) -> Array: ...
+    def inverse(self, y: Floats) -> Floats: ...
 
     @abc.abstractmethod
-    def log_slope(self, x: Array) -> Array:
+    def log_slope(self, x: Floats) -> Floats:
         """The logarithm of the derivative's size."""
 
     @property
@@ -32,13 +32,13 @@ class Map(eqx.Module):
 
 
 class Logarithm(Map):
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Floats) -> Floats:
         return jnp.log(x)
 
-    def inverse(self, y: Array) -> Array:
+    def inverse(self, y: Floats) -> Floats:
         return jnp.exp(y)
 
-    def log_slope(self, x: Array) -> Array:
+    def log_slope(self, x: Floats) -> Floats:
         return -jnp.log(x)
 
 
@@ -47,13 +47,13 @@ class Power(Map):
 
     exponent: Real
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Floats) -> Floats:
         return x**self.exponent
 
-    def inverse(self, y: Array) -> Array:
+    def inverse(self, y: Floats) -> Floats:
         return y ** (1 / self.exponent)
 
-    def log_slope(self, x: Array) -> Array:
+    def log_slope(self, x: Floats) -> Floats:
         return jnp.log(jnp.abs(self.exponent)) + (self.exponent - 1) * jnp.log(x)
 
     @property
@@ -67,25 +67,25 @@ class MappedLaw(Law):
     base: Law
     map: Map
 
-    def log_density(self, x: Array, x0: Array) -> Array:
+    def log_density(self, x: Floats, x0: Floats) -> Floats:
         return self.base.log_density(self.map(x), self.map(x0)) + self.map.log_slope(x)
 
-    def tails(self, x: Array, x0: Array) -> Array:
+    def tails(self, x: Floats, x0: Floats) -> Float[Array, "*shape 2"]:
         tails = self.base.tails(self.map(x), self.map(x0))
         return jnp.where(
             self.map(jnp.array(2.0)) > self.map(jnp.array(1.0)), tails, tails[..., ::-1]
         )
 
-    def path(self, key: Array, x0: Array, n: int) -> Array:
+    def path(self, key: PRNGKeyArray, x0: Floats, n: int) -> Rows:
         return self.map.inverse(self.base.path(key, self.map(x0), n))
 
-    def summarize(self, data: Transitions) -> Any:
+    def summarize(self, data: Transitions) -> PyTree:
         if self.map.has_parameters:
             return data
         jacobian = jnp.sum(data.weight * self.map.log_slope(data.x))
         return self.base.summarize(self.map.on(data)), jacobian
 
-    def total(self, summary: Any) -> Array:
+    def total(self, summary: PyTree) -> Scalar:
         if self.map.has_parameters:
             return super().total(summary)
         return self.base.total(summary[0]) + summary[1]

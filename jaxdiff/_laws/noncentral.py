@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, PRNGKeyArray
 
 from jaxdiff._laws.law import Law
 from jaxdiff._laws.transitions import Transitions
@@ -13,6 +14,7 @@ from jaxdiff._numerics import chebyshev
 from jaxdiff._numerics.bessel import log_ive
 from jaxdiff._numerics.gamma import gamma
 from jaxdiff._numerics.quadrature import half_line
+from jaxdiff._shapes import Floats, Rows, Scalar, Steps
 
 _NODE_ROOT = 8  # 64 nodes stand in for the data in a sum of Bessel functions
 
@@ -20,14 +22,14 @@ _NODE_ROOT = 8  # 64 nodes stand in for the data in a sum of Bessel functions
 class _Statistics(NamedTuple):
     """The functions of the data in which the square-root law's log-density is linear."""
 
-    n: Array
-    move_squared: Array  # (√x − √x0)²
-    move_by_root: Array  # (√x − √x0)·√x0
-    x0: Array
-    log_x: Array
+    n: Floats
+    move_squared: Floats  # (√x − √x0)²
+    move_by_root: Floats  # (√x − √x0)·√x0
+    x0: Floats
+    log_x: Floats
 
     @classmethod
-    def of(cls, x: Array, x0: Array) -> "_Statistics":
+    def of(cls, x: Floats, x0: Floats) -> "_Statistics":
         root = jnp.sqrt(x0)
         move = jnp.sqrt(x) - root
         return cls(jnp.ones_like(x), move**2, move * root, x0, jnp.log(x))
@@ -39,11 +41,11 @@ class SquareRoot(Law):
     Its noncentrality is 2·rate·x0·exp(log_decay): Aït-Sahalia (1999), equation 20.
     """
 
-    order: Array
-    rate: Array
-    log_decay: Array
+    order: Steps
+    rate: Steps
+    log_decay: Steps
 
-    def _elementary(self, statistics: _Statistics) -> Array:
+    def _elementary(self, statistics: _Statistics) -> Floats:
         """log c − (√u − √v)² + q·log(2v), expanded so that nothing cancels at short steps."""
         pull = -jnp.expm1(self.log_decay / 2)
         square = statistics.move_squared + pull * (
@@ -53,17 +55,17 @@ class SquareRoot(Law):
         constant = log_rate + self.order * (log_rate + math.log(2))
         return statistics.n * constant - self.rate * square + self.order * statistics.log_x
 
-    def _bessel(self, log_level: Array) -> Array:
+    def _bessel(self, log_level: Floats) -> Floats:
         """log(I_q(z)·e^(−z)/z^q), where `log_level` is log √(x·x0). It is smooth at z = 0."""
         log_z = jnp.log(2 * self.rate) + self.log_decay / 2 + log_level
         log_z = jnp.maximum(log_z, -300.0)  # z itself would underflow
         return log_ive(self.order, log_z) - self.order * log_z
 
-    def log_density(self, x: Array, x0: Array) -> Array:
+    def log_density(self, x: Floats, x0: Floats) -> Floats:
         statistics = _Statistics.of(x, x0)
         return self._elementary(statistics) + self._bessel((statistics.log_x + jnp.log(x0)) / 2)
 
-    def tails(self, x: Array, x0: Array) -> Array:
+    def tails(self, x: Floats, x0: Floats) -> Float[Array, "*shape 2"]:
         """The density integrated outward from x, away from the mode, on the scale of its decay.
 
         Unlike the Poisson series, this costs the same at any noncentrality.
@@ -91,7 +93,7 @@ class SquareRoot(Law):
         tail = scale * jax.lax.scan(add, jnp.zeros_like(slope), half_line())[0]
         return jnp.stack([jnp.where(below, tail, 1 - tail), jnp.where(below, 1 - tail, tail)], -1)
 
-    def path(self, key: Array, x0: Array, n: int) -> Array:
+    def path(self, key: PRNGKeyArray, x0: Floats, n: int) -> Rows:
         """No random term depends on the state, so all are drawn in bulk.
 
         For d > 1, χ²_d(λ) = χ²_(d−1) + (Z + √λ)². Otherwise it is χ²_d plus twice a gamma variate
@@ -109,7 +111,7 @@ class SquareRoot(Law):
             ),
         )
 
-        def step(x: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        def step(x: Floats, row: tuple[Array, ...]) -> tuple[Array, Array]:
             scale, decay, normal, central, arrival, second = row
             left = scale * decay * x - arrival
             shifted = (normal + jnp.sqrt(jnp.maximum(left, 1e-300))) ** 2 + second
@@ -136,6 +138,6 @@ class SquareRoot(Law):
         levels = jnp.exp(low + half * (chebyshev.nodes(_NODE_ROOT**2) + 1)) - offset
         return sums, jnp.log(levels), weights
 
-    def total(self, summary: tuple[_Statistics, Array, Array]) -> Array:
+    def total(self, summary: tuple[_Statistics, Array, Array]) -> Scalar:
         sums, log_levels, weights = summary
         return self._elementary(sums) + jnp.sum(weights * self._bessel(log_levels))

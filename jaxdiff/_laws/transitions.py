@@ -8,43 +8,43 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiff._shapes import Rows, Scalar
+from jaxdiff._shapes import Rows, Scalar, Steps
 
 
 class Transitions(NamedTuple):
     """`dt` is a scalar when all steps are equal. Rows of weight 0 are padding."""
 
-    x0: Array
-    x: Array
-    dt: Array
-    t0: Array
-    weight: Array
+    x0: Rows
+    x: Rows
+    dt: Steps
+    t0: Rows
+    weight: Rows
 
     @property
     def regular(self) -> bool:
         return self.dt.ndim == 0
 
     @property
-    def n(self) -> Array:
+    def n(self) -> Scalar:
         return jnp.sum(self.weight)
 
     def total(self, values: Rows) -> Scalar:
         """The weighted sum, in which padding counts for nothing even where it is not finite."""
         return jnp.sum(jnp.where(self.weight > 0, self.weight * values, 0.0))
 
-    def mean(self, values: Array) -> Array:
+    def mean(self, values: Rows) -> Scalar:
         return jnp.sum(self.weight * values) / self.n
 
     def extent(self) -> tuple[Array, Array]:
         """The smallest and the largest value."""
         return jnp.min(jnp.minimum(self.x0, self.x)), jnp.max(jnp.maximum(self.x0, self.x))
 
-    def lag_slope(self) -> Array:
+    def lag_slope(self) -> Scalar:
         """The least-squares slope of each value on the one before."""
         centred = self.x0 - self.mean(self.x0)
         return self.mean(centred * (self.x - self.mean(self.x))) / self.mean(centred**2)
 
-    def typical_level(self) -> Array:
+    def typical_level(self) -> Rows:
         """About where each transition spends its time: unlike x0, never right at a boundary."""
         pull = jnp.clip((1 - self.lag_slope()) / 2, 0.1 / self.n, 0.5)
         return self.x0 + pull * (self.mean(self.x0) - self.x0)

@@ -1,17 +1,18 @@
 """Broadcasting for the pure functions: over their arguments, and over parameters too."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._shapes import Floats
 
 
-def broadcast(function: Callable[..., Any], model: Diffusion, *arguments: Array) -> Any:
+def broadcast(function: Callable[..., PyTree], model: Diffusion, *arguments: Floats) -> PyTree:
     """Call `function` with scalar parameters and flat arrays, and restore the common shape.
 
     An argument that is a scalar stays one, so that work on it is done once.
@@ -24,7 +25,7 @@ def broadcast(function: Callable[..., Any], model: Diffusion, *arguments: Array)
 
     if any(jnp.ndim(value) for value in values.values()):
 
-        def one(values: dict[str, Array], first: Array, *rest: Array) -> Any:
+        def one(values: dict[str, Floats], first: Array, *rest: Array) -> PyTree:
             return function(parameters.replace(model, values), first[None], *rest)
 
         stacked = jax.vmap(one)(jax.tree.map(flat, values), *map(flat, arguments))

@@ -1,13 +1,12 @@
 """What the labelled layer refuses of a model, before it computes anything."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxdiff._errors import DataError, ModelError
 from jaxdiff._models import parameters
 from jaxdiff._models.closed_forms import closed_forms, is_valid
 from jaxdiff._models.diffusion import Diffusion, domain
+from jaxdiff._shapes import Numbers
 
 
 def check_values(model: Diffusion, *, jointly: bool = True) -> None:
@@ -27,7 +26,7 @@ def check_values(model: Diffusion, *, jointly: bool = True) -> None:
         )
 
 
-def check_start(model: Diffusion, x0: Any) -> None:
+def check_start(model: Diffusion, x0: Numbers | None) -> None:
     states = domain(model)
     if x0 is not None and not (np.ndim(x0) == 0 and states.contains(x0)):
         raise DataError(f"The start must be one number in {states}, not {x0}.")

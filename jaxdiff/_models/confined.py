@@ -6,18 +6,23 @@ the derivatives of a likelihood or a price would be those of its last cell.
 """
 
 import functools
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdiff._models.diffusion import Diffusion, coefficient, domain, drift, volatility
 from jaxdiff._models.jumps import JumpDiffusion, has_jumps, jump_moments_at
 from jaxdiff._models.structure import may_end
 from jaxdiff._numerics.interval import MovingInterval
+from jaxdiff._shapes import Floats, Real, Scalar, Steps
 from jaxdiff._tracing.precision import frozen
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 _PROBES = np.geomspace(1e-10, 1e4, 256)  # in spreads of the process
 _SKIN = 1e-4  # of the way from a zero to the states: closer in, the variance is mostly rounding
@@ -28,14 +33,14 @@ class _Confined(Diffusion):
 
     model: Diffusion
     ends: MovingInterval
-    skins: Array  # how far from each end the variance is taken to fall along a line
+    skins: Float[Array, " 2"]  # how far from each end the variance is taken to fall along a line
 
     domain: ClassVar[Any] = property(lambda self: self.ends)
 
-    def drift(self, x: Any, t: Any) -> Any:
+    def drift(self, x: Real, t: Real) -> Real:
         return drift(self.model, x, t)
 
-    def diffusion(self, x: Any, t: Any) -> Any:
+    def diffusion(self, x: Real, t: Real) -> Real:
         above, below = x - self.ends.lower, self.ends.upper - x
         gap, sign = jnp.minimum(above, below), jnp.where(above < below, 1.0, -1.0)
         skin = jnp.where(above < below, self.skins[0], self.skins[1])
@@ -47,23 +52,23 @@ class _Confined(Diffusion):
 class _ConfinedWithJumps(_Confined, JumpDiffusion):
     model: JumpDiffusion
 
-    def jump_intensity(self, x: Any, t: Any) -> Any:
+    def jump_intensity(self, x: Real, t: Real) -> Real:
         return self.model.jump_intensity(x, t)
 
-    def jump_size(self, x: Any, t: Any) -> Any:
+    def jump_size(self, x: Real, t: Real) -> "Distribution":
         return self.model.jump_size(x, t)
 
-    def jump_moments(self, x: Any, t: Any, order: int) -> Any:
+    def jump_moments(self, x: Real, t: Real, order: int) -> Float[Array, " order"] | list[Scalar]:
         return jump_moments_at(self.model, x, t, order)
 
 
 def _end(
-    model: Diffusion, t: Array, edge: Array, reach: Array, declared: Array
+    model: Diffusion, t: Scalar, edge: Scalar, reach: Scalar, declared: Scalar
 ) -> tuple[Array, Array]:
     """The first end of the process from `edge` toward `reach`, or the declared one; its skin."""
     still = frozen(model)
 
-    def goes_on(x: Array) -> Array:
+    def goes_on(x: Floats) -> Array:
         sigma = volatility(still, x, t)
         return (sigma > 0) | (sigma == 0) & (drift(still, x, t) * reach > 0)
 
@@ -88,7 +93,7 @@ def _end(
     return jnp.where(found, zero + (moved - beside), declared), found * _SKIN * jnp.abs(edge - zero)
 
 
-def confined(model: Diffusion, low: Array, high: Array, dt: Array, t: Array) -> Diffusion:
+def confined(model: Diffusion, low: Scalar, high: Scalar, dt: Steps, t: Scalar) -> Diffusion:
     """The process between its nearest ends below `low` and above `high`, for a time of `dt`."""
     if not may_end(model):
         return model

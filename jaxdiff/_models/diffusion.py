@@ -16,6 +16,7 @@ from jaxdiff._errors import ModelError
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models import parameters
 from jaxdiff._numerics.interval import Interval, MovingInterval
+from jaxdiff._shapes import Flag, Floats, Numbers, Real, Scalar
 
 POSITIVE = (0.0, math.inf)
 
@@ -30,11 +31,11 @@ class Diffusion(eqx.Module):
     domain: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
 
     @abc.abstractmethod
-    def drift(self, x: Any, t: Any) -> Any:
+    def drift(self, x: Real, t: Real) -> Real:
         """The expected change per unit of time."""
 
     @abc.abstractmethod
-    def diffusion(self, x: Any, t: Any) -> Any:
+    def diffusion(self, x: Real, t: Real) -> Real:
         """The standard deviation of the change per square root of time."""
 
     def __repr__(self) -> str:
@@ -89,12 +90,12 @@ def explained(model: Diffusion, name: str, expected: str) -> Iterator[None]:
         raise ModelError(f"{where} takes x and t and must return {expected}: {error}") from error
 
 
-def _call(model: Diffusion, name: str, x: Array, t: Array) -> Array:
+def _call(model: Diffusion, name: str, x: Floats, t: Floats) -> Scalar:
     with explained(model, name, "one number"):
         return jnp.asarray(getattr(model, name)(x, t), dtype=jnp.float64).reshape(())
 
 
-def coefficient(model: Diffusion, name: str, x: Any, t: Any) -> Array:
+def coefficient(model: Diffusion, name: str, x: Numbers, t: Any) -> Floats:
     """A method of the model on arrays, whether or not it was written to broadcast."""
     x, t = jnp.broadcast_arrays(jnp.asarray(x, jnp.float64), jnp.asarray(t, jnp.float64))
     if not x.ndim:
@@ -103,28 +104,28 @@ def coefficient(model: Diffusion, name: str, x: Any, t: Any) -> Array:
     return flat.reshape(x.shape)
 
 
-def drift(model: Diffusion, x: Any, t: Any) -> Array:
+def drift(model: Diffusion, x: Numbers, t: Any) -> Floats:
     return coefficient(model, "drift", x, t)
 
 
-def volatility(model: Diffusion, x: Any, t: Any) -> Array:
+def volatility(model: Diffusion, x: Numbers, t: Any) -> Floats:
     """The size of the diffusion coefficient: its sign does not change the law."""
     return jnp.abs(coefficient(model, "diffusion", x, t))
 
 
-def with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+def with_slope(function: Callable[[Floats], Floats], x: Floats) -> tuple[Array, Array]:
     """An elementwise function and its derivative."""
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
-def derivatives_of(f: Callable[[Array, Array], Array], x: Array, t: Array) -> tuple[Array, ...]:
+def derivatives_of(f: Callable[[Array, Array], Array], x: Floats, t: Floats) -> tuple[Array, ...]:
     """f, its first two derivatives in x, and its derivative in t."""
     value, by_t = with_slope(lambda t: f(x, t), t)
     by_x, by_xx = with_slope(lambda x: with_slope(lambda x: f(x, t), x)[1], x)
     return value, by_x, by_xx, by_t
 
 
-def unit_diffusion(model: Diffusion, line: Array, half: Array, t: Array) -> tuple[Array, Array]:
+def unit_diffusion(model: Diffusion, line: Floats, half: Array, t: Floats) -> tuple[Array, Array]:
     """dy/dz and μ/σ − σₓ/2, at points `line` = centre + half·z of the unbounded coordinate."""
     states = domain(model)
     x = states.from_line(line)
@@ -132,6 +133,6 @@ def unit_diffusion(model: Diffusion, line: Array, half: Array, t: Array) -> tupl
     return half * states.stretch(line) / sigma, drift(model, x, t) / sigma - sigma_x / 2
 
 
-def in_domain(model: Diffusion, data: Transitions) -> Array:
+def in_domain(model: Diffusion, data: Transitions) -> Flag:
     states = domain(model)
     return jnp.all(states.contains(data.x0) & states.contains(data.x) & (data.dt > 0))

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxdiff._laws.autoregression import Autoregression
 from jaxdiff._laws.law import Law
@@ -16,6 +17,7 @@ from jaxdiff._models.closed_forms import ClosedForms, declare
 from jaxdiff._models.diffusion import Diffusion, drift, volatility, with_slope
 from jaxdiff._models.parameters import parameter
 from jaxdiff._numerics import chebyshev
+from jaxdiff._shapes import Floats, Real
 
 _NODES = 24
 _MAX_PANELS = 64
@@ -38,25 +40,25 @@ class ExtendedVasicek(Diffusion):
     """
 
     @abc.abstractmethod
-    def intercept(self, t: Any) -> Any:
+    def intercept(self, t: Real) -> Real:
         """α(t)."""
 
     @abc.abstractmethod
-    def speed(self, t: Any) -> Any:
+    def speed(self, t: Real) -> Real:
         """β(t)."""
 
     @abc.abstractmethod
-    def volatility(self, t: Any) -> Any:
+    def volatility(self, t: Real) -> Real:
         """σ(t)."""
 
-    def drift(self, x: Any, t: Any) -> Any:
+    def drift(self, x: Real, t: Real) -> Real:
         return self.intercept(t) - self.speed(t) * x
 
-    def diffusion(self, x: Any, t: Any) -> Any:
+    def diffusion(self, x: Real, t: Real) -> Real:
         return self.volatility(t)
 
 
-def _panel(model: ExtendedVasicek, dt: Array, t0: Array) -> tuple[Array, Array, Array, Array]:
+def _panel(model: ExtendedVasicek, dt: Floats, t0: Floats) -> tuple[Array, Array, Array, Array]:
     """α, σ and exp(−∫β) to the panel's end, at its nodes; and that decay from its start."""
     t = t0[..., None] + dt[..., None] * jnp.expand_dims(
         (chebyshev.nodes(_NODES) + 1) / 2, range(dt.ndim)
@@ -67,7 +69,7 @@ def _panel(model: ExtendedVasicek, dt: Array, t0: Array) -> tuple[Array, Array, 
 
 
 def _back_through(
-    model: ExtendedVasicek, add: Callable[..., Any], state: Any, dt: Array, t0: Array
+    model: ExtendedVasicek, add: Callable[..., Any], state: PyTree, dt: Floats, t0: Floats
 ) -> Any:
     """Fold `add(state, length, *panel)` over as many panels as the span needs, last first."""
     speed = jnp.abs(with_slope(lambda x: drift(model, x, t0), jnp.zeros_like(t0))[1])
@@ -76,7 +78,7 @@ def _back_through(
     length = dt / panels
 
     @jax.checkpoint
-    def step(state: Any, i: Array) -> tuple[Any, None]:
+    def step(state: PyTree, i: Array) -> tuple[Any, None]:
         def further() -> Any:
             return add(state, length, *_panel(model, length, t0 + i * length))
 
@@ -85,8 +87,8 @@ def _back_through(
     return jax.lax.scan(step, state, jnp.arange(_MAX_PANELS), reverse=True)[0]
 
 
-def _law(model: ExtendedVasicek, dt: Array, t0: Array) -> Law:
-    def add(later: Autoregression, h: Array, *panel: Array) -> Autoregression:
+def _law(model: ExtendedVasicek, dt: Floats, t0: Floats) -> Law:
+    def add(later: Autoregression, h: Floats, *panel: Array) -> Autoregression:
         alpha, sigma, decay, whole = panel
         mean, variance = _to_end(alpha * decay, h)[1], _to_end((sigma * decay) ** 2, h)[1]
         return Autoregression(mean, whole, variance).then(later)
@@ -95,10 +97,10 @@ def _law(model: ExtendedVasicek, dt: Array, t0: Array) -> Law:
     return _back_through(model, add, Autoregression(0 * dt, 0 * dt + 1, 0 * dt), dt, t0)
 
 
-def _log_bond(model: ExtendedVasicek, r0: Array, maturity: Array, t0: Array) -> Array:
+def _log_bond(model: ExtendedVasicek, r0: Floats, maturity: Floats, t0: Floats) -> Floats:
     """−B·r0 − ∫(αB − σ²B²/2), where the duration B solves B′ = βB − 1 and ends at 0."""
 
-    def add(later: tuple[Array, Array], h: Array, *panel: Array) -> tuple[Array, Array]:
+    def add(later: tuple[Array, Array], h: Floats, *panel: Array) -> tuple[Array, Array]:
         alpha, sigma, decay, whole = panel
         inside, across = _to_end(1 / decay, h)
         duration = decay * (inside + later[1][..., None])
@@ -117,19 +119,19 @@ declare(ExtendedVasicek, ClosedForms(law=_law, log_bond=_log_bond, has_option=Tr
 class SeasonalVasicek(ExtendedVasicek):
     """Vasicek's model around the level θ + trend·t + sine·sin 2πt + cosine·cos 2πt."""
 
-    kappa: Any = parameter(lower=0)
-    theta: Any = parameter()
-    trend: Any = parameter()
-    sine: Any = parameter()
-    cosine: Any = parameter()
-    sigma: Any = parameter(lower=0)
+    kappa: Real = parameter(lower=0)
+    theta: Real = parameter()
+    trend: Real = parameter()
+    sine: Real = parameter()
+    cosine: Real = parameter()
+    sigma: Real = parameter(lower=0)
 
-    def intercept(self, t: Any) -> Any:
+    def intercept(self, t: Real) -> Real:
         season = self.sine * jnp.sin(2 * math.pi * t) + self.cosine * jnp.cos(2 * math.pi * t)
         return self.kappa * (self.theta + self.trend * t + season)
 
-    def speed(self, t: Any) -> Any:
+    def speed(self, t: Real) -> Real:
         return self.kappa
 
-    def volatility(self, t: Any) -> Any:
+    def volatility(self, t: Real) -> Real:
         return self.sigma

@@ -1,9 +1,6 @@
 """Gaussian processes and their exponentials."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jax import Array
 
 from jaxdiff._laws.autoregression import Autoregression
 from jaxdiff._laws.law import Law
@@ -22,30 +19,30 @@ from jaxdiff._models.parameters import parameter
 from jaxdiff._models.regression import linear_drift_start
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._numerics.special import exprel
-from jaxdiff._shapes import Steps
+from jaxdiff._shapes import Floats, Real, Scalar, Steps
 
 
 class Vasicek(Diffusion):
     """dX = κ(θ − X) dt + σ dW, the Ornstein–Uhlenbeck process."""
 
-    kappa: Any = parameter(lower=0)
-    theta: Any = parameter()
-    sigma: Any = parameter(lower=0)
+    kappa: Real = parameter(lower=0)
+    theta: Real = parameter()
+    sigma: Real = parameter(lower=0)
 
-    def drift(self, x: Any, t: Any) -> Any:
+    def drift(self, x: Real, t: Real) -> Real:
         return self.kappa * (self.theta - x)
 
-    def diffusion(self, x: Any, t: Any) -> Any:
+    def diffusion(self, x: Real, t: Real) -> Real:
         return self.sigma * jnp.ones_like(x)
 
 
-def vasicek_law(model: Vasicek, dt: Array, t0: Array) -> Autoregression:
+def vasicek_law(model: Vasicek, dt: Floats, t0: Floats) -> Autoregression:
     decay = -model.kappa * dt
     variance = model.sigma**2 * dt * exprel(2 * decay)
     return Autoregression(-model.theta * jnp.expm1(decay), jnp.exp(decay), variance)
 
 
-def _vasicek_log_bond(model: Vasicek, r0: Array, maturity: Array, t0: Array) -> Array:
+def _vasicek_log_bond(model: Vasicek, r0: Floats, maturity: Floats, t0: Floats) -> Floats:
     """The rate's integral is Gaussian. Written with `exprel`, nothing cancels as κ → 0."""
     decay = -model.kappa * maturity
     mean = maturity * (r0 * exprel(decay) - model.theta * decay * exprel(decay, 2))
@@ -53,7 +50,7 @@ def _vasicek_log_bond(model: Vasicek, r0: Array, maturity: Array, t0: Array) -> 
     return variance / 2 - mean
 
 
-def _vasicek_under_risk(model: Vasicek, price: Array) -> Vasicek:
+def _vasicek_under_risk(model: Vasicek, price: Scalar) -> Vasicek:
     return Vasicek(model.kappa, model.theta - price * model.sigma / model.kappa, model.sigma)
 
 
@@ -75,13 +72,13 @@ declare(
 
 
 class _Brownian(Diffusion):
-    mu: Any = parameter()
-    sigma: Any = parameter(lower=0)
+    mu: Real = parameter()
+    sigma: Real = parameter(lower=0)
 
-    def drift(self, x: Any, t: Any) -> Any:
+    def drift(self, x: Real, t: Real) -> Real:
         return self.mu
 
-    def diffusion(self, x: Any, t: Any) -> Any:
+    def diffusion(self, x: Real, t: Real) -> Real:
         return self.sigma
 
 
@@ -95,14 +92,14 @@ declare(_Brownian, ClosedForms(law=_brownian_law))
 class GeometricBrownian(Diffusion):
     """dX = μX dt + σX dW."""
 
-    mu: Any = parameter()
-    sigma: Any = parameter(lower=0)
+    mu: Real = parameter()
+    sigma: Real = parameter(lower=0)
     domain = POSITIVE
 
-    def drift(self, x: Any, t: Any) -> Any:
+    def drift(self, x: Real, t: Real) -> Real:
         return self.mu * x
 
-    def diffusion(self, x: Any, t: Any) -> Any:
+    def diffusion(self, x: Real, t: Real) -> Real:
         return self.sigma * x
 
 
@@ -125,15 +122,15 @@ declare(
 class ExponentialVasicek(Diffusion):
     """log X is `Vasicek(kappa, theta, sigma)`."""
 
-    kappa: Any = parameter(lower=0)
-    theta: Any = parameter()
-    sigma: Any = parameter(lower=0)
+    kappa: Real = parameter(lower=0)
+    theta: Real = parameter()
+    sigma: Real = parameter(lower=0)
     domain = POSITIVE
 
-    def drift(self, x: Any, t: Any) -> Any:
+    def drift(self, x: Real, t: Real) -> Real:
         return x * (self.kappa * (self.theta - jnp.log(x)) + self.sigma**2 / 2)
 
-    def diffusion(self, x: Any, t: Any) -> Any:
+    def diffusion(self, x: Real, t: Real) -> Real:
         return self.sigma * x
 
 

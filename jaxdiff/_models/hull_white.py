@@ -1,10 +1,7 @@
 """The extended Vasicek model that reprices a given zero curve."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
 
 from jaxdiff._laws.autoregression import Autoregression
 from jaxdiff._laws.law import Law
@@ -14,6 +11,7 @@ from jaxdiff._models.gaussian import Vasicek, vasicek_law
 from jaxdiff._models.parameters import parameter
 from jaxdiff._models.zero_curve import ZeroCurve
 from jaxdiff._numerics.special import exprel
+from jaxdiff._shapes import Floats, Numbers, Real, Scalar
 
 
 class HullWhite(ExtendedVasicek):
@@ -26,27 +24,28 @@ class HullWhite(ExtendedVasicek):
         rates: The continuously compounded zero rates, as decimals.
     """
 
-    kappa: Any = parameter(lower=0)
-    sigma: Any = parameter(lower=0)
+    kappa: Real = parameter(lower=0)
+    sigma: Real = parameter(lower=0)
     # Python mangles this name, which keeps it clear of those in a user's subclass.
     __curve: ZeroCurve = eqx.field(kw_only=True)
 
-    def __init__(self, kappa: Any, sigma: Any, maturities: Any, rates: Any) -> None:
+    def __init__(self, kappa: Real, sigma: Real, maturities: Numbers, rates: Numbers) -> None:
         self.kappa, self.sigma, self.__curve = kappa, sigma, ZeroCurve(maturities, rates)
 
     @property
-    def short_rate(self) -> Array:
+    def short_rate(self) -> Scalar:
         """The `r0` at time 0 for which the model reprices the curve."""
         return self.__curve(jnp.zeros(()))[1]
 
-    def intercept(self, t: Any) -> Any:
+    def intercept(self, t: Real) -> Real:
+        t = jnp.asarray(t)
         _, forward, slope = self.__curve(t)
         return slope + self.kappa * forward + self.sigma**2 * t * exprel(-2 * self.kappa * t)
 
-    def speed(self, t: Any) -> Any:
+    def speed(self, t: Real) -> Real:
         return self.kappa
 
-    def volatility(self, t: Any) -> Any:
+    def volatility(self, t: Real) -> Real:
         return self.sigma
 
 
@@ -56,17 +55,17 @@ def _curve_of(model: HullWhite) -> ZeroCurve:
 
 # The process is its mean plus a Vasicek process around 0. That spares the spline, whose third
 # derivative jumps, a quadrature that is meant for smooth functions.
-def _mean(model: HullWhite, t: Array) -> Array:
+def _mean(model: HullWhite, t: Floats) -> Floats:
     return _curve_of(model)(t)[1] + (model.sigma * t * exprel(-model.kappa * t)) ** 2 / 2
 
 
-def _law(model: HullWhite, dt: Array, t0: Array) -> Law:
+def _law(model: HullWhite, dt: Floats, t0: Floats) -> Law:
     law = vasicek_law(Vasicek(model.kappa, 0.0, model.sigma), dt, t0)
     intercept = _mean(model, t0 + dt) - law.slope * _mean(model, t0)
     return Autoregression(intercept, law.slope, law.variance)
 
 
-def _log_bond(model: HullWhite, r0: Array, maturity: Array, t0: Array) -> Array:
+def _log_bond(model: HullWhite, r0: Floats, maturity: Floats, t0: Floats) -> Floats:
     (integral, forward, _), end = _curve_of(model)(t0), _curve_of(model)(t0 + maturity)[0]
     duration = maturity * exprel(-model.kappa * maturity)
     variance = model.sigma**2 * t0 * exprel(-2 * model.kappa * t0)

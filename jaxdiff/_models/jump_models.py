@@ -1,39 +1,45 @@
 """Built-in models with jumps."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
 
 from jaxdiff._models.diffusion import POSITIVE
 from jaxdiff._models.jumps import JumpDiffusion
 from jaxdiff._models.parameters import parameter
+from jaxdiff._shapes import Real, Scalar
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 
 class JumpCIR(JumpDiffusion):
     """`CIR` with jumps that are uniform on ±size·X: Zhou (2003), equation 6."""
 
-    kappa: Any = parameter(lower=0)
-    theta: Any = parameter(lower=0)
-    sigma: Any = parameter(lower=0)
-    intensity: Any = parameter(lower=0)
-    size: Any = parameter(lower=0, upper=1)
+    kappa: Real = parameter(lower=0)
+    theta: Real = parameter(lower=0)
+    sigma: Real = parameter(lower=0)
+    intensity: Real = parameter(lower=0)
+    size: Real = parameter(lower=0, upper=1)
     domain = POSITIVE
 
-    def drift(self, x: Any, t: Any) -> Any:
+    def drift(self, x: Real, t: Real) -> Real:
         return self.kappa * (self.theta - x)
 
-    def diffusion(self, x: Any, t: Any) -> Any:
+    def diffusion(self, x: Real, t: Real) -> Real:
         return self.sigma * jnp.sqrt(x)
 
-    def jump_intensity(self, x: Any, t: Any) -> Any:
+    def jump_intensity(self, x: Real, t: Real) -> Real:
         return self.intensity
 
-    def jump_size(self, x: Any, t: Any) -> Any:
+    def jump_size(self, x: Real, t: Real) -> "Distribution":
         from numpyro.distributions import Uniform
 
         return Uniform(-self.size * x, self.size * x, validate_args=False)
 
-    def jump_moments(self, x: Any, t: Any, order: int) -> Any:
+    def jump_moments(self, x: Real, t: Real, order: int) -> Float[Array, " order"] | list[Scalar]:
         """E[J], ..., E[J^order]."""
         return jnp.array(
             [(k % 2 == 0) * (self.size * x) ** k / (k + 1) for k in range(1, order + 1)]

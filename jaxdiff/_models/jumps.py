@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,10 @@ from jaxdiff._errors import ModelError
 from jaxdiff._models.diffusion import Diffusion, coefficient, drift, explained, volatility
 from jaxdiff._models.inheritance import first_with, overrides
 from jaxdiff._models.jump_sizes import quadrature
-from jaxdiff._shapes import Rows, Scalar, Steps
+from jaxdiff._shapes import Real, Rows, Scalar, Steps
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 
 class JumpDiffusion(Diffusion):
@@ -24,11 +27,11 @@ class JumpDiffusion(Diffusion):
     """
 
     @abc.abstractmethod
-    def jump_intensity(self, x: Any, t: Any) -> Any:
+    def jump_intensity(self, x: Real, t: Real) -> Real:
         """The expected number of jumps per unit of time."""
 
     @abc.abstractmethod
-    def jump_size(self, x: Any, t: Any) -> Any:
+    def jump_size(self, x: Real, t: Real) -> "Distribution":
         """A NumPyro distribution of what a jump adds to the state."""
 
 
@@ -43,19 +46,19 @@ def _given_moments(model: Diffusion) -> Callable[..., Any] | None:
     return None if stale else given
 
 
-def jump_coefficients(model: JumpDiffusion, x: Scalar, t: Scalar) -> list[PyTree]:
+def jump_coefficients(model: JumpDiffusion, x: Real, t: Real) -> list[PyTree]:
     """Everything that defines the jumps at one state."""
     sizes = jump_moments_at(model, x, t, 4) if _given_moments(model) else sizes_at(model, x, t)
     return [coefficient(model, "jump_intensity", x, t), sizes]
 
 
-def sizes_at(model: JumpDiffusion, x: Array, t: Array, count: int = 64) -> tuple[Array, Array]:
+def sizes_at(model: JumpDiffusion, x: Real, t: Real, count: int = 64) -> tuple[Array, Array]:
     """Jump sizes from one state, and their probabilities."""
     with explained(model, "jump_size", "a NumPyro distribution of one number"):
         return quadrature(model.jump_size(x, t), count)
 
 
-def jump_moments_at(model: JumpDiffusion, x: Array, t: Array, order: int) -> list[Array]:
+def jump_moments_at(model: JumpDiffusion, x: Real, t: Real, order: int) -> list[Array]:
     given = _given_moments(model)
     if given is None:
         sizes, weights = sizes_at(model, x, t)
@@ -69,7 +72,7 @@ def jump_moments_at(model: JumpDiffusion, x: Array, t: Array, order: int) -> lis
     return [jnp.asarray(moment, float) for moment in moments]
 
 
-def jump_rates(model: Diffusion, x: Array, t: Array, order: int) -> list[Array]:
+def jump_rates(model: Diffusion, x: Scalar, t: Scalar, order: int) -> list[Array]:
     """The intensity times E[J], ..., E[J^order], at one state. They are 0 without jumps."""
     if not has_jumps(model):
         return [jnp.zeros(())] * order
@@ -77,7 +80,7 @@ def jump_rates(model: Diffusion, x: Array, t: Array, order: int) -> list[Array]:
     return [intensity * moment for moment in jump_moments_at(model, x, t, order)]
 
 
-def all_jump_rates(model: Diffusion, x: Array, t: Array, order: int) -> Array:
+def all_jump_rates(model: Diffusion, x: Rows, t: Steps, order: int) -> Float[Array, "order rows"]:
     """`jump_rates` for a row of states, with the order on the first axis."""
     rates = jax.vmap(lambda x, t: jump_rates(model, x, t, order))(*jnp.broadcast_arrays(x, t))
     return jnp.stack(rates)

@@ -1,7 +1,5 @@
 """Models with the drift κ(θ − x) and no transition density in closed form."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from jaxdiff._laws.transitions import Transitions
@@ -9,67 +7,68 @@ from jaxdiff._models.closed_forms import ClosedForms, Values, declare
 from jaxdiff._models.diffusion import POSITIVE, Diffusion, domain
 from jaxdiff._models.parameters import parameter
 from jaxdiff._models.regression import elasticity_start, linear_drift_start
+from jaxdiff._shapes import Real
 
 
 class CKLS(Diffusion):
     """dX = κ(θ − X) dt + σX^γ dW: Chan, Karolyi, Longstaff and Sanders (1992)."""
 
-    kappa: Any = parameter(lower=0)
-    theta: Any = parameter(lower=0)
-    sigma: Any = parameter(lower=0)
-    gamma: Any = parameter()
+    kappa: Real = parameter(lower=0)
+    theta: Real = parameter(lower=0)
+    sigma: Real = parameter(lower=0)
+    gamma: Real = parameter()
     domain = POSITIVE
 
-    def drift(self, x: Any, t: Any) -> Any:
+    def drift(self, x: Real, t: Real) -> Real:
         return self.kappa * (self.theta - x)
 
-    def diffusion(self, x: Any, t: Any) -> Any:
+    def diffusion(self, x: Real, t: Real) -> Real:
         return self.sigma * x**self.gamma
 
 
 class BrennanSchwartz(Diffusion):
     """dX = κ(θ − X) dt + σX dW."""
 
-    kappa: Any = parameter(lower=0)
-    theta: Any = parameter(lower=0)
-    sigma: Any = parameter(lower=0)
+    kappa: Real = parameter(lower=0)
+    theta: Real = parameter(lower=0)
+    sigma: Real = parameter(lower=0)
     domain = POSITIVE
 
-    def drift(self, x: Any, t: Any) -> Any:
+    def drift(self, x: Real, t: Real) -> Real:
         return self.kappa * (self.theta - x)
 
-    def diffusion(self, x: Any, t: Any) -> Any:
+    def diffusion(self, x: Real, t: Real) -> Real:
         return self.sigma * x
 
 
 class QuadraticVariance(Diffusion):
     """dX = κ(θ − X) dt + √(v₀ + v₁X + v₂X²) dW: Zhou (2003), equation 7."""
 
-    kappa: Any = parameter(lower=0)
-    theta: Any = parameter()
-    v0: Any = parameter()
-    v1: Any = parameter()
-    v2: Any = parameter()
+    kappa: Real = parameter(lower=0)
+    theta: Real = parameter()
+    v0: Real = parameter()
+    v1: Real = parameter()
+    v2: Real = parameter()
 
-    def drift(self, x: Any, t: Any) -> Any:
+    def drift(self, x: Real, t: Real) -> Real:
         return self.kappa * (self.theta - x)
 
-    def diffusion(self, x: Any, t: Any) -> Any:
+    def diffusion(self, x: Real, t: Real) -> Real:
         return jnp.sqrt(self.v0 + self.v1 * x + self.v2 * x**2)
 
 
 class Jacobi(Diffusion):
     """dX = κ(θ − X) dt + σ√(X(1 − X)) dW, between 0 and 1."""
 
-    kappa: Any = parameter(lower=0)
-    theta: Any = parameter(lower=0, upper=1)
-    sigma: Any = parameter(lower=0)
+    kappa: Real = parameter(lower=0)
+    theta: Real = parameter(lower=0, upper=1)
+    sigma: Real = parameter(lower=0)
     domain = (0.0, 1.0)
 
-    def drift(self, x: Any, t: Any) -> Any:
+    def drift(self, x: Real, t: Real) -> Real:
         return self.kappa * (self.theta - x)
 
-    def diffusion(self, x: Any, t: Any) -> Any:
+    def diffusion(self, x: Real, t: Real) -> Real:
         return self.sigma * jnp.sqrt(x * (1 - x))
 
 

@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-from jax import Array
 
 from jaxdiff._errors import ModelError
 from jaxdiff._models.annotations import held_class
 from jaxdiff._numerics.interval import Interval
+from jaxdiff._shapes import Floats
 from jaxdiff._tracing.precision import as_float
 
 Module = TypeVar("Module", bound=eqx.Module)
@@ -70,7 +70,7 @@ def declarations(model: eqx.Module) -> dict[str, Declaration]:
     return found
 
 
-def values(model: eqx.Module) -> dict[str, Array]:
+def values(model: eqx.Module) -> dict[str, Floats]:
     return {path[-1]: value for path, _, value in _walk(model)}
 
 

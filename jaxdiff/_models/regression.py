@@ -10,10 +10,11 @@ from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.closed_forms import Values
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._numerics.special import exprel
+from jaxdiff._shapes import Floats, Scalar
 
 
 def linear_drift_start(
-    data: Transitions, shape: Callable[[Array], Array], domain: Interval
+    data: Transitions, shape: Callable[[Floats], Floats], domain: Interval
 ) -> Values:
     """κ, θ and σ by weighted least squares, for the diffusion σ·shape(x).
 
@@ -37,7 +38,7 @@ def linear_drift_start(
     return {"kappa": kappa, "theta": theta, "sigma": sigma}
 
 
-def elasticity_start(data: Transitions) -> Array:
+def elasticity_start(data: Transitions) -> Scalar:
     """The γ under which the squared moves best match a multiple of x^(2γ)."""
     log_level = jnp.log(data.typical_level())
     log_level -= data.mean(log_level)

@@ -1,9 +1,6 @@
 """The square-root process."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jax import Array
 
 from jaxdiff._laws.law import Law
 from jaxdiff._laws.noncentral import SquareRoot
@@ -14,7 +11,7 @@ from jaxdiff._models.parameters import parameter
 from jaxdiff._models.regression import linear_drift_start
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._numerics.special import exprel
-from jaxdiff._shapes import Floats, Scalar, Vector
+from jaxdiff._shapes import Floats, Real, Scalar, Vector
 
 
 class CIR(Diffusion):
@@ -23,15 +20,15 @@ class CIR(Diffusion):
     Zero is reached, and reflects, when the Feller condition 2κθ ≥ σ² fails.
     """
 
-    kappa: Any = parameter(lower=0)
-    theta: Any = parameter(lower=0)
-    sigma: Any = parameter(lower=0)
+    kappa: Real = parameter(lower=0)
+    theta: Real = parameter(lower=0)
+    sigma: Real = parameter(lower=0)
     domain = POSITIVE
 
-    def drift(self, x: Any, t: Any) -> Any:
+    def drift(self, x: Real, t: Real) -> Real:
         return self.kappa * (self.theta - x)
 
-    def diffusion(self, x: Any, t: Any) -> Any:
+    def diffusion(self, x: Real, t: Real) -> Real:
         return self.sigma * jnp.sqrt(x)
 
 
@@ -39,12 +36,12 @@ def _feller_ratio(model: CIR) -> Scalar:
     return jnp.asarray(2 * model.kappa * model.theta / model.sigma**2)
 
 
-def _law(model: CIR, dt: Array, t0: Array) -> Law:
+def _law(model: CIR, dt: Floats, t0: Floats) -> Law:
     rate = 2 / (model.sigma**2 * dt * exprel(-model.kappa * dt))
     return SquareRoot(_feller_ratio(model) - 1, rate, -model.kappa * dt)
 
 
-def _log_bond(model: CIR, r0: Array, maturity: Array, t0: Array) -> Array:
+def _log_bond(model: CIR, r0: Floats, maturity: Floats, t0: Floats) -> Floats:
     """The paper's formula, arranged so that nothing is divided by κ or by σ."""
     root = jnp.sqrt(model.kappa**2 + 2 * model.sigma**2 + 1e-200)
     plain = maturity * exprel(-root * maturity)
@@ -57,7 +54,7 @@ def _log_bond(model: CIR, r0: Array, maturity: Array, t0: Array) -> Array:
     )
 
 
-def _forward_law(model: CIR, expiry: Array, duration: Floats) -> Law:
+def _forward_law(model: CIR, expiry: Floats, duration: Floats) -> Law:
     """The rate at `expiry`, under the measure of a bond that then has this duration."""
     root = jnp.sqrt(model.kappa**2 + 2 * model.sigma**2)
     first = 2 / (model.sigma**2 * expiry * exprel(root * expiry))
@@ -65,13 +62,13 @@ def _forward_law(model: CIR, expiry: Array, duration: Floats) -> Law:
     return SquareRoot(_feller_ratio(model) - 1, rate, 2 * jnp.log(first / rate) + root * expiry)
 
 
-def _under_risk(model: CIR, price: Array) -> CIR:
+def _under_risk(model: CIR, price: Scalar) -> CIR:
     kappa = model.kappa + price * model.sigma
     kappa = jnp.where(kappa == 0, 1e-12, kappa)  # prices hold for any sign, through κθ
     return CIR(kappa, model.kappa * model.theta / kappa, model.sigma)
 
 
-def _canonical(model: CIR) -> Array:
+def _canonical(model: CIR) -> Vector:
     """Overbeck and Rydén's (1997) coordinates a, b and σ²."""
     return jnp.stack([model.kappa * model.theta, -model.kappa, model.sigma**2])
 

@@ -1,9 +1,6 @@
 """Processes of which a power is a square-root process."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jax import Array
 
 from jaxdiff._laws.maps import Power
 from jaxdiff._laws.transitions import Transitions
@@ -13,20 +10,21 @@ from jaxdiff._models.parameters import parameter
 from jaxdiff._models.regression import elasticity_start
 from jaxdiff._models.square_root import CIR, square_root_start
 from jaxdiff._numerics.special import exprel, log_kummer
+from jaxdiff._shapes import Floats, Real, Scalar
 
 
 class InverseCIR(Diffusion):
     """dX = X(κ + (σ² − κθ)X) dt + σX^1.5 dW, so that 1/X is `CIR(kappa, theta, sigma)`."""
 
-    kappa: Any = parameter(lower=0)
-    theta: Any = parameter(lower=0)
-    sigma: Any = parameter(lower=0)
+    kappa: Real = parameter(lower=0)
+    theta: Real = parameter(lower=0)
+    sigma: Real = parameter(lower=0)
     domain = POSITIVE
 
-    def drift(self, x: Any, t: Any) -> Any:
+    def drift(self, x: Real, t: Real) -> Real:
         return x * (self.kappa + (self.sigma**2 - self.kappa * self.theta) * x)
 
-    def diffusion(self, x: Any, t: Any) -> Any:
+    def diffusion(self, x: Real, t: Real) -> Real:
         return self.sigma * x**1.5
 
 
@@ -43,19 +41,19 @@ declare(
 class ThreeHalves(Diffusion):
     """dX = (pX + qX²) dt + σX^1.5 dW. It needs p > 0 and q < σ², since 1/X is a CIR process."""
 
-    p: Any = parameter(lower=0)
-    q: Any = parameter()
-    sigma: Any = parameter(lower=0)
+    p: Real = parameter(lower=0)
+    q: Real = parameter()
+    sigma: Real = parameter(lower=0)
     domain = POSITIVE
 
-    def drift(self, x: Any, t: Any) -> Any:
+    def drift(self, x: Real, t: Real) -> Real:
         return x * (self.p + self.q * x)
 
-    def diffusion(self, x: Any, t: Any) -> Any:
+    def diffusion(self, x: Real, t: Real) -> Real:
         return self.sigma * x**1.5
 
 
-def _three_halves_log_bond(model: ThreeHalves, r0: Array, maturity: Array, t0: Array) -> Array:
+def _three_halves_log_bond(model: ThreeHalves, r0: Floats, maturity: Floats, t0: Floats) -> Floats:
     """Ahn and Gao's price, z^a·M(a, a + b + 1, −z)·Γ(b + 1)/Γ(a + b + 1)."""
     half = 0.5 - model.q / model.sigma**2
     root = jnp.sqrt(half**2 + 2 / model.sigma**2)
@@ -65,7 +63,7 @@ def _three_halves_log_bond(model: ThreeHalves, r0: Array, maturity: Array, t0: A
     )
 
 
-def _three_halves_under_risk(model: ThreeHalves, price: Array) -> ThreeHalves:
+def _three_halves_under_risk(model: ThreeHalves, price: Scalar) -> ThreeHalves:
     return ThreeHalves(model.p, model.q - price * model.sigma, model.sigma)
 
 
@@ -96,16 +94,16 @@ class ReducibleCEV(Diffusion):
     See Zhou (2003), proposition 2. Mean reversion needs κ > 0 for γ < 1, and κ < 0 for γ > 1.
     """
 
-    kappa: Any = parameter()
-    theta: Any = parameter(lower=0)
-    sigma: Any = parameter(lower=0)
-    gamma: Any = parameter()
+    kappa: Real = parameter()
+    theta: Real = parameter(lower=0)
+    sigma: Real = parameter(lower=0)
+    gamma: Real = parameter()
     domain = POSITIVE
 
-    def drift(self, x: Any, t: Any) -> Any:
+    def drift(self, x: Real, t: Real) -> Real:
         return self.kappa * (self.theta * x ** (2 * self.gamma - 1) - x)
 
-    def diffusion(self, x: Any, t: Any) -> Any:
+    def diffusion(self, x: Real, t: Real) -> Real:
         return self.sigma * x**self.gamma
 
 

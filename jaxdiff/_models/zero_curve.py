@@ -1,17 +1,16 @@
 """A zero curve that is smooth enough to differentiate twice."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdiff._errors import DataError
+from jaxdiff._shapes import Floats, Numbers
 from jaxdiff._tracing.precision import as_float
 
 
-def checked_curve(maturities: Any, rates: Any) -> tuple[np.ndarray, np.ndarray]:
+def checked_curve(maturities: Numbers, rates: Numbers) -> tuple[np.ndarray, np.ndarray]:
     maturities, rates = (np.atleast_1d(np.asarray(v, float)) for v in (maturities, rates))
     if maturities.ndim != 1 or maturities.shape != rates.shape or not maturities.size:
         raise DataError("A curve needs one rate for each maturity.")
@@ -26,7 +25,7 @@ class ZeroCurve(eqx.Module):
     knots: Array
     coefficients: Array
 
-    def __init__(self, maturities: Any, rates: Any) -> None:
+    def __init__(self, maturities: Numbers, rates: Numbers) -> None:
         from scipy.interpolate import CubicSpline
 
         maturities, rates = checked_curve(maturities, rates)
@@ -38,7 +37,7 @@ class ZeroCurve(eqx.Module):
             as_float(np.column_stack([spline.c, beyond])),
         )
 
-    def __call__(self, t: Array) -> tuple[Array, Array, Array]:
+    def __call__(self, t: Floats) -> tuple[Array, Array, Array]:
         """The integral of the forward rate up to `t`, that rate, and its slope."""
         piece = jnp.maximum(jnp.searchsorted(self.knots, t, side="right") - 1, 0)
         (a, b, c, d), u = self.coefficients[:, piece], t - self.knots[piece]

@@ -1,6 +1,6 @@
 """Conditional moments of any model: by the moment generator, a Gaussian law, or the grid."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxdiff._models.diffusion import Diffusion, domain, require_model
 from jaxdiff._models.structure import is_polynomial, uses_time
 from jaxdiff._moments import polynomial
 from jaxdiff._moments.polynomial import shifted
+from jaxdiff._shapes import Floats, Moments, Numbers, Rows, Steps
 from jaxdiff._tracing.batching import each_transition
 from jaxdiff._tracing.precision import as_float
 
@@ -27,7 +28,7 @@ _STEPS = 12
 _TOLERANCE = 1e-3
 
 
-def _on_grid(model: Diffusion, x0: Array, dt: Array, t0: Array, order: int) -> Array:
+def _on_grid(model: Diffusion, x0: Rows, dt: Steps, t0: Steps, order: int) -> Moments:
     """The moments of the change, from one grid; NaN where its ends or its cells matter."""
     model = confined(model, jnp.min(x0), jnp.max(x0), dt, t0)
     states = domain(model)
@@ -56,7 +57,7 @@ def _on_grid(model: Diffusion, x0: Array, dt: Array, t0: Array, order: int) -> A
     return jnp.where(cut | rough[:, None], jnp.nan, moments)
 
 
-def _gaussian(law: Autoregression, x0: Array, order: int) -> Array:
+def _gaussian(law: Autoregression, x0: Rows, order: int) -> Moments:
     mean = law.intercept + (law.slope - 1) * x0
     moments = [jnp.ones_like(mean), mean]
     for k in range(1, order):
@@ -65,8 +66,8 @@ def _gaussian(law: Autoregression, x0: Array, order: int) -> Array:
 
 
 def moments_of_change(
-    model: Diffusion, x0: Array, dt: Array, t0: Array, order: int, shared: bool = True
-) -> Array:
+    model: Diffusion, x0: Rows, dt: Steps, t0: Steps, order: int, shared: bool = True
+) -> Moments:
     """E[(X − x0)^k] for k = 1, ..., order. With `shared`, the x0 are one series' values."""
     x0 = jnp.broadcast_to(x0, jnp.broadcast_shapes(x0.shape, dt.shape, t0.shape, (1,)))
     if is_polynomial(model, order):
@@ -81,7 +82,7 @@ def moments_of_change(
     )
 
 
-def mean_and_variance(model: Diffusion, x0: Array, dt: Array, t0: Array) -> tuple[Array, Array]:
+def mean_and_variance(model: Diffusion, x0: Rows, dt: Steps, t0: Steps) -> tuple[Array, Array]:
     first, second = moments_of_change(model, x0, dt, t0, 2).T
     return x0 + first, second - first**2
 
@@ -91,8 +92,8 @@ def check_order(order: int) -> int:
 
 
 @eqx.filter_jit
-def _of_change(model: Diffusion, order: int, *arguments: Array) -> Array:
-    def flat(model: Diffusion, x0: Array, dt: Array, t0: Array) -> Array:
+def _of_change(model: Diffusion, order: int, *arguments: Array) -> Floats:
+    def flat(model: Diffusion, x0: Floats, dt: Floats, t0: Floats) -> Array:
         states = domain(model)
         inside = jnp.where(x0 == states.lower, x0 + 1e-100, x0)  # a path may start from 0
         moments = moments_of_change(model, inside, dt, t0, order, shared=False)
@@ -103,8 +104,8 @@ def _of_change(model: Diffusion, order: int, *arguments: Array) -> Array:
 
 
 def conditional_moments(
-    model: Diffusion, x0: Any, dt: Any, *, t0: Any = 0.0, order: int = 4
-) -> Array:
+    model: Diffusion, x0: Numbers, dt: Numbers, *, t0: Numbers = 0.0, order: int = 4
+) -> Floats:
     """E[X], ..., E[X^order] after `dt`, from `x0` at time `t0`, on the last axis.
 
     They are exact for polynomial and Gaussian models. For others they come from the generator on
@@ -121,7 +122,9 @@ class Statistics(NamedTuple):
     kurtosis: Array
 
 
-def conditional_statistics(model: Diffusion, x0: Any, dt: Any, *, t0: Any = 0.0) -> Statistics:
+def conditional_statistics(
+    model: Diffusion, x0: Numbers, dt: Numbers, *, t0: Numbers = 0.0
+) -> Statistics:
     """The `mean`, `variance`, `skewness` and `kurtosis` (3 for a Gaussian) after `dt`.
 
     Unlike differences of raw moments, they keep their digits at short steps.

@@ -17,15 +17,16 @@ from jaxdiff._models.diffusion import Diffusion, domain, drift, volatility, with
 from jaxdiff._models.jumps import all_jump_rates, has_jumps
 from jaxdiff._models.structure import structure
 from jaxdiff._numerics import chebyshev
+from jaxdiff._shapes import Floats, Moments, Rows, Steps
 
 _SQUARINGS = 16
 
 
-def _variance(model: Diffusion, x: Array) -> Array:
+def _variance(model: Diffusion, x: Rows) -> Array:
     return volatility(model, x, 0.0) ** 2
 
 
-def _taylor(function: Callable[[Array], Array], centre: Array, degree: float) -> Array:
+def _taylor(function: Callable[[Floats], Floats], centre: Array, degree: float) -> Array:
     """The coefficients of a polynomial of degree 2 or less, in powers of x − centre."""
     value, slope = with_slope(function, centre)
     # A derivative that is 0 in theory is rounding error times 1/x next to a boundary.
@@ -70,7 +71,7 @@ def _expm1(matrix: Array) -> Array:
     return jax.lax.scan(lambda f, _: (2 * f + product(f, f), None), series, length=_SQUARINGS)[0]
 
 
-def moments_of_change(model: Diffusion, x0: Array, dt: Array, order: int, shared: bool) -> Array:
+def moments_of_change(model: Diffusion, x0: Rows, dt: Steps, order: int, shared: bool) -> Moments:
     """E[(X − x0)^k] for k = 1, ..., order, on a new last axis.
 
     In powers of x − x0 nothing cancels. With `shared`, one exponential around the mean of x0

@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import Polynomial
 
+from jaxdiff._shapes import Floats, Scalar
+
 SWITCH = 20.0  # Debye's expansion where hypot(order, z) is larger, else the power series
 _DEBYE_TERMS = 12
 _POWERS = np.arange(3 * _DEBYE_TERMS + 1)
@@ -33,7 +35,7 @@ def _debye_table() -> np.ndarray:
     return table
 
 
-def _debye_coefficients(q: Array, radius: Array, degree: int) -> list[Array]:
+def _debye_coefficients(q: Scalar, radius: Scalar, degree: int) -> list[Array]:
     """Σ u_k(q/s)/q^k as a polynomial in radius/s, and its derivatives in q."""
     terms = np.arange(_DEBYE_TERMS + 1)
     exponents = np.maximum(_POWERS[:, None] - terms, 0)
@@ -45,7 +47,7 @@ def _debye_coefficients(q: Array, radius: Array, degree: int) -> list[Array]:
     return rows
 
 
-def _series_coefficients(q: Array) -> tuple[list[Array], list[Array]]:
+def _series_coefficients(q: Scalar) -> tuple[list[Array], list[Array]]:
     """Σ y^k / (k! (q + 1)...(q + k)) as a polynomial in y, log Γ(q + 1), and their derivatives.
 
     The same products shift Γ into the range of Stirling's series (DLMF 5.11.1). That halves the
@@ -70,7 +72,7 @@ def _series_coefficients(q: Array) -> tuple[list[Array], list[Array]]:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _taylor(q: Array, t: Array, degree: int) -> tuple[Array, ...]:
+def _taylor(q: Scalar, t: Floats, degree: int) -> tuple[Array, ...]:
     """The function and its derivatives up to `degree`, in the order of `_DERIVATIVES`."""
     z = jnp.exp(t)
     s = jnp.sqrt(q * q + z * z)
@@ -127,7 +129,7 @@ def _taylor(q: Array, t: Array, degree: int) -> tuple[Array, ...]:
 
 
 @jax.custom_jvp
-def _with_gradient(q: Array, t: Array) -> tuple[Array, ...]:
+def _with_gradient(q: Scalar, t: Floats) -> tuple[Array, ...]:
     return _taylor(q, t, 1)
 
 
@@ -141,7 +143,7 @@ def _with_gradient_jvp(
 
 
 @jax.custom_jvp
-def log_ive(order: Array, log_z: Array) -> Array:
+def log_ive(order: Scalar, log_z: Floats) -> Floats:
     """log(I_order(z)·e^(−z)) for one real order above −1 and any array of log z."""
     return _taylor(order, log_z, 0)[0]
 

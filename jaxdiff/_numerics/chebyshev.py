@@ -9,7 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 from numpy.polynomial import chebyshev, legendre
+
+from jaxdiff._shapes import Floats, Rows
 
 
 def nodes(count: int) -> np.ndarray:
@@ -56,7 +59,7 @@ def segment_average(count: int, power: int, anchor: float | None) -> np.ndarray:
     return np.einsum("u,zuf->zf", weights * u**power / 2, rows)
 
 
-def polynomials(z: Array, count: int) -> Array:
+def polynomials(z: Floats, count: int) -> Array:
     """T₀(z), ..., T_(count − 1)(z) on a new first axis."""
 
     def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
@@ -65,23 +68,23 @@ def polynomials(z: Array, count: int) -> Array:
     return jax.lax.scan(step, (jnp.ones_like(z), z), length=count)[1]
 
 
-def basis(z: Array, count: int) -> Array:
+def basis(z: Floats, count: int) -> Array:
     """One row for each point of `z`, which takes values at the nodes to the value there."""
     return jnp.tensordot(polynomials(z, count), to_coefficients(count), (0, 0))
 
 
-def tail(values: Array) -> Array:
+def tail(values: Float[Array, "*batch nodes"]) -> Array:
     """The size of the last coefficients along the last axis: an estimate of the table's error."""
     return jnp.max(jnp.abs(values @ to_coefficients(values.shape[-1])[-2:].T))
 
 
-def without_tail(values: Array) -> Array:
+def without_tail(values: Float[Array, "*batch nodes"]) -> Array:
     """The values with the coefficients that `tail` measures taken out."""
     to_series = to_coefficients(values.shape[-1])
     return values - values @ (np.linalg.inv(to_series)[:, -2:] @ to_series[-2:]).T
 
 
-def node_weights(z: Array, weight: Array, root: int) -> Array:
+def node_weights(z: Floats, weight: Rows, root: int) -> Array:
     """Weights at `root²` nodes that give Σ weight·f(z) for any f which those nodes resolve.
 
     The products T_a(T_root(z))·T_b(z) span the same polynomials as the first `root²` of T, and

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Complex
 
 
 def _holomorphic(
@@ -15,24 +16,24 @@ def _holomorphic(
     return wrapped
 
 
-def _norm(z: Array) -> Array:
+def _norm(z: Complex[Array, "..."]) -> Array:
     return z.real**2 + z.imag**2
 
 
-def _inverse(z: Array) -> Array:
+def _inverse(z: Complex[Array, "..."]) -> Array:
     return jax.lax.complex(z.real / _norm(z), -z.imag / _norm(z))
 
 
-def _sqrt(z: Array) -> Array:
+def _sqrt(z: Complex[Array, "..."]) -> Array:
     real = jnp.sqrt((jnp.sqrt(_norm(z)) + z.real) / 2)  # never called on the negative axis
     return jax.lax.complex(real, z.imag / (2 * real))
 
 
-def _log(z: Array) -> Array:
+def _log(z: Complex[Array, "..."]) -> Array:
     return jax.lax.complex(jnp.log(_norm(z)) / 2, jnp.arctan2(z.imag, z.real))
 
 
-def _expm1(z: Array) -> Array:
+def _expm1(z: Complex[Array, "..."]) -> Array:
     grown, sine, cosine = jnp.expm1(z.real), jnp.sin(z.imag / 2), jnp.cos(z.imag / 2)
     return jax.lax.complex(grown - 2 * sine**2 * (1 + grown), 2 * sine * cosine * (1 + grown))
 

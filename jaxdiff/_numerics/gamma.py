@@ -9,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
+from jaxtyping import PRNGKeyArray
 
 from jaxdiff._numerics import chebyshev
 from jaxdiff._numerics.quadrature import half_line
+from jaxdiff._shapes import Floats, Nodes, Scalar
 
 _NODES = 56
 _REACH = 8.3  # a normal variate from 53 random bits never lies further out
 
 
-def log_quantiles(shape: Array) -> Array:
+def log_quantiles(shape: Scalar) -> Array:
     """The Chebyshev series of the log-quantile in the normal score over `_REACH`, for shape ≥ 1."""
     from scipy.special import log_ndtr
 
@@ -29,7 +31,7 @@ def log_quantiles(shape: Array) -> Array:
     stirling = (jnp.log(shape / (2 * np.pi)) - (1 / 6 - r * (1 / 180 - r / 630)) / shape) / 2
     constant = jnp.where(shape > 30, stirling, shape * (jnp.log(shape) - 1) - gammaln(shape))
 
-    def newton(u: Array, _: None) -> tuple[Array, None]:
+    def newton(u: Floats, _: None) -> tuple[Array, None]:
         x = shape * jnp.exp(u)
         scale = 1 / (jnp.abs(shape - x) + jnp.sqrt(x))
         t = scale[:, None] * points
@@ -44,7 +46,7 @@ def log_quantiles(shape: Array) -> Array:
     return chebyshev.to_coefficients(_NODES) @ (u + jnp.log(shape))
 
 
-def log_quantile(series: Array, normal: Array) -> Array:
+def log_quantile(series: Nodes, normal: Floats) -> Floats:
     """Clenshaw's recurrence."""
     z = normal / _REACH
     last = before = jnp.zeros_like(z)
@@ -53,7 +55,7 @@ def log_quantile(series: Array, normal: Array) -> Array:
     return series[0] - before + z * last
 
 
-def gamma(key: Array, shape: Array, size: tuple[int, ...]) -> Array:
+def gamma(key: PRNGKeyArray, shape: Scalar, size: tuple[int, ...]) -> Floats:
     """Draws with the scale 1, differentiable in the shape."""
     main, extra = jax.random.split(key)
     small = shape < 1  # then it is a draw of shape + 1, times a uniform to the power 1/shape

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdiff._shapes import Floats, Scalar
+
 
 @dataclasses.dataclass(frozen=True)
 class Interval:
@@ -37,24 +39,24 @@ class Interval:
     def contains(self, x: Any) -> Any:
         return (x > self.lower) & (x < self.upper)
 
-    def sanitize(self, x: Array) -> Array:
+    def sanitize(self, x: Floats) -> Floats:
         """Replace points outside, so that a result which is masked later has no NaN gradient."""
         return jnp.where(self.contains(x), x, self.interior)
 
-    def to_line(self, x: Array) -> Array:
+    def to_line(self, x: Floats) -> Floats:
         if not self.bounded:
             return x
         above = jnp.log(x - self.lower) if math.isfinite(self.lower) else jnp.zeros_like(x)
         return above - jnp.log(self.upper - x) if math.isfinite(self.upper) else above
 
-    def from_line(self, u: Array) -> Array:
+    def from_line(self, u: Floats) -> Floats:
         if math.isfinite(self.lower) and math.isfinite(self.upper):
             return self.lower + (self.upper - self.lower) * jax.nn.sigmoid(u)
         if math.isfinite(self.lower):
             return self.lower + jnp.exp(u)
         return self.upper - jnp.exp(-u) if self.bounded else u
 
-    def stretch(self, u: Array) -> Array:
+    def stretch(self, u: Floats) -> Floats:
         """The derivative of `from_line`."""
         return jax.jvp(self.from_line, (u,), (jnp.ones_like(u),))[1]
 
@@ -62,8 +64,8 @@ class Interval:
 class MovingInterval(eqx.Module):
     """An `Interval` whose ends are traced, and so is whether they are finite."""
 
-    lower: Array
-    upper: Array
+    lower: Scalar
+    upper: Scalar
 
     @property
     def bounded(self) -> Array:
@@ -72,12 +74,12 @@ class MovingInterval(eqx.Module):
     def contains(self, x: Any) -> Any:
         return (x > self.lower) & (x < self.upper)
 
-    def to_line(self, x: Array) -> Array:
+    def to_line(self, x: Floats) -> Floats:
         above = jnp.where(jnp.isfinite(self.lower), x - self.lower, 1.0)
         below = jnp.where(jnp.isfinite(self.upper), self.upper - x, 1.0)
         return jnp.where(self.bounded, jnp.log(above) - jnp.log(below), x)
 
-    def from_line(self, u: Array) -> Array:
+    def from_line(self, u: Floats) -> Floats:
         sign = jnp.where(jnp.isfinite(self.lower), 1.0, -1.0)
         grown = jnp.exp(jnp.where(self.bounded, sign * u, 0.0))
         width = self.upper - self.lower

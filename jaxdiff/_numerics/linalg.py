@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 
 def _unbatched(function: Callable[..., Any], *arguments: Array) -> Any:
@@ -19,13 +20,13 @@ def _unbatched(function: Callable[..., Any], *arguments: Array) -> Any:
     return function(*arguments)
 
 
-def eigh(matrix: Array) -> tuple[Array, Array]:
+def eigh(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
     """Eigenvalues in ascending order, and eigenvectors. It has no derivative."""
     return _unbatched(lambda a: tuple(jnp.linalg.eigh(a)), jax.lax.stop_gradient(matrix))
 
 
 @jax.custom_jvp
-def inverse(matrix: Array) -> Array:
+def inverse(matrix: Float[Array, "n n"]) -> Array:
     return _unbatched(jnp.linalg.inv, matrix)
 
 
@@ -33,7 +34,7 @@ inverse.defjvps(lambda change, value, matrix: -value @ change @ value)
 
 
 @jax.custom_jvp
-def gram_root(rows: Array) -> Array:
+def gram_root(rows: Float[Array, "rows n"]) -> Array:
     """A square R with RᵀR = rowsᵀ·rows, by QR. Use it only in ways that any such R would serve."""
     return _unbatched(lambda a: jnp.linalg.qr(a, mode="r"), rows)
 

@@ -5,8 +5,10 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
+from jaxdiff._shapes import Floats
 
-def gauss_legendre(start: Array, end: Array, count: int) -> tuple[Array, Array]:
+
+def gauss_legendre(start: Floats, end: Floats, count: int) -> tuple[Array, Array]:
     """Points and weights for each interval, on a new last axis."""
     half = ((end - start) / 2)[..., None]
     z, weights = (jnp.expand_dims(v, range(half.ndim - 1)) for v in legendre.leggauss(count))

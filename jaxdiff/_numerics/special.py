@@ -5,10 +5,11 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+
+from jaxdiff._shapes import Floats, Scalar
 
 
-def exprel(x: Array, order: int = 1) -> Array:
+def exprel(x: Floats, order: int = 1) -> Floats:
     """(e^x − 1)/x, (e^x − 1 − x)/x², and so on, with derivatives accurate at and near 0."""
     near = jnp.abs(x) < 0.1 * order**2
     small, large = jnp.where(near, x, 0.0), jnp.where(near, 1.0, x)
@@ -21,7 +22,7 @@ def exprel(x: Array, order: int = 1) -> Array:
     return jnp.where(near, series, direct)
 
 
-def log_kummer(a: Array, b: Array, z: Array) -> Array:
+def log_kummer(a: Scalar, b: Scalar, z: Floats) -> Floats:
     """log E[(1 − G/z)₊^b] for G ~ Gamma(a), a multiple of Kummer's function (DLMF 13.4.1).
 
     The tanh–sinh rule takes the power at each end in its stride, for any size of z.

@@ -10,22 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxdiff._optimize.newton import FLAT, Point, newton
+from jaxdiff._shapes import Count, Flag, Floats, Matrix, Scalar, Vector
 
 NEAR = 1e-3  # the decrement under which a search that no longer gains has arrived
 PATIENCE = 200  # Newton steps; other optimisers get a hundred times as many
 
 
-def with_jacobian(function: Callable[[Array], Array], position: Array) -> tuple[Array, Array]:
+def with_jacobian(function: Callable[[Floats], Floats], position: Vector) -> tuple[Array, Array]:
     jacobian, value = jax.jacfwd(lambda u: (function(u),) * 2, has_aux=True)(position)
     return value, jacobian
 
 
-def derivatives(function: Callable[[Array], Array], position: Array) -> tuple[Array, Array, Array]:
+def derivatives(
+    function: Callable[[Floats], Floats], position: Vector
+) -> tuple[Scalar, Vector, Matrix]:
     """The value, the gradient and the Hessian, in one pass."""
 
-    def first(u: Array) -> tuple[Array, tuple[Array, Array]]:
+    def first(u: Vector) -> tuple[Array, tuple[Array, Array]]:
         value, gradient = jax.value_and_grad(function)(u)
         return gradient, (value, gradient)
 
@@ -37,41 +41,41 @@ class Objective(eqx.Module):
     """A function of a vector, on the scale of a negative log-likelihood."""
 
     @abc.abstractmethod
-    def __call__(self, position: Array) -> Array: ...
+    def __call__(self, position: Vector) -> Scalar: ...
 
-    def derivatives(self, position: Array) -> tuple[Array, Array, Array]:
+    def derivatives(self, position: Vector) -> tuple[Scalar, Vector, Matrix]:
         return derivatives(self, position)
 
-    def is_lost(self, position: Array) -> Array | bool:
+    def is_lost(self, position: Vector) -> Array | bool:
         """Whether a search that has come here has no minimum ahead of it."""
         return False
 
 
 class Minimum(NamedTuple):
-    position: Array
-    value: Array
-    inverse_hessian: Array
+    position: Vector
+    value: Scalar
+    inverse_hessian: Matrix
     point: Point  # the last evaluation, for telling what kind of end this is
-    steps: Array
-    arrived: Array
+    steps: Count
+    arrived: Flag
 
 
 class _Search(NamedTuple):
-    trial: Array
-    state: Any
+    trial: Vector
+    state: PyTree
     best: Point
-    steps: Array
-    arrived: Array
-    stuck: Array
+    steps: Count
+    arrived: Flag
+    stuck: Flag
 
 
-def _inverse_hessian(point: Point) -> Array:
+def _inverse_hessian(point: Point) -> Matrix:
     root = point.directions / point.scale[:, None]
     return (root / point.curvatures[None, :]) @ root.T
 
 
 def _in_standard_errors(
-    optimizer: optax.GradientTransformation, objective: Objective, start: Array
+    optimizer: optax.GradientTransformation, objective: Objective, start: Vector
 ) -> optax.GradientTransformationExtraArgs:
     """Run `optimizer` where the starting Hessian is the identity, so one learning rate fits all."""
     origin = Point.of(start, *objective.derivatives(start))
@@ -79,15 +83,17 @@ def _in_standard_errors(
     frame = origin.directions / jnp.outer(origin.scale, sizes)
     inner: Any = optax.with_extra_args_support(optimizer)
 
-    def value_fn(v: Array) -> Array:
+    def value_fn(v: Vector) -> Scalar:
         # A line search would take −inf for an improvement.
         value = objective(start + frame @ v) - origin.value
         return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
-    def init(params: Any) -> Any:
+    def init(params: PyTree) -> PyTree:
         return jnp.zeros_like(params), inner.init(jnp.zeros_like(params))
 
-    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
+    def update(
+        updates: PyTree, state: PyTree, params: PyTree = None, **extra: Any
+    ) -> tuple[Vector, PyTree]:
         v, inner_state = state
         gradient, value = updates @ frame, extra["point"].value - origin.value
         change, inner_state = inner.update(
@@ -100,7 +106,7 @@ def _in_standard_errors(
 
 def _search(
     objective: Objective,
-    start: Array,
+    start: Vector,
     optimizer: optax.GradientTransformation | None,
     reach: tuple[float, ...],
     tolerance: float,
@@ -131,7 +137,7 @@ def _search(
         arrived &= jnp.isfinite(best.value)
         return _Search(trial, state, best, search.steps + 1, arrived, stuck)
 
-    def going(search: _Search) -> Array:
+    def going(search: _Search) -> Flag:
         return ~(search.arrived | search.stuck) & (search.steps < max_steps)
 
     no = jnp.array(False)
@@ -148,12 +154,12 @@ def _search(
 
 
 @eqx.filter_custom_jvp
-def _implicit(objective: Objective, start: Array, **settings: Any) -> Minimum:
+def _implicit(objective: Objective, start: Vector, **settings: Any) -> Minimum:
     return _search(objective, start, **settings)
 
 
 @_implicit.def_jvp
-def _implicit_jvp(primals: Any, tangents: Any, **settings: Any) -> tuple[Minimum, Minimum]:
+def _implicit_jvp(primals: PyTree, tangents: PyTree, **settings: Any) -> tuple[Minimum, Minimum]:
     """A minimum is differentiated by the implicit function theorem, not through the loop."""
     objective, start = primals
     found = _implicit(objective, start, **settings)
@@ -161,7 +167,7 @@ def _implicit_jvp(primals: Any, tangents: Any, **settings: Any) -> tuple[Minimum
         objective, jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=lambda t: t is None)
     )
 
-    def local(inputs: Any, position: Array) -> tuple[Array, Array, Array]:
+    def local(inputs: PyTree, position: Vector) -> tuple[Scalar, Vector, Matrix]:
         return eqx.combine(inputs, constant).derivatives(position)
 
     direct = jax.jvp(lambda inputs: local(inputs, found.position), (varying,), (tangents[0],))[1]
@@ -174,7 +180,7 @@ def _implicit_jvp(primals: Any, tangents: Any, **settings: Any) -> tuple[Minimum
 
 def minimize(
     objective: Objective,
-    start: Array,
+    start: Vector,
     *,
     reach: tuple[float, ...],
     optimizer: optax.GradientTransformation | None = None,

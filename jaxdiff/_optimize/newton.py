@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
+from jaxtyping import PyTree
 
 from jaxdiff._numerics import linalg
+from jaxdiff._shapes import Matrix, Scalar, Vector
 
 FLAT = 1e-11  # an eigenvalue of the scaled Hessian below this is rounding error
 LOCAL = 1e-2  # under this decrement, the value changes by less than its own rounding error may
@@ -20,15 +21,15 @@ class Point(NamedTuple):
     The Hessian is first scaled to a unit diagonal, so nothing here depends on units.
     """
 
-    position: Array
-    value: Array
-    scale: Array
-    curvatures: Array  # in ascending order
-    directions: Array
-    slopes: Array
+    position: Vector
+    value: Scalar
+    scale: Vector
+    curvatures: Vector  # in ascending order
+    directions: Matrix
+    slopes: Vector
 
     @classmethod
-    def of(cls, position: Array, value: Array, gradient: Array, hessian: Array) -> "Point":
+    def of(cls, position: Vector, value: Scalar, gradient: Vector, hessian: Matrix) -> "Point":
         finite = jnp.isfinite(value + jnp.sum(gradient) + jnp.sum(hessian))
         hessian = jnp.where(finite, hessian, jnp.eye(position.size))
         diagonal = jnp.abs(jnp.diagonal(hessian))
@@ -39,24 +40,24 @@ class Point(NamedTuple):
         return cls(position, value, scale, curvatures, directions, slopes)
 
     @property
-    def moves(self) -> Array:
+    def moves(self) -> Vector:
         """The Newton step along each direction, downhill even where the curvature is negative."""
         return -self.slopes / jnp.maximum(jnp.abs(self.curvatures), FLAT)
 
     @property
-    def decrement(self) -> Array:
+    def decrement(self) -> Scalar:
         """The distance to the minimum: in standard errors, for a negative log-likelihood."""
         return jnp.sqrt(-self.slopes @ self.moves)
 
-    def step(self, moves: Array) -> Array:
+    def step(self, moves: Vector) -> Vector:
         return self.directions @ moves / self.scale
 
 
 class NewtonState(NamedTuple):
     best: Point
-    radius: Array  # of the trust region, a box in the eigenbasis
-    length: Array  # of the step on trial
-    gain: Array  # what the quadratic model promised for it
+    radius: Scalar  # of the trust region, a box in the eigenbasis
+    length: Scalar  # of the step on trial
+    gain: Scalar  # what the quadratic model promised for it
 
 
 def newton(reach: np.ndarray) -> optax.GradientTransformationExtraArgs:
@@ -67,12 +68,14 @@ def newton(reach: np.ndarray) -> optax.GradientTransformationExtraArgs:
     evaluated in one place only, and compiled once, which a line search would not allow.
     """
 
-    def init(params: Any) -> Any:
+    def init(params: PyTree) -> PyTree:
         zero, infinity = jnp.zeros_like(params), jnp.full((), jnp.inf)
         nowhere = Point(params, infinity, zero + 1, zero + 1, jnp.eye(params.size), zero)
         return NewtonState(nowhere, infinity, infinity, jnp.zeros(()))
 
-    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
+    def update(
+        updates: PyTree, state: PyTree, params: PyTree = None, **extra: Any
+    ) -> tuple[Vector, PyTree]:
         point: Point = extra["point"]
         gain = state.best.value - point.value
         closer = (state.best.decrement < LOCAL) & (point.decrement < state.best.decrement)

@@ -19,6 +19,7 @@ from jaxdiff._families.posing import family_of, pose
 from jaxdiff._models import parameters
 from jaxdiff._models.broadcast import broadcast
 from jaxdiff._models.diffusion import Diffusion, domain
+from jaxdiff._shapes import Floats, Numbers
 from jaxdiff._simulation.simulate import Simulator
 from jaxdiff._tracing.precision import as_float
 
@@ -34,7 +35,13 @@ class Transition(Distribution):
     pytree_aux_fields = ("density",)
 
     def __init__(
-        self, model: Diffusion, x0: Any, dt: Any, *, t0: Any = 0.0, density: Density | None = None
+        self,
+        model: Diffusion,
+        x0: Numbers,
+        dt: Numbers,
+        *,
+        t0: Numbers = 0.0,
+        density: Density | None = None,
     ) -> None:
         self.model, self.density = model, choose_density(model, density)
         self.x0, self.dt, self.t0 = map(as_float, (x0, dt, t0))
@@ -60,7 +67,7 @@ class Transition(Distribution):
         shape = sample_shape + self.batch_shape
 
         def flat(model: Diffusion, *columns: Array) -> Array:
-            def one(i: Array, x0: Array, dt: Array, t0: Array) -> Array:
+            def one(i: Array, x0: Floats, dt: Floats, t0: Floats) -> Array:
                 return Simulator.of(model, 1, dt, x0, t0)(jax.random.fold_in(key, i))[1]
 
             return jax.vmap(one)(columns[0], *jnp.broadcast_arrays(*columns[1:], columns[0])[:3])

@@ -1,7 +1,6 @@
 """`sample`."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
 from numpyro.distributions import Distribution
@@ -10,7 +9,7 @@ from jaxdiff._bayes import sampler
 from jaxdiff._bayes.guide import Guide
 from jaxdiff._bayes.priors import complete_priors
 from jaxdiff._bayes.sampler import Draws
-from jaxdiff._data.dataset import dataset
+from jaxdiff._data.dataset import SeriesLike, dataset
 from jaxdiff._densities.choice import choose_density, finer
 from jaxdiff._densities.density import Density, likelihood_of
 from jaxdiff._errors import ModelError, require_count, require_seed
@@ -25,6 +24,7 @@ from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._posterior.posterior import Posterior
 from jaxdiff._replication.engine import progress_bar
 from jaxdiff._report.caution import Concern, warn
+from jaxdiff._shapes import Numbers
 
 
 def _draw(
@@ -49,9 +49,9 @@ def _draw(
 
 def sample(
     model: Diffusion | type[Diffusion],
-    data: Any,
+    data: SeriesLike,
     *,
-    dt: Any = None,
+    dt: Numbers | None = None,
     priors: Mapping[str, Distribution] | None = None,
     density: Density | None = None,
     fixed: Mapping[str, float] | None = None,

@@ -7,9 +7,10 @@ from jaxdiff._errors import ModelError
 from jaxdiff._laws.autoregression import Autoregression, normal_tails
 from jaxdiff._models.closed_forms import closed_forms, exact_law
 from jaxdiff._models.diffusion import Diffusion, with_slope
+from jaxdiff._shapes import Floats
 
 
-def log_bond(model: Diffusion, r0: Array, maturity: Array, t0: Array) -> Array:
+def log_bond(model: Diffusion, r0: Floats, maturity: Floats, t0: Floats) -> Floats:
     formula = closed_forms(model).log_bond
     if formula is None:
         raise ModelError(
@@ -19,7 +20,13 @@ def log_bond(model: Diffusion, r0: Array, maturity: Array, t0: Array) -> Array:
 
 
 def option(
-    model: Diffusion, sign: int, r0: Array, expiry: Array, maturity: Array, strike: Array, t0: Array
+    model: Diffusion,
+    sign: int,
+    r0: Floats,
+    expiry: Floats,
+    maturity: Floats,
+    strike: Floats,
+    t0: Floats,
 ) -> Array:
     """A call for the sign 1 and a put for −1: each leg's value, times its chance of exercise."""
     if not closed_forms(model).has_option:

@@ -15,12 +15,13 @@ from jaxdiff._errors import ModelError
 from jaxdiff._models.broadcast import broadcast
 from jaxdiff._models.closed_forms import is_valid
 from jaxdiff._models.diffusion import Diffusion, domain
+from jaxdiff._shapes import Floats, Numbers
 from jaxdiff._tracing.precision import as_float
 
 
 @eqx.filter_jit
-def _law(density: Density, model: Diffusion, *arguments: Array) -> tuple[Array, Array]:
-    def flat(model: Diffusion, *columns: Array) -> tuple[Array, Array]:
+def _law(density: Density, model: Diffusion, *arguments: Floats) -> tuple[Array, Array]:
+    def flat(model: Diffusion, *columns: Floats) -> tuple[Array, Array]:
         def one(row: list[Array]) -> tuple[Array, Array]:
             x, masses = next_values(model, density, row[0], row[1], row[2], 1024, 2)
             possible = domain(model).contains(row[0]) & (row[1] > 0) & is_valid(model)
@@ -35,12 +36,12 @@ def _law(density: Density, model: Diffusion, *arguments: Array) -> tuple[Array, 
 def expectation(
     model: Diffusion,
     payoff: Callable[[Array], Any],
-    x0: Any,
-    horizon: Any,
+    x0: Numbers,
+    horizon: Numbers,
     *,
-    t0: Any = 0.0,
+    t0: Numbers = 0.0,
     density: Density | None = None,
-) -> Array:
+) -> Floats:
     """E[payoff(X)] after `horizon`, not discounted: Aït-Sahalia (1999), equations 4 and 5.
 
     `payoff` is a JAX function from one state to one number. The result is NaN if the density's

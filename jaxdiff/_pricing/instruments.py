@@ -10,11 +10,11 @@ from jaxdiff._errors import require_choice
 from jaxdiff._models.broadcast import broadcast
 from jaxdiff._models.diffusion import Diffusion, domain
 from jaxdiff._pricing.pricers import Priced, Pricer, PricingMethod, pricer
-from jaxdiff._shapes import Floats, Rows, Steps
+from jaxdiff._shapes import Floats, Numbers, Rows, Steps
 from jaxdiff._tracing.precision import as_float
 
 
-def _is_rate(model: Diffusion, r0: Array) -> Array:
+def _is_rate(model: Diffusion, r0: Floats) -> Array:
     return (r0 >= domain(model).lower) & (r0 <= domain(model).upper)
 
 
@@ -41,10 +41,10 @@ def _option(how: Pricer, sign: int, model: Diffusion, *arguments: Floats) -> Flo
 
 def bond_price(
     model: Diffusion,
-    r0: Any,
-    maturity: Any,
+    r0: Numbers,
+    maturity: Numbers,
     *,
-    t0: Any = 0.0,
+    t0: Numbers = 0.0,
     method: PricingMethod | None = None,
     standard_error: bool = False,
 ) -> Any:
@@ -65,13 +65,13 @@ def bond_price(
 
 def bond_option(
     model: Diffusion,
-    r0: Any,
+    r0: Numbers,
     *,
-    expiry: Any,
-    maturity: Any,
-    strike: Any,
+    expiry: Numbers,
+    maturity: Numbers,
+    strike: Numbers,
     kind: str = "call",
-    t0: Any = 0.0,
+    t0: Numbers = 0.0,
     method: PricingMethod | None = None,
     standard_error: bool = False,
 ) -> Any:

@@ -6,10 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PRNGKeyArray
 
 from jaxdiff._errors import require_count, require_seed
 from jaxdiff._models.confined import confined
 from jaxdiff._models.diffusion import Diffusion, domain
+from jaxdiff._shapes import Floats, Scalar
 from jaxdiff._simulation import schemes
 
 
@@ -34,10 +36,10 @@ class MonteCarlo(eqx.Module):
     def _discounted(
         self,
         model: Diffusion,
-        payoff: Callable[[Array], Array],
-        r0: Array,
-        horizon: Array,
-        t0: Array,
+        payoff: Callable[[Floats], Floats],
+        r0: Scalar,
+        horizon: Scalar,
+        t0: Scalar,
     ) -> Array:
         """The mean of the discounted payoff, and its standard error."""
         h, pairs = jnp.maximum(horizon, 1e-12) / self.steps, self.paths // 2
@@ -52,7 +54,7 @@ class MonteCarlo(eqx.Module):
             brownian, poisson = jax.random.split(key)
             z, keys = jax.random.normal(brownian, (2, pairs)), jax.random.split(poisson, pairs)
 
-            def move(x: Array, z: Array, key: Array) -> Array:
+            def move(x: Floats, z: Array, key: PRNGKeyArray) -> Array:
                 return schemes.advance(model, "taylor1.5", key, x, t0 + i * h, h, z)
 
             x = jax.vmap(move, (0, 1, 0))(x, jnp.hstack([z, -z]), jnp.concatenate([keys, keys]))

@@ -11,12 +11,13 @@ from jaxdiff._models.confined import confined
 from jaxdiff._models.diffusion import Diffusion, domain
 from jaxdiff._models.jumps import has_jumps
 from jaxdiff._models.structure import uses_time
+from jaxdiff._shapes import Floats, Scalar
 
-Payoff = Callable[[Array], Array]  # of the rates at the nodes of a grid
+Payoff = Callable[[Floats], Floats]  # of the rates at the nodes of a grid
 
 
 def _discounted(
-    model: Diffusion, cells: int, payoff: Payoff, r0: Array, start: Array, end: Array, t0: Array
+    model: Diffusion, cells: int, payoff: Payoff, r0: Scalar, start: Scalar, end: Scalar, t0: Scalar
 ) -> Payoff:
     """The value after `start` of a payoff after `end`, wherever the rate goes from `r0` at `t0`."""
     end = jnp.maximum(end, start + 1e-9)
@@ -38,13 +39,13 @@ def _discounted(
 
 
 def bond_at_expiry(
-    model: Diffusion, cells: int, r0: Array, expiry: Array, maturity: Array, t0: Array
+    model: Diffusion, cells: int, r0: Scalar, expiry: Scalar, maturity: Scalar, t0: Scalar
 ) -> Payoff:
     """The bond's price at the expiry, wherever the rate may then be."""
     return _discounted(model, cells, jnp.ones_like, r0, expiry, maturity, t0)
 
 
-def bond(model: Diffusion, cells: int, r0: Array, maturity: Array, t0: Array) -> Array:
+def bond(model: Diffusion, cells: int, r0: Scalar, maturity: Scalar, t0: Scalar) -> Scalar:
     return bond_at_expiry(model, cells, r0, jnp.zeros(()), maturity, t0)(r0[None])[0]
 
 
@@ -52,12 +53,12 @@ def option(
     model: Diffusion,
     cells: int,
     sign: int,
-    r0: Array,
-    expiry: Array,
-    maturity: Array,
-    strike: Array,
-    t0: Array,
-) -> Array:
+    r0: Scalar,
+    expiry: Scalar,
+    maturity: Scalar,
+    strike: Scalar,
+    t0: Scalar,
+) -> Scalar:
     later = bond_at_expiry(model, cells, r0, expiry, maturity, t0)
 
     def payoff(rates: Array) -> Array:

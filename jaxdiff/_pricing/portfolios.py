@@ -1,7 +1,6 @@
 """What follows from zero-coupon bonds and their options: rates, coupon bonds, caps and floors."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +10,18 @@ from jaxdiff._errors import DataError, require_choice
 from jaxdiff._models.diffusion import Diffusion, with_slope
 from jaxdiff._pricing.instruments import bond_option, bond_price
 from jaxdiff._pricing.pricers import PricingMethod
+from jaxdiff._shapes import Floats, Numbers
 from jaxdiff._tracing.precision import as_float
 
 
 def bond_yield(
-    model: Diffusion, r0: Any, maturity: Any, *, t0: Any = 0.0, method: PricingMethod | None = None
-) -> Array:
+    model: Diffusion,
+    r0: Numbers,
+    maturity: Numbers,
+    *,
+    t0: Numbers = 0.0,
+    method: PricingMethod | None = None,
+) -> Floats:
     """The continuously compounded zero rate. The arguments are those of `bond_price`."""
     log_price = jnp.log(bond_price(model, r0, maturity, t0=t0, method=method))
     now, wait = (jnp.broadcast_to(as_float(v), log_price.shape) for v in (r0, maturity))
@@ -24,8 +29,13 @@ def bond_yield(
 
 
 def forward_rate(
-    model: Diffusion, r0: Any, maturity: Any, *, t0: Any = 0.0, method: PricingMethod | None = None
-) -> Array:
+    model: Diffusion,
+    r0: Numbers,
+    maturity: Numbers,
+    *,
+    t0: Numbers = 0.0,
+    method: PricingMethod | None = None,
+) -> Floats:
     """The instantaneous forward rate. The arguments are those of `bond_price`."""
     price, slope = with_slope(
         lambda m: bond_price(model, r0, m, t0=t0, method=method), as_float(maturity)
@@ -34,7 +44,7 @@ def forward_rate(
     return jnp.where(wait == 0, now, -slope / price)
 
 
-def _over_periods(value: Callable[[Array, Array], Array], dates: Any) -> Array:
+def _over_periods(value: Callable[[Array, Array], Array], dates: Numbers) -> Array:
     dates = as_float(dates)
     if dates.ndim != 1 or dates.size < 2:
         raise DataError("The dates must list the first period's start and then every payment.")
@@ -44,13 +54,13 @@ def _over_periods(value: Callable[[Array, Array], Array], dates: Any) -> Array:
 
 def coupon_bond_price(
     model: Diffusion,
-    r0: Any,
+    r0: Numbers,
     *,
-    dates: Any,
-    coupon: Any,
-    t0: Any = 0.0,
+    dates: Numbers,
+    coupon: Numbers,
+    t0: Numbers = 0.0,
     method: PricingMethod | None = None,
-) -> Array:
+) -> Floats:
     """The full price of a bond that repays 1, with interest at the yearly rate `coupon`.
 
     `dates` count from `t0`: the current period's start, which may be past, and then each payment.
@@ -70,14 +80,14 @@ def coupon_bond_price(
 
 def cap_price(
     model: Diffusion,
-    r0: Any,
+    r0: Numbers,
     *,
-    dates: Any,
-    strike: Any,
+    dates: Numbers,
+    strike: Numbers,
     kind: str = "cap",
-    t0: Any = 0.0,
+    t0: Numbers = 0.0,
     method: PricingMethod | None = None,
-) -> Array:
+) -> Floats:
     """A `"cap"` or `"floor"` on the simple rate of each period, for the notional 1.
 
     `dates` count from `t0`: the first period's start, and then each period's end, when it pays.

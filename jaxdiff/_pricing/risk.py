@@ -1,35 +1,39 @@
 """From the measure of a history to the measure of prices."""
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxdiff._models.closed_forms import closed_forms
 from jaxdiff._models.diffusion import Diffusion, require_model, volatility
 from jaxdiff._models.jumps import JumpDiffusion, has_jumps
 from jaxdiff._models.parameters import parameter
+from jaxdiff._shapes import Numbers, Real
 from jaxdiff._tracing.precision import as_float
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 
 class RiskNeutral(Diffusion):
     """A model whose drift is lowered by `price_of_risk` times its diffusion."""
 
     physical: Any
-    price_of_risk: Any = parameter()
+    price_of_risk: Real = parameter()
 
-    def drift(self, x: Any, t: Any) -> Any:
+    def drift(self, x: Real, t: Real) -> Real:
         return self.physical.drift(x, t) - self.price_of_risk * volatility(self.physical, x, t)
 
-    def diffusion(self, x: Any, t: Any) -> Any:
+    def diffusion(self, x: Real, t: Real) -> Real:
         return self.physical.diffusion(x, t)
 
 
 class RiskNeutralJumps(RiskNeutral, JumpDiffusion):
     """The risk of jumps is not priced."""
 
-    def jump_intensity(self, x: Any, t: Any) -> Any:
+    def jump_intensity(self, x: Real, t: Real) -> Real:
         return self.physical.jump_intensity(x, t)
 
-    def jump_size(self, x: Any, t: Any) -> Any:
+    def jump_size(self, x: Real, t: Real) -> "Distribution":
         return self.physical.jump_size(x, t)
 
 
@@ -39,7 +43,7 @@ def _on_domain(base: type[RiskNeutral], domain: tuple[float, float]) -> type[Ris
     return build("RiskNeutral", (base,), {"domain": domain, "__module__": __name__})
 
 
-def risk_neutral(model: Diffusion, price_of_risk: Any) -> Diffusion:
+def risk_neutral(model: Diffusion, price_of_risk: Numbers) -> Diffusion:
     """The model's pricing counterpart, whose drift is lower by Λ(x) times the diffusion.
 
     Λ is `price_of_risk` itself, or `price_of_risk`·√x for `CIR` and `ThreeHalves`, which keeps
@@ -50,4 +54,4 @@ def risk_neutral(model: Diffusion, price_of_risk: Any) -> Diffusion:
     if own:
         return own(model, as_float(price_of_risk))
     base = RiskNeutralJumps if has_jumps(model) else RiskNeutral
-    return _on_domain(base, tuple(model.domain))(model, price_of_risk)
+    return _on_domain(base, tuple(model.domain))(model, as_float(price_of_risk))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import warnings
-from typing import Any
 
 import numpy as np
 import optax
@@ -18,6 +17,7 @@ from jaxdiff._optimize.minimize import Objective, minimize, with_jacobian
 from jaxdiff._pricing.portfolios import bond_yield
 from jaxdiff._pricing.risk import risk_neutral
 from jaxdiff._report.summary import Summary
+from jaxdiff._shapes import Matrix, Numbers, Scalar, Vector
 from jaxdiff._tracing.compiled import compiled
 
 _UNIT = 1e-3  # the search stops within a millionth of this yield
@@ -25,25 +25,27 @@ _UNIT = 1e-3  # the search stops within a millionth of this yield
 
 class _Misfit(Objective):
     model: Diffusion
-    r0: Any
-    t0: Any
-    maturities: Any
-    yields: Any
+    r0: Numbers
+    t0: Numbers
+    maturities: np.ndarray
+    yields: np.ndarray
 
-    def residuals(self, position: Array) -> Array:
+    def residuals(self, position: Vector) -> Array:
         pricing = risk_neutral(self.model, position[0])
         return (bond_yield(pricing, self.r0, self.maturities, t0=self.t0) - self.yields) / _UNIT
 
-    def __call__(self, position: Array) -> Array:
+    def __call__(self, position: Vector) -> Array:
         return (self.residuals(position) ** 2).sum() / 2
 
-    def derivatives(self, position: Array) -> tuple[Array, Array, Array]:
+    def derivatives(self, position: Vector) -> tuple[Scalar, Vector, Matrix]:
         residuals, slopes = with_jacobian(self.residuals, position)
         return residuals @ residuals / 2, residuals @ slopes, slopes.T @ slopes
 
 
 @compiled
-def _solve(misfit: _Misfit, start: Any, optimizer: Any) -> tuple[Array, Array, Array]:
+def _solve(
+    misfit: _Misfit, start: Vector, optimizer: optax.GradientTransformation | None
+) -> tuple[Scalar, Vector, Matrix]:
     found = minimize(misfit, start, reach=(1.0,), optimizer=optimizer)
     return (
         found.position[0],
@@ -87,8 +89,8 @@ def warn_of_percent(*rates: float) -> None:
 def calibrate_risk(
     model: Diffusion,
     r0: float,
-    maturities: Any,
-    yields: Any,
+    maturities: Numbers,
+    yields: Numbers,
     *,
     t0: float = 0.0,
     optimizer: optax.GradientTransformation | None = None,

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Float, Int
 
 from jaxdiff._data.observations import Observations
 from jaxdiff._estimators.problem import Problem
-from jaxdiff._shapes import Data
+from jaxdiff._shapes import Count, Data, Floats, Steps
 from jaxdiff._simulation.simulate import Simulator, require_start
 from jaxdiff._tracing.compiled import compiled
 
@@ -23,7 +24,7 @@ class Analysis(eqx.Module):
 
     problem: Problem
 
-    def __call__(self, data: Data) -> dict[str, Array]:
+    def __call__(self, data: Data) -> dict[str, Floats]:
         result = self.problem.solve(data)
         return {
             "params": self.problem.coordinates.vector(result.model),
@@ -49,14 +50,18 @@ def _over_devices(function: Callable[[Array], Any], batch: Array) -> Any:
 
 
 # Two programs, so that studies of other models or other estimators share one of them.
-def simulate_chunk(simulator: Simulator, seed: Any, indices: Any) -> tuple[Array, Array]:
+def simulate_chunk(
+    simulator: Simulator, seed: Count, indices: Int[Array, " chunk"]
+) -> tuple[Array, Array]:
     key = jax.random.key(seed)
     paths = _over_devices(lambda i: simulator(jax.random.fold_in(key, i)), indices)
     return paths, simulator.times
 
 
-def analyse_chunk(analysis: Analysis, paths: Array, dt: Array, times: Array) -> dict[str, Array]:
-    def one(path: Array) -> dict[str, Array]:
+def analyse_chunk(
+    analysis: Analysis, paths: Float[Array, "chunk dates"], dt: Steps, times: Float[Array, " dates"]
+) -> dict[str, Floats]:
+    def one(path: Array) -> dict[str, Floats]:
         return analysis(analysis.problem.rules.data(Observations(path, dt, times=times)))
 
     return _over_devices(one, paths)

@@ -3,7 +3,6 @@
 import dataclasses
 import html
 import textwrap
-from typing import Any
 
 import pandas as pd
 
@@ -15,7 +14,7 @@ _LATEX = str.maketrans(
 )
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """A table cell. What could not be computed is a dash, and the notes say why."""
     if isinstance(value, float):
         if pd.isna(value):

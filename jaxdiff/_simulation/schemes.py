@@ -8,6 +8,7 @@ on the boundary: full truncation, as Lord, Koekkoek and van Dijk (2010) call it.
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PRNGKeyArray
 
 from jaxdiff._models.confined import confined
 from jaxdiff._models.diffusion import (
@@ -20,6 +21,7 @@ from jaxdiff._models.diffusion import (
     with_slope,
 )
 from jaxdiff._models.jumps import JumpDiffusion, has_jumps
+from jaxdiff._shapes import Floats, Rows, Scalar, Steps
 from jaxdiff._tracing.precision import frozen
 
 SCHEMES = ("euler", "milstein", "taylor1.5")
@@ -27,7 +29,7 @@ _MOST_JUMPS = 3
 MOST_EXPECTED_JUMPS = 0.3  # in a substep; at this rate the cap above loses one jump in 1,000
 
 
-def _just_inside(model: Diffusion, x: Array) -> Array:
+def _just_inside(model: Diffusion, x: Scalar) -> Scalar:
     states = domain(model)
     ends = jnp.array([states.lower, states.upper])
     hair = jnp.fmax(jnp.abs(jnp.spacing(frozen(ends))), 1e-100)
@@ -35,12 +37,12 @@ def _just_inside(model: Diffusion, x: Array) -> Array:
 
 
 def diffuse(
-    model: Diffusion, scheme: str, x: Array, t: Array, h: Array, dw: Array, dz: Array
-) -> Array:
+    model: Diffusion, scheme: str, x: Scalar, t: Scalar, h: Scalar, dw: Scalar, dz: Scalar
+) -> Scalar:
     """One substep, given the Brownian increment `dw` and its integral over time, `dz`."""
     states, at = domain(model), _just_inside(model, x)
 
-    def diffusion(x: Array, t: Array) -> Array:
+    def diffusion(x: Floats, t: Floats) -> Array:
         return coefficient(model, "diffusion", x, t)
 
     a = drift(model, at, t)
@@ -64,7 +66,7 @@ def diffuse(
     return x + jnp.where(states.contains(x), change, jnp.clip(a * h, -limit, limit))
 
 
-def jump(model: JumpDiffusion, key: Array, x: Array, t: Array, h: Array) -> Array:
+def jump(model: JumpDiffusion, key: PRNGKeyArray, x: Scalar, t: Scalar, h: Scalar) -> Scalar:
     """The jumps of one substep. NaN if they are too frequent for it."""
     expected = coefficient(model, "jump_intensity", _just_inside(model, x), t) * h
     first, *keys = jax.random.split(key, _MOST_JUMPS + 1)
@@ -78,27 +80,33 @@ def jump(model: JumpDiffusion, key: Array, x: Array, t: Array, h: Array) -> Arra
 
 
 def advance(
-    model: Diffusion, scheme: str, key: Array, x: Array, t: Array, h: Array, z: Array
-) -> Array:
+    model: Diffusion, scheme: str, key: PRNGKeyArray, x: Scalar, t: Scalar, h: Scalar, z: Array
+) -> Scalar:
     """One substep from one state, given two standard normal draws (one will do below order 1.5)."""
     x = diffuse(model, scheme, x, t, h, jnp.sqrt(h) * z[0], h**1.5 * (z[0] + z[-1] / 3**0.5) / 2)
     return jump(model, key, x, t + h / 2, h) if has_jumps(model) else x
 
 
 def path(
-    model: Diffusion, scheme: str, substeps: int, key: Array, x0: Array, dt: Array, t0: Array
-) -> Array:
+    model: Diffusion,
+    scheme: str,
+    substeps: int,
+    key: PRNGKeyArray,
+    x0: Scalar,
+    dt: Steps,
+    t0: Floats,
+) -> Rows:
     """The values after each of the steps `dt`, which start at the times `t0`."""
 
     model = confined(model, x0, x0, jnp.sum(dt + 0 * t0), t0[0])
     states = domain(model)
 
-    def step(x: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def step(x: Floats, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         key, dt, t0 = row
         h, (brownian, poisson) = dt / substeps, jax.random.split(key)
         z = jax.random.normal(brownian, (2 if scheme == "taylor1.5" else 1, substeps))
 
-        def substep(x: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        def substep(x: Floats, row: tuple[Array, Array]) -> tuple[Array, None]:
             i, z = row
             return advance(model, scheme, jax.random.fold_in(poisson, i), x, t0 + i * h, h, z), None
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, PRNGKeyArray
 
 from jaxdiff._densities import stationary
 from jaxdiff._errors import DataError, ModelError, require_choice, require_count
@@ -15,6 +16,7 @@ from jaxdiff._models.closed_forms import closed_forms, exact_law, is_valid
 from jaxdiff._models.diffusion import Diffusion, domain, require_model
 from jaxdiff._models.jumps import has_jumps
 from jaxdiff._models.structure import uses_time
+from jaxdiff._shapes import Floats, Numbers, Steps
 from jaxdiff._simulation import schemes
 from jaxdiff._tracing.precision import as_float, is_traced
 
@@ -26,9 +28,9 @@ class Simulator(eqx.Module):
     """Everything that decides a path but its key."""
 
     model: Diffusion
-    dt: Array
+    dt: Steps
     x0: Array | None
-    t0: Array
+    t0: Floats
     n: int = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
@@ -38,9 +40,9 @@ class Simulator(eqx.Module):
         cls,
         model: Diffusion,
         n: int,
-        dt: Any,
-        x0: Any = None,
-        t0: Any = 0.0,
+        dt: Numbers,
+        x0: Numbers | None = None,
+        t0: Numbers = 0.0,
         scheme: str | None = None,
         substeps: int | None = None,
     ) -> "Simulator":
@@ -64,12 +66,12 @@ class Simulator(eqx.Module):
         )
 
     @property
-    def times(self) -> Array:
+    def times(self) -> Float[Array, " dates"]:
         if self.dt.ndim:
             return self.t0 + jnp.append(0.0, jnp.cumsum(self.dt))
         return self.t0 + self.dt * jnp.arange(self.n + 1)
 
-    def __call__(self, key: Array, x0: Array | None = None) -> Array:
+    def __call__(self, key: PRNGKeyArray, x0: Array | None = None) -> Float[Array, " dates"]:
         first, rest = jax.random.split(key)
         x0 = self.x0 if x0 is None else x0
         x0 = stationary.draw(self.model, first) if x0 is None else x0
@@ -86,7 +88,9 @@ class Simulator(eqx.Module):
 
 
 @eqx.filter_jit
-def _simulate(simulator: Simulator, key: Array, paths: int | None) -> Array:
+def _simulate(
+    simulator: Simulator, key: PRNGKeyArray, paths: int | None
+) -> Float[Array, "*paths dates"]:
     if paths is None:
         return simulator(key)
     starts = None if simulator.x0 is None else jnp.broadcast_to(simulator.x0, paths)
@@ -100,16 +104,16 @@ def require_start(simulator: Simulator, first_values: Any) -> None:
 
 def simulate(
     model: Diffusion,
-    key: Array,
+    key: PRNGKeyArray,
     *,
     n: int,
-    dt: Any,
-    x0: Any = None,
-    t0: Any = 0.0,
+    dt: Numbers,
+    x0: Numbers | None = None,
+    t0: Numbers = 0.0,
     paths: int | None = None,
     scheme: str | None = None,
     substeps: int | None = None,
-) -> Array:
+) -> Float[Array, "*paths dates"]:
     """Simulate `n` steps: an array of shape (n + 1,), or (paths, n + 1).
 
     Args:

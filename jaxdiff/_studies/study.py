@@ -6,7 +6,6 @@ import math
 import os
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -26,6 +25,7 @@ from jaxdiff._replication.checkpoint import Checkpoint, identity
 from jaxdiff._replication.chunks import Analysis, Experiment, Results
 from jaxdiff._replication.engine import MAX_REPLICATIONS, replicate
 from jaxdiff._report.summary import Summary
+from jaxdiff._shapes import Numbers
 from jaxdiff._simulation.simulate import Simulator
 
 _Z = 1.959963984540054
@@ -151,7 +151,7 @@ def study(
     methods: Mapping[str, Estimator] | Estimator,
     *,
     n: int,
-    dt: Any,
+    dt: Numbers,
     replications: int = 512,
     seed: int = 0,
     model: Diffusion | type[Diffusion] | None = None,

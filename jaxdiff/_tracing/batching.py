@@ -1,17 +1,17 @@
 """Large batches, a block at a time."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 _BLOCK = 64
 
 
-def map_in_blocks(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
+def map_in_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:
     """`vmap` over `size` rows at once. Blocks are whole, since a remainder would compile again."""
     count = len(jax.tree.leaves(rows)[0])
     if count <= size:
@@ -21,7 +21,7 @@ def map_in_blocks(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
     return jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:])[:count], results)
 
 
-def in_blocks_under_vmap(function: Callable[..., Any], *arguments: Any) -> Any:
+def in_blocks_under_vmap(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """Call a function so that a user's `vmap` of it runs in blocks, on a CPU.
 
     Then its temporaries stay in the processor's cache, and a loop waits only for the slowest row
@@ -32,7 +32,7 @@ def in_blocks_under_vmap(function: Callable[..., Any], *arguments: Any) -> Any:
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     constants = []
 
-    def plain(arrays: Any) -> Any:
+    def plain(arrays: PyTree) -> PyTree:
         results, others = eqx.partition(function(*eqx.combine(arrays, rest)), eqx.is_array)
         constants.append(others)
         return results
@@ -40,7 +40,7 @@ def in_blocks_under_vmap(function: Callable[..., Any], *arguments: Any) -> Any:
     blocked = jax.custom_batching.custom_vmap(plain)
 
     @blocked.def_vmap
-    def _(_: int, is_batched: Any, arrays: Any) -> tuple[Any, Any]:
+    def _(_: int, is_batched: PyTree, arrays: PyTree) -> tuple[PyTree, PyTree]:
         rows, shared = eqx.partition(arrays, is_batched[0])
         results = map_in_blocks(lambda row: plain(eqx.combine(row, shared)), rows, _BLOCK)
         return results, jax.tree.map(lambda _: True, results)

@@ -1,20 +1,28 @@
 """What all figures share."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
 
 from matplotlib.axes import Axes
 
 from jaxdiff._models.diffusion import Diffusion, require_model
 
 
-def literal(text: Any) -> str:
+class Fitted(Protocol):
+    model: Diffusion
+
+
+_Drawn: TypeAlias = Diffusion | Fitted
+Models: TypeAlias = _Drawn | Sequence[_Drawn] | Mapping[str, _Drawn]
+
+
+def literal(text: object) -> str:
     """Matplotlib would read $...$ as mathematics, and hide a label that starts with _."""
     text = "".join(c if c.isprintable() else " " for c in str(text)).replace("$", r"\$")
     return (" " if text.startswith("_") else "") + (text if len(text) < 50 else text[:47] + "...")
 
 
-def axes(ax: Axes | None, xlabel: Any, ylabel: Any) -> Axes:
+def axes(ax: Axes | None, xlabel: object, ylabel: object) -> Axes:
     if ax is None:
         from matplotlib import pyplot
 
@@ -30,9 +38,9 @@ def with_legend(ax: Axes) -> Axes:
     return ax
 
 
-def labelled(models: Any) -> list[tuple[str, Diffusion]]:
+def labelled(models: Models) -> list[tuple[str, Diffusion]]:
     if isinstance(models, Mapping):
-        items = list(models.items())
+        items: list[tuple[str | None, Any]] = list(models.items())
     else:
         items = [
             (None, each) for each in (models if isinstance(models, list | tuple) else [models])

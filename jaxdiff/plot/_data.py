@@ -1,15 +1,14 @@
 """A series, and models against it."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxdiff._data.dataset import Dataset, dataset
+from jaxdiff._data.dataset import Dataset, SeriesLike, dataset
 from jaxdiff._models.jumps import local_moments
+from jaxdiff._shapes import Numbers
 from jaxdiff._tracing.compiled import compiled
-from jaxdiff.plot._axes import axes, labelled, with_legend
+from jaxdiff.plot._axes import Models, axes, labelled, with_legend
 
 _POINTS = 80
 
@@ -25,9 +24,9 @@ def _positions(data: Dataset) -> np.ndarray:
 
 
 def series(
-    data: Any,
+    data: SeriesLike,
     *,
-    dt: Any = None,
+    dt: Numbers | None = None,
     level: float | None = None,
     forecast: pd.DataFrame | None = None,
     ax: Axes | None = None,
@@ -59,7 +58,7 @@ def series(
     return with_legend(ax)
 
 
-def _against_kernel(models: Any, data: Dataset, power: int, ax: Axes) -> Axes:
+def _against_kernel(models: Models, data: Dataset, power: int, ax: Axes) -> Axes:
     """Nadaraya and Watson's regression of a power of the moves on the state."""
     x0, targets = data.values[:-1], np.diff(data.values) ** power / data.observations.dt
     x, width = (
@@ -82,17 +81,23 @@ def _against_kernel(models: Any, data: Dataset, power: int, ax: Axes) -> Axes:
     return with_legend(ax)
 
 
-def drift(models: Any, data: Any, *, dt: Any = None, ax: Axes | None = None) -> Axes:
+def drift(
+    models: Models, data: SeriesLike, *, dt: Numbers | None = None, ax: Axes | None = None
+) -> Axes:
     """Each model's drift, averaged over the sample's times, against a kernel estimate."""
     return _against_kernel(models, dataset(data, dt), 1, axes(ax, "state", "drift"))
 
 
-def diffusion(models: Any, data: Any, *, dt: Any = None, ax: Axes | None = None) -> Axes:
+def diffusion(
+    models: Models, data: SeriesLike, *, dt: Numbers | None = None, ax: Axes | None = None
+) -> Axes:
     """Each model's volatility, jumps included, against a kernel estimate."""
     return _against_kernel(models, dataset(data, dt), 2, axes(ax, "state", "diffusion"))
 
 
-def quadratic_variation(models: Any, data: Any, *, dt: Any = None, ax: Axes | None = None) -> Axes:
+def quadratic_variation(
+    models: Models, data: SeriesLike, *, dt: Numbers | None = None, ax: Axes | None = None
+) -> Axes:
     """The running sum of squared moves, against each model's integrated variance."""
     checked = dataset(data, dt)
     observed, times = checked.observations, _positions(checked)[1:]

@@ -1,23 +1,23 @@
 """What models imply."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxdiff._data.dataset import SeriesLike
 from jaxdiff._densities import stationary
 from jaxdiff._densities.density import Density
 from jaxdiff._densities.functions import log_density, stationary_log_density
 from jaxdiff._errors import ModelError, require_choice
 from jaxdiff._moments.conditional import Statistics, conditional_statistics
+from jaxdiff._shapes import Numbers
 from jaxdiff._tracing.compiled import compiled
-from jaxdiff.plot._axes import axes, labelled, with_legend
+from jaxdiff.plot._axes import Models, axes, labelled, with_legend
 
 _stationary_quadrature = compiled(stationary.quadrature)
 
 
 def transition_density(
-    models: Any,
+    models: Models,
     x0: float,
     dt: float,
     *,
@@ -36,7 +36,9 @@ def transition_density(
     return with_legend(ax)
 
 
-def stationary_density(models: Any, data: Any = None, *, ax: Axes | None = None) -> Axes:
+def stationary_density(
+    models: Models, data: SeriesLike | None = None, *, ax: Axes | None = None
+) -> Axes:
     """Each model's stationary density, over a histogram of the data if that is given."""
     ax = axes(ax, "state", "density")
     if data is not None:
@@ -52,8 +54,8 @@ def stationary_density(models: Any, data: Any = None, *, ax: Axes | None = None)
 
 
 def conditional_moment(
-    models: Any,
-    x0: Any,
+    models: Models,
+    x0: Numbers,
     dt: float,
     statistic: str = "variance",
     *,

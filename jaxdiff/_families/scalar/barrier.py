@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.rules import Minimizer, Searched
@@ -18,6 +19,7 @@ from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion, domain, volatility, with_slope
 from jaxdiff._models.structure import may_end
 from jaxdiff._optimize.minimize import Minimum, Objective
+from jaxdiff._shapes import Flag, Scalar, Vector
 from jaxdiff._tracing.precision import frozen
 
 _LOST = 1e-4  # a maximum keeps more than this of the variance that the barrier left at an edge
@@ -29,7 +31,7 @@ def _at_edges(model: Diffusion, data: Transitions) -> tuple[Array, Array]:
     return with_slope(lambda x: volatility(model, x, data.t0[0]) ** 2, edges)
 
 
-def is_pinched(model: Diffusion, data: Transitions) -> Array:
+def is_pinched(model: Diffusion, data: Transitions) -> Flag:
     """Whether the variance falls to zero right beside the data, short of the domain's end."""
     if not may_end(model):
         return jnp.array(False)
@@ -44,16 +46,16 @@ class _Barred(Objective):
     objective: Objective
     coordinates: Coordinates
     data: Transitions
-    strengths: Array
-    least: Array
+    strengths: Float[Array, " 2"]
+    least: Float[Array, " 2"]
 
-    def _variances(self, position: Array) -> Array:
+    def _variances(self, position: Vector) -> Array:
         return _at_edges(self.coordinates.model(position), self.data)[0]
 
-    def __call__(self, position: Array) -> Array:
+    def __call__(self, position: Vector) -> Scalar:
         return self.objective(position) - self.strengths @ jnp.log(self._variances(position))
 
-    def is_lost(self, position: Array) -> Array:
+    def is_lost(self, position: Vector) -> Flag:
         return jnp.any(self._variances(position) < self.least)
 
 
@@ -70,7 +72,7 @@ def clear_of_zeros(
         return minimize(objective, coordinates.position(start)), objective
     ties = jnp.stack([data.weight @ (data.x == edge) for edge in data.extent()])
 
-    def search(position: Array, barred: Array) -> tuple[Array, tuple[Minimum, Objective]]:
+    def search(position: Vector, barred: Flag) -> tuple[Array, tuple[Minimum, Objective]]:
         model = frozen(coordinates.model(position))
         objective, least = objective_near(model), _LOST * _at_edges(model, data)[0]
         guarded = _Barred(objective, coordinates, data, barred * ties, ~barred * least)

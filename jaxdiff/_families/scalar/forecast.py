@@ -1,24 +1,30 @@
 """The mean and the quantiles of future values."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
+from jaxtyping import Float, PRNGKeyArray
 
 from jaxdiff._densities.exact import Exact
 from jaxdiff._densities.next_values import next_values
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._models.diffusion import Diffusion, domain
+from jaxdiff._shapes import Count, Floats, Scalar, Steps, Vector
 from jaxdiff._simulation.simulate import Simulator
 
 
-def by_quadrature(model: Diffusion, x0: Any, t0: Any, horizons: Any, levels: Any) -> Array:
+def by_quadrature(
+    model: Diffusion,
+    x0: Scalar,
+    t0: Scalar,
+    horizons: Float[Array, " _"],
+    levels: Float[Array, " _"],
+) -> Array:
     """From the exact law: a row for each horizon, with the mean and then the quantiles."""
     states = domain(model)
 
-    def one(dt: Array) -> Array:
+    def one(dt: Floats) -> Array:
         x, masses = next_values(model, Exact(), x0, dt, t0, 400, 2)
         # The law is nearly linear from its normal score to the unbounded coordinate.
         edges = states.to_line(x[1:-1]).reshape(-1, 2) @ jnp.array([1 - 3**0.5, 1 + 3**0.5]) / 2
@@ -29,11 +35,17 @@ def by_quadrature(model: Diffusion, x0: Any, t0: Any, horizons: Any, levels: Any
 
 
 def predictive_paths(
-    coordinates: Coordinates, vectors: Any, x0: Any, t0: Any, dt: Any, seed: Any, each: int
+    coordinates: Coordinates,
+    vectors: Float[Array, "draws free"],
+    x0: Scalar,
+    t0: Scalar,
+    dt: Steps,
+    seed: Count,
+    each: int,
 ) -> Array:
     """`each` paths over the steps `dt`, for every row of parameters."""
 
-    def paths(vector: Array, key: Array) -> Array:
+    def paths(vector: Vector, key: PRNGKeyArray) -> Array:
         simulator = Simulator.of(coordinates.from_vector(vector), dt.size, dt, x0, t0)
         return jax.vmap(simulator)(jax.random.split(key, each))
 

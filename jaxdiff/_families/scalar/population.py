@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxdiff._densities import stationary
 from jaxdiff._densities.choice import choose_density
@@ -10,9 +9,10 @@ from jaxdiff._densities.next_values import next_values
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.jumps import has_jumps
+from jaxdiff._shapes import Scalar
 
 
-def population(model: Diffusion, dt: Array, n: Array) -> Transitions:
+def population(model: Diffusion, dt: Scalar, n: Scalar) -> Transitions:
     """A quadrature rule for the stationary law of (x0, x), as a sample of the total weight n.
 
     A sum over it is an expectation, so an estimator's covariance on it is the asymptotic one.

@@ -5,19 +5,20 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion, domain, drift, with_slope
 from jaxdiff._models.jumps import jump_rates
 from jaxdiff._models.structure import is_polynomial, uses_time
-from jaxdiff._shapes import Scalar
+from jaxdiff._shapes import Floats, Scalar
 from jaxdiff._tracing.precision import frozen
 
 
-def _pull(model: Diffusion, x: Array) -> tuple[Array, Array]:
+def _pull(model: Diffusion, x: Scalar) -> tuple[Array, Array]:
     """The expected change per unit of time, and its slope."""
 
-    def mean(x: Array) -> Array:
+    def mean(x: Floats) -> Array:
         return drift(model, x, 0.0) + jump_rates(model, x, jnp.zeros(()), 1)[0]
 
     return with_slope(mean, x)
@@ -28,7 +29,7 @@ def pull_per_step(model: Diffusion, data: Transitions) -> Scalar:
     return -data.mean(with_slope(lambda x: drift(model, x, data.t0), data.x0)[1] * data.dt)
 
 
-def level_and_half_life(model: Diffusion, near: Array) -> Array:
+def level_and_half_life(model: Diffusion, near: Scalar) -> Float[Array, " 2"]:
     """The stable zero of the drift nearest to `near`, and log 2 over its slope there; or NaN.
 
     For a linear drift these are the long-run mean and the half-life of a shock.
@@ -37,7 +38,7 @@ def level_and_half_life(model: Diffusion, near: Array) -> Array:
         return jnp.full(2, jnp.nan)
     states, still = domain(model), frozen(model)
 
-    def newton(_: int, x: Array) -> Array:
+    def newton(_: int, x: Floats) -> Array:
         value, slope = _pull(still, x)
         return jnp.clip(x + value / jnp.abs(slope), (x + states.lower) / 2, (x + states.upper) / 2)
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._laws.transitions import Transitions
@@ -13,6 +14,7 @@ from jaxdiff._models.diffusion import Diffusion, volatility
 from jaxdiff._models.jumps import all_jump_rates, has_jumps, local_moments
 from jaxdiff._models.structure import may_end
 from jaxdiff._optimize.minimize import Objective, minimize, with_jacobian
+from jaxdiff._shapes import Matrix, Scalar, Vector
 from jaxdiff._tracing.precision import frozen
 
 _CANDIDATES = 256
@@ -28,14 +30,14 @@ class _EulerScoring(Objective):
 
     coordinates: Coordinates
     data: Transitions
-    origin: Array
-    edges: Array  # the data's own smallest and largest value
+    origin: Vector
+    edges: Float[Array, " 2"]  # the data's own smallest and largest value
 
-    def _moments(self, position: Array, rows: Transitions) -> Array:
+    def _moments(self, position: Vector, rows: Transitions) -> Array:
         mean, variance = local_moments(self.coordinates.model(position), rows.x0, rows.t0)
         return jnp.stack([mean * rows.dt, jnp.log(variance * rows.dt) / 2])
 
-    def _jump_gaps(self, position: Array) -> Array:
+    def _jump_gaps(self, position: Vector) -> Array:
         """A Gaussian cannot tell jumps from diffusion, so ask for half of the variance from
         each, and for jumps that explain the data's kurtosis."""
         model, rows = self.coordinates.model(position), self.data
@@ -52,7 +54,7 @@ class _EulerScoring(Objective):
         )
         return 3 * jnp.log(jnp.stack(ratios))
 
-    def _edge_gaps(self, position: Array) -> Array:
+    def _edge_gaps(self, position: Vector) -> Array:
         """The rows lie inside the data's range, but the variance must last out to its edges."""
         model, t = self.coordinates.model(position), self.data.t0[0]
         if not may_end(model):
@@ -60,21 +62,21 @@ class _EulerScoring(Objective):
         inner = jnp.stack([self.data.x0.min(), self.data.x0.max()])
         return jnp.log(volatility(model, inner, t) / volatility(model, self.edges, t))
 
-    def _gaps(self, position: Array) -> Array:
+    def _gaps(self, position: Vector) -> Array:
         return jnp.append(self._jump_gaps(position), self._edge_gaps(position))
 
-    def _errors(self, position: Array, rows: Transitions, moments: Array) -> tuple[Array, Array]:
+    def _errors(self, position: Vector, rows: Transitions, moments: Array) -> tuple[Array, Array]:
         errors = (rows.x - rows.x0 - moments[0]) * jnp.exp(-moments[1])
         value = jnp.sum(rows.weight * (errors**2 / 2 + moments[1]))
         usable = is_valid(self.coordinates.model(position)) & jnp.isfinite(value)
         return errors, jnp.where(usable, value, jnp.inf)
 
-    def __call__(self, position: Array) -> Array:
+    def __call__(self, position: Vector) -> Scalar:
         value = self._errors(position, self.data, self._moments(position, self.data))[1]
         return value + jnp.sum(self._gaps(position) ** 2) / 2
 
-    def derivatives(self, position: Array) -> tuple[Array, Array, Array]:
-        def block(rows: Transitions) -> tuple[Array, Array, Array]:
+    def derivatives(self, position: Vector) -> tuple[Scalar, Vector, Matrix]:
+        def block(rows: Transitions) -> tuple[Scalar, Vector, Matrix]:
             moments, slopes = with_jacobian(lambda u: self._moments(u, rows), position)
             errors, value = self._errors(position, rows, moments)
             of_mean, of_spread = slopes[0] * jnp.exp(-moments[1])[:, None], slopes[1]
@@ -103,7 +105,7 @@ def _inside_steps(data: Transitions) -> Transitions:
     return data._replace(x0=level, x=level + data.x - data.x0, t0=time)
 
 
-def euler_information(coordinates: Coordinates, model: Diffusion, data: Transitions) -> Array:
+def euler_information(coordinates: Coordinates, model: Diffusion, data: Transitions) -> Matrix:
     """A rough information matrix in the unbounded coordinates, which is never indefinite."""
     position, edges = coordinates.position(model), jnp.stack(data.extent())
     objective = _EulerScoring(coordinates, _inside_steps(data), position, edges)
@@ -122,7 +124,7 @@ def _magnitudes(data: Transitions) -> Array:
     return jnp.array([*sizes, variance, variance / level, variance / level**2, jnp.log(level)])
 
 
-def _candidates(coordinates: Coordinates, data: Transitions, first: Array) -> Array:
+def _candidates(coordinates: Coordinates, data: Transitions, first: Vector) -> Array:
     """A fixed random spread of positions. Half of them keep the hints given to `parameter`."""
     magnitudes = _magnitudes(data)
     random = np.random.default_rng(0)
@@ -152,7 +154,7 @@ def _search(coordinates: Coordinates, data: Transitions, guess: Diffusion) -> Di
     screened = jax.vmap(_EulerScoring(coordinates, thinned, first, edges))(candidates)
     promising = candidates[jnp.argsort(screened)[: _SEARCHES - 1]]
 
-    def climb(start: Array) -> tuple[Array, Array]:
+    def climb(start: Vector) -> tuple[Array, Array]:
         objective = _EulerScoring(coordinates, data, start, edges)
         found = minimize(objective, start, reach=coordinates.reach, tolerance=0.1)
         return found.position, found.value
