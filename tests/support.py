@@ -18,6 +18,16 @@ from jaxdiff._cli import main
 MONTH = 1 / 12
 
 
+def slow(*values):
+    """A case of a parametrised test that only `.ci/run` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def users_environment(**variables):
+    """For a process that compiles as a user's does, and not as the suite does."""
+    return {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_"))} | variables
+
+
 def data_file(name):
     folder = os.environ.get("JAXDIFF_TEST_DATA")
     if not folder:

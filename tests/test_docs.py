@@ -10,13 +10,17 @@ import pytest
 
 from jaxdiff._errors import extra
 from tests import api
-from tests.support import run
+from tests.support import run, slow
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [page if page.name == "README.md" else slow(page) for page in PAGES],
+    ids=lambda page: page.name,
+)
 def test_code_blocks_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": __name__}

@@ -10,7 +10,7 @@ from numpyro import distributions as d
 from scipy import stats
 
 import jaxdiff as jd
-from tests.support import MONTH, cir_path, run, series
+from tests.support import MONTH, cir_path, run, series, slow
 
 PRIORS = {
     "kappa": d.LogNormal(0.0, 0.5),
@@ -24,7 +24,7 @@ def posterior(model):
     return jd.sample(model, cir_path(), dt=MONTH)
 
 
-@pytest.mark.parametrize("model", [jd.Vasicek, jd.CIR])
+@pytest.mark.parametrize("model", [jd.Vasicek, slow(jd.CIR)])
 def test_moments_agree_with_quadrature(model):
     result = posterior(model)
     axes = [
@@ -46,6 +46,7 @@ def test_moments_agree_with_quadrature(model):
         assert abs(row.sd**2 - weights @ (values - mean) ** 2) < error * squares.std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [jd.CIR, jd.CKLS])
 def test_default_settings_converge_on_real_series(model):
     for name in "fedfunds_monthly", "shiller_1y_annual", "tbill3m_weekly":
@@ -55,6 +56,7 @@ def test_default_settings_converge_on_real_series(model):
         assert result.divergences == 0
 
 
+@pytest.mark.slow
 def test_rescaling_the_data_rescales_the_posterior():
     base, scaled = (
         posterior(jd.CIR).summary(),
@@ -64,6 +66,7 @@ def test_rescaling_the_data_rescales_the_posterior():
     assert np.all(gap.abs() < 4 * base.sd * (2 / base.ess_bulk) ** 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxdiff.FitWarning")
 def test_ranks_of_the_truth_are_uniform():
     ranks, random = [], np.random.default_rng(0)
@@ -77,6 +80,7 @@ def test_ranks_of_the_truth_are_uniform():
     assert all(stats.kstest(column, "uniform").pvalue > 0.003 for column in np.transpose(ranks))
 
 
+@pytest.mark.slow
 def test_arviz_agrees_and_prefers_the_true_model():
     with warnings.catch_warnings(action="ignore"):
         import arviz
@@ -95,7 +99,7 @@ def test_functions_and_forecasts_over_the_draws():
     result = posterior(jd.Vasicek)
     means = result.apply(lambda m: jd.conditional_moments(m, cir_path()[-1], 1.0, order=1))
     kappa, theta, _ = result.draws.T.to_numpy()
-    np.testing.assert_allclose(means, theta + (cir_path()[-1] - theta) * np.exp(-kappa))
+    np.testing.assert_allclose(means, theta + (cir_path()[-1] - theta) * np.exp(-kappa), rtol=1e-13)
     ends = result.predictive(1.0).iloc[-1]
     assert abs(ends.mean() - means.mean()) < 4 * ends.sem()
 
@@ -115,7 +119,7 @@ def test_a_wrong_prior_is_named(priors, words):
 
 def test_too_few_draws_are_a_warning():
     with pytest.warns(jd.FitWarning, match="Take more draws"):
-        jd.sample(jd.CIR, cir_path(), dt=MONTH, draws=20)
+        jd.sample(jd.Vasicek, cir_path(), dt=MONTH, draws=20)
 
 
 def test_the_transition_as_a_distribution():
@@ -127,6 +131,7 @@ def test_the_transition_as_a_distribution():
     np.testing.assert_array_equal(law.log_prob(0.05), jd.log_density(law.model, 0.05, law.x0, 1.0))
 
 
+@pytest.mark.slow
 def test_several_series_that_share_their_speed():
     def panel():
         kappa = numpyro.sample("kappa", d.HalfNormal(5.0))
@@ -147,6 +152,7 @@ def test_several_series_that_share_their_speed():
         assert abs(mcmc.get_samples()[name].mean() - truth) < 4 * mcmc.get_samples()[name].std()
 
 
+@pytest.mark.slow
 def test_the_command(capsys, tmp_path):
     arguments = (
         "sample",

@@ -1,11 +1,10 @@
 import json
-import os
 import subprocess
 import sys
 
 import pytest
 
-from tests.support import data_file, run
+from tests.support import data_file, run, users_environment
 
 
 def test_the_main_job(capsys):
@@ -15,10 +14,10 @@ def test_the_main_job(capsys):
     assert all(text in out for text in ["0.21894", "0.072067", "0.066644", "1688.7847"])
 
 
+@pytest.mark.slow
 def test_the_example_in_processes_of_its_own_whatever_the_cache_holds(tmp_path):
     def fit(cache):
-        environment = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_"))}
-        environment["XDG_CACHE_HOME"] = str(cache)
+        environment = users_environment(XDG_CACHE_HOME=str(cache))
         command = [sys.executable, "-m", "jaxdiff", "fit", "--example", "--model=vasicek", "--json"]
         return subprocess.Popen(command, stdout=-1, stderr=-1, cwd=tmp_path, env=environment)
 

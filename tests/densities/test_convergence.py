@@ -78,6 +78,7 @@ def test_coefficients_are_taken_at_the_time_of_the_data(dt):
     assert jd.log_likelihood(model, jd.Observations(values, times=times)) == pytest.approx(want)
 
 
+@pytest.mark.slow
 def test_rujivans_claim():
     """Approximate estimates tend to the exact ones as the order grows and the step shrinks."""
     gaps = {}

@@ -79,7 +79,7 @@ def test_shoji_ozaki_is_exact_for_a_linear_drift_and_kessler_nearly():
 )
 def test_stationary_laws(model, law):
     x = law.ppf([0.001, 0.3, 0.999])
-    np.testing.assert_allclose(jd.stationary_log_density(model, x), law.logpdf(x), atol=1e-8)
+    np.testing.assert_allclose(jd.stationary_log_density(model, x), law.logpdf(x), atol=1e-10)
 
 
 def test_a_stationary_law_with_two_modes_and_its_gradient():

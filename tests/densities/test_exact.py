@@ -14,8 +14,8 @@ value_and_score = jax.jit(jax.value_and_grad(jd.log_density))
 def test_cir_in_hard_corners(row):
     parameters, x0, x, dt, log_density, score = row
     value, gradient = value_and_score(jd.CIR(*parameters), x, x0, dt)
-    assert value == pytest.approx(log_density, rel=1e-10)
-    np.testing.assert_allclose(vector(gradient), score, rtol=1e-6)
+    assert value == pytest.approx(log_density, rel=1e-11)
+    np.testing.assert_allclose(vector(gradient), score, rtol=1e-7)
 
 
 def test_cir_forgets_its_start_after_a_very_long_step():
@@ -36,7 +36,9 @@ def test_what_cannot_happen_is_minus_infinity(density):
 def test_arguments_and_parameters_broadcast():
     sigma, x = np.array([[0.01], [0.02]]), np.array([0.04, 0.05, 0.06])
     want = stats.norm.logpdf(x, 0.06 - 0.01 * np.exp(-1), sigma * np.sqrt(-np.expm1(-2) / 2))
-    np.testing.assert_allclose(jd.log_density(jd.Vasicek(1, 0.06, sigma), x, 0.05, 1), want)
+    np.testing.assert_allclose(
+        jd.log_density(jd.Vasicek(1, 0.06, sigma), x, 0.05, 1), want, rtol=1e-13
+    )
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ def test_against_symbolic_expansions(row, order):
     for form, values in zip(["log", "density"], forms, strict=True):
         density = jd.Expansion(order, form)
         got = jd.log_density(getattr(jd, name)(*parameters), x, x0, dt, density=density)
-        assert got == pytest.approx(values[order - 1], abs=1e-7)
+        assert got == pytest.approx(values[order - 1], abs=6e-10)
 
 
 def test_derivatives_hold_where_the_state_does_not_move():

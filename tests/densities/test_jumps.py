@@ -50,6 +50,7 @@ def test_jump_moments_by_quadrature(distribution, law):
     np.testing.assert_allclose(got, [law.moment(k) for k in range(1, 5)], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_intensity_and_size_may_depend_on_the_state():
     class Excited(jd.JumpCIR):
         def jump_intensity(self, x, t):
@@ -66,6 +67,7 @@ def test_intensity_and_size_may_depend_on_the_state():
     assert np.exp(jd.log_density(model, x, 0.03, 0.5)) @ x * x[0] == pytest.approx(mean, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_the_stationary_law_allows_for_jumps():
     model, x = jd.JumpCIR(0.5, 0.06, 0.1, 2, 0.3), np.linspace(0, 1, 2001)[1:]
     second = (0.06 + 0.01) * 0.06 / (1 - 2 * 0.09 / 3)  # where the generator sends x² to 0
@@ -81,6 +83,7 @@ def test_a_density_that_ignores_jumps_refuses_them(density):
         jd.log_density(Merton(0.2, 3, 0.15), 0.0, 0.0, 1.0, density=density)
 
 
+@pytest.mark.slow
 def test_a_users_jump_model_by_likelihood():
     random = np.random.default_rng(0)
     jumps = random.poisson(3 * MONTH, 400)

@@ -13,7 +13,7 @@ def test_published_series_from_automatic_starts(row):
     name, model, (density, *settings), fixed, estimates, errors, llf = row
     method = jd.MLE(getattr(jd, density)(*settings))
     fit = jd.fit(getattr(jd, model), series(name), method, fixed=fixed)
-    assert np.abs((fit.params.to_numpy() - estimates) / errors).max() < 0.002
+    assert np.abs((fit.params.to_numpy() - estimates) / errors).max() < 5e-4
     np.testing.assert_allclose(fit.bse, errors, rtol=1e-3)
     assert fit.llf == pytest.approx(llf, abs=1e-4)
 
@@ -34,7 +34,7 @@ def test_vasicek_is_explicit():
     kappa, variance = -np.log(slope) / MONTH, np.var(path[1:] - slope * path[:-1])
     want = [kappa, intercept / (1 - slope), np.sqrt(2 * kappa * variance / (1 - slope**2))]
     assert result.steps == 0
-    np.testing.assert_allclose(vector(result.model), want, rtol=1e-10)
+    np.testing.assert_allclose(vector(result.model), want, rtol=2e-12)
 
 
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.1)], ids=["lbfgs", "adam"])

@@ -11,6 +11,7 @@ from tests.reference import GMM_FITS, LEAST_SQUARES_FITS
 from tests.support import MONTH, HandCIR, cir_path, data_file, run, series, vector
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", GMM_FITS, ids=lambda row: row[0])
 def test_zhous_table_3_in_any_units(row):
     name, estimates, errors, j = row
@@ -25,6 +26,7 @@ def test_zhous_table_3_in_any_units(row):
     assert rescaled.j_test.statistic == pytest.approx(fit.j_test.statistic, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_zhous_cev_column_settles_when_the_weights_follow_the_map():
     fit = jd.fit(jd.ReducibleCEV, series("tbill3m_weekly"), jd.GMM(), dt=1)
     assert fit.method.weighting == "continuous"
@@ -41,9 +43,9 @@ def test_the_conditions_are_zhous():
         for i in range(j + 1)
     ]
     got = jd.moment_conditions(model, jd.Observations(path, MONTH))
-    np.testing.assert_allclose(got, np.transpose(want), rtol=1e-8)
+    np.testing.assert_allclose(got, np.transpose(want), rtol=3e-10)
     mapped = jd.moment_conditions(jd.InverseCIR(0.5, 0.06, 0.15), jd.Observations(1 / path, MONTH))
-    np.testing.assert_allclose(mapped, got, rtol=1e-8)
+    np.testing.assert_allclose(mapped, got, rtol=5e-10)
 
 
 def test_condition_statistics_by_the_textbook_formula():
@@ -54,9 +56,10 @@ def test_condition_statistics_by_the_textbook_formula():
         jax.jacfwd(lambda m: jd.moment_conditions(m, data, moments=2).sum(0))(fit.model)
     ).T
     covariance = rows.T @ rows - slopes @ fit.cov_params().to_numpy() @ slopes.T
-    np.testing.assert_allclose(fit.condition_t, rows.sum(0) / np.diag(covariance) ** 0.5, rtol=1e-4)
+    np.testing.assert_allclose(fit.condition_t, rows.sum(0) / np.diag(covariance) ** 0.5, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [
@@ -78,7 +81,7 @@ def test_a_users_model_at_irregular_steps(method):
 @pytest.mark.parametrize("row", LEAST_SQUARES_FITS, ids=lambda row: "-".join(row[0]))
 def test_least_squares(row):
     fit = jd.fit(jd.CIR, series("fedfunds_monthly"), jd.LeastSquares(*row[0]))
-    np.testing.assert_allclose(fit.params, row[1], rtol=1e-6)
+    np.testing.assert_allclose(fit.params, row[1], rtol=2e-7)
 
 
 def test_continuous_least_squares_and_its_sandwich_are_ols_with_whites_errors():
@@ -88,10 +91,11 @@ def test_continuous_least_squares_and_its_sandwich_are_ols_with_whites_errors():
     solver = np.linalg.pinv(design)
     a, b = solver @ rate
     sigma = np.sqrt(np.sum(np.diff(path) ** 2) / (path[:-1].sum() * MONTH))
-    np.testing.assert_allclose(fit.params, [-b, -a / b, sigma], rtol=1e-7)
+    np.testing.assert_allclose(fit.params, [-b, -a / b, sigma], rtol=1e-11)
     assert fit.bse["kappa"] == pytest.approx(np.linalg.norm(solver[1] * (rate - design @ [a, b])))
 
 
+@pytest.mark.slow
 def test_one_step_is_a_newton_step_in_the_papers_coordinates():
     path = cir_path()
     kappa, theta, sigma = jd.fit(jd.CIR, path, jd.LeastSquares(), dt=MONTH).params

@@ -91,6 +91,7 @@ def test_density_agrees_with_the_moments(case):
     )
 
 
+@pytest.mark.slow
 def test_fit_recovers_the_truth_in_any_units(case):
     model, x0 = CASES[case]
     path = np.asarray(jd.simulate(model, KEY, n=2000, dt=MONTH, x0=x0))

@@ -55,6 +55,7 @@ def test_densities_next_to_the_floor_and_past_it():
     np.testing.assert_allclose(found, [*exact, -np.inf], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_floor_is_estimated_with_its_standard_error():
     x = cir_path(0.5, 0.04, NEARING, seed=1) + FLOOR
 
@@ -75,6 +76,7 @@ def test_the_floor_is_estimated_with_its_standard_error():
     np.testing.assert_allclose(fit.bse, errors, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_likelihood_that_grows_without_limit_says_so():
     # Below a Feller ratio of 1 the density is infinite at the floor, which then runs to the data.
     x = cir_path(0.5, 0.04, REACHING) + FLOOR
@@ -84,6 +86,7 @@ def test_a_likelihood_that_grows_without_limit_says_so():
     assert fit.bse.isna().all()
 
 
+@pytest.mark.slow
 def test_a_bond_and_its_slope_in_the_floor():
     def exact(floor):
         shifted = jd.CIR(0.5, 0.03 - floor, REACHING)
@@ -107,6 +110,7 @@ def test_a_ceiling_and_a_floor_at_once():
     np.testing.assert_allclose(jd.stationary_log_density(model, x), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_paths_stay_above_the_floor_with_the_stationary_mean():
     paths = jd.simulate(floored(REACHING), jax.random.key(0), n=24, dt=MONTH, paths=4000)
     assert FLOOR <= paths.min() < FLOOR + 1e-5
@@ -123,6 +127,7 @@ def test_the_automatic_start_has_a_variance_at_every_observation():
     assert np.all(start.diffusion(rates.values, 0.0) > 0)
 
 
+@pytest.mark.slow
 def test_a_start_below_the_floor_has_no_law():
     found = jd.cdf(floored(REACHING), -0.03, np.array([-0.02, 0.0]), MONTH, density=GRID)
     np.testing.assert_array_equal(found, [np.nan, 0.0])

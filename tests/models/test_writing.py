@@ -52,7 +52,7 @@ def test_inner_parameters_keep_their_names_and_constants_are_not_estimated():
     fit = jd.fit(Shifted, cir_path(), jd.MLE(jd.Euler()), dt=MONTH)
     slope, intercept = np.polyfit(cir_path()[:-1], np.diff(cir_path()) / MONTH, 1)
     assert list(fit.params.index) == ["kappa", "theta", "sigma"]
-    np.testing.assert_allclose(fit.params[:2], [-slope, 0.01 - intercept / slope], rtol=1e-7)
+    np.testing.assert_allclose(fit.params[:2], [-slope, 0.01 - intercept / slope], rtol=1e-10)
 
 
 def test_a_field_without_a_value_is_named():
@@ -66,7 +66,9 @@ def test_a_field_without_a_value_is_named():
 def test_the_gradient_of_a_model_is_a_model():
     gradient = jax.grad(lambda m: m.drift(0.02, 0.0))(jd.CIR(1, 0.05, 0.1))
     assert isinstance(gradient, jd.CIR)
-    np.testing.assert_allclose([gradient.kappa, gradient.theta, gradient.sigma], [0.03, 1, 0])
+    np.testing.assert_allclose(
+        [gradient.kappa, gradient.theta, gradient.sigma], [0.03, 1, 0], rtol=1e-13
+    )
 
 
 def test_single_precision_is_refused():

@@ -47,7 +47,7 @@ def test_third_derivatives_come_by_autodiff_of_the_rules():
     with mpmath.workdps(30):
         want = mpmath.diff(lambda q: mpmath.log(mpmath.besseli(q, mpmath.e)), 1.3, 3)
     third = jax.jit(jax.grad(jax.grad(jax.grad(log_ive))))(jnp.array(1.3), jnp.array(1.0))
-    np.testing.assert_allclose(third, float(want), rtol=1e-9)
+    np.testing.assert_allclose(third, float(want), rtol=1e-13)
 
 
 def test_exprel_keeps_its_derivative_near_zero():

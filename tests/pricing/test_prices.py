@@ -40,7 +40,7 @@ def test_bonds_even_as_kappa_or_sigma_vanish(model, r0, maturity, price):
 )
 def test_options(model, call, put):
     got = [jd.bond_option(model, 0.05, **TERMS, kind=kind) for kind in ("call", "put")]
-    np.testing.assert_allclose(got, [call, put], atol=1e-8, rtol=0)
+    np.testing.assert_allclose(got, [call, put], atol=1e-11, rtol=0)
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -91,6 +91,7 @@ def test_three_halves_against_kummers_function(p, q, sigma):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -121,7 +122,7 @@ def test_the_grid_against_the_closed_forms(model):
 def test_the_grid_from_next_to_a_boundary_that_the_rate_reaches():
     model, rates = jd.CIR(0.2, 0.03, 0.4), np.array([1e-12, 1e-10, 1e-8, 1e-6])
     got = jd.bond_price(model, rates, 5.0, method=GRID)
-    np.testing.assert_allclose(got, jd.bond_price(model, rates, 5.0), atol=1e-6, rtol=0)
+    np.testing.assert_allclose(got, jd.bond_price(model, rates, 5.0), atol=2e-8, rtol=0)
 
 
 def test_jumps_on_the_grid():
@@ -131,6 +132,7 @@ def test_jumps_on_the_grid():
     assert jd.bond_price(Merton(0.03, 3, 0.02), 0.05, 2.0) == pytest.approx(want, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [CIR, jd.JumpCIR(0.5, 0.06, 0.1, 2, 0.3)], ids=repr)
 def test_monte_carlo_within_its_stated_error(model):
     how = {"method": jd.MonteCarlo(8000, 128), "standard_error": True}
@@ -141,6 +143,7 @@ def test_monte_carlo_within_its_stated_error(model):
     assert abs(price - jd.bond_option(model, 0.05, **terms)) < 4 * error < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [jd.CIR, HandCIR])
 def test_sensitivities_against_finite_differences(model):
     def price(v, model=jd.CIR):
@@ -157,7 +160,7 @@ def test_rates_coupons_caps_and_floors():
     dates = np.arange(1.0, 4.1, 0.5)
     zeros, decay = jd.bond_price(VASICEK, 0.05, dates), np.exp(-0.26 * dates)
     forwards = 0.07 - 0.02 * decay - (0.022 * (1 - decay) / 0.26) ** 2 / 2
-    np.testing.assert_allclose(jd.forward_rate(VASICEK, 0.05, dates), forwards)
+    np.testing.assert_allclose(jd.forward_rate(VASICEK, 0.05, dates), forwards, rtol=1e-13)
     np.testing.assert_allclose(
         jd.forward_rate(VASICEK, 0.05, dates, method=GRID), forwards, atol=1e-6
     )
@@ -166,7 +169,7 @@ def test_rates_coupons_caps_and_floors():
     cap, floor = (
         jd.cap_price(VASICEK, 0.05, dates=dates, strike=0.06, kind=k) for k in ("cap", "floor")
     )
-    np.testing.assert_allclose(cap - floor, zeros[0] - bond)  # a swap
+    np.testing.assert_allclose(cap - floor, zeros[0] - bond, rtol=1e-11)  # a swap
 
 
 def test_impossible_terms_are_nan():
@@ -193,6 +196,7 @@ def test_an_expectation_keeps_the_mass_next_to_a_boundary():
     assert got == pytest.approx(1.03, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_price_of_risk_lowers_the_drift_and_is_recovered_from_a_curve():
     for model, scale in (
         (VASICEK, 1),

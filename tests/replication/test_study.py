@@ -30,6 +30,7 @@ def same(left, right):
     pd.testing.assert_frame_equal(left.estimates, right.estimates, rtol=1e-8, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxdiff.FitWarning")
 @pytest.mark.parametrize(
     "case", ["Zhou (a)", "Zhou (d)", "Overbeck and Rydén A", "Overbeck and Rydén D"]
@@ -43,7 +44,9 @@ def test_the_table_summarises_the_estimates():
     fits, row = result.estimates.loc["MLE"], result.table().loc["MLE", "a"]
     a = fits.kappa * fits.theta
     want = [a.mean(), a.mean() - 0.12, a.std(), ((a - 0.12) ** 2).mean() ** 0.5, 24, a.sem()]
-    np.testing.assert_allclose(row[["mean", "bias", "sd", "rmse", "valid", "bias_mcse"]], want)
+    np.testing.assert_allclose(
+        row[["mean", "bias", "sd", "rmse", "valid", "bias_mcse"]], want, rtol=1e-13
+    )
     assert row.coverage == ((a - 0.12).abs() < 1.96 * fits.a_se).mean()
 
 
@@ -56,6 +59,7 @@ def test_failed_fits_are_counted_and_kept():
     )
 
 
+@pytest.mark.slow
 def test_neither_the_chunk_size_nor_the_devices_matter(tmp_path):
     same(small(TRUTH), small(TRUTH, chunk=5))
     code = (
@@ -101,6 +105,7 @@ class Killing(concurrent.futures.Executor):
         return future
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_with_a_local_class_and_a_killed_worker():
     class Mine(jd.Vasicek):
         def drift(self, x, t):

@@ -19,6 +19,7 @@ def check(fit, exact):
     return distance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("written", "model"), [(HandCIR, jd.CIR), (HandThreeHalves, jd.ThreeHalves)]
 )
@@ -32,6 +33,7 @@ def test_the_default_lands_near_the_exact_fit(written, model):
         assert repr(fit.method) in str(fit.summary())
 
 
+@pytest.mark.slow
 def test_a_path_that_reaches_zero_goes_to_the_grid():
     path = cir_path(0.2, 0.03, 0.4)
     with pytest.warns(jd.FitWarning, match="Feller"):

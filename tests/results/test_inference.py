@@ -30,6 +30,7 @@ def test_vasiceks_expected_information_in_closed_form():
     np.testing.assert_allclose(got, want, rtol=1e-6, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("truth", "method", "want"),
     [
@@ -147,7 +148,7 @@ def test_forecasts_against_vasiceks_law():
     )
     got = fit.forecast(2, [0.05, 0.95])
     assert got.index[-1] == 2
-    np.testing.assert_allclose(got.iloc[-1], [law.mean(), *law.ppf([0.05, 0.95])], rtol=1e-6)
+    np.testing.assert_allclose(got.iloc[-1], [law.mean(), *law.ppf([0.05, 0.95])], rtol=3e-8)
     wider = fit.forecast(2, [0.05, 0.95], uncertainty=True).iloc[-1]
     assert 1 < (wider["95%"] - wider["5%"]) / np.ptp(law.ppf([0.05, 0.95])) < 1.2
 

@@ -13,6 +13,7 @@ from tests.support import MONTH, cir_path, run, series
 HOSTILE = r"<script>document.title='x'</script> $\bad$ {{ 7*7 }}"
 
 
+@pytest.mark.slow
 def test_a_comparison_ranks_likelihoods_and_explains_the_rest():
     models = [jd.JumpCIR, jd.Vasicek, jd.CIR, jd.Jacobi]
     table = jd.compare(models, 100 * series("tbill3m_weekly")).table()

@@ -1,0 +1,44 @@
+"""What users stored with the first release still opens. That release wrote `released/`."""
+
+import functools
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import jaxdiff as jd
+from tests.support import MONTH, run
+
+STORED = Path(__file__).parent / "released"
+
+
+def test_a_checkpoint_opens_whole_and_grows(tmp_path):
+    folder = shutil.copytree(STORED / "checkpoint-1", tmp_path / "study")
+    methods = {"MLE": jd.MLE(), "GMM": jd.GMM(2), "Expansion": jd.MLE(jd.Expansion())}
+    study = functools.partial(
+        jd.study, jd.Vasicek(2.0, 0.06, 0.02), methods, n=200, dt=MONTH, chunk=8, checkpoint=folder
+    )
+    want = pd.read_csv(STORED / "checkpoint-1.csv", index_col=[0, 1])
+    pd.testing.assert_frame_equal(study(replications=8).estimates, want, rtol=1e-14)
+    assert len(list(folder.iterdir())) == 2  # nothing was computed again
+    grown = study(replications=10).estimates
+    pd.testing.assert_frame_equal(grown.loc[want.index], want, rtol=1e-14)
+    assert grown.loc["GMM", "j"].gt(0).sum() == 10
+
+
+def test_a_study_file_gives_the_table_that_it_gave(capsys):
+    got = json.loads(run(capsys, "study", STORED / "study-1.toml", "--json")[1])
+    want = json.loads((STORED / "study-1.json").read_bytes())
+    pd.testing.assert_frame_equal(
+        pd.DataFrame(got["table"]), pd.DataFrame(want["table"]), rtol=1e-7
+    )
+
+
+def test_a_cached_download_serves(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(shutil.copytree(STORED / "cache-1", tmp_path / "c")))
+    monkeypatch.setenv("no_proxy", "*")
+    monkeypatch.setattr("jaxdiff._reading.fred._PAUSES", (0,))
+    with pytest.warns(jd.FitWarning, match="cached on"):
+        assert list(jd.read("fred:MADEUP")) == [1.5, 2.5, 2.25]
