@@ -11,6 +11,7 @@ import pandas as pd
 import jaxdiff as jd
 from benchmarks import peers
 from benchmarks.timing import Row, process
+from jaxdiff._tracing.store import forget_programs
 
 _SCRIPT = """
 import sys, pandas as pd
@@ -19,9 +20,32 @@ print(pymle_cir(pd.read_csv(sys.argv[1]).iloc[:, 1].to_numpy() / 100))
 """
 
 
+_OURS = """
+import sys, jaxdiff as jd
+if sys.argv[3] == "cached":
+    jd.use_cache()
+model = jd.CIR if sys.argv[2] == "CIR" else jd.from_formulas("kappa*(theta - x)", "sigma*x^gamma")
+print(jd.fit(model, jd.read(sys.argv[1], percent=True)).summary())
+"""
+
+
+def _scripts(file: str, cache: str) -> Iterator[Row]:
+    def median(*arguments: str) -> float:
+        times = [process("-c", *arguments, XDG_CACHE_HOME=cache)[0] for _ in range(4)]
+        return statistics.median(times[1:])
+
+    imports = median("import jax, pandas, optax, equinox")
+    for model, target in ("CIR", 1.8), ("a formula model", 2.5):
+        for setting, most in ("plain", target), ("cached", 1.5):
+            seconds = median(_OURS, file, model, setting)
+            yield Row(
+                f"A script that fits {model}, {setting}", seconds, "imports", imports, at_most=most
+            )
+
+
 def _compilations() -> int:
     events = []
-    jax.clear_caches()
+    forget_programs()
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **__: events.append(event)
     )
@@ -37,6 +61,7 @@ def run() -> Iterator[Row | str]:
     with tempfile.TemporaryDirectory() as folder:
         file, page = str(Path(folder, "rates.csv")), str(Path(folder, "report.html"))
         pd.Series(100 * values, pd.date_range("1963", periods=values.size, freq="MS")).to_csv(file)
+        yield from _scripts(file, str(Path(folder, "scripts")))
         process("-c", _SCRIPT, file)
         script = statistics.median(process("-c", _SCRIPT, file)[0] for _ in range(3))
         jobs = (

@@ -76,4 +76,3 @@ def run() -> Iterator[str]:
             outcome, converged, gain = check(models[name], jd.read(file, percent=True))
             beaten = f", BEATEN by {gain:.3g}" * (gain > 0.01)
             yield f"{name} on {file.stem}: {outcome}; {converged} restarts converged{beaten}"
-        jax.clear_caches()

@@ -33,14 +33,3 @@ def pytest_runtest_makereport():
     if report.skipped and os.environ.get("JAXDIFF_FAIL_ON_SKIP"):
         report.outcome = "failed"
     return report
-
-
-@pytest.fixture(autouse=True)
-def _release_compiled_code():
-    """Each kernel takes memory maps, and Linux allows a process only 65,530 of them."""
-    yield
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
-        import jax  # not before the flags above are set
-
-        jax.clear_caches()

@@ -1,5 +1,6 @@
 """NumPyro's No-U-Turn sampler, in blocks, on compiled code that any data of one size shares."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._optimize.minimize import minimize
 from jaxdiff._shapes import Count, Flag, Matrix, Vector
 from jaxdiff._tracing.compiled import compiled
+from jaxdiff._tracing.fingerprint import one_job
 
 WARMUP = 300
 _BLOCK = 100
@@ -41,7 +43,8 @@ class _Target(NamedTuple):
         return begin(z, WARMUP, rng_key=key, **settings), advance
 
 
-@compiled
+# A chain magnifies rounding, so a seed must always meet the same code.
+@functools.partial(compiled, habit=None)
 def _begin(
     likelihood: Likelihood,
     coordinates: Coordinates,
@@ -76,7 +79,7 @@ class Draws(NamedTuple):
         return bool(self.resolved.mean() > 0.995)
 
 
-@compiled
+@functools.partial(compiled, habit=0)
 def _block(target: _Target, states: PyTree) -> tuple[PyTree, Draws]:
     advance, potential = target.start(jax.random.PRNGKey(0), target.mode)[1], target.potential
 
@@ -92,6 +95,7 @@ def _block(target: _Target, states: PyTree) -> tuple[PyTree, Draws]:
     return jax.lax.scan(step, states, length=_BLOCK)
 
 
+@one_job()
 def run(
     likelihood: Likelihood,
     coordinates: Coordinates,

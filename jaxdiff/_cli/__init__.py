@@ -1,29 +1,45 @@
-"""The `jaxdiff` command: argument handling only."""
+"""The `jaxdiff` command: argument handling only.
+
+Help and usage errors must not wait for JAX, so the modules here import what needs it inside their
+functions, or reach it through the package's lazy public names.
+"""
 
 import gc
+import importlib.metadata
 import sys
 import warnings
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
-from jaxdiff._cli import cache, compare, fit, options, price, sample, simulate, study
+from jaxdiff._cache import use_cache
+from jaxdiff._cli import compare, fit, options, price, sample, simulate, study
 from jaxdiff._cli.groups import with_groups
 from jaxdiff._errors import DataError, FitWarning, ModelError
+from jaxdiff._startup import with_jax
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for _module in fit, compare, sample, study, simulate, price:
     app.command(_module.__name__.rpartition(".")[2])(with_groups(_module.command))
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxdiff {importlib.metadata.version('jaxdiff')}")
+        raise typer.Exit
+
+
 @app.callback()
-def _about() -> None:
+def _about(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version)
+    ] = False,
+) -> None:
     """Estimate continuous-time models from a series observed at discrete dates."""
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    if not cache.handles(str(message)):
-        print(f"warning: {message}", file=sys.stderr)
+    print(f"warning: {message}", file=sys.stderr)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -42,9 +58,8 @@ def main(arguments: list[str] | None = None) -> None:
 
 def run() -> None:
     """The entry point of a process, which may change JAX's global settings."""
-    cache.enable()
+    with_jax(use_cache)
     # Scanning JAX's many objects for cycles, while tracing and again at exit, takes a second.
-    gc.freeze()
     gc.set_threshold(100_000)
     try:
         main()

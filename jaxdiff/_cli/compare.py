@@ -4,10 +4,9 @@ from typing import Annotated
 
 import typer
 
+import jaxdiff as jd
 from jaxdiff._cli import options
 from jaxdiff._cli.groups import DataOptions
-from jaxdiff._fitting.comparison import compare
-from jaxdiff._models import catalogue
 
 _DEFAULT = "vasicek,cir,ckls"
 
@@ -22,10 +21,12 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Fit several models to a series, rank them and test them."""
+    data.require_source()
+    from jaxdiff._models import catalogue
+
+    series = data.series()
     names = [name for text in models or [_DEFAULT] for name in text.split(",")]
-    result = compare(
-        list(dict.fromkeys(map(catalogue.by_name, names))), data.series(), dt=data.step
-    )
+    result = jd.compare(list(dict.fromkeys(map(catalogue.by_name, names))), series, dt=data.step)
     if as_json:
         rows = result.table().reset_index()
         options.print_json(

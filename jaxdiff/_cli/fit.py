@@ -2,11 +2,9 @@
 
 import typer
 
+import jaxdiff as jd
 from jaxdiff._cli import methods, options
 from jaxdiff._cli.groups import DataOptions, ModelOptions
-from jaxdiff._data.dataset import dataset
-from jaxdiff._fitting.entry import fit
-from jaxdiff._models import catalogue
 
 
 def command(
@@ -18,10 +16,14 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Fit a model to a series."""
+    data.require_source()
+    from jaxdiff._data.dataset import dataset
+    from jaxdiff._models import catalogue
+
     chosen, fixed = process.model_class(), options.assignments(fix, "--fix")
     estimator = None if method is None else methods.by_name(method)
     series = data.series()
-    result = fit(chosen, series, estimator, dt=data.step, fixed=fixed)
+    result = jd.fit(chosen, series, estimator, dt=data.step, fixed=fixed)
     if as_json:
         options.print_json(
             {

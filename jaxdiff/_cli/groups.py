@@ -4,15 +4,17 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-import pandas as pd
 import typer
 
+import jaxdiff as jd
 from jaxdiff._cli import options
 from jaxdiff._errors import DataError
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._reading.read import example_file, read
+from jaxdiff._progress import waiting
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def _data(description: str, *names: str) -> Any:
@@ -43,15 +45,21 @@ class DataOptions:
     def step(self) -> float | None:
         return None if self.dt is None else options.number(self.dt, "--dt")
 
-    def series(self) -> pd.Series:
+    def require_source(self) -> None:
         if self.example == (self.file is not None):
             raise DataError("Give either a file or --example.")
+
+    @waiting("reading the data")
+    def series(self) -> "pd.Series":
+        from jaxdiff._reading.read import example_file
+
+        self.require_source()
         settings = {k: v for k, v in vars(self).items() if k not in ("file", "example", "dt")}
         if self.file is not None:
-            return read(self.file, **settings)
+            return jd.read(self.file, **settings)
         with example_file() as file:
             settings["percent"] = True
-            return read(file, **settings)
+            return jd.read(file, **settings)
 
 
 @dataclasses.dataclass
@@ -64,7 +72,8 @@ class ModelOptions:
         None
     )
 
-    def model_class(self) -> type[Diffusion]:
+    @waiting("loading JAX")
+    def model_class(self) -> "type[jd.Diffusion]":
         return options.model(self.model, self.drift, self.diffusion, self.domain, self.positive)
 
 

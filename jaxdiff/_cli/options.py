@@ -8,12 +8,9 @@ from typing import Annotated, Any
 
 import typer
 
+import jaxdiff as jd
 from jaxdiff._cli.methods import NAMES
 from jaxdiff._errors import DataError, ModelError
-from jaxdiff._models import catalogue, parameters
-from jaxdiff._models.checks import check_values
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.formulas import from_formulas
 
 DEFAULT_REPORT = "jaxdiff-report.html"
 NO_ESTIMATE = 3  # the exit status when the input was fine and the estimate is not
@@ -59,18 +56,23 @@ def model(
     diffusion: str | None,
     domain: str | None,
     positive: str | None,
-) -> type[Diffusion]:
+) -> "type[jd.Diffusion]":
     """A built-in model, which is CIR by default, or one from formulas."""
+    from jaxdiff._models import catalogue
+
     if (drift, diffusion, domain, positive) == (None,) * 4:
         return catalogue.by_name(name or "cir")
     if name is not None or drift is None or diffusion is None:
         raise ModelError("Give either --model, or both --drift and --diffusion.")
     ends: Any = domain and tuple(number(end, "--domain") for end in domain.split(","))
     names = positive and [part.strip() for part in positive.split(",")]
-    return from_formulas(drift, diffusion, domain=ends, positive=names)
+    return jd.from_formulas(drift, diffusion, domain=ends, positive=names)
 
 
-def instance(model_class: type[Diffusion], values: dict[str, float]) -> Diffusion:
+def instance(model_class: "type[jd.Diffusion]", values: dict[str, float]) -> "jd.Diffusion":
+    from jaxdiff._models import parameters
+    from jaxdiff._models.checks import check_values
+
     names = list(parameters.values(parameters.placeholder(model_class)))
     if set(values) != set(names):
         wrong = [f"{name!r} is unknown" for name in values if name not in names]

@@ -1,29 +1,16 @@
 """`jaxdiff price`."""
 
-from collections.abc import Callable
 from typing import Annotated
 
-import numpy as np
 import typer
 
-from jaxdiff._cli import options
+import jaxdiff as jd
+from jaxdiff._cli import methods, options
 from jaxdiff._cli.groups import DataOptions, ModelOptions
-from jaxdiff._data.dataset import dataset
-from jaxdiff._densities.exact import Exact
-from jaxdiff._densities.fokker_planck import FokkerPlanck
 from jaxdiff._errors import DataError, require_choice
-from jaxdiff._fitting.entry import fit
-from jaxdiff._pricing.monte_carlo import MonteCarlo
-from jaxdiff._pricing.pricers import PricingMethod
-from jaxdiff._quotes.calibration import calibrate_risk
-from jaxdiff._quotes.table import Market, Terms, price_table
-from jaxdiff._report.summary import Summary
+from jaxdiff._progress import waiting
 
-_METHODS: dict[str, Callable[[], PricingMethod]] = {
-    "exact": Exact,
-    "fokker-planck": FokkerPlanck,
-    "monte-carlo": MonteCarlo,
-}
+_METHODS = ("exact", "fokker-planck", "monte-carlo")
 
 
 def command(
@@ -43,6 +30,11 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Price zero-coupon bonds and options on them, from parameters or from a file."""
+    import numpy as np
+
+    from jaxdiff._data.dataset import dataset
+    from jaxdiff._quotes.table import Market, Terms, price_table
+
     maturities = tuple(options.number(part, "--maturity") for part in maturity.split(","))
     terms = Terms(maturities, expiry, strike, kind)
     require_choice("--kind", kind, "call", "put")
@@ -59,7 +51,7 @@ def command(
         model = options.instance(process.model_class(), options.assignments(param, "--param"))
     else:
         chosen, series = process.model_class(), data.series()
-        result, history = fit(chosen, series, dt=data.step), dataset(series, data.step)
+        result, history = jd.fit(chosen, series, dt=data.step), dataset(series, data.step)
         if not result.converged:
             raise typer.Exit(options.NO_ESTIMATE)
         model, t0 = result.model, float(history.observations.times[-1])
@@ -70,17 +62,18 @@ def command(
     if curve:
         yields = options.assignments(curve, "--curve").items()
         points = sorted((options.number(years, "--curve"), value) for years, value in yields)
-        price_of_risk = calibrate_risk(model, r0, *np.transpose(points), t0=t0).price_of_risk
+        price_of_risk = jd.calibrate_risk(model, r0, *np.transpose(points), t0=t0).price_of_risk
 
     market = Market(float(r0), t0, price_of_risk)
-    table = price_table(model, market, terms, _METHODS[method]() if method else None, result)
+    with waiting("pricing"):
+        table = price_table(model, market, terms, method and methods.public(method)(), result)
     facts = {"model": repr(model), "r0": market.r0, "measure": market.measure(fitted=not param)}
     if as_json:
         options.print_json(facts | {"prices": table.reset_index().to_dict("records")})
     else:
         notes = [] if param else ["The 95% intervals are for the error in the fitted parameters."]
         print(
-            Summary(
+            jd.Summary(
                 "Prices by maturity",
                 {k.capitalize(): str(v) for k, v in facts.items()},
                 [table],

@@ -5,11 +5,10 @@ from typing import Annotated, Any
 
 import typer
 
+import jaxdiff as jd
 from jaxdiff._cli import methods, options
 from jaxdiff._cli.groups import DataOptions, ModelOptions
-from jaxdiff._data.dataset import dataset
 from jaxdiff._errors import ModelError
-from jaxdiff._estimators.mle import MLE
 
 _FAMILIES = (
     "Normal LogNormal HalfNormal HalfCauchy Gamma InverseGamma Exponential Beta Uniform StudentT"
@@ -49,13 +48,14 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Sample the posterior of a model's parameters."""
-    from jaxdiff._posterior.entry import sample
+    data.require_source()
+    from jaxdiff._data.dataset import dataset
 
     method = methods.by_name(density or "mle")
-    if not isinstance(method, MLE):
+    if not isinstance(method, jd.MLE):
         raise ModelError(f"A posterior needs a likelihood, and {density} is no density.")
     chosen, series = process.model_class(), data.series()
-    result = sample(
+    result = jd.sample(
         chosen,
         series,
         dt=data.step,

@@ -4,18 +4,14 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-import jax
-import numpy as np
-import pandas as pd
 import typer
 
+import jaxdiff as jd
 from jaxdiff._cli import options
 from jaxdiff._cli.groups import ModelOptions
-from jaxdiff._data.dataset import checked_steps
 from jaxdiff._errors import ModelError, require_count, require_seed
 from jaxdiff._files import write_atomically
-from jaxdiff._models.checks import check_start
-from jaxdiff._simulation.simulate import simulate
+from jaxdiff._progress import waiting
 
 _MAX_VALUES = 50_000_000
 
@@ -33,20 +29,30 @@ def command(
     output: Annotated[Path | None, typer.Option("--output", "-o", help="A file to write.")] = None,
 ) -> None:
     """Simulate a model, as CSV that `jaxdiff fit` reads back."""
+    import jax
+    import numpy as np
+    import pandas as pd
+
+    from jaxdiff._data.dataset import checked_steps
+    from jaxdiff._models.checks import check_start
+
     truth = options.instance(process.model_class(), options.assignments(param, "--param"))
     check_start(truth, x0)
     step = float(checked_steps(options.number(dt, "--dt")))
     require_count("--paths", paths, _MAX_VALUES // require_count("--n", n, _MAX_VALUES))
     key = jax.random.key(require_seed(seed))
-    values = simulate(
-        truth, key, n=n, dt=step, x0=x0, paths=paths, scheme=scheme, substeps=substeps
-    )
+    with waiting("simulating"):
+        values = np.asarray(
+            jd.simulate(
+                truth, key, n=n, dt=step, x0=x0, paths=paths, scheme=scheme, substeps=substeps
+            )
+        )
     if not np.isfinite(values).all():
         raise ModelError("The paths are not finite. Raise --substeps, or check the parameters.")
     names = ["value"] if paths == 1 else [f"path{i + 1}" for i in range(paths)]
-    text = pd.DataFrame(
-        np.asarray(values).T, pd.Index(step * np.arange(n + 1), name="time"), names
-    ).to_csv()
+    table = pd.DataFrame(values.T, pd.Index(step * np.arange(n + 1), name="time"), names)
+    with waiting("writing"):
+        text = table.to_csv()
     if output is None:
         sys.stdout.write(text)
     else:

@@ -8,9 +8,10 @@ from typing import Annotated
 
 import typer
 
+import jaxdiff as jd
 from jaxdiff._cli import options, study_file
 from jaxdiff._errors import DataError, extra
-from jaxdiff._studies.study import study
+from jaxdiff._progress import waiting
 
 
 @contextlib.contextmanager
@@ -35,9 +36,10 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Run a Monte Carlo study."""
-    arguments = study_file.load(spec)
+    with waiting("loading JAX"):
+        arguments = study_file.load(spec)
     with _executor(scheduler) as executor:
-        result = study(**arguments, executor=executor, checkpoint=checkpoint)
+        result = jd.study(**arguments, executor=executor, checkpoint=checkpoint)
     table = result.table()
     if as_json:
         options.print_json({"table": table.reset_index().to_dict("records")})

@@ -3,14 +3,14 @@
 import difflib
 import tomllib
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import jaxdiff as jd
 from jaxdiff._cli import methods, options
 from jaxdiff._errors import DataError
-from jaxdiff._inference.delta import Quantity
-from jaxdiff._models import parameters
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.parser import parse
+
+if TYPE_CHECKING:
+    from jaxdiff._inference.delta import Quantity
 
 FORMAT = 1
 _MAX_BYTES = 1_000_000
@@ -47,11 +47,14 @@ def _all(table: dict[str, Any], kind: Any, prefix: str) -> dict[str, Any]:
     return _checked(table, dict.fromkeys(table, kind), prefix)
 
 
-def _model_class(table: dict[str, Any]) -> type[Diffusion]:
+def _model_class(table: dict[str, Any]) -> "type[jd.Diffusion]":
     return options.model(*(table.get(key) for key in _MODEL))
 
 
-def _derived(name: str, formula: str, fitted: type[Diffusion]) -> Quantity:
+def _derived(name: str, formula: str, fitted: "type[jd.Diffusion]") -> "Quantity":
+    from jaxdiff._models import parameters
+    from jaxdiff._models.parser import parse
+
     node = parse(formula, f"derived value {name}")
     for unknown in set(node.names()) - set(parameters.values(parameters.placeholder(fitted))):
         raise DataError(f"derived.{name} uses {unknown!r}, which is no parameter of the model.")

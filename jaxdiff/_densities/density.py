@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import ClassVar, Self
 
 import equinox as eqx
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._errors import ModelError
@@ -20,8 +20,9 @@ from jaxdiff._models.diffusion import Diffusion, domain, in_domain, volatility
 from jaxdiff._models.jumps import has_jumps
 from jaxdiff._numerics.quadrature import gauss_legendre
 from jaxdiff._optimize.minimize import PATIENCE
-from jaxdiff._shapes import Data, Flag, Matrix, Rows, Scalar, Steps, Tails, Vector
+from jaxdiff._shapes import Data, Flag, Floats, Matrix, Rows, Scalar, Steps, Tails, Vector
 from jaxdiff._tracing.batching import each_transition
+from jaxdiff._tracing.fingerprint import probe, traced_form
 
 _REACH = 14.0  # in the inverse hyperbolic sine of a number of standard deviations
 
@@ -155,3 +156,16 @@ class _OfTransitions(Likelihood):
 
 def likelihood_of(density: Density, data: Data) -> Likelihood:
     return _OfTransitions(density, data)
+
+
+def _definition(density: Density, model: Diffusion, x: Rows, dt: Scalar) -> list[Floats]:
+    has_own_tails = type(density).tails is not Density.tails
+    methods = [density.log_density, *[density.tails] * has_own_tails]
+    return [method(model, x, x, dt, dt) for method in methods]
+
+
+@probe.register
+def _probe(density: Density, arguments: PyTree) -> Hashable:
+    nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Diffusion))
+    model = next((node for node in nodes if isinstance(node, Diffusion)), None)
+    return traced_form(_definition, density, model, np.zeros(1), np.zeros(()))

@@ -1,6 +1,5 @@
 """The public log-densities and likelihoods."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,10 +11,11 @@ from jaxdiff._models.broadcast import broadcast
 from jaxdiff._models.closed_forms import is_valid
 from jaxdiff._models.diffusion import Diffusion, domain, require_model
 from jaxdiff._shapes import Floats, Numbers, Rows
+from jaxdiff._tracing.compiled import jitted
 from jaxdiff._tracing.precision import as_float
 
 
-@eqx.filter_jit
+@jitted
 def _log_density(density: Density, model: Diffusion, *arguments: Floats) -> Floats:
     def flat(model: Diffusion, x: Floats, x0: Floats, dt: Floats, t0: Floats) -> Array:
         states = domain(model)
@@ -45,7 +45,7 @@ def log_density(
     return _log_density(choose_density(model, density), model, *map(as_float, (x, x0, dt, t0)))
 
 
-@eqx.filter_jit
+@jitted
 def _log_likelihood(density: Density, model: Diffusion, observations: Observations) -> Floats:
     def one(model: Diffusion, _: Array) -> Array:
         likelihood = likelihood_of(density, as_transitions(observations))
@@ -64,7 +64,7 @@ def log_likelihood(
     return _log_likelihood(choose_density(model, density), model, observations)
 
 
-@eqx.filter_jit
+@jitted
 def _tails(density: Density, model: Diffusion, *arguments: Floats) -> Floats:
     """P(X ≤ x) and P(X > x) for the arguments x, x0, dt and t0, on a new last axis."""
 
@@ -95,7 +95,7 @@ def cdf(
     return _tails(choose_density(model, density), model, *map(as_float, (x, x0, dt, t0)))[..., 0]
 
 
-@eqx.filter_jit
+@jitted
 def _stationary_log_density(model: Diffusion, x: Rows) -> Floats:
     def flat(model: Diffusion, x: Floats) -> Array:
         states = domain(model)

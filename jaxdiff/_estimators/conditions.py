@@ -15,6 +15,7 @@ from jaxdiff._moments.conditional import check_order, moments_of_change
 from jaxdiff._moments.polynomial import shifted
 from jaxdiff._numerics import chebyshev, linalg
 from jaxdiff._shapes import Moments, Nodes, Rows, Steps, Vector
+from jaxdiff._tracing.compiled import jitted
 from jaxdiff._tracing.precision import require_x64
 
 
@@ -129,7 +130,7 @@ def conditions_for(start: Diffusion, data: Transitions, moments: int) -> Conditi
     return Conditions(data, moments)
 
 
-@eqx.filter_jit
+@jitted
 def _moment_conditions(
     model: Diffusion, observations: Observations, moments: int
 ) -> Float[Array, "rows conditions"]:

@@ -10,17 +10,20 @@ import pandas as pd
 
 from jaxdiff._data.dataset import Dataset, SeriesLike, dataset
 from jaxdiff._errors import DataError, ModelError
+from jaxdiff._estimators.problem import Problem
 from jaxdiff._families.family import Family
 from jaxdiff._families.posing import Estimable, family_of, pose
 from jaxdiff._fitting import verdict
 from jaxdiff._fitting.fit import Fit
-from jaxdiff._fitting.outcome import Outcome
-from jaxdiff._fitting.refinement import fit_series
+from jaxdiff._fitting.outcome import Outcome, prepare_residuals
+from jaxdiff._fitting.refinement import check_request, fit_series, prepare_fit
 from jaxdiff._models.checks import check_values
+from jaxdiff._progress import waiting
 from jaxdiff._report.caution import warn
 from jaxdiff._report.page import write_page
 from jaxdiff._report.summary import Summary, without
 from jaxdiff._shapes import Numbers
+from jaxdiff._tracing.fingerprint import one_job
 
 _PVALUES = {
     "kolmogorov_smirnov": "ks_p",
@@ -29,6 +32,7 @@ _PVALUES = {
     "serial": "serial_p",
     "serial_squares": "squares_p",
 }
+_AT_ONCE = 6  # models whose programs are prepared together: more might not all be kept
 
 
 def _row(fit: Outcome | str) -> dict[str, object]:
@@ -141,6 +145,25 @@ def _names(models: Iterable[Estimable]) -> dict[str, Estimable]:
     return named
 
 
+@waiting("comparing the models")
+def _fit_all(problems: dict[str, Problem], series: Dataset) -> dict[str, Outcome | str]:
+    """Each model's fit, or why it refuses the series. Their programs compile side by side."""
+    outcomes: dict[str, Outcome | str] = {}
+    for name, problem in problems.items():
+        check_values(problem.coordinates.template, jointly=not problem.automatic)
+        try:
+            check_request(problem, series)
+        except DataError as error:
+            outcomes[name] = str(error)
+    accepted = [name for name in problems if name not in outcomes]
+    for batch in (accepted[i : i + _AT_ONCE] for i in range(0, len(accepted), _AT_ONCE)):
+        for problem in map(problems.__getitem__, batch):
+            data = prepare_fit(problem, series, density_is_open=True)
+            prepare_residuals(problem, data)
+        outcomes |= {k: fit_series(problems[k], series, density_is_open=True) for k in batch}
+    return {name: outcomes[name] for name in problems}
+
+
 def compare(
     models: Iterable[Estimable] | Mapping[str, Estimable],
     data: SeriesLike,
@@ -164,14 +187,11 @@ def compare(
         raise ModelError("compare needs a list of models, such as [jaxdiff.CIR, jaxdiff.CKLS].")
     problems = {str(name): pose(model) for name, model in named.items()}
     checked = dataset(data, dt)
-    outcomes: dict[str, Outcome | str] = {}
-    for name, problem in problems.items():
-        check_values(problem.coordinates.template, jointly=not problem.automatic)
-        try:
-            outcomes[name] = fit = fit_series(problem, checked, density_is_open=True)
-        except DataError as error:
-            outcomes[name] = str(error)
-            continue
-        if fit.converged:
-            warn(fit.cautions(), f"{name}: ")
-    return Comparison(outcomes, checked, family_of(problem.coordinates.template))
+    with one_job():
+        outcomes = _fit_all(problems, checked)
+        for name, fit in outcomes.items():
+            if isinstance(fit, Outcome) and fit.converged:
+                warn(fit.cautions(), f"{name}: ")
+    return Comparison(
+        outcomes, checked, family_of(next(iter(problems.values())).coordinates.template)
+    )

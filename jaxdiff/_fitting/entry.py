@@ -11,6 +11,7 @@ from jaxdiff._models.checks import check_values
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._report.caution import warn
 from jaxdiff._shapes import Numbers
+from jaxdiff._tracing.fingerprint import one_job
 
 
 def fit(
@@ -37,9 +38,10 @@ def fit(
 
     A fit that fails comes back with `converged` false, after a `FitWarning`.
     """
-    problem = pose(model, method, fixed)
-    check_values(problem.coordinates.template, jointly=not problem.automatic)
-    is_open = getattr(method, "density", None) is None
-    outcome = fit_series(problem, dataset(data, dt), density_is_open=is_open)
-    warn(outcome.cautions())
+    with one_job():
+        problem = pose(model, method, fixed)
+        check_values(problem.coordinates.template, jointly=not problem.automatic)
+        is_open = getattr(method, "density", None) is None
+        outcome = fit_series(problem, dataset(data, dt), density_is_open=is_open)
+        warn(outcome.cautions())
     return Fit(outcome)

@@ -22,11 +22,14 @@ from jaxdiff._inference import goodness
 from jaxdiff._inference.delta import Quantity, delta_method
 from jaxdiff._inference.information import score_products
 from jaxdiff._inference.significance import Test, critical_value, wald_table
+from jaxdiff._progress import waiting
 from jaxdiff._replication.chunks import Analysis
 from jaxdiff._report.summary import Summary
 from jaxdiff._tracing.compiled import compiled
+from jaxdiff._tracing.fingerprint import one_job
 
 _score_products, _condition_statistics = compiled(score_products), compiled(condition_statistics)
+_delta_method = compiled(delta_method)
 
 
 class Fit:
@@ -124,6 +127,8 @@ class Fit:
         matrix = np.linalg.inv(meat) if kind == "opg" else own.to_numpy() @ meat @ own.to_numpy()
         return pd.DataFrame(matrix, self._names, self._names)
 
+    @waiting("finding the intervals")
+    @one_job()
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Intervals with the coverage 1 − alpha, by `"wald"` or `"profile"` likelihood.
 
@@ -137,6 +142,8 @@ class Fit:
         ends = [[p.end(side, critical_value(alpha) ** 2) for side in (-1, 1)] for p in profiles]
         return pd.DataFrame(ends, self._names, ["lower", "upper"])
 
+    @waiting("profiling")
+    @one_job()
     def profile(self, name: str, values: Sequence[float] | None = None) -> pd.Series:
         """The log-likelihood at each value of one parameter, with the others at their best."""
         hypotheses.checked_null(self._outcome.coordinates, {name: self.params.get(name, 0.0)})
@@ -198,7 +205,7 @@ class Fit:
             self.params.to_numpy(),
             self.cov_params(kind).to_numpy(),
         )
-        found = compiled(delta_method)(function, *arguments)
+        found = _delta_method(function, *arguments)
         return wald_table(pd.Series(np.asarray(found.value)), pd.Series(found.error), alpha)
 
     def bootstrap(

@@ -18,6 +18,7 @@ from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._inference.restricted import Profile, restricted_maximum, score_statistic
 from jaxdiff._inference.significance import Test
 from jaxdiff._tracing.compiled import compiled
+from jaxdiff._tracing.fingerprint import one_job
 
 _restricted_maximum, _score_statistic = compiled(restricted_maximum), compiled(score_statistic)
 
@@ -89,6 +90,7 @@ class Surface:
             start = near = np.asarray(found.vector)
         return _Restricted(math.nan, start, False, likelihood, near)
 
+    @one_job()
     def _walk(self, null: dict[str, float]) -> _Restricted:
         """A far hypothesis is reached in stages, each starting from the last."""
         origin, start = self.fit.params, self.fit.params.to_numpy()

@@ -29,13 +29,27 @@ from jaxdiff._report.caution import Caution, Concern
 from jaxdiff._shapes import Data, Tails
 from jaxdiff._tracing.compiled import compiled
 
-_correction = compiled(correction)
+HABIT = 8  # fits, after which a loop is likely, and so worth optimising
+_correction = compiled(correction, habit=HABIT)
 _J_TEST = "The J test rejects true models too often, and GMM's standard errors run small."
 
 
 @compiled
 def _residuals(likelihood: Likelihood, model: Diffusion) -> Tails:
     return likelihood.residuals(model)
+
+
+def prepare_accuracy(problem: Problem, data: Data, runs: int) -> None:
+    """Start compiling what `Outcome.measured` will run."""
+    coordinates, count = problem.coordinates, len(problem.coordinates.names)
+    if better := problem.density and yardstick(coordinates.template, problem.density):
+        result = np.zeros(count), np.zeros((count, count)), np.zeros(())
+        _correction.prepare(likelihood_of(better, data), coordinates, *result, runs=runs)
+
+
+def prepare_residuals(problem: Problem, data: Data) -> None:
+    if problem.density:
+        _residuals.prepare(problem.likelihood(data), problem.coordinates.template)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -117,7 +131,8 @@ class Outcome:
 
         def measure(density: Density) -> tuple[Density, Correction]:
             likelihood = likelihood_of(density, self.data)
-            return density, _correction(likelihood, self.problem.coordinates, self.estimate)
+            result = self.params.to_numpy(), self.estimate.covariance, self.estimate.llf
+            return density, _correction(likelihood, self.problem.coordinates, *result)
 
         found = measure(better)
         doubtful = self.converged and not found[1].resolved and found[1].move >= ACCURATE

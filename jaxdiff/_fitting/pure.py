@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
-
 from jaxdiff._data.observations import Observations
 from jaxdiff._estimators.estimator import Estimator
 from jaxdiff._estimators.problem import Problem
@@ -12,9 +10,10 @@ from jaxdiff._estimators.result import Estimate
 from jaxdiff._families.posing import pose
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._tracing.batching import in_blocks_under_vmap
+from jaxdiff._tracing.compiled import jitted
 
 
-@eqx.filter_jit
+@jitted
 def _estimate(problem: Problem, observations: Observations) -> Estimate:
     return in_blocks_under_vmap(lambda p, o: p.solve(p.rules.data(o)), problem, observations)
 

@@ -9,14 +9,17 @@ from jaxdiff._estimators.problem import Problem
 from jaxdiff._estimators.result import Estimate
 from jaxdiff._estimators.status import Status
 from jaxdiff._families.posing import family_of
-from jaxdiff._fitting.outcome import Outcome
+from jaxdiff._fitting.outcome import HABIT, Outcome, prepare_accuracy
 from jaxdiff._inference.accuracy import ACCURATE
 from jaxdiff._inference.delta import Derived, delta_method
+from jaxdiff._progress import waiting
 from jaxdiff._shapes import Data
 from jaxdiff._tracing.compiled import compiled
 
+_LONG = 8192  # a longer series is optimised at once, as if its fit were a habit
 
-@compiled
+
+@functools.partial(compiled, habit=HABIT)
 def _solve(problem: Problem, data: Data) -> tuple[Estimate, Derived]:
     result, coordinates = problem.solve(data), problem.coordinates
     derived = functools.partial(family_of(result.model).derived, data=data)
@@ -24,11 +27,22 @@ def _solve(problem: Problem, data: Data) -> tuple[Estimate, Derived]:
     return result, delta_method(derived, coordinates, vector, result.covariance)
 
 
-def _fit_once(problem: Problem, series: Dataset, density_is_open: bool) -> Outcome:
-    """One estimator with one density, on as many nodes as that needs."""
+def prepare_fit(problem: Problem, series: Dataset, *, density_is_open: bool) -> Data:
+    """Start compiling a fit and its check of accuracy side by side. Returns the fit's data."""
     model, density = problem.coordinates.template, problem.density
     data = family_of(model).padded(series)
-    result, derived = _solve(problem, compacted(model, density, data) if density else data)
+    compact = compacted(model, density, data) if density else data
+    runs = HABIT + 1 if series.nobs > _LONG else 1
+    _solve.prepare(problem, compact, runs=runs)
+    if density_is_open:
+        prepare_accuracy(problem, data, runs)
+    return compact
+
+
+def _fit_once(problem: Problem, series: Dataset, density_is_open: bool) -> Outcome:
+    """One estimator with one density, on as many nodes as that needs."""
+    density = problem.density
+    result, derived = _solve(problem, prepare_fit(problem, series, density_is_open=density_is_open))
     if density and result.status == Status.unresolved and (refined := finer(density)):
         return _fit_once(
             problem.with_density(refined).from_start(result.model), series, density_is_open
@@ -81,6 +95,7 @@ def check_request(problem: Problem, series: Dataset) -> None:
 
 def fit_series(problem: Problem, series: Dataset, *, density_is_open: bool) -> Outcome:
     check_request(problem, series)
-    return (
-        _fit_accurately(problem, series) if density_is_open else _fit_once(problem, series, False)
-    )
+    with waiting(f"fitting {type(problem.coordinates.template).__name__}"):
+        if density_is_open:
+            return _fit_accurately(problem, series)
+        return _fit_once(problem, series, False)

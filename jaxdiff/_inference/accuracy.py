@@ -7,8 +7,7 @@ import jax.numpy as jnp
 
 from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._estimators.result import Estimate
-from jaxdiff._shapes import Flag, Real
+from jaxdiff._shapes import Flag, Matrix, Real, Scalar, Vector
 
 ACCURATE = 0.05  # standard errors between an approximate estimate and the exact one
 
@@ -21,13 +20,16 @@ class Correction(NamedTuple):
     resolved: Flag | bool  # whether it had nodes enough to tell
 
 
-def correction(better: Likelihood, coordinates: Coordinates, result: Estimate) -> Correction:
+def correction(
+    better: Likelihood, coordinates: Coordinates, vector: Vector, covariance: Matrix, llf: Scalar
+) -> Correction:
     """One Newton step on a better likelihood (Aït-Sahalia 1999, equation 33)."""
-    likelihood = better.near(result.model)
+    model = coordinates.from_vector(vector)
+    likelihood = better.near(model)
     value, score = jax.value_and_grad(lambda v: likelihood.total(coordinates.from_vector(v)))(
-        coordinates.vector(result.model)
+        vector
     )
-    moves = result.covariance @ score / jnp.sqrt(jnp.diagonal(result.covariance))
+    moves = covariance @ score / jnp.sqrt(jnp.diagonal(covariance))
     largest = jnp.where(jnp.isfinite(value), jnp.max(jnp.abs(moves)), jnp.nan)
     move = jnp.where(jnp.isnan(largest), jnp.inf, largest)
-    return Correction(move, jnp.abs(value - result.llf), likelihood.is_resolved(result.model))
+    return Correction(move, jnp.abs(value - llf), likelihood.is_resolved(model))

@@ -19,11 +19,12 @@ _MAX_PARAMETERS = 30
 
 def _natural_domain(drift: Node, diffusion: Node, names: list[str]) -> tuple[float, float]:
     """The line, (0, ∞) or (0, 1), by where the formulas are finite and the diffusion is not 0."""
-    x = jnp.array([-0.37, 0.0, 0.37, 1.0, 1.37])
-    values = {name: jnp.array(1.31 + 0.07 * i) for i, name in enumerate(names)}
-    values |= {"x": x, "t": jnp.array(0.3)}
-    spread = np.broadcast_to(diffusion(values), x.shape)
-    fine = np.isfinite(spread + np.asarray(drift(values))) & (spread != 0)
+    x = np.array([-0.37, 0.0, 0.37, 1.0, 1.37])
+    values = {name: np.array(1.31 + 0.07 * i) for i, name in enumerate(names)}
+    values |= {"x": x, "t": np.array(0.3)}
+    with np.errstate(all="ignore"):
+        spread = np.broadcast_to(diffusion(values, np), x.shape)
+        fine = np.isfinite(spread + drift(values, np)) & (spread != 0)
     if fine[:2].all() or not fine[2]:
         return -math.inf, math.inf
     return (0.0, 1.0) if spread[3] == 0 or not fine[3:].any() else POSITIVE

@@ -6,7 +6,6 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, NoReturn
 
-import jax
 import jax.numpy as jnp
 
 from jaxdiff._errors import ModelError
@@ -14,8 +13,7 @@ from jaxdiff._errors import ModelError
 MAX_LENGTH = 1000
 MAX_DEPTH = 30
 _UNARY = "abs arcsin arccos arctan arcsinh cos cosh exp expm1 log log1p sin sinh sqrt tan tanh"
-FUNCTIONS: dict[str, Callable[..., Any]] = {name: getattr(jnp, name) for name in _UNARY.split()}
-FUNCTIONS |= {"softplus": jax.nn.softplus, "sigmoid": jax.nn.sigmoid}
+FUNCTIONS = [*_UNARY.split(), "softplus", "sigmoid"]
 _RESERVED = {"self", "drift", "diffusion", "domain", *keyword.kwlist}
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|(?P<name>[A-Za-z]\w*)"
@@ -35,17 +33,27 @@ class Node(NamedTuple):
             return [name for part in self.parts for name in part.names()]
         return [self.head] if isinstance(self.head, str) else []
 
-    def __call__(self, values: Mapping[str, Any]) -> Any:
+    def __call__(self, values: Mapping[str, Any], xp: Any = jnp) -> Any:
+        """Its value, in JAX or in NumPy."""
         if not self.parts:
-            return values[self.head] if isinstance(self.head, str) else jnp.float64(self.head)
-        first, *rest = (part(values) for part in self.parts)
-        if self.head == "^":
-            power = self.parts[1].head
-            whole = isinstance(power, float) and power.is_integer() and abs(power) < 100
-            return first ** (int(power) if whole else rest[0])  # a whole power allows x < 0
-        if self.head in ("+", "*"):
-            return sum(rest, first) if self.head == "+" else math.prod(rest, start=first)
-        return {"-": jnp.negative, "/": jnp.reciprocal, **FUNCTIONS}[str(self.head)](first)
+            return values[self.head] if isinstance(self.head, str) else xp.float64(self.head)
+        first, *rest = (part(values, xp) for part in self.parts)
+        match self.head:
+            case "^":
+                power = self.parts[1].head
+                whole = isinstance(power, float) and power.is_integer() and abs(power) < 100
+                return first ** (int(power) if whole else rest[0])  # a whole power allows x < 0
+            case "+":
+                return sum(rest, first)
+            case "*":
+                return math.prod(rest, start=first)
+            case "softplus":
+                return xp.logaddexp(first, 0.0)
+            case "sigmoid":
+                return xp.exp(-xp.logaddexp(-first, 0.0))
+        return getattr(
+            xp, {"-": "negative", "/": "reciprocal"}.get(str(self.head), str(self.head))
+        )(first)
 
 
 class _Parser:

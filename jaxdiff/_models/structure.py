@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,6 +16,8 @@ from jaxdiff._models.jumps import has_jumps, jump_coefficients, jump_rates
 from jaxdiff._numerics.interval import MovingInterval
 from jaxdiff._shapes import Scalar
 from jaxdiff._tracing.dependence import Dependence, dependence
+from jaxdiff._tracing.fingerprint import fingerprints, probe, traced_form
+from jaxdiff._tracing.split import Skeleton, Split
 
 _TIME, _CONSTANTS = 1, 2  # the arguments of the traced function after the state; parameters follow
 
@@ -36,20 +37,19 @@ class Structure:
 class _Kind:
     """A model with only the shapes of its arrays, which is all that its program depends on."""
 
-    tree: Any
-    leaves: tuple[Hashable, ...]
+    skeleton: Skeleton
+    shapes: tuple[jax.ShapeDtypeStruct, ...]
+    code: Hashable
 
     @classmethod
     def of(cls, model: Diffusion) -> "_Kind":
-        leaves, tree = jax.tree.flatten(model)
-        return cls(
-            tree,
-            tuple(jax.ShapeDtypeStruct(v.shape, v.dtype) if eqx.is_array(v) else v for v in leaves),
-        )
+        split = Split.of(model)
+        code = tuple(object() if each is None else each for each in fingerprints(split))
+        return cls(split.skeleton, tuple(split.placeholders), code)
 
     @property
     def model(self) -> Diffusion:
-        return self.tree.unflatten(self.leaves)
+        return self.skeleton.around(self.shapes)
 
     def read(self, function: Callable[[Diffusion, Scalar, Scalar], PyTree]) -> list[Dependence]:
         """How each result of `function(model, x, t)` depends on x, t and the parameters."""
@@ -71,6 +71,22 @@ def _coefficients(model: Diffusion, x: Scalar, t: Scalar) -> list[PyTree]:
     """The drift, the variance, and then whatever defines the jumps."""
     jumps = jump_coefficients(model, x, t) if has_jumps(model) else []
     return [drift(model, x, t), volatility(model, x, t) ** 2, jumps]
+
+
+def _definition(model: Diffusion, x: Scalar, t: Scalar) -> list[PyTree]:
+    """All that defines the process, at one value of each parameter: those given may be a batch."""
+    model = parameters.replace(
+        model, {k: v.ravel()[0] for k, v in parameters.values(model).items() if v.ndim}
+    )
+    found: list[PyTree] = [model.drift(x, t), model.diffusion(x, t), jax.tree.leaves(model.domain)]
+    if has_jumps(model):
+        found += [jump_coefficients(model, x, t), model.jump_size(x, t)]
+    return found
+
+
+@probe.register
+def _probe(model: Diffusion, arguments: PyTree) -> Hashable:
+    return traced_form(_definition, model, np.zeros(()), np.zeros(()))
 
 
 @functools.lru_cache(maxsize=256)

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,6 +19,7 @@ from jaxdiff._moments import polynomial
 from jaxdiff._moments.polynomial import shifted
 from jaxdiff._shapes import Floats, Moments, Numbers, Rows, Steps
 from jaxdiff._tracing.batching import each_transition
+from jaxdiff._tracing.compiled import jitted
 from jaxdiff._tracing.precision import as_float
 
 MAX_ORDER = 32
@@ -91,7 +91,7 @@ def check_order(order: int) -> int:
     return require_count("The order", order, MAX_ORDER)
 
 
-@eqx.filter_jit
+@jitted
 def _of_change(model: Diffusion, order: int, *arguments: Array) -> Floats:
     def flat(model: Diffusion, x0: Floats, dt: Floats, t0: Floats) -> Array:
         states = domain(model)

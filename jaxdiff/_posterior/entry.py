@@ -22,7 +22,7 @@ from jaxdiff._fitting.refinement import check_request, fit_series
 from jaxdiff._models.checks import check_values
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._posterior.posterior import Posterior
-from jaxdiff._replication.engine import progress_bar
+from jaxdiff._progress import progress_bar
 from jaxdiff._report.caution import Concern, warn
 from jaxdiff._shapes import Numbers
 

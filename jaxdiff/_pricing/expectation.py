@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -16,10 +15,11 @@ from jaxdiff._models.broadcast import broadcast
 from jaxdiff._models.closed_forms import is_valid
 from jaxdiff._models.diffusion import Diffusion, domain
 from jaxdiff._shapes import Floats, Numbers
+from jaxdiff._tracing.compiled import jitted
 from jaxdiff._tracing.precision import as_float
 
 
-@eqx.filter_jit
+@jitted
 def _law(density: Density, model: Diffusion, *arguments: Floats) -> tuple[Array, Array]:
     def flat(model: Diffusion, *columns: Floats) -> tuple[Array, Array]:
         def one(row: list[Array]) -> tuple[Array, Array]:

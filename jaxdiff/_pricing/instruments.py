@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,6 +10,7 @@ from jaxdiff._models.broadcast import broadcast
 from jaxdiff._models.diffusion import Diffusion, domain
 from jaxdiff._pricing.pricers import Priced, Pricer, PricingMethod, pricer
 from jaxdiff._shapes import Floats, Numbers, Rows, Steps
+from jaxdiff._tracing.compiled import jitted
 from jaxdiff._tracing.precision import as_float
 
 
@@ -18,7 +18,7 @@ def _is_rate(model: Diffusion, r0: Floats) -> Array:
     return (r0 >= domain(model).lower) & (r0 <= domain(model).upper)
 
 
-@eqx.filter_jit
+@jitted
 def _bond(how: Pricer, model: Diffusion, *arguments: Floats) -> Floats:
     def flat(model: Diffusion, r0: Rows, maturity: Steps, t0: Steps) -> Priced:
         possible = _is_rate(model, r0) & (maturity >= 0)
@@ -27,7 +27,7 @@ def _bond(how: Pricer, model: Diffusion, *arguments: Floats) -> Floats:
     return broadcast(flat, model, *arguments)
 
 
-@eqx.filter_jit
+@jitted
 def _option(how: Pricer, sign: int, model: Diffusion, *arguments: Floats) -> Floats:
     def flat(
         model: Diffusion, r0: Rows, expiry: Steps, maturity: Steps, strike: Steps, t0: Steps

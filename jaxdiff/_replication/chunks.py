@@ -15,6 +15,7 @@ from jaxdiff._estimators.problem import Problem
 from jaxdiff._shapes import Count, Data, Floats, Steps
 from jaxdiff._simulation.simulate import Simulator, require_start
 from jaxdiff._tracing.compiled import compiled
+from jaxdiff._tracing.fingerprint import one_job
 
 Results = dict[str, np.ndarray]  # one row per replication; "index" says which
 
@@ -67,13 +68,25 @@ def analyse_chunk(
     return _over_devices(one, paths)
 
 
-_simulate_chunk, _analyse_chunk = compiled(simulate_chunk), compiled(analyse_chunk)
+_HABIT = 20  # chunks
+_simulate_chunk = compiled(simulate_chunk, habit=_HABIT)
+_analyse_chunk = compiled(analyse_chunk, habit=_HABIT)
 
 
-def run_chunk(experiment: Experiment, indices: np.ndarray, size: int) -> Results:
+def _prepare(experiment: Experiment, indices: np.ndarray, chunks: int) -> None:
+    simulator, dates = experiment.simulator, experiment.simulator.n + 1
+    _simulate_chunk.prepare(simulator, np.asarray(experiment.seed), indices, runs=chunks)
+    shapes = np.empty((indices.size, dates)), simulator.dt, np.empty(dates)
+    for analysis in experiment.analyses:
+        _analyse_chunk.prepare(analysis, *shapes, runs=chunks)
+
+
+@one_job()
+def run_chunk(experiment: Experiment, indices: np.ndarray, size: int, chunks: int) -> Results:
     """The results of analysis k are under "k.name". Short chunks are padded, to compile once."""
     size += -size % jax.local_device_count()
     padded = np.pad(indices, (0, size - indices.size), mode="edge")
+    _prepare(experiment, padded, chunks)
     simulator = experiment.simulator
     paths, times = _simulate_chunk(simulator, np.asarray(experiment.seed), padded)
     require_start(simulator, np.asarray(paths)[:, 0])

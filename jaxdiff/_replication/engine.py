@@ -1,33 +1,17 @@
 """Run an experiment's chunks, here or on an executor, and gather them in order."""
 
 import concurrent.futures
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 
+from jaxdiff._progress import progress_bar
 from jaxdiff._replication.checkpoint import Checkpoint
 from jaxdiff._replication.chunks import Experiment, Results, run_chunk
+from jaxdiff._tracing.fingerprint import one_job
 
 MAX_REPLICATIONS = 10**7
-
-
-@contextlib.contextmanager
-def progress_bar(label: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
-    """A function that advances a bar on standard error."""
-    from rich import console, progress
-
-    columns = (
-        label,
-        progress.BarColumn(),
-        progress.MofNCompleteColumn(),
-        progress.TimeRemainingColumn(),
-    )
-    output = console.Console(stderr=True, force_jupyter=False)
-    with progress.Progress(*columns, console=output, redirect_stdout=False) as bar:
-        task = bar.add_task(label, total=total, completed=done)
-        yield lambda count: bar.advance(task, count)
 
 
 def _finished(
@@ -37,10 +21,12 @@ def _finished(
     executor: concurrent.futures.Executor | None,
 ) -> Iterator[Results]:
     if executor is None:
-        yield from (run_chunk(experiment, indices, size) for indices in chunks)
+        yield from (run_chunk(experiment, indices, size, len(chunks)) for indices in chunks)
         return
     portable = jax.device_get(experiment)
-    futures = [executor.submit(run_chunk, portable, indices, size) for indices in chunks]
+    futures = [
+        executor.submit(run_chunk, portable, indices, size, len(chunks)) for indices in chunks
+    ]
     try:
         yield from (future.result() for future in concurrent.futures.as_completed(futures))
     finally:
@@ -48,6 +34,7 @@ def _finished(
             future.cancel()
 
 
+@one_job()
 def replicate(
     experiment: Experiment,
     replications: int,

@@ -9,6 +9,7 @@ from importlib import resources
 from typing import Any, NamedTuple
 
 from jaxdiff._files import write_atomically
+from jaxdiff._progress import waiting
 from jaxdiff._report.summary import Summary
 
 
@@ -27,6 +28,7 @@ class Figure(NamedTuple):
         return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
+@waiting("drawing the report")
 def write_page(
     path: str | os.PathLike[str],
     title: str,

@@ -18,6 +18,7 @@ from jaxdiff._models.jumps import has_jumps
 from jaxdiff._models.structure import uses_time
 from jaxdiff._shapes import Floats, Numbers, Steps
 from jaxdiff._simulation import schemes
+from jaxdiff._tracing.compiled import jitted
 from jaxdiff._tracing.precision import as_float, is_traced
 
 _SUBSTEPS = 32
@@ -87,7 +88,7 @@ class Simulator(eqx.Module):
         return jnp.where(possible & is_valid(self.model), jnp.append(x0, values), jnp.nan)
 
 
-@eqx.filter_jit
+@jitted
 def _simulate(
     simulator: Simulator, key: PRNGKeyArray, paths: int | None
 ) -> Float[Array, "*paths dates"]:

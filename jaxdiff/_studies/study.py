@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import dataclasses
+import functools
 import math
 import os
 import warnings
@@ -10,14 +11,16 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxdiff._data.dataset import checked_steps
 from jaxdiff._errors import FitWarning, ModelError, require_count, require_seed
+from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimator
 from jaxdiff._estimators.problem import Problem
 from jaxdiff._estimators.status import Status
 from jaxdiff._families.posing import family_of, pose
-from jaxdiff._inference.delta import Quantity, delta_method
+from jaxdiff._inference.delta import Derived, Quantity, delta_method
 from jaxdiff._models import parameters
 from jaxdiff._models.checks import check_start, check_values
 from jaxdiff._models.diffusion import Diffusion
@@ -27,6 +30,7 @@ from jaxdiff._replication.engine import MAX_REPLICATIONS, replicate
 from jaxdiff._report.summary import Summary
 from jaxdiff._shapes import Numbers
 from jaxdiff._simulation.simulate import Simulator
+from jaxdiff._tracing.compiled import compiled
 
 _Z = 1.959963984540054
 
@@ -105,6 +109,13 @@ class Study:
         return Summary(title, {}, [table.dropna(axis=1, how="all")], self._failures())
 
 
+@compiled
+def _derive(
+    function: Quantity, coordinates: Coordinates, vectors: Array, covariances: Array
+) -> Derived:
+    return jax.vmap(functools.partial(delta_method, function, coordinates))(vectors, covariances)
+
+
 def _frame(
     problem: Problem, results: Results, k: int, derived: Mapping[str, Quantity]
 ) -> pd.DataFrame:
@@ -115,8 +126,8 @@ def _frame(
     values = {name: vectors[:, i] for i, name in enumerate(names)}
     variances = {name: covariances[:, i, i] for i, name in enumerate(names)}
     for name, function in derived.items():
-        each = jax.vmap(lambda v, c, f=function: delta_method(f, problem.coordinates, v, c))
-        values[name], variances[name] = (np.ravel(v) for v in jax.jit(each)(vectors, covariances))
+        each = _derive(function, problem.coordinates, vectors, covariances)
+        values[name], variances[name] = map(np.ravel, each)
     frame = pd.DataFrame(values | {f"{k}_se": np.sqrt(np.abs(v)) for k, v in variances.items()})
     frame["j"] = frame["j_pvalue"] = np.nan
     if problem.spare_conditions:

@@ -1,32 +1,136 @@
-"""`jit` for whole jobs, where a user waits for the compiler more than for the program."""
+"""The library's two forms of `jit`: `jitted` for the pure layer, and `compiled` for whole jobs."""
 
+import collections
+import concurrent.futures
+import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+import gc
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, Generic, TypeVar
 
-import equinox as eqx
 import jax
+from jaxtyping import PyTree
+
+from jaxdiff._progress import waiting
+from jaxdiff._tracing import effort
+from jaxdiff._tracing.fingerprint import fingerprints, form, once_a_job, one_job
+from jaxdiff._tracing.split import Split, fresh_jit
+from jaxdiff._tracing.store import kept
 
 Result = TypeVar("Result")
+_compilers = concurrent.futures.ThreadPoolExecutor(4, "jaxdiff-compiler")
 
 
-def _quick_options() -> dict[str, bool]:
-    # XLA's older CPU emitters compile these programs in half the time. It refuses an option that
-    # it does not know, hence the version check.
-    known = jax.__version__.startswith("0.10.") and jax.default_backend() == "cpu"
-    return {"xla_cpu_use_fusion_emitters": False} if known else {}
-
-
-def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Compile on the first call, and return NumPy arrays. It cannot be nested in a `jit`."""
-
-    @functools.cache
-    def program() -> Callable[..., Result]:
-        settings: dict[str, Any] = {"compiler_options": _quick_options()}
-        return eqx.filter_jit(function, **settings)
+def jitted(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`jit` on the arrays among the arguments. It works under JAX's other transformations."""
 
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Result:
-        return jax.device_get(program()(*args, **kwargs))
+    def call(*arguments: PyTree) -> Result:
+        split = Split.of(arguments)
+        with one_job():
+            key = function, split.skeleton, split.shapes, fingerprints(split)
+            return kept(key, lambda: fresh_jit(function, split.skeleton))(*split.arrays).whole
 
     return call
+
+
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """Tracing makes so many objects that Python would scan its whole heap several times."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+class _Program:
+    """One traced function, and its executable at the effort that has paid so far."""
+
+    def __init__(self, trace: Callable[[], Any]) -> None:
+        self._trace, self._lock, self.runs = trace, threading.Lock(), 0
+        self._executables: dict[bool, concurrent.futures.Future[Any]] = {}
+
+    @functools.cached_property
+    def _traced(self) -> Any:
+        return self._trace()
+
+    @functools.cached_property
+    def _weight(self) -> float:
+        return effort.weight(self._traced.jaxpr)
+
+    def _pays(self, runs: int, is_habit: bool) -> bool:
+        return not effort.can_choose() or is_habit or runs * self._weight > effort.BREAK_EVEN
+
+    def executable(self, runs: int, is_habit: bool) -> concurrent.futures.Future[Any]:
+        with self._lock, _without_collections():
+            optimise = True in self._executables or self._pays(runs, is_habit)
+            if optimise not in self._executables:
+                options = effort.compiler_options(optimise=optimise)
+                started = _compilers.submit(self._traced.lower().compile, options)
+                self._executables = {optimise: started}
+            return self._executables[optimise]
+
+
+class Compiled(Generic[Result]):
+    """A job from pytrees to NumPy arrays. It cannot be nested in a `jit`.
+
+    It is compiled without optimisation, unless it is heavy or has become a habit: unless it runs
+    over `habit` times. With `habit=None` earlier runs do not count, so that its rounding never
+    changes.
+    """
+
+    def __init__(self, function: Callable[..., Result], habit: int | None) -> None:
+        self._function, self._habit = function, habit
+        self._runs: collections.Counter[int] = collections.Counter()  # at any length of data
+
+    def _program(self, split: Split) -> _Program:
+        function, skeleton, placeholders = self._function, split.skeleton, split.placeholders
+
+        def trace() -> Any:
+            with _without_collections():
+                return fresh_jit(function, skeleton).trace(*placeholders)
+
+        found = fingerprints(split)
+        key: Hashable = self, skeleton, split.shapes, found
+        if None not in found:
+            return kept(key, lambda: _Program(trace))
+
+        def by_its_trace() -> _Program:
+            traced = trace()
+            return kept(
+                (self, form(traced.jaxpr), traced.out_tree), lambda: _Program(lambda: traced)
+            )
+
+        return once_a_job(key, by_its_trace)
+
+    def _start(self, split: Split, runs: int, *, counts: bool) -> concurrent.futures.Future[Any]:
+        with one_job():
+            program, is_habit = self._program(split), False
+            if self._habit is not None:
+                kind = hash(split.skeleton)
+                program.runs += counts
+                self._runs[kind] += counts
+                runs, is_habit = max(runs, program.runs), max(runs, self._runs[kind]) > self._habit
+            return program.executable(runs, is_habit)
+
+    def prepare(self, *arguments: PyTree, runs: int = 1) -> None:
+        """Start compiling for so many runs on arguments of these shapes, and do not wait."""
+        with waiting("compiling"):
+            self._start(Split.of(arguments), runs, counts=False)
+
+    def __call__(self, *arguments: PyTree) -> Result:
+        if jax.config.jax_disable_jit:
+            return jax.device_get(self._function(*arguments))
+        split = Split.of(arguments)
+        with waiting("computing"):
+            with waiting("compiling"):
+                executable = self._start(split, 1, counts=True).result()
+            return jax.device_get(executable(*split.arrays)).whole
+
+
+def compiled(function: Callable[..., Result], *, habit: int | None = 1000) -> Compiled[Result]:
+    return Compiled(function, habit)

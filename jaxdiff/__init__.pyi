@@ -1,0 +1,137 @@
+# The one list of public names. `__init__.py` imports each on its first use.
+
+from . import plot
+from ._cache import use_cache
+from ._data.observations import Observations
+from ._densities.density import Density
+from ._densities.exact import Exact
+from ._densities.expansion import Expansion
+from ._densities.fokker_planck import FokkerPlanck
+from ._densities.functions import cdf, log_density, log_likelihood, stationary_log_density
+from ._densities.local import Elerian, Euler, Kessler, ShojiOzaki
+from ._densities.matched import Gaussian, Lognormal
+from ._errors import DataError, FitWarning, ModelError
+from ._estimators.conditions import moment_conditions
+from ._estimators.estimator import Estimator
+from ._estimators.gmm import GMM
+from ._estimators.least_squares import ContinuousLeastSquares, LeastSquares
+from ._estimators.mle import MLE
+from ._estimators.one_step import OneStep
+from ._estimators.result import Estimate
+from ._estimators.status import Status
+from ._fitting.bootstrap import Bootstrap
+from ._fitting.comparison import Comparison, compare
+from ._fitting.entry import fit
+from ._fitting.fit import Fit
+from ._fitting.planning import asymptotic_covariance, fisher_information
+from ._fitting.pure import estimate
+from ._models.diffusion import Diffusion
+from ._models.extended_vasicek import ExtendedVasicek, SeasonalVasicek
+from ._models.formulas import from_formulas
+from ._models.gaussian import ExponentialVasicek, GeometricBrownian, Vasicek
+from ._models.hull_white import HullWhite
+from ._models.jump_models import JumpCIR
+from ._models.jumps import JumpDiffusion
+from ._models.linear_drift import CKLS, BrennanSchwartz, Jacobi, QuadraticVariance
+from ._models.nonlinear import DoubleWell, NonlinearDrift
+from ._models.parameters import parameter
+from ._models.square_root import CIR
+from ._models.square_root_powers import InverseCIR, ReducibleCEV, ThreeHalves
+from ._moments.conditional import conditional_moments, conditional_statistics
+from ._posterior.distributions import Transition, series_model
+from ._posterior.entry import sample
+from ._posterior.posterior import Posterior
+from ._pricing.expectation import expectation
+from ._pricing.instruments import bond_option, bond_price
+from ._pricing.monte_carlo import MonteCarlo
+from ._pricing.portfolios import bond_yield, cap_price, coupon_bond_price, forward_rate
+from ._pricing.risk import risk_neutral
+from ._quotes.calibration import Calibration, calibrate_risk
+from ._reading.read import example, read
+from ._report.summary import Summary
+from ._simulation.simulate import simulate
+from ._studies.study import Study, study
+
+__all__ = [
+    "CIR",
+    "CKLS",
+    "GMM",
+    "MLE",
+    "Bootstrap",
+    "BrennanSchwartz",
+    "Calibration",
+    "Comparison",
+    "ContinuousLeastSquares",
+    "DataError",
+    "Density",
+    "Diffusion",
+    "DoubleWell",
+    "Elerian",
+    "Estimate",
+    "Estimator",
+    "Euler",
+    "Exact",
+    "Expansion",
+    "ExponentialVasicek",
+    "ExtendedVasicek",
+    "Fit",
+    "FitWarning",
+    "FokkerPlanck",
+    "Gaussian",
+    "GeometricBrownian",
+    "HullWhite",
+    "InverseCIR",
+    "Jacobi",
+    "JumpCIR",
+    "JumpDiffusion",
+    "Kessler",
+    "LeastSquares",
+    "Lognormal",
+    "ModelError",
+    "MonteCarlo",
+    "NonlinearDrift",
+    "Observations",
+    "OneStep",
+    "Posterior",
+    "QuadraticVariance",
+    "ReducibleCEV",
+    "SeasonalVasicek",
+    "ShojiOzaki",
+    "Status",
+    "Study",
+    "Summary",
+    "ThreeHalves",
+    "Transition",
+    "Vasicek",
+    "asymptotic_covariance",
+    "bond_option",
+    "bond_price",
+    "bond_yield",
+    "calibrate_risk",
+    "cap_price",
+    "cdf",
+    "compare",
+    "conditional_moments",
+    "conditional_statistics",
+    "coupon_bond_price",
+    "estimate",
+    "example",
+    "expectation",
+    "fisher_information",
+    "fit",
+    "forward_rate",
+    "from_formulas",
+    "log_density",
+    "log_likelihood",
+    "moment_conditions",
+    "parameter",
+    "plot",
+    "read",
+    "risk_neutral",
+    "sample",
+    "series_model",
+    "simulate",
+    "stationary_log_density",
+    "study",
+    "use_cache",
+]

@@ -1,0 +1,59 @@
+"""JAX's compiled programs, kept between processes. Nothing depends on them."""
+
+import contextlib
+import hashlib
+import platform
+import warnings
+from pathlib import Path
+from typing import Any
+
+from jaxdiff._files import cache_folder
+
+_MAX_BYTES = 500_000_000
+
+
+def _folder() -> Path:
+    # A home folder may be shared by machines whose processors lack each other's instructions.
+    machine = hashlib.sha256(f"{platform.node()} {platform.machine()}".encode()).hexdigest()[:12]
+    return cache_folder() / "compiled-v1" / machine
+
+
+def _clear() -> None:
+    with contextlib.suppress(OSError):
+        for entry in _folder().iterdir():
+            entry.unlink()
+
+
+def _mend_in_silence() -> None:
+    """JAX warns of an entry that it cannot read or write, and compiles instead."""
+    show = warnings.showwarning
+
+    def show_others(message: Warning | str, *rest: Any, **named: Any) -> None:
+        if "Error reading persistent compilation cache" in str(message):
+            _clear()  # or it would stumble over the same entry every time
+        if "persistent compilation cache" not in str(message):
+            show(message, *rest, **named)
+
+    vars(warnings)["showwarning"] = show_others
+
+
+def use_cache() -> None:
+    """Keep compiled programs on disk, so that later scripts and notebook restarts skip compiling.
+
+    It is the cache that the `jaxdiff` command uses, in the user's cache folder, and is emptied when
+    it passes 500 MB. It holds all of this process's JAX programs, and changes no result. A folder
+    that was already set for JAX's cache stands, and one that cannot be written is done without.
+    """
+    import jax
+    from jax.experimental.compilation_cache import compilation_cache
+
+    if jax.config.jax_compilation_cache_dir:
+        return
+    with contextlib.suppress(OSError):
+        _folder().mkdir(mode=0o700, parents=True, exist_ok=True)
+        if sum(entry.stat().st_size for entry in _folder().iterdir()) > _MAX_BYTES:
+            _clear()
+        jax.config.update("jax_compilation_cache_dir", str(_folder()))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        compilation_cache.reset_cache()  # JAX looks for its cache once only
+        _mend_in_silence()

@@ -1,0 +1,60 @@
+"""Any pytree, as the arrays that a program takes and the skeleton that it is compiled for."""
+
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+from jaxtyping import PyTree
+
+
+class Skeleton(NamedTuple):
+    tree: Any
+    constants: tuple[Hashable, ...]  # None in the place of each array
+    types: tuple[type, ...]  # since 1 and 1.0 are equal, and yet give different programs
+
+    def around(self, arrays: Iterable[Any]) -> PyTree:
+        rest = iter(arrays)
+        return self.tree.unflatten([next(rest) if v is None else v for v in self.constants])
+
+
+@jax.tree_util.register_pytree_node_class
+class Split:
+    def __init__(self, skeleton: Skeleton, arrays: list[Any]) -> None:
+        self.skeleton, self.arrays = skeleton, arrays
+
+    @classmethod
+    def of(cls, whole: PyTree) -> "Split":
+        leaves, tree = jax.tree.flatten(whole)
+        constants = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        arrays = [leaf for leaf, v in zip(leaves, constants, strict=True) if v is None]
+        return cls(Skeleton(tree, constants, tuple(map(type, constants))), arrays)
+
+    @property
+    def whole(self) -> PyTree:
+        return self.skeleton.around(self.arrays)
+
+    @property
+    def shapes(self) -> tuple[Hashable, ...]:
+        return tuple((array.shape, array.dtype) for array in self.arrays)
+
+    @property
+    def placeholders(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in self.arrays]
+
+    def tree_flatten(self) -> tuple[list[Any], Skeleton]:
+        return self.arrays, self.skeleton
+
+    @classmethod
+    def tree_unflatten(cls, skeleton: Skeleton, arrays: Iterable[Any]) -> "Split":
+        return cls(skeleton, list(arrays))
+
+
+def fresh_jit(function: Callable[..., PyTree], skeleton: Skeleton) -> Any:
+    """From the arguments' arrays to a `Split` result. JAX frees its programs together with it."""
+
+    def flat(*arrays: Any) -> Split:
+        return Split.of(function(*skeleton.around(arrays)))
+
+    flat.__name__ = function.__name__
+    return jax.jit(flat)
