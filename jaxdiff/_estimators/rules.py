@@ -49,3 +49,7 @@ class Rules(eqx.Module):
     @abc.abstractmethod
     def causes(self, model: Diffusion, data: Data, ending: Ending) -> list[Cause]:
         """The family's own reasons for a failure, the likeliest first."""
+
+    @abc.abstractmethod
+    def fingerprint(self, model: Diffusion) -> list[float]:
+        """Numbers that change when the model is edited, but not with a release."""

@@ -89,10 +89,6 @@ class Family(Rules):
     def guide(self, coordinates: Coordinates, data: Data) -> Guide:
         """For default priors, and for the sampler."""
 
-    @abc.abstractmethod
-    def fingerprint(self, model: Diffusion) -> list[float]:
-        """Numbers that change when the model is edited, but not with a release."""
-
     def padded(self, series: Dataset) -> Data:
         """The series in one of a few lengths, so that compiled code is shared."""
         length = 512

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import dataclasses
+import functools
 import statistics
 import warnings
 
@@ -9,12 +10,15 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff._errors import FitWarning, ModelError, require_count, require_seed
+from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.status import Status
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._inference.significance import critical_value
+from jaxdiff._models.closed_forms import is_valid
 from jaxdiff._replication.chunks import Analysis, Experiment, Results
 from jaxdiff._replication.engine import MAX_REPLICATIONS, replicate
 from jaxdiff._report.summary import Summary
+from jaxdiff._tracing.precision import as_float
 
 
 def resample(
@@ -26,7 +30,7 @@ def resample(
 ) -> tuple[Results, np.ndarray]:
     """Analyse series like the data, from its first value. Also says which fits converged."""
     simulator = fit.family.simulator(fit.model, fit.series)
-    experiment = Experiment(simulator, [analysis], require_seed(seed))
+    experiment = Experiment(simulator, fit.family, [analysis], require_seed(seed))
     replications = require_count("replications", replications, MAX_REPLICATIONS, least=2)
     results = replicate(experiment, replications, executor=executor)
     valid = results["0.status"] == Status.converged
@@ -49,6 +53,7 @@ class Bootstrap:
 
     params: pd.Series
     estimates: pd.DataFrame
+    _coordinates: Coordinates | None = None
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -57,10 +62,38 @@ class Bootstrap:
     def bias(self) -> pd.Series:
         return self.estimates.mean() - self.params
 
+    @functools.cached_property
+    def _correction(self) -> tuple[pd.Series, list[str]]:
+        """The corrected estimates, and what must be said of them."""
+        values, coordinates = self.params - self.bias, self._coordinates
+        notes: list[str] = []
+        if coordinates is None:
+            return values, notes
+        for name, bounds in zip(coordinates.names, coordinates.bounds, strict=True):
+            if not bounds.contains(values[name]):
+                line = np.asarray(
+                    bounds.to_line(as_float([self.params[name], *self.estimates[name]]))
+                )
+                values[name] = float(bounds.from_line(2 * line[0] - np.nanmean(line[1:])))
+                notes.append(
+                    f"Less its bias, {name} would leave {bounds}. So it is corrected on the scale "
+                    "of its logarithm or logit, and remains biased: the sample is too short."
+                )
+        if not is_valid(coordinates.from_vector(as_float(values))):
+            return values * np.nan, ["Less their bias, the estimates are no valid model together."]
+        return values, notes
+
     @property
     def corrected(self) -> pd.Series:
-        """The estimates less their bias. In a short sample that can cross a bound."""
-        return self.params - self.bias
+        """The estimates less their bias, inside the model.
+
+        One that would cross a bound is corrected on the scale of its logarithm or logit, and the
+        summary says so. If that is no valid model either they are NaN, with a `FitWarning`.
+        """
+        values, notes = self._correction
+        if values.isna().any():
+            warnings.warn(notes[0], FitWarning, stacklevel=2)
+        return values.copy()
 
     @property
     def bse(self) -> pd.Series:
@@ -78,8 +111,9 @@ class Bootstrap:
         return pd.DataFrame.from_dict(rows, orient="index", columns=["lower", "upper"])
 
     def summary(self) -> Summary:
-        columns = {"estimate": self.params, "bias": self.bias, "corrected": self.corrected}
+        corrected, notes = self._correction
+        columns = {"estimate": self.params, "bias": self.bias, "corrected": corrected}
         table = pd.DataFrame(columns | {"std. error": self.bse})
         table[["95% lower", "95% upper"]] = self.conf_int()
         count = f"{len(self.estimates.dropna())} valid of {len(self.estimates)}"
-        return Summary("Parametric bootstrap", {"Replications": count}, [table], [])
+        return Summary("Parametric bootstrap", {"Replications": count}, [table], notes)

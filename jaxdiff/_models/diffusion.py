@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, cast
@@ -56,6 +57,15 @@ def require_model(model: Any) -> None:
         )
     if not isinstance(model, Diffusion):
         raise ModelError(f"Expected a model, such as jaxdiff.CIR, but got {model!r:.60}.")
+    leaves, tree = jax.tree.flatten(model)
+    if {field.name for field in dataclasses.fields(model)} - set(
+        vars(jax.tree.unflatten(tree, leaves))
+    ):
+        raise ModelError(
+            f"{type(model).__name__} has lost its fields, as cloudpickle does to a class from a "
+            "script or a notebook. Define it in a module that the workers import, or inside the "
+            "function that they run; study and bootstrap send it whole with executor=."
+        )
 
 
 def domain(model: Diffusion) -> Interval:

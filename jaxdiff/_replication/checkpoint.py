@@ -3,44 +3,43 @@
 import dataclasses
 import io
 import json
+import math
 import os
 import zipfile
 import zlib
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
 from jaxdiff._errors import DataError
+from jaxdiff._estimators.status import Status
 from jaxdiff._files import write_atomically
 from jaxdiff._models import parameters
-from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._replication.chunks import Experiment, Results
 
 FORMAT = 1
 _MANIFEST = "study.json"
+_CUSTOM = "custom"  # what cannot be compared, such as an optimiser
 
 
 def describe(value: Any) -> Any:
-    """An estimator as plain data. Sizes of tables are left out: a release may change them."""
+    """An estimator as plain data."""
     if isinstance(value, eqx.Module):
-        names = [field.name for field in dataclasses.fields(value) if field.name != "nodes"]
+        names = [field.name for field in dataclasses.fields(value)]
         return {"kind": type(value).__name__} | {n: describe(getattr(value, n)) for n in names}
-    return value if isinstance(value, str | int | None) else "custom"
+    if eqx.is_array(value):
+        return value.tolist()
+    if type(value) in (list, tuple):
+        return list(map(describe, value))
+    return value if isinstance(value, str | int | float | None) else _CUSTOM
 
 
-def identity(
-    experiment: Experiment, methods: dict[str, Any], fingerprint: Callable[[Diffusion], list[float]]
-) -> dict[str, Any]:
+def identity(experiment: Experiment, methods: dict[str, Any]) -> dict[str, Any]:
     """All that makes a study the same one, except for the number of replications."""
-    simulator, problem = experiment.simulator, experiment.analyses[0].problem
-    coordinates = problem.coordinates
-    fitted = coordinates.template
-    if problem.automatic:
-        fitted = coordinates.model(0.23 + 0.17 * jnp.arange(len(coordinates.names)))
+    simulator, coordinates = experiment.simulator, experiment.analyses[0].problem.coordinates
+    true_model, fitted_model = experiment.fingerprints()
     numbers = {"dt": simulator.dt, "x0": simulator.x0, "t0": simulator.t0}
     return {
         "n": simulator.n,
@@ -50,8 +49,8 @@ def identity(
         "methods": [[name, describe(method)] for name, method in methods.items()],
         "free parameters": list(coordinates.names),
         "true parameters": [[k, float(v)] for k, v in parameters.values(simulator.model).items()],
-        "true model": fingerprint(simulator.model),
-        "fitted model": fingerprint(fitted),
+        "true model": true_model,
+        "fitted model": fitted_model,
     } | {name: None if value is None else value.tolist() for name, value in numbers.items()}
 
 
@@ -62,13 +61,17 @@ def _agrees(stored: Any, current: Any) -> bool:
     if isinstance(stored, list) and isinstance(current, list):
         return len(stored) == len(current) and all(map(_agrees, stored, current))
     if isinstance(stored, float) and isinstance(current, float):
-        return abs(stored - current) <= 1e-10 * abs(stored)
-    return bool(stored == current)
+        return math.isclose(stored, current, rel_tol=1e-10)
+    return current is not None if stored == _CUSTOM else bool(stored == current)
 
 
 def _negated(chunk: Results, old: str, new: str) -> Results:
     """Format 1 keeps the J statistic as minus a criterion."""
     return {k.replace(old, new): -v if k.endswith(old) else v for k, v in chunk.items()}
+
+
+def _has_unresolved(chunk: Results) -> bool:
+    return any(k.endswith(".status") and Status.unresolved in v for k, v in chunk.items())
 
 
 class Checkpoint:
@@ -88,6 +91,8 @@ class Checkpoint:
                 raise ValueError(
                     f"it is from another study, which differs in: {', '.join(differing)}"
                 )
+            sized = ('"nodes"' in json.dumps(each["methods"]) for each in (stored["study"], study))
+            self._knows_sizes = len(set(sized)) == 1
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise DataError(
                 f"Cannot use the checkpoint {folder}: {error}. Choose another folder."
@@ -101,7 +106,8 @@ class Checkpoint:
                     chunks.append(_negated(dict(archive), ".criterion", ".j"))
             except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error):
                 continue  # torn, so its replications are computed again
-        return chunks
+        # The first release kept no table sizes, so what it left unresolved may not be so now.
+        return [chunk for chunk in chunks if self._knows_sizes or not _has_unresolved(chunk)]
 
     def save(self, chunk: Results) -> None:
         buffer = io.BytesIO()

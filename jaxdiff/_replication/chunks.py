@@ -12,10 +12,12 @@ from jaxtyping import Float, Int
 
 from jaxdiff._data.observations import Observations
 from jaxdiff._estimators.problem import Problem
+from jaxdiff._estimators.rules import Rules
 from jaxdiff._shapes import Count, Data, Floats, Steps
 from jaxdiff._simulation.simulate import Simulator, require_start
 from jaxdiff._tracing.compiled import compiled
 from jaxdiff._tracing.fingerprint import one_job
+from jaxdiff._tracing.precision import as_float
 
 Results = dict[str, np.ndarray]  # one row per replication; "index" says which
 
@@ -37,8 +39,17 @@ class Analysis(eqx.Module):
 
 class Experiment(eqx.Module):
     simulator: Simulator
+    truth_rules: Rules
     analyses: list[Analysis]
     seed: int = eqx.field(static=True)
+
+    def fingerprints(self) -> tuple[list[float], list[float]]:
+        """Of the true model and of the fitted one."""
+        problem = self.analyses[0].problem
+        coordinates, fitted = problem.coordinates, problem.coordinates.template
+        if problem.automatic:  # a template's round values could hide an edit, as x^γ at γ = 1 does
+            fitted = coordinates.model(as_float(0.23 + 0.17 * np.arange(len(coordinates.names))))
+        return self.truth_rules.fingerprint(self.simulator.model), problem.rules.fingerprint(fitted)
 
 
 def _over_devices(function: Callable[[Array], Any], batch: Array) -> Any:

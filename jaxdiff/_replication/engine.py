@@ -3,12 +3,12 @@
 import concurrent.futures
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 
 from jaxdiff._progress import progress_bar
 from jaxdiff._replication.checkpoint import Checkpoint
 from jaxdiff._replication.chunks import Experiment, Results, run_chunk
+from jaxdiff._replication.shipment import Shipment, require_usable, run_shipped
 from jaxdiff._tracing.fingerprint import one_job
 
 MAX_REPLICATIONS = 10**7
@@ -23,9 +23,10 @@ def _finished(
     if executor is None:
         yield from (run_chunk(experiment, indices, size, len(chunks)) for indices in chunks)
         return
-    portable = jax.device_get(experiment)
+    require_usable(executor)
+    shipment = Shipment(experiment)
     futures = [
-        executor.submit(run_chunk, portable, indices, size, len(chunks)) for indices in chunks
+        executor.submit(run_shipped, shipment, indices, size, len(chunks)) for indices in chunks
     ]
     try:
         yield from (future.result() for future in concurrent.futures.as_completed(futures))

@@ -24,6 +24,7 @@ from jaxdiff._inference.delta import Derived, Quantity, delta_method
 from jaxdiff._models import parameters
 from jaxdiff._models.checks import check_start, check_values
 from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._names import unclaimed
 from jaxdiff._replication.checkpoint import Checkpoint, identity
 from jaxdiff._replication.chunks import Analysis, Experiment, Results
 from jaxdiff._replication.engine import MAX_REPLICATIONS, replicate
@@ -35,12 +36,14 @@ from jaxdiff._tracing.compiled import compiled
 _Z = 1.959963984540054
 
 
-def _statistics(valid: pd.DataFrame, name: str, truth: float) -> dict[str, float]:
+def _statistics(valid: pd.DataFrame, name: str, truths: pd.Series) -> dict[str, float]:
+    truth = truths[name]
+    bse, j_pvalues = (valid[unclaimed(k, truths.index)] for k in (f"{name}_se", "j_pvalue"))
     values, count = valid[name], len(valid)
     errors, root = values - truth, math.sqrt(count) or math.nan
     sd, rmse = values.std(), math.sqrt((errors**2).mean())
-    coverage = (errors.abs() <= _Z * valid[f"{name}_se"]).where(errors.notna()).astype(float).mean()
-    rejection = (valid["j_pvalue"].dropna() < 0.05).mean()
+    coverage = (errors.abs() <= _Z * bse).where(errors.notna()).astype(float).mean()
+    rejection = (j_pvalues.dropna() < 0.05).mean()
     return {
         "true": truth,
         "mean": values.mean(),
@@ -64,7 +67,8 @@ class Study:
 
     Attributes:
         estimates: Every replication, failed ones too, by (method, replication): each parameter,
-            its standard error (`kappa_se`), the J test (`j`, `j_pvalue`) and the `status`.
+            its standard error (`kappa_se`), the J test (`j`, `j_pvalue`) and the `status`. Where
+            a parameter has one of these names, ours takes an underscore, as in `status_`.
         truth: The true value of each parameter; NaN where the true model has none of that name.
     """
 
@@ -79,16 +83,17 @@ class Study:
 
         `coverage` is that of 95% Wald intervals, and `j_rejection` the J test's rate at 5%.
         """
+        status = unclaimed("status", self.truth.index)
         rows = {
-            (method, name): _statistics(fits[fits["status"] == "converged"], str(name), truth)
-            for method, fits in self.estimates.groupby("method", sort=False)
-            for name, truth in self.truth.items()
+            (method, name): _statistics(fits[fits[status] == "converged"], name, self.truth)
+            for method, fits in self.estimates.groupby(level="method", sort=False)
+            for name in self.truth.index
         }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["method", "parameter"])
 
     def _failures(self) -> list[str]:
-        notes = []
-        for method, statuses in self.estimates["status"].groupby("method", sort=False):
+        notes, column = [], self.estimates[unclaimed("status", self.truth.index)]
+        for method, statuses in column.groupby(level="method", sort=False):
             counts = statuses[statuses != "converged"].value_counts()
             if counts.sum():
                 causes = ", ".join(f"{count} {status}" for status, count in counts.items())
@@ -128,20 +133,18 @@ def _frame(
     for name, function in derived.items():
         each = _derive(function, problem.coordinates, vectors, covariances)
         values[name], variances[name] = map(np.ravel, each)
-    frame = pd.DataFrame(values | {f"{k}_se": np.sqrt(np.abs(v)) for k, v in variances.items()})
-    frame["j"] = frame["j_pvalue"] = np.nan
-    if problem.spare_conditions:
-        frame["j"] = results[f"{k}.j"]
-        frame["j_pvalue"] = chdtrc(problem.spare_conditions, frame["j"])
-    frame["status"] = np.array([status.name for status in Status])[results[f"{k}.status"]]
-    return frame
+    ours = {f"{name}_se": np.sqrt(np.abs(variance)) for name, variance in variances.items()}
+    ours["j"] = results[f"{k}.j"] if problem.spare_conditions else np.full(len(vectors), np.nan)
+    ours["j_pvalue"] = chdtrc(problem.spare_conditions, ours["j"])
+    ours["status"] = np.array([status.name for status in Status])[results[f"{k}.status"]]
+    return pd.DataFrame(values | {unclaimed(name, values): v for name, v in ours.items()})
 
 
 def _true_values(truth: Diffusion, problem: Problem, derived: Mapping[str, Quantity]) -> pd.Series:
     known = parameters.values(truth)
     values = {name: float(known.get(name, math.nan)) for name in problem.coordinates.names}
     for name, function in derived.items():
-        if name in (*values, "j", "j_pvalue", "status"):
+        if name in values:
             raise ModelError(f"The name {name!r} is taken. Choose another for the derived value.")
         try:
             if jax.eval_shape(lambda f=function: f(problem.coordinates.template)).shape:
@@ -204,7 +207,9 @@ def study(
         problems = [dataclasses.replace(problem, automatic=True) for problem in problems]
     check_values(problems[0].coordinates.template, jointly=False)
     true_values = _true_values(truth, problems[0], derived or {})
-    experiment = Experiment(simulator, list(map(Analysis, problems)), require_seed(seed))
+    experiment = Experiment(
+        simulator, family_of(truth), list(map(Analysis, problems)), require_seed(seed)
+    )
     replications = require_count("replications", replications, MAX_REPLICATIONS)
 
     results = replicate(
@@ -214,9 +219,7 @@ def study(
         executor=executor,
         checkpoint=None
         if checkpoint is None
-        else Checkpoint(
-            checkpoint, identity(experiment, dict(methods), family_of(truth).fingerprint)
-        ),
+        else Checkpoint(checkpoint, identity(experiment, dict(methods))),
     )
     frames = [_frame(problem, results, k, derived or {}) for k, problem in enumerate(problems)]
     result = Study(

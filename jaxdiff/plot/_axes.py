@@ -1,11 +1,14 @@
 """What all figures share."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Protocol, TypeAlias
+from __future__ import annotations
 
-from matplotlib.axes import Axes
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 from jaxdiff._models.diffusion import Diffusion, require_model
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Fitted(Protocol):

@@ -1,14 +1,20 @@
 """A series, and models against it."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 
 from jaxdiff._data.dataset import Dataset, SeriesLike, dataset
 from jaxdiff._models.jumps import local_moments
 from jaxdiff._shapes import Numbers
 from jaxdiff._tracing.compiled import compiled
 from jaxdiff.plot._axes import Models, axes, labelled, with_legend
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _POINTS = 80
 

@@ -1,7 +1,10 @@
 """What models imply."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
-from matplotlib.axes import Axes
 
 from jaxdiff._data.dataset import SeriesLike
 from jaxdiff._densities import stationary
@@ -12,6 +15,9 @@ from jaxdiff._moments.conditional import Statistics, conditional_statistics
 from jaxdiff._shapes import Numbers
 from jaxdiff._tracing.compiled import compiled
 from jaxdiff.plot._axes import Models, axes, labelled, with_legend
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _stationary_quadrature = compiled(stationary.quadrature)
 

@@ -1,13 +1,18 @@
 """Figures of the tables that fits, studies and posteriors return."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 
+from jaxdiff._names import unclaimed
 from jaxdiff.plot._axes import axes, literal, with_legend
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def quantiles(transforms: Any, *, ax: Axes | None = None) -> Axes:
@@ -32,9 +37,10 @@ def profile(likelihood: pd.Series, *, ax: Axes | None = None) -> Axes:
 def sampling_distribution(study: Any, name: str, *, ax: Axes | None = None) -> Axes:
     """Histograms of one column of a study's valid `estimates`, for each method."""
     ax = axes(ax, name, "density")
-    valid = study.estimates.loc[study.estimates["status"] == "converged", name].dropna()
+    statuses = study.estimates[unclaimed("status", study.truth.index)]
+    valid = study.estimates.loc[statuses == "converged", name].dropna()
     edges = np.linspace(valid.quantile(0.002), valid.quantile(0.995), 40)
-    for method, values in valid.groupby("method", sort=False):
+    for method, values in valid.groupby(level="method", sort=False):
         ax.stairs(
             np.histogram(values, edges)[0] / np.diff(edges) / values.size,
             edges,
@@ -48,7 +54,7 @@ def sampling_distribution(study: Any, name: str, *, ax: Axes | None = None) -> A
 def trace(draws: pd.DataFrame, name: str, *, ax: Axes | None = None) -> Axes:
     """One parameter of a posterior's `draws`, chain by chain."""
     ax = axes(ax, "draw", name)
-    for _, chain in draws[name].groupby("chain"):
+    for _, chain in draws[name].groupby(level="chain"):
         ax.plot(chain.to_numpy(), linewidth=0.5, alpha=0.8)
     return ax
 

@@ -182,3 +182,21 @@ def test_a_wrong_key_is_named(capsys, tmp_path, old, new, words):
     status, _, err = run(capsys, "study", tmp_path / "spec.toml")
     assert status == 2
     assert words in err
+
+
+def test_a_checkpoint_knows_the_size_of_a_table(tmp_path):
+    study = functools.partial(small, TRUTH, replications=8, checkpoint=tmp_path)
+    study(methods={"E": jd.MLE(jd.Expansion(nodes=8))})
+    with pytest.raises(jd.DataError, match=r"another study.*methods"):
+        study(methods={"E": jd.MLE(jd.Expansion(nodes=64))})
+
+
+def test_parameters_may_have_the_names_of_our_columns():
+    def study(*names):
+        model = jd.from_formulas("{}*({} - x)".format(*names), names[2])
+        return small(TRUTH, model=model, methods=jd.MLE(jd.Euler()), replications=8)
+
+    plain, clashing = study("a", "b", "c"), study("j", "status", "valid")
+    np.testing.assert_allclose(clashing.table(), plain.table(), rtol=1e-9)
+    assert (clashing.estimates["status_"] == "converged").all()
+    assert "valid" in str(clashing)

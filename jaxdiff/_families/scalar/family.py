@@ -22,6 +22,7 @@ from jaxdiff._estimators.status import Status
 from jaxdiff._families.family import Family, Shown
 from jaxdiff._families.scalar import remarks
 from jaxdiff._families.scalar.barrier import clear_of_zeros, is_pinched
+from jaxdiff._families.scalar.figures import figures
 from jaxdiff._families.scalar.forecast import by_quadrature, predictive_paths
 from jaxdiff._families.scalar.population import population
 from jaxdiff._families.scalar.reversion import pull_per_step
@@ -103,8 +104,6 @@ class ScalarFamily(Family):
     def figures(
         self, series: Dataset, fits: Mapping[str, Shown], forecast: pd.DataFrame | None
     ) -> list[Figure]:
-        from jaxdiff._families.scalar.figures import figures  # Matplotlib is slow to import
-
         return figures(series, fits, forecast)
 
     def simulator(self, model: Diffusion, series: Dataset) -> Simulator:
@@ -135,7 +134,7 @@ class ScalarFamily(Family):
         return population(model, dt, n)
 
     def guide(self, coordinates: Coordinates, data: Transitions) -> Guide:
-        from jaxdiff._families.scalar.guide import scalar_guide  # and so is NumPyro
+        from jaxdiff._families.scalar.guide import scalar_guide  # NumPyro is slow to import
 
         if is_traced(data):
             raise ModelError(
