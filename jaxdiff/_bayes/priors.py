@@ -1,34 +1,16 @@
 """Priors: checking a user's, and filling in the rest."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution
 
 from jaxdiff._bayes.guide import Guide
+from jaxdiff._bayes.support import support
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._tracing.precision import is_traced
-
-
-def support(prior: Distribution) -> Interval:
-    where: Any = prior.support
-    return Interval(
-        float(getattr(where, "lower_bound", -math.inf)),
-        float(getattr(where, "upper_bound", math.inf)),
-    )
-
-
-def describe(prior: Any) -> str:
-    if hasattr(prior, "low") and hasattr(prior, "base_dist"):
-        return f"{describe(prior.base_dist)} on {support(prior)}"
-    values = [getattr(prior, name) for name in prior.arg_constraints]
-    return (
-        f"{type(prior).__name__}({', '.join(f'{float(v):.4g}' for v in values if np.ndim(v) == 0)})"
-    )
 
 
 def _check(name: str, prior: Any, bounds: Interval) -> None:
@@ -36,7 +18,7 @@ def _check(name: str, prior: Any, bounds: Interval) -> None:
         raise ModelError(
             f"The prior of {name} must be a continuous NumPyro distribution of one number."
         )
-    if isinstance(prior.support, type(constraints.dependent)) or is_traced(prior.support):
+    if is_traced(prior):
         return
     if support(prior).lower < bounds.lower or support(prior).upper > bounds.upper:
         raise ModelError(

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from numpyro.distributions import Distribution
 
 from jaxdiff._bayes.chart import Chart
+from jaxdiff._bayes.support import log_prior
 from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._optimize.minimize import Objective
@@ -20,6 +21,6 @@ class Potential(Objective):
 
     def __call__(self, position: Vector) -> Scalar:
         vector, jacobian = self.chart(position)
-        prior = sum(each.log_prob(v) for each, v in zip(self.priors, vector, strict=True))
+        prior = sum(log_prior(each, v) for each, v in zip(self.priors, vector, strict=True))
         total = self.likelihood.total(self.coordinates.from_vector(vector)) + prior + jacobian
         return jnp.where(jnp.isfinite(total), -total, jnp.inf)

@@ -1,5 +1,6 @@
 """Quadrature for a NumPyro distribution of one number, differentiable in its parameters."""
 
+import inspect
 from typing import Any
 
 import jax
@@ -35,6 +36,35 @@ def _by_density(distribution: Any, count: int) -> tuple[Array, Array]:
     )
 
 
+def components(distribution: Any) -> list[tuple[Array, Any]]:
+    """A mixture's shares and parts. The list is empty for any other distribution."""
+    from numpyro import distributions
+
+    if isinstance(distribution, distributions.MixtureGeneral):
+        parts = distribution.component_distributions
+    elif isinstance(distribution, distributions.MixtureSameFamily):
+        size, whole = distribution.mixture_size, distribution.component_distribution
+        while isinstance(whole, distributions.ExpandedDistribution):
+            whole = whole.base_dist
+        parts = [_one_of(whole, i, size) for i in range(size)]
+    else:
+        return []
+    shares: Any = distribution.mixing_distribution.probs
+    return [(shares[i], part) for i, part in enumerate(parts)]
+
+
+def _one_of(batch: Any, index: int, size: int) -> Any:
+    """One member of a batch of distributions."""
+
+    def member(value: Any) -> Any:
+        if hasattr(value, "batch_shape"):
+            return _one_of(value, index, size)
+        return jnp.broadcast_to(value, size)[index] if jnp.ndim(value) else value
+
+    names = inspect.signature(type(batch)).parameters.keys() - {"validate_args"}
+    return type(batch)(**{k: member(getattr(batch, k)) for k in names}, validate_args=False)
+
+
 def quadrature(distribution: Any, count: int) -> tuple[Array, Array]:
     """Points and probabilities: about `count` of them for each continuous component."""
     from numpyro import distributions
@@ -45,18 +75,10 @@ def quadrature(distribution: Any, count: int) -> tuple[Array, Array]:
         raise TypeError(f"its distribution has the shape {distribution.shape()}")
     if isinstance(distribution, distributions.Delta):
         return jnp.reshape(distribution.v, 1), jnp.ones(1)
-    if isinstance(distribution, distributions.MixtureGeneral | distributions.MixtureSameFamily):
-        size = distribution.mixture_size
-        if isinstance(distribution, distributions.MixtureGeneral):
-            parts = distribution.component_distributions
-        else:
-            whole: Any = distribution.component_distribution
-            columns = {k: jnp.broadcast_to(getattr(whole, k), size) for k in whole.arg_constraints}
-            parts = [type(whole)(**{k: v[i] for k, v in columns.items()}) for i in range(size)]
-        rules = [quadrature(part, count) for part in parts]
-        shares: Any = distribution.mixing_distribution.probs
-        masses = [shares[i] * rule[1] for i, rule in enumerate(rules)]
-        return jnp.concatenate([rule[0] for rule in rules]), jnp.concatenate(masses)
+    if parts := components(distribution):
+        rules = [(share, *quadrature(part, count)) for share, part in parts]
+        masses = [share * weights for share, _, weights in rules]
+        return jnp.concatenate([rule[1] for rule in rules]), jnp.concatenate(masses)
     if isinstance(distribution, distributions.TransformedDistribution):
         points, weights = quadrature(distribution.base_dist, count)
         for transform in distribution.transforms:

@@ -11,6 +11,7 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints
 
 from jaxdiff._bayes.priors import complete_priors
+from jaxdiff._bayes.support import log_prior
 from jaxdiff._data.observations import Observations
 from jaxdiff._densities.choice import choose_density
 from jaxdiff._densities.density import Density
@@ -19,6 +20,7 @@ from jaxdiff._families.posing import family_of, pose
 from jaxdiff._models import parameters
 from jaxdiff._models.broadcast import broadcast
 from jaxdiff._models.diffusion import Diffusion, domain
+from jaxdiff._names import unclaimed
 from jaxdiff._shapes import Floats, Numbers
 from jaxdiff._simulation.simulate import Simulator
 from jaxdiff._tracing.precision import as_float
@@ -99,6 +101,7 @@ def series_model(
     template: Any = parameters.placeholder(model) if isinstance(model, type) else model
     family, free = family_of(template), pose(template).coordinates
     held = {name: as_float(value) for name, value in (fixed or {}).items()}
+    outside: Any = False
     if set(held) != set(free.names):
         names = pose(template, fixed=held).coordinates.names
         with jax.core.eval_context():  # the defaults are numbers, even under a sampler's trace
@@ -106,7 +109,11 @@ def series_model(
                 free, lambda: family.guide(free, family.data(observations)), priors or {}, names
             )
         held |= {name: as_float(numpyro.sample(name, prior)) for name, prior in chosen.items()}
+        for name, prior in chosen.items():  # NumPyro overlooks the bounds of some wrapped priors
+            outside |= log_prior(prior, held[name]) == -jnp.inf
     sampled = parameters.replace(template, held)
     value = log_likelihood(sampled, observations, density=density)
-    numpyro.factor("likelihood", jnp.where(jnp.isnan(value), -jnp.inf, value))
+    numpyro.factor(
+        unclaimed("likelihood", free.names), jnp.where(jnp.isnan(value) | outside, -jnp.inf, value)
+    )
     return sampled

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from numpyro.distributions import Distribution
 
 from jaxdiff._bayes import sampler
-from jaxdiff._bayes.priors import describe
+from jaxdiff._bayes.describing import describe
 from jaxdiff._bayes.sampler import Draws
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._densities.density import Density, likelihood_of
@@ -28,6 +28,7 @@ from jaxdiff._families.posing import family_of
 from jaxdiff._fitting import forecasts
 from jaxdiff._inference.delta import Quantity
 from jaxdiff._inference.significance import critical_value
+from jaxdiff._names import unclaimed
 from jaxdiff._report.caution import Caution, Concern, texts
 from jaxdiff._report.page import Figure, write_page
 from jaxdiff._report.summary import Summary
@@ -152,19 +153,30 @@ class Posterior:
         )
 
     def to_arviz(self) -> Any:
-        """ArviZ's `InferenceData`, with each transition's log-likelihood for `arviz.loo`."""
+        """ArviZ's data, with each transition's log-likelihood for `arviz.loo`.
+
+        That is an `InferenceData` before ArviZ 1.0, and from then on a `DataTree`. ArviZ reserves
+        the names `chain` and `draw`, so a parameter of such a name takes an underscore.
+        """
         arviz, shape = extra("arviz", "arviz"), self._sampled.diverging.shape
         data = family_of(self._coordinates.template).padded(self._data)
         each = _pointwise(
             likelihood_of(self.density, data), self._coordinates, self.draws.to_numpy()
         )
-        return arviz.from_dict(
-            posterior={name: self._by_chain(name) for name in self.draws},
-            log_likelihood={"x": np.asarray(each)[:, : self._data.nobs].reshape(*shape, -1)},
-            sample_stats={"diverging": self._sampled.diverging},
-            observed_data={"x": self._data.values[1:]},
-            dims={"x": ["transition"]},
-        )
+        draws = {
+            unclaimed(k, {"chain", "draw", *self.draws.columns.drop(k)}): self._by_chain(k)
+            for k in self.draws.columns
+        }
+        seen = unclaimed("x", draws)
+        groups = {
+            "posterior": draws,
+            "log_likelihood": {seen: np.asarray(each)[:, : self._data.nobs].reshape(*shape, -1)},
+            "sample_stats": {"diverging": self._sampled.diverging},
+            "observed_data": {seen: self._data.values[1:]},
+        }
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, dims={seen: ["transition"]})
+        return arviz.from_dict(groups, dims={seen: ["transition"]})
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page."""

@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution
 
 from jaxdiff._bayes.chart import Chart
 from jaxdiff._bayes.guide import Guide
-from jaxdiff._bayes.priors import support
+from jaxdiff._bayes.support import support
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._families.scalar.ridge import Ridge, RidgeChart
