@@ -6,7 +6,7 @@ import numpy as np
 from jaxdiff._estimators.estimator import Task
 from jaxdiff._estimators.rules import Cause, Ending
 from jaxdiff._estimators.status import Status
-from jaxdiff._optimize.minimize import Minimum
+from jaxdiff._optimize.minimize import SLIDING, Minimum
 from jaxdiff._optimize.newton import FLAT
 from jaxdiff._shapes import Count, Data, Mask
 
@@ -26,7 +26,7 @@ def diagnose(found: Minimum, task: Task, data: Data) -> tuple[Count, Mask]:
     point, coordinates = found.point, task.coordinates
     # At a true minimum the Newton step vanishes. On the way to a bound, its logarithm never stops.
     bounded = np.array([bounds.bounded for bounds in coordinates.bounds])
-    sliding = bounded & (jnp.abs(point.step(point.moves)) > 0.01)
+    sliding = bounded & (jnp.abs(point.step(point.moves)) > SLIDING)
     # A search that is still going has a parameter at its bound once that has lost all effect.
     sliding = jnp.where(found.arrived, sliding, bounded & (point.scale < _SPENT))
     on_boundary = jnp.any(sliding)

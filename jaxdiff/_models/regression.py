@@ -28,7 +28,7 @@ def linear_drift_start(
 
     # The search that follows reports an estimate outside these limits.
     step = data.mean(data.dt)
-    decay = jnp.clip(pull * step, 0.05 / data.n, 0.999)
+    decay = jnp.where(pull * step > 1e-4 / data.n, jnp.minimum(pull * step, 0.999), 0.05 / data.n)
     kappa = -jnp.log1p(-decay) / step
     theta = centre + timed.mean(rate) * step / decay
     theta = jnp.where(domain.contains(theta), theta, centre)

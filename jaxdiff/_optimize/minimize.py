@@ -12,9 +12,11 @@ import optax
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxdiff._optimize.adapter import in_standard_errors
 from jaxdiff._optimize.newton import FLAT, Point, newton
 from jaxdiff._shapes import Count, Flag, Floats, Matrix, Scalar, Vector
 
+SLIDING = 0.01  # a Newton step in a bounded coordinate that is longer has not found a minimum
 NEAR = 1e-3  # the decrement under which a search that no longer gains has arrived
 PATIENCE = 200  # Newton steps; other optimisers get a hundred times as many
 
@@ -65,6 +67,7 @@ class _Search(NamedTuple):
     state: PyTree
     best: Point
     steps: Count
+    lingered: Count
     arrived: Flag
     stuck: Flag
 
@@ -72,36 +75,6 @@ class _Search(NamedTuple):
 def _inverse_hessian(point: Point) -> Matrix:
     root = point.directions / point.scale[:, None]
     return (root / point.curvatures[None, :]) @ root.T
-
-
-def _in_standard_errors(
-    optimizer: optax.GradientTransformation, objective: Objective, start: Vector
-) -> optax.GradientTransformationExtraArgs:
-    """Run `optimizer` where the starting Hessian is the identity, so one learning rate fits all."""
-    origin = Point.of(start, *objective.derivatives(start))
-    sizes = jnp.sqrt(jnp.maximum(jnp.abs(origin.curvatures), 1e-8))
-    frame = origin.directions / jnp.outer(origin.scale, sizes)
-    inner: Any = optax.with_extra_args_support(optimizer)
-
-    def value_fn(v: Vector) -> Scalar:
-        # A line search would take −inf for an improvement.
-        value = objective(start + frame @ v) - origin.value
-        return jnp.where(jnp.isfinite(value), value, jnp.inf)
-
-    def init(params: PyTree) -> PyTree:
-        return jnp.zeros_like(params), inner.init(jnp.zeros_like(params))
-
-    def update(
-        updates: PyTree, state: PyTree, params: PyTree = None, **extra: Any
-    ) -> tuple[Vector, PyTree]:
-        v, inner_state = state
-        gradient, value = updates @ frame, extra["point"].value - origin.value
-        change, inner_state = inner.update(
-            gradient, inner_state, v, value=value, grad=gradient, value_fn=value_fn
-        )
-        return frame @ change, (v + change, inner_state)
-
-    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _search(
@@ -113,36 +86,48 @@ def _search(
     patience: int,
 ) -> Minimum:
     safeguarded = newton(np.array(reach))
-    method: Any = (
-        safeguarded if optimizer is None else _in_standard_errors(optimizer, objective, start)
-    )
+    method: Any = safeguarded
+    if optimizer is not None:
+        method = in_standard_errors(
+            optimizer, objective, Point.of(start, *objective.derivatives(start))
+        )
     max_steps = patience if optimizer is None else 100 * patience
 
     def advance(search: _Search) -> _Search:
         value, gradient, hessian = objective.derivatives(search.trial)
         point = Point.of(search.trial, value, gradient, hessian)
         change, state = method.update(gradient, search.state, search.trial, point=point)
-        best = state.best if optimizer is None else point
+        if optimizer is None:
+            best = state.best
+        else:
+            usable = jnp.isfinite(point.value)
+            best = jax.tree.map(lambda new, old: jnp.where(usable, new, old), point, search.best)
 
         lowest = best.curvatures[0]
         # A curvature no larger than the gradient could be the gradient's own doing.
         trusted = (lowest > jnp.linalg.norm(best.slopes)) | (tolerance > NEAR)
         slowed = (best.decrement > search.best.decrement / 2) & (search.steps >= 0)
-        arrived = ((best.decrement < tolerance) & trusted) | (
-            (best.decrement < NEAR) & slowed & (lowest > -jnp.maximum(NEAR * best.decrement, FLAT))
-        )
+        flat = (best.decrement < NEAR) & slowed
+        flat &= lowest > -jnp.maximum(NEAR * best.decrement, FLAT)
+        # On the way to a bound a logarithm moves by about 1 in each step, and at a minimum by 0.
+        stride = jnp.max(jnp.abs(best.step(best.moves)) * np.isfinite(reach))
+        # In between lies a curved and nearly flat valley, which is worth following for a while.
+        undecided = ((stride > SLIDING) | ~trusted) & (stride < 0.7) & (lowest > 100 * FLAT)
+        undecided &= (search.lingered < patience // 4) & (search.steps + 1 < max_steps)
+        arrived = ((best.decrement < tolerance) & trusted) | (flat & ~undecided)
         trial = search.trial + change
-        stuck = ~jnp.isfinite(best.value) | jnp.all(trial == search.trial)
-        stuck |= objective.is_lost(best.position)
+        stuck = ~jnp.isfinite(best.value) | objective.is_lost(best.position)
+        if optimizer is None:  # others may stand still for a while, as during a warm-up
+            stuck |= jnp.all(trial == search.trial)
         arrived &= jnp.isfinite(best.value)
-        return _Search(trial, state, best, search.steps + 1, arrived, stuck)
+        return _Search(trial, state, best, search.steps + 1, search.lingered + flat, arrived, stuck)
 
     def going(search: _Search) -> Flag:
         return ~(search.arrived | search.stuck) & (search.steps < max_steps)
 
     no = jnp.array(False)
     nowhere: Any = safeguarded.init(start)
-    first = _Search(start, method.init(start), nowhere.best, jnp.array(-1), no, no)
+    first = _Search(start, method.init(start), nowhere.best, jnp.array(-1), jnp.array(0), no, no)
     end = jax.lax.while_loop(going, advance, first)
     best = end.best
     # The last Newton step is free, and squares the error.
