@@ -30,6 +30,7 @@ from jaxdiff._tracing.fingerprint import one_job
 
 _score_products, _condition_statistics = compiled(score_products), compiled(condition_statistics)
 _delta_method = compiled(delta_method)
+_NOT_NESTED = "The other fit is not nested in this one. Use compare, or swap them."
 
 
 class Fit:
@@ -41,7 +42,8 @@ class Fit:
         status: Why the estimator stopped; `status.remedy` explains.
         converged: Whether the estimate is usable. If not, the standard errors are NaN.
         nobs: The number of transitions.
-        llf: The log-likelihood, given the first observation; NaN if the estimator has none.
+        llf: The log-likelihood, given the first observation; NaN if the estimator has none, or
+            the fit failed.
     """
 
     def __init__(self, outcome: Outcome) -> None:
@@ -164,9 +166,10 @@ class Fit:
         if isinstance(null, Fit):
             if type(null.model) is not type(self.model):
                 raise ModelError("Give the values at which this model becomes the other, by name.")
-            null = {
-                name: value for name, value in null._outcome.fixed.items() if name in self._names
-            }
+            theirs = null._outcome.fixed
+            if any(theirs.get(name) != value for name, value in self._outcome.fixed.items()):
+                raise ModelError(_NOT_NESTED)
+            null = {name: value for name, value in theirs.items() if name in self._names}
         return hypotheses.checked_null(self._outcome.coordinates, null)
 
     def wald_test(self, null: "Mapping[str, float] | Fit", kind: str | None = None) -> Test:
@@ -178,7 +181,10 @@ class Fit:
         return Surface.of(self._outcome).score(self._null(null))
 
     def lr_test(self, null: "Mapping[str, float] | Fit") -> Test:
-        """The likelihood-ratio test of fixed values, or of a fit of a model nested in this one."""
+        """The likelihood-ratio test of fixed values, or of a fit of a model nested in this one.
+
+        A nested fit that used another density is fitted again with this one's.
+        """
         surface = Surface.of(self._outcome)
         if not isinstance(null, Fit):
             return surface.likelihood_ratio(self._null(null))
@@ -187,12 +193,13 @@ class Fit:
         )
         if not all(map(np.array_equal, mine, theirs)):
             raise ModelError("The two fits are of different data, so they cannot be compared.")
-        statistic, df = (
-            2 * (self.llf - Surface.of(null._outcome).llf),
-            len(self._names) - len(null._names),
-        )
-        if df <= 0 or statistic < -0.1:
-            raise ModelError("The other fit is not nested in this one. Use compare, or swap them.")
+        if (df := len(self._names) - len(null._names)) <= 0:
+            raise ModelError(_NOT_NESTED)
+        if type(null.model) is type(self.model):
+            self._null(null)  # which refuses one that holds other values
+        statistic = 2 * (self.llf - Surface.of(null._outcome).under(surface.density).llf)
+        if statistic < -0.1:
+            raise ModelError(_NOT_NESTED)
         return Test.chi_squared(statistic, df)
 
     def delta(
@@ -221,7 +228,9 @@ class Fit:
             self._outcome, Analysis(self._outcome.problem), replications, seed, executor
         )
         estimates = np.where(valid[:, None], results["0.params"], np.nan)
-        return Bootstrap(self.params, pd.DataFrame(estimates, columns=self._names))
+        return Bootstrap(
+            self.params, pd.DataFrame(estimates, columns=self._names), self._outcome.coordinates
+        )
 
     @property
     def pit(self) -> pd.Series:

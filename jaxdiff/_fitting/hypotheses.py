@@ -5,16 +5,18 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple, Self
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from jaxdiff._densities.choice import finer
+from jaxdiff._densities.choice import choose_density, finer
 from jaxdiff._densities.density import Density, likelihood_of
 from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.status import Status
 from jaxdiff._fitting.outcome import Outcome
+from jaxdiff._fitting.refinement import fit_series
 from jaxdiff._inference.restricted import Profile, restricted_maximum, score_statistic
 from jaxdiff._inference.significance import Test
 from jaxdiff._tracing.compiled import compiled
@@ -33,7 +35,7 @@ def checked_null(coordinates: Coordinates, null: Mapping[str, float]) -> dict[st
         if not bounds[name].contains(value):
             raise ModelError(
                 f"{name} = {value} is not inside {bounds[name]}. On a boundary these tests do not "
-                "follow their χ² law."
+                "follow their chi-squared law."
             )
     return {name: float(value) for name, value in null.items()}
 
@@ -71,6 +73,15 @@ class Surface:
     @property
     def llf(self) -> float:
         return float(self.fit.estimate.llf)
+
+    def under(self, density: Density) -> "Surface":
+        """That of the same model by another density: only like can be tested against like."""
+        if eqx.tree_equal(density, self.density):
+            return self
+        problem = self.fit.problem.with_density(choose_density(self.fit.model, density))
+        return Surface.of(
+            fit_series(problem.from_start(self.fit.model), self.fit.series, density_is_open=False)
+        )
 
     def _restricted(self, null: dict[str, float], start: np.ndarray) -> _Restricted:
         """Far from the maximum, a table or grid may have to be laid out afresh, and then finer."""

@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
 from jaxdiff._data.dataset import Dataset
@@ -13,7 +14,7 @@ from jaxdiff._families.family import Family, Shown
 from jaxdiff._fitting import forecasts
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._inference import goodness
-from jaxdiff._inference.significance import Test, wald_table
+from jaxdiff._inference.significance import Test, wald_table, within
 from jaxdiff._report.caution import texts
 from jaxdiff._report.page import Figure, write_page
 from jaxdiff._report.summary import Summary
@@ -27,8 +28,8 @@ def j_test(fit: Outcome) -> Test | None:
 
 
 def criteria(fit: Outcome) -> tuple[float, float, float]:
-    """The log-likelihood, AIC and BIC."""
-    llf, count = float(fit.estimate.llf), len(fit.names)
+    """The log-likelihood, AIC and BIC. Where a search that failed has ended is no maximum."""
+    llf, count = float(fit.estimate.llf) if fit.converged else math.nan, len(fit.names)
     return llf, 2 * count - 2 * llf, count * math.log(fit.series.nobs) - 2 * llf
 
 
@@ -56,7 +57,7 @@ def summarize(fit: Outcome) -> Summary:
     if fit.is_approximate:
         facts["Accuracy"] = f"{fit.accuracy:.2g} standard errors from the exact estimate"
     derived = fit.family.derived_table(fit.model, fit.derived)
-    table = pd.concat([wald_table(fit.params, fit.bse), derived])
+    table = pd.concat([within(wald_table(fit.params, fit.bse), fit.coordinates.bounds), derived])
     table.columns = pd.Index(["estimate", "std. error", "95% lower", "95% upper"])
     return Summary(title, facts, [table], notes)
 
@@ -66,6 +67,8 @@ def adequacy(fit: Outcome) -> str:
     if not fit.converged:
         return f"There is no valid estimate. {fit.failure}"
     if j := j_test(fit):
+        if math.isnan(j.pvalue):
+            return "It has as many moment conditions as parameters, so there is no J test."
         rejected = "rejects" if j.pvalue < 0.05 else "does not reject"
         return f"The J test {rejected} its moment conditions at the 5% level."
     pvalues = goodness_table(fit)["pvalue"]
@@ -76,6 +79,8 @@ def adequacy(fit: Outcome) -> str:
     }
     if found := [fault for fault, pvalue in faults.items() if pvalue < 0.01]:
         return f"The tests reject it at the 1% level: {'; '.join(found)}."
+    if np.isnan(list(faults.values())).any():
+        return "Its goodness of fit could not be tested: the density gives no residuals here."
     return "No goodness-of-fit test rejects it at the 1% level."
 
 

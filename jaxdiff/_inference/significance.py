@@ -1,11 +1,14 @@
 """Tests and intervals from the normal and χ² laws."""
 
 import statistics
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxdiff._errors import ModelError
+from jaxdiff._numerics.interval import Interval
 
 
 class Test(NamedTuple):
@@ -31,4 +34,12 @@ def wald_table(values: pd.Series, errors: pd.Series, alpha: float = 0.05) -> pd.
     margin = critical_value(alpha) * errors
     return pd.DataFrame(
         {"estimate": values, "bse": errors, "lower": values - margin, "upper": values + margin}
+    )
+
+
+def within(table: pd.DataFrame, bounds: Sequence[Interval]) -> pd.DataFrame:
+    """A `wald_table` whose intervals stop at each row's bounds."""
+    return table.assign(
+        lower=np.maximum(table["lower"], [each.lower for each in bounds]),
+        upper=np.minimum(table["upper"], [each.upper for each in bounds]),
     )

@@ -11,11 +11,12 @@ from jaxtyping import Float
 from jaxdiff._estimators.problem import Problem
 from jaxdiff._families.scalar.reversion import level_and_half_life
 from jaxdiff._inference.delta import Derived
-from jaxdiff._inference.significance import wald_table
+from jaxdiff._inference.significance import wald_table, within
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.closed_forms import closed_forms, underlying
-from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.diffusion import Diffusion, domain
 from jaxdiff._models.structure import is_polynomial
+from jaxdiff._numerics.interval import Interval
 from jaxdiff._report.caution import Caution, Concern
 
 LEVEL, _HALF_LIFE, _FELLER_RATIO = range(3)
@@ -32,7 +33,12 @@ def table(model: Diffusion, derived: Derived) -> pd.DataFrame:
     linear = is_polynomial(model, 1)
     names = ["long-run mean", "half-life"] if linear else ["zero of drift", "half-life there"]
     values, errors = (pd.Series(np.asarray(v)[:2], names) for v in (derived.value, derived.error))
-    return wald_table(values, errors).dropna()
+    found = within(wald_table(values, errors), [domain(model), Interval()])
+    # The speed is what is nearly normal, so the half-life's ends are those of the speed.
+    life, margin = values.iloc[1], found["upper"].iloc[1] / values.iloc[1] - 1
+    ends = life / (1 + margin), life / (1 - margin) if margin < 1 else math.inf
+    found.loc[names[1], ["lower", "upper"]] = ends
+    return found.dropna()
 
 
 def feller(problem: Problem, derived: Derived) -> list[Caution]:
@@ -42,7 +48,7 @@ def feller(problem: Problem, derived: Derived) -> list[Caution]:
         return []
     stated = f"2*kappa*theta/sigma^2 is {ratio:.3g} for the square-root process"
     text = (
-        f"{stated}. Bibby and Sørensen's weights need it above 2 for their standard errors, "
+        f"{stated}. The diffusion's weights need it above 2 for their standard errors, "
         'and above 1 (the Feller condition) to be consistent. Use weights="quasi".'
         if least > 1
         else f"The Feller condition fails: {stated}, not above 1, so it reaches zero. The theory "
