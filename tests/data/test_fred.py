@@ -1,5 +1,7 @@
 import http.server
+import ssl
 import threading
+import urllib.error
 
 import pytest
 
@@ -23,6 +25,8 @@ def server(monkeypatch, tmp_path):
                 return
             self.send_response(answer[0])
             self.send_header("Content-Length", str(len(TABLE)))
+            if len(answer) > 2:
+                self.send_header("Retry-After", answer[2])
             self.end_headers()
             self.wfile.write(answer[1])
 
@@ -55,7 +59,10 @@ def test_it_retries_and_then_serves_from_the_cache(server):
 
 @pytest.mark.parametrize(
     ("code", "answers", "words"),
-    [("NOPE", [(404, b"")], "no such series"), ("DGS1", [(500, b"")] * 3, "no copy is cached"),
+    [("NOPE", [(404, b"")], "no such series"), ("DGS1", [(500, b"")] * 3, "by hand"),
+     ("DGS1", [(403, b"")], "refused.*by hand"), ("DGS1", [(200, b"")] * 3, "empty"),
+     ("DGS1", [(200, b"<html>".ljust(len(TABLE)))] * 3, "not CSV"),
+     ("DGS1", [(429, b"", "3600")], "wait of 3600 seconds"),
      ("../x&y", [], "letters, digits")],
 )  # fmt: skip
 def test_failures_say_why(server, code, answers, words):
@@ -63,3 +70,29 @@ def test_failures_say_why(server, code, answers, words):
     with pytest.raises(jd.DataError, match=words):
         jd.read(f"fred:{code}")
     assert len(server.paths) == len(answers)
+
+
+@pytest.mark.parametrize("status", [403, 404])
+def test_the_copy_serves_on_any_failure(server, status):
+    server.answers = [(200, TABLE), (status, b"")]
+    jd.read("fred:DGS1")
+    with pytest.warns(jd.FitWarning, match=f"{status}.*cached on"):
+        assert list(jd.read("fred:DGS1")) == [1.5, 2.5]
+
+
+def test_a_short_retry_after_is_honoured(server, monkeypatch):
+    pauses, server.answers = [], [(429, b"", "7"), (200, TABLE)]
+    monkeypatch.setattr(fred.time, "sleep", pauses.append)
+    assert len(jd.read("fred:DGS1")) == 2
+    assert max(pauses) == 7
+
+
+def test_an_untrusted_certificate_is_named(server, monkeypatch):
+    def refuse(*_, **__):
+        error = ssl.SSLCertVerificationError()
+        error.verify_message = "self-signed certificate"
+        raise urllib.error.URLError(error)
+
+    monkeypatch.setattr(fred.urllib.request, "urlopen", refuse)
+    with pytest.raises(jd.DataError, match=r"certificate is not trusted.*by hand"):
+        jd.read("fred:DGS1")
