@@ -1,5 +1,6 @@
 """Where files go, and writing them so that an interruption loses nothing."""
 
+import contextlib
 import os
 import uuid
 from pathlib import Path
@@ -28,8 +29,15 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
 
 
 def cache_folder() -> Path:
-    """The user's cache folder for jaxdiff. `XDG_CACHE_HOME` moves it on every system."""
+    """The user's cache folder for jaxdiff. `XDG_CACHE_HOME` moves it on every system.
+
+    It raises an `OSError` for a user who has no home folder.
+    """
     from platformdirs import user_cache_path
 
-    base = os.environ.get("XDG_CACHE_HOME")
-    return Path(base) / "jaxdiff" if base else user_cache_path("jaxdiff", appauthor=False)
+    if base := os.environ.get("XDG_CACHE_HOME"):
+        return Path(base) / "jaxdiff"
+    with contextlib.suppress(KeyError, RuntimeError):
+        if (folder := user_cache_path("jaxdiff", appauthor=False)).is_absolute():
+            return folder
+    raise OSError("there is no home folder")

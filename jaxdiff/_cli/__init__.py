@@ -6,6 +6,7 @@ functions, or reach it through the package's lazy public names.
 
 import gc
 import importlib.metadata
+import io
 import sys
 import warnings
 from typing import Annotated, Any
@@ -59,6 +60,8 @@ def main(arguments: list[str] | None = None) -> None:
 def run() -> None:
     """The entry point of a process, which may change JAX's global settings."""
     with_jax(use_cache)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the console cannot show
     # Scanning JAX's many objects for cycles, while tracing and again at exit, takes a second.
     gc.set_threshold(100_000)
     try:

@@ -66,7 +66,8 @@ def command(
 
     market = Market(float(r0), t0, price_of_risk)
     with waiting("pricing"):
-        table = price_table(model, market, terms, method and methods.public(method)(), result)
+        how = methods.public(method)() if method else None
+        table = price_table(model, market, terms, how, result)
     facts = {"model": repr(model), "r0": market.r0, "measure": market.measure(fitted=not param)}
     if as_json:
         options.print_json(facts | {"prices": table.reset_index().to_dict("records")})

@@ -1,5 +1,6 @@
 """`jaxdiff simulate`."""
 
+import os
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -52,7 +53,8 @@ def command(
     names = ["value"] if paths == 1 else [f"path{i + 1}" for i in range(paths)]
     table = pd.DataFrame(values.T, pd.Index(step * np.arange(n + 1), name="time"), names)
     with waiting("writing"):
-        text = table.to_csv()
+        # Standard output puts in the system's line ends by itself.
+        text = table.to_csv(lineterminator="\n" if output is None else os.linesep)
     if output is None:
         sys.stdout.write(text)
     else:

@@ -1,6 +1,6 @@
 """From dates to the length of each step, in years."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,11 @@ class Spacing(NamedTuple):
     times: np.ndarray  # years since 1 January of the first year
 
 
-def _elapsed(dates: np.ndarray, unit: str) -> np.ndarray:
+def _elapsed(dates: np.ndarray, unit: Literal["M", "Y"]) -> np.ndarray:
     """Calendar months or years since the first year began, with the fraction of the current one."""
     whole = dates.astype(f"datetime64[{unit}]")
     origin = dates[0].astype("datetime64[Y]").astype(whole.dtype)
-    begins, ends = whole.astype(dates.dtype), (whole + 1).astype(dates.dtype)
+    begins, ends = whole.astype(dates.dtype), (whole + np.timedelta64(1, unit)).astype(dates.dtype)
     return (whole - origin).astype(float) + (dates - begins) / (ends - begins)
 
 

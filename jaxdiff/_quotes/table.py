@@ -121,5 +121,5 @@ def price_table(
     if fit is not None:
         main = "price" if terms.expiry is None else terms.kind
         ends = fit.delta(lambda model: _prices(model, market, terms, method)[main])
-        table[[f"{main}_lower", f"{main}_upper"]] = ends[["lower", "upper"]].to_numpy()
+        table[[f"{main}_lower", f"{main}_upper"]] = ends[["lower", "upper"]].clip(0).to_numpy()
     return table

@@ -114,17 +114,16 @@ def _centuries(years: np.ndarray) -> np.ndarray:
 def from_fields(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
     """NaT where there is no such day."""
     months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
-    days = months.astype("datetime64[D]") + (day - 1)
+    days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
     real = (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months) & (year >= 1000)
-    return np.where(real, days, np.datetime64("NaT")).astype("datetime64[us]")
+    return np.where(real, days, np.datetime64("NaT", "D")).astype("datetime64[us]")
 
 
 def _in_order(numbers: np.ndarray, order: str) -> np.ndarray:
     if order == "week":
         fourth = from_fields(numbers[0], numbers[2], 4 * numbers[2]).astype("datetime64[D]")
-        return (fourth - (fourth.astype(int) + 3) % 7 + 7 * (numbers[1] - 1)).astype(
-            "datetime64[us]"
-        )
+        days = 7 * (numbers[1] - 1) - (fourth.astype(int) + 3) % 7
+        return (fourth + days.astype("timedelta64[D]")).astype("datetime64[us]")
     year, month, day = (numbers[order.index(field)] for field in "ymd")
     return from_fields(_centuries(year) if year.max() < 100 else year, month, day)
 

@@ -1,8 +1,10 @@
 """One self-contained page."""
 
 import base64
+import contextlib
 import io
 import os
+import sys
 import warnings
 from collections.abc import Callable
 from importlib import resources
@@ -13,11 +15,25 @@ from jaxdiff._progress import waiting
 from jaxdiff._report.summary import Summary
 
 
+def _load_matplotlib() -> None:
+    """It refuses to load under an `MPLBACKEND` that it lacks, though a page needs no backend."""
+    if "matplotlib" in sys.modules or not (backend := os.environ.pop("MPLBACKEND", None)):
+        return
+    try:
+        import matplotlib
+
+        with contextlib.suppress(ValueError):
+            matplotlib.rcParams["backend"] = backend
+    finally:
+        os.environ["MPLBACKEND"] = backend
+
+
 class Figure(NamedTuple):
     caption: str
     draw: Callable[..., Any]  # takes the keyword `ax`
 
     def as_address(self) -> str:
+        _load_matplotlib()
         import matplotlib.figure
 
         figure, buffer = matplotlib.figure.Figure((5.6, 3.5), layout="tight"), io.BytesIO()

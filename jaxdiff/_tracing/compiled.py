@@ -123,7 +123,7 @@ class Compiled(Generic[Result]):
             self._start(Split.of(arguments), runs, counts=False)
 
     def __call__(self, *arguments: PyTree) -> Result:
-        if jax.config.jax_disable_jit:
+        if jax.config.values["jax_disable_jit"]:
             return jax.device_get(self._function(*arguments))
         split = Split.of(arguments)
         with waiting("computing"):
