@@ -41,7 +41,7 @@ def test_the_delta_method_follows_a_variable_that_its_function_reads():
 
     for years in 1, 10, 1:
         horizon = years
-        assert fit.delta(price)["estimate"][0] == pytest.approx(price(fit.model), rel=1e-12)
+        np.testing.assert_allclose(fit.delta(price)["estimate"], price(fit.model), rtol=1e-12)
     with compilations() as seen:
         fit.delta(lambda model: jd.bond_price(model, 0.03, 10))
     assert not seen  # another function, but the same program
