@@ -37,9 +37,12 @@ class DataOptions:
     start: Annotated[str | None, _data("The first date, such as 1990 or 1990-07-01.")] = None
     end: Annotated[str | None, _data("The last date.")] = None
     shift: Annotated[float, _data("Add this to each value, after --percent.")] = 0.0
-    every: Annotated[str | None, _data("Sample down: week, month, quarter or year.")] = None
+    every: Annotated[str | None, _data("Sample down: day, week, month, quarter or year.")] = None
     date_format: Annotated[str | None, _data("Such as %d/%m/%Y, if it is ambiguous.")] = None
     decimal: Annotated[str | None, _data("The decimal mark, if it is ambiguous.")] = None
+    clock: Annotated[str | None, _data("calendar or trading, if not what the dates suggest.")] = (
+        None
+    )
 
     @property
     def step(self) -> float | None:

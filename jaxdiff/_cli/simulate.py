@@ -34,7 +34,7 @@ def command(
     import numpy as np
     import pandas as pd
 
-    from jaxdiff._data.dataset import checked_steps
+    from jaxdiff._data.inputs import checked_steps
     from jaxdiff._models.checks import check_start
 
     truth = options.instance(process.model_class(), options.assignments(param, "--param"))

@@ -1,18 +1,29 @@
 """Checked data: observations, with the labels that messages and summaries need."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxdiff._data.calendar import spacing
-from jaxdiff._data.observations import Observations, as_numbers, dates_of
+from jaxdiff._data.inputs import (
+    as_numbers,
+    as_steps,
+    checked_steps,
+    clock_of,
+    dates_of,
+    is_duration,
+    oldest_first,
+)
+from jaxdiff._data.observations import Observations
+from jaxdiff._data.sessions import outsized
 from jaxdiff._errors import DataError
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._shapes import Numbers
 
-SeriesLike: TypeAlias = pd.Series | pd.DataFrame | Observations | Numbers
+SeriesLike: TypeAlias = "pd.Series | pd.DataFrame | Observations | Dataset | Numbers"
 
 
 def show_date(date: np.datetime64) -> str:
@@ -34,6 +45,9 @@ class Dataset:
     name: str | None = None
     skipped: int = 0
     shift: float = 0.0
+    clock: str | None = None
+    left_out: str | None = None  # of the file
+    closure_variance: float | None = None  # of a move over a closure, in bars, if it is outsized
 
     @property
     def values(self) -> np.ndarray:
@@ -51,12 +65,6 @@ class Dataset:
     def span(self) -> float:
         return float(np.sum(np.broadcast_to(self.observations.dt, self.nobs)))
 
-    def series(self) -> "pd.Series | Observations":
-        """The data as `dataset` takes it."""
-        return (
-            pd.Series(self.values, self.labels, name=self.name) if self.dated else self.observations
-        )
-
     def describe(self) -> str:
         parts = [f"{self.values.size} {self.frequency + ' ' if self.frequency else ''}values"]
         if self.name:
@@ -68,7 +76,9 @@ class Dataset:
         if self.shift:
             parts.append(f"shifted by {self.shift:g}")
         varies = " (some steps differ)" if self.observations.dt.ndim else ""
-        return ", ".join([*parts, f"step {show_step(self.step)}{varies}"])
+        clock = f" on the {self.clock} clock" if self.clock else ""
+        text = ", ".join([*parts, f"step {show_step(self.step)}{clock}{varies}"])
+        return f"{text}. Left out of the file: {self.left_out}" if self.left_out else text
 
     def require_inside(self, domain: Interval, model: str) -> None:
         outside = ~domain.contains(self.values)
@@ -96,7 +106,7 @@ def _listed(values: np.ndarray, labels: np.ndarray, wrong: np.ndarray) -> str:
 
 
 def in_date_order(
-    values: np.ndarray, dates: np.ndarray, lines: list[int] | None = None
+    values: np.ndarray, dates: np.ndarray, lines: Sequence[int] | None = None
 ) -> np.ndarray:
     """The rows to keep, oldest first and each date once."""
     if np.isnat(dates).any():
@@ -105,7 +115,7 @@ def in_date_order(
     rows = rows[~np.isnan(values[rows])]
     repeated = dates[rows][1:] == dates[rows][:-1]
     for i in np.flatnonzero(repeated & (np.diff(values[rows]) != 0))[:1]:
-        where = f" (rows {lines[rows[i]]} and {lines[rows[i + 1]]})" if lines else ""
+        where = f" (rows {lines[rows[i]]} and {lines[rows[i + 1]]})" if lines is not None else ""
         raise DataError(
             f"{show_date(dates[rows[i]])} appears twice{where}, with the values "
             f"{values[rows[i]]:.6g} and {values[rows[i + 1]]:.6g}. Keep one of them."
@@ -113,31 +123,37 @@ def in_date_order(
     return rows[np.append(True, ~repeated)]
 
 
-def checked_steps(dt: Numbers, name: str = "dt") -> np.ndarray:
-    steps = as_numbers(dt, "steps dt")
-    for i in np.flatnonzero(~(np.isfinite(steps) & (steps > 0)))[:1]:
-        where = f" at index {i}" if steps.ndim else ""
-        raise DataError(
-            f"{name} must be positive and finite, but is {steps.flat[i]:g}{where}. It is a length "
-            "of time, so times must increase."
-        )
-    return steps
+def _given_steps(dt: Numbers, dates: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """One number, or one for each step between the rows that are kept."""
+    order, steps = oldest_first(dates, checked_steps(dt))
+    if steps.shape != (dates.size - 1,):
+        return steps
+    places = np.argsort(order)[rows]
+    return np.add.reduceat(steps[: places[-1]], places[:-1])
 
 
-def _dated(values: np.ndarray, dates: np.ndarray, dt: Numbers | None) -> Dataset:
+def _dated(values: np.ndarray, dates: np.ndarray, dt: Any, clock: str | None) -> Dataset:
     rows = in_date_order(values, dates)
     if rows.size < 2:
         raise DataError("The data has one date only. A fit needs a series.")
-    found = spacing(dates[rows])
-    step, steps, times = found.step, found.step * found.periods, found.times
+    found, shortest = spacing(dates[rows], clock), np.diff(dates[rows]).min()
+    step, steps = found.step, found.step * found.periods
+    if found.clock == "trading" and is_duration(dt) and np.all(as_steps(dt) == as_steps(shortest)):
+        dt = None  # it names the bar, which is longer in trading time
     if dt is not None:
-        steps = checked_steps(dt)
+        steps = _given_steps(dt, dates, rows)
         step = float(steps.mean())
         if not steps.ndim and found.frequency != "irregular":
             steps = steps * found.periods  # a missing period still lengthens its step
     in_years = abs(step / found.step - 1) < 0.05
-    observations = Observations(values[rows], steps, times=times if in_years else None)
-    return Dataset(observations, dates[rows], step, found.frequency)
+    observations = Observations(values[rows], steps, times=found.times if in_years else None)
+    result = Dataset(observations, dates[rows], step, found.frequency)
+    if np.ndim(dt):
+        return result
+    closed = np.zeros(rows.size - 1, bool) if found.closed is None else found.closed
+    with np.errstate(all="ignore"):
+        ratio = outsized(np.diff(values[rows]), found.periods, closed)
+    return dataclasses.replace(result, clock=found.clock, closure_variance=ratio)
 
 
 def _undated(whole: Observations) -> Dataset:
@@ -150,8 +166,10 @@ def _undated(whole: Observations) -> Dataset:
     return Dataset(whole, rows, float(steps.mean()))
 
 
-def dataset(data: Any, dt: Numbers | None = None) -> Dataset:
+def dataset(data: Any, dt: Numbers | None = None, clock: str | None = None) -> Dataset:
     """Check a Series, an array or `Observations`. A missing value lengthens its step."""
+    if isinstance(data, Dataset):
+        return data
     if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
         raise DataError(
             f"Expected a series, not the text {data!r:.60}. Use jaxdiff.read on a file."
@@ -159,8 +177,8 @@ def dataset(data: Any, dt: Numbers | None = None) -> Dataset:
     if isinstance(data, pd.DataFrame) and data.shape[1] == 1:
         data = data.iloc[:, 0]
     timed = isinstance(data, Observations)
-    if timed and dt is not None:
-        raise DataError("These Observations have their steps already. Leave dt out.")
+    if timed and (dt is not None or clock is not None):
+        raise DataError("These Observations have their steps already. Leave dt and clock out.")
     values, dates = as_numbers(data.values if timed else data, "values"), dates_of(data)
     missing = int(np.isnan(values).sum())
     if values.size - missing < 2 and values.ndim == 1:
@@ -170,9 +188,11 @@ def dataset(data: Any, dt: Numbers | None = None) -> Dataset:
             else f"A fit needs a series, but the data has too few values: {values.size}."
         )
     if dates is None:
+        if clock is not None:
+            raise DataError("The data has no dates, so it has no clock. Give the step as dt.")
         found = _undated(data if timed else Observations(data, dt))
     else:
-        found = _dated(values, dates, dt)
+        found = _dated(values, dates, dt, clock_of(data, clock))
 
     if np.isinf(found.values).any():
         listed = _listed(found.values, found.labels, np.isinf(found.values))
@@ -189,4 +209,5 @@ def dataset(data: Any, dt: Numbers | None = None) -> Dataset:
         name=None if name is None else str(name),
         skipped=missing + notes.get("skipped", 0),
         shift=notes.get("shift", 0.0),
+        left_out=notes.get("left_out"),
     )

@@ -1,6 +1,5 @@
 """A series and its timing, as a pytree."""
 
-import sys
 from typing import Any
 
 import equinox as eqx
@@ -11,37 +10,11 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._data.calendar import spacing
+from jaxdiff._data.inputs import as_numbers, as_steps, clock_of, dates_of, oldest_first
 from jaxdiff._errors import DataError
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._shapes import Numbers, Steps
 from jaxdiff._tracing.precision import is_traced, require_x64
-
-
-def dates_of(data: Any) -> np.ndarray | None:
-    """The dates of a pandas Series, as they read on the wall clock."""
-    pandas = sys.modules.get("pandas")  # a Series cannot exist before pandas is imported
-    if pandas is None or not isinstance(data, pandas.Series):
-        return None
-    index = data.index
-    if isinstance(index, pandas.PeriodIndex):
-        index = index.to_timestamp()
-    elif index.inferred_type in ("date", "datetime"):
-        index = pandas.DatetimeIndex(index)
-    elif index.inferred_type == "string" and index.str.match(r"\d{4}-\d\d").all():
-        index = pandas.to_datetime(index, format="ISO8601", errors="coerce")
-    return index.tz_localize(None).to_numpy() if isinstance(index, pandas.DatetimeIndex) else None
-
-
-def as_numbers(value: Any, name: str) -> Any:
-    """Traced values stay in JAX and the others in NumPy, so that building data compiles nothing."""
-    if is_traced(value):
-        return jnp.asarray(value, dtype=jnp.float64)
-    try:
-        if np.asarray(value).dtype.kind in "cmM":
-            raise TypeError(f"found {np.asarray(value).dtype}")
-        return np.array(value, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise DataError(f"The {name} must be real numbers: {error}.") from error
 
 
 class Observations(eqx.Module):
@@ -53,6 +26,7 @@ class Observations(eqx.Module):
         dt: How long each transition lasts: one number, or one for each step.
         times: When each observation was made. Either of `dt` and `times` implies the other,
             with `dt` alone starting at 0.
+        clock: `"calendar"` or `"trading"`, where the dates give the steps.
     """
 
     values: Float[Array, " dates"]
@@ -60,20 +34,28 @@ class Observations(eqx.Module):
     times: Float[Array, " dates"]
 
     def __init__(
-        self, values: Any, dt: Numbers | None = None, *, times: Numbers | None = None
+        self, values: Any, dt: Any = None, *, times: Numbers | None = None, clock: str | None = None
     ) -> None:
         require_x64()
-        self.values, self.dt, self.times = _timed(values, dt, times)
+        self.values, self.dt, self.times = _timed(values, dt, times, clock)
 
 
-def _timed(values: Any, dt: Any, times: Any) -> tuple[Any, Any, Any]:
+def _timed(values: Any, dt: Any, times: Any, clock: str | None) -> tuple[Any, Any, Any]:
     """The values, steps and times, in NumPy unless they are traced."""
+    clock = clock_of(values, clock)
     index: Any = getattr(values, "index", None)
-    if times is None and getattr(index, "name", None) == "time" and dates_of(values) is None:
+    dates = dates_of(values) if times is None else None
+    values, dt = as_numbers(values, "values"), None if dt is None else as_steps(dt)
+    if dates is not None:
+        order, dt = oldest_first(dates, dt)
+        values, dates = values[order], dates[order]
+    elif times is None and getattr(index, "name", None) == "time":
         times = as_numbers(index, "times")
+        if np.all(np.diff(times) < 0):
+            order, dt = oldest_first(times, dt)
+            values, times = values[order], times[order]
         if dt is not None and np.ndim(dt) == 0 and times.size > 1:  # a gap stays a gap
             times, dt = times * (dt / np.diff(times).min()), None
-    dates, values = dates_of(values), as_numbers(values, "values")
     if values.ndim != 1:
         raise DataError(
             f"The data must be one series, but has the shape {values.shape}. Pick one column, "
@@ -87,14 +69,14 @@ def _timed(values: Any, dt: Any, times: Any) -> tuple[Any, Any, Any]:
                 "The data has no dates, so give the time between observations, in years: "
                 "dt=1/12 (--dt 1/12) for monthly data, for example."
             )
-        found = spacing(dates)
+        found = spacing(dates, clock)
         dt, times = found.step * found.periods, found.times
 
     if times is not None:
         times = as_numbers(times, "times")
         if times.shape != values.shape:
             raise DataError(f"There are {values.size} values, but {times.size} times.")
-    dt = times[1:] - times[:-1] if dt is None else as_numbers(dt, "steps dt")
+    dt = times[1:] - times[:-1] if dt is None else dt
     if dt.shape not in ((), (values.size - 1,)):
         raise DataError(
             f"dt must be one number, or one for each of the {values.size - 1} steps, "

@@ -169,12 +169,13 @@ def compare(
     data: SeriesLike,
     *,
     dt: Numbers | None = None,
+    clock: str | None = None,
 ) -> Comparison:
     """Fit several models to one series, each by its default estimator, and rank them.
 
     Args:
         models: Classes or instances, in a list or by name.
-        data: As in `fit`, like `dt`.
+        data: As in `fit`, like `dt` and `clock`.
     """
     named = (
         dict(models)
@@ -186,7 +187,7 @@ def compare(
     if not named:
         raise ModelError("compare needs a list of models, such as [jaxdiff.CIR, jaxdiff.CKLS].")
     problems = {str(name): pose(model) for name, model in named.items()}
-    checked = dataset(data, dt)
+    checked = dataset(data, dt, clock)
     with one_job():
         outcomes = _fit_all(problems, checked)
         for name, fit in outcomes.items():

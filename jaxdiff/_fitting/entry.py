@@ -21,6 +21,7 @@ def fit(
     *,
     dt: Numbers | None = None,
     fixed: Mapping[str, float] | None = None,
+    clock: str | None = None,
 ) -> Fit:
     """Fit a model to a series.
 
@@ -31,6 +32,7 @@ def fit(
             the cheapest one whose estimate is within 0.05 standard errors of the exact one.
         dt: The time between observations, if not what the dates say.
         fixed: Parameters to hold, such as `{"gamma": 1.5}`.
+        clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
 
     Raises:
         DataError: If the data is unusable, or outside the model's domain.
@@ -42,6 +44,6 @@ def fit(
         problem = pose(model, method, fixed)
         check_values(problem.coordinates.template, jointly=not problem.automatic)
         is_open = getattr(method, "density", None) is None
-        outcome = fit_series(problem, dataset(data, dt), density_is_open=is_open)
+        outcome = fit_series(problem, dataset(data, dt, clock), density_is_open=is_open)
         warn(outcome.cautions())
     return Fit(outcome)

@@ -10,7 +10,8 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
-from jaxdiff._data.dataset import Dataset, checked_steps
+from jaxdiff._data.dataset import Dataset
+from jaxdiff._data.inputs import checked_steps
 from jaxdiff._errors import ModelError, require_seed
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._families.posing import family_of

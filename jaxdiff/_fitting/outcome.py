@@ -31,6 +31,11 @@ from jaxdiff._tracing.compiled import compiled
 
 HABIT = 8  # fits, after which a loop is likely, and so worth optimising
 _correction = compiled(correction, habit=HABIT)
+_CLOSURES = (
+    "The moves over nights and weekends have {:.3g} times the variance of a bar, but each counts "
+    "as one bar. The volatility is then that of whole days, and its standard error is too small. "
+    'For one value a day use every="day" (--every day).'
+)
 _J_TEST = "The J test rejects true models too often, and GMM's standard errors run small."
 
 
@@ -169,6 +174,8 @@ class Outcome:
         if not self.converged:
             return [Caution(Concern.failure, self.failure)]
         found = self.family.cautions(self.problem, self.derived, self.series)
+        if ratio := self.series.closure_variance:
+            found.append(Caution(Concern.closures, _CLOSURES.format(ratio)))
         if self.problem.spare_conditions:
             found.append(Caution(Concern.j_test, _J_TEST, warns=False))
         return found + (self._inaccurate() if in_full or self.density_was_open else [])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxdiff._data.dataset import checked_steps
+from jaxdiff._data.inputs import checked_steps
 from jaxdiff._errors import DataError, ModelError, require_count
 from jaxdiff._estimators.estimator import Estimator
 from jaxdiff._estimators.problem import Problem

@@ -58,18 +58,19 @@ def sample(
     draws: int = 1000,
     chains: int = 4,
     seed: int = 0,
+    clock: str | None = None,
 ) -> Posterior:
     """Sample the posterior of a model's parameters with the No-U-Turn sampler.
 
     Args:
-        model: As in `fit`, like `data`, `dt` and `fixed`.
+        model: As in `fit`, like `data`, `dt`, `clock` and `fixed`.
         priors: NumPyro distributions by parameter name. The others get weak defaults.
         density: By default the one that `fit` would choose.
         draws: For each chain, after 300 that tune the sampler.
         chains: How many.
         seed: Of the random numbers.
     """
-    problem, series = pose(model, MLE(density), fixed), dataset(data, dt)
+    problem, series = pose(model, MLE(density), fixed), dataset(data, dt, clock)
     check_values(problem.coordinates.template, jointly=not problem.automatic)
     check_request(problem, series)
     shape = require_count("chains", chains, 64), require_count("draws", draws, 10**6, least=8)

@@ -12,6 +12,7 @@ class Concern(enum.IntEnum):
     """The kinds of caution, in the order in which a summary gives them."""
 
     failure = enum.auto()
+    closures = enum.auto()
     feller = enum.auto()
     unresolved = enum.auto()
     inaccurate = enum.auto()

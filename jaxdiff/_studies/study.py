@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxdiff._data.dataset import checked_steps
+from jaxdiff._data.inputs import checked_steps
 from jaxdiff._errors import FitWarning, ModelError, require_count, require_seed
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimator

@@ -14,10 +14,9 @@ from jaxdiff._report.page import Figure
 def figures(
     data: Dataset, fits: Mapping[str, Shown], forecast: pd.DataFrame | None
 ) -> list[Figure]:
-    series, dt = data.series(), data.observations.dt if data.dated else None
     if not fits:
         caption = "The series." if forecast is None else "The series and its predictive fan."
-        return [Figure(caption, lambda ax: plot.series(series, dt=dt, forecast=forecast, ax=ax))]
+        return [Figure(caption, lambda ax: plot.series(data, forecast=forecast, ax=ax))]
     name, best = next(iter(fits.items()))
     models, level = (
         {name: fit.model for name, fit in fits.items()},
@@ -26,7 +25,7 @@ def figures(
     found = [
         Figure(
             f"The series, with the level and the forecast of {name}.",
-            lambda ax: plot.series(series, dt=dt, level=level, forecast=forecast, ax=ax),
+            lambda ax: plot.series(data, level=level, forecast=forecast, ax=ax),
         ),
         Figure(
             "The drift, against a kernel estimate with two standard errors.",
@@ -38,7 +37,7 @@ def figures(
         ),
         Figure(
             "The sum of squared moves, and what each model expects of it.",
-            lambda ax: plot.quadratic_variation(models, series, dt=dt, ax=ax),
+            lambda ax: plot.quadratic_variation(models, data, ax=ax),
         ),
     ]
     if transforms := {k: fit.transform for k, fit in fits.items() if fit.transform is not None}:
