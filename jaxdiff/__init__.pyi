@@ -47,7 +47,7 @@ from ._pricing.monte_carlo import MonteCarlo
 from ._pricing.portfolios import bond_yield, cap_price, coupon_bond_price, forward_rate
 from ._pricing.risk import risk_neutral
 from ._quotes.calibration import Calibration, calibrate_risk
-from ._reading.read import example, read
+from ._reading.read import example, read, read_table
 from ._report.summary import Summary
 from ._simulation.simulate import simulate
 from ._studies.study import Study, study
@@ -127,6 +127,7 @@ __all__ = [
     "parameter",
     "plot",
     "read",
+    "read_table",
     "risk_neutral",
     "sample",
     "series_model",

@@ -2,26 +2,22 @@
 
 import collections
 import dataclasses
+import functools
 import re
+from collections.abc import Iterator
 
+from jaxdiff._data.dates import is_date
 from jaxdiff._errors import DataError
-from jaxdiff._reading.dates import is_date
-from jaxdiff._reading.numbers import is_missing, is_number
-from jaxdiff._reading.text import SAMPLE, Rows
+from jaxdiff._reading.extent import DATE_LABEL, Marks
+from jaxdiff._reading.numbers import is_missing, is_number, is_value
+from jaxdiff._reading.text import SAMPLE, Rows, cell
 
-DATE_LABEL = re.compile(r"date|time|period|dat(a|um)\b|fecha|year|month|quarter|day\b|日", re.I)
-
-
-def cell(row: list[str], column: int) -> str:
-    return row[column] if column < len(row) else ""
+_MOST_TABLES = 12  # in one sheet
 
 
-def _is_blank(row: list[str]) -> bool:
-    return not any(row) or (row[0].startswith("#") and not is_missing(row[0]))
-
-
-def _is_value(text: str) -> bool:
-    return is_number(text) and not is_date(text)
+def tidy(label: str) -> str:
+    is_computed = re.fullmatch(r"\d{1,3}\.\d{8,}", label)  # as a maturity of 1/12 is
+    return f"{float(label):.6g}" if is_computed else " ".join(label.split())
 
 
 def _anchor(rows: Rows) -> tuple[int, bool, int]:
@@ -29,7 +25,7 @@ def _anchor(rows: Rows) -> tuple[int, bool, int]:
     dates: collections.Counter[int] = collections.Counter()
     numbers: collections.Counter[int] = collections.Counter()
     for row in rows:
-        values = [i for i, text in enumerate(row[:40]) if _is_value(text)]
+        values = [i for i, text in enumerate(row[:40]) if is_value(text)]
         numbers.update(values[:1])
         if values or any(map(is_missing, row[:40])):
             dates.update(i for i, text in enumerate(row[:40]) if is_date(text))
@@ -60,9 +56,11 @@ class Layout:
     numbers: list[int]  # of the body's rows, counted from 1
     above: Rows
     header: list[str]
-    date_column: int | None
+    anchor: int  # the column of dates, or else the first of numbers
+    dated: bool
+    strays: list[int]  # the numbers of rows that were left out, in the table or next to it
 
-    @property
+    @functools.cached_property
     def width(self) -> int:
         return max(map(len, self.body))
 
@@ -70,11 +68,11 @@ class Layout:
         return [cell(row, index) for row in self.body]
 
     def name(self, index: int) -> str:
-        return " ".join(cell(self.header, index).split())
+        return tidy(cell(self.header, index))
 
     def holds_numbers(self, index: int) -> bool:
         present = (text for row in self.body if (text := cell(row, index)) and not is_missing(text))
-        sample = [_is_value(text) for text, _ in zip(present, range(SAMPLE), strict=False)]
+        sample = [is_value(text) for text, _ in zip(present, range(SAMPLE), strict=False)]
         return 2 * sum(sample) >= max(len(sample), 1)
 
 
@@ -82,6 +80,11 @@ def _header(above: Rows, column: int, dated: bool, width: int) -> list[str]:
     """The row that labels the dates, or else the first that leaves their label empty."""
     labelled = [row for row in above if sum(map(bool, row)) >= min(width - 1, 2) and any(row)]
     beside = [row for row in labelled if any(text for i, text in enumerate(row) if i != column)]
+    beside = [
+        row
+        for row in beside
+        if not all(map(is_date, filter(None, row[column + 1 :]))) or not any(row[column + 1 :])
+    ]
     named = [
         row
         for row in beside
@@ -92,71 +95,54 @@ def _header(above: Rows, column: int, dated: bool, width: int) -> list[str]:
     return (named[-1:] or unnamed[:1] or labelled[-1:] or [[]])[0]
 
 
-def _extent(rows: Rows, column: int, dated: bool) -> tuple[int, int] | None:
-    """The first and last row of data, among rows that are not blank."""
-
-    def has_values(row: list[str]) -> bool:
-        return any(_is_value(text) for i, text in enumerate(row) if i != column)
-
-    def is_marked(row: list[str]) -> bool:
-        text = cell(row, column)
-        if dated:
-            return is_date(text)
-        return is_number(text) or (is_missing(text) and (len(row) == 1 or has_values(row)))
-
-    marked = [is_marked(row) for row in rows] + [False]
-
-    def is_data(k: int, inward: int) -> bool:
-        """A lone date or whole number, with text next to it, belongs to a title or a footer."""
-        row, text = rows[k], cell(rows[k], column)
-        if not dated:
-            present = is_number(text) or has_values(row)
-            return present and (marked[k + inward] or not text.isdigit())
-        if marked[k + inward]:
-            return len(row) > 1
-        is_title = inward > 0 and DATE_LABEL.search(cell(rows[min(k + 1, len(rows) - 1)], column))
-        return has_values(row) and not is_title
-
-    first = next((k for k in range(len(rows)) if marked[k] and is_data(k, 1)), None)
-    last = next((k for k in reversed(range(len(rows))) if marked[k] and is_data(k, -1)), None)
-    if first is None or last is None or first >= last:
-        return None
-
-    def is_damaged(k: int) -> bool:
-        """Right beside the body, values after something that starts like a date."""
-        row = rows[k] if dated and 0 <= k < len(rows) else []
-        return cell(row, column)[:1].isdigit() and has_values(row)
-
-    return first - is_damaged(first - 1), last + is_damaged(last + 1)
+def _with_every_label(
+    header: list[str], body: Rows, numbers: list[int], delimiter: str
+) -> list[str]:
+    """The header, with a label put in front if it leaves the dates or R's row names without."""
+    longer = (i for i, row in enumerate(body) if any(map(is_value, row[len(header) :])))
+    if not header or (i := next(longer, None)) is None:
+        return header
+    first, label = body[0][0], header[0]
+    is_stamp = is_date(first) or re.fullmatch(r"[12]\d{3}(\d\d){0,2}", first)
+    is_labelled = DATE_LABEL.search(label) and not re.search(r"\d", label)
+    if len(body[0]) == len(header) + 1 and (first == "1" or (is_stamp and not is_labelled)):
+        return _with_every_label(["", *header], body, numbers, delimiter)
+    remedy = "Label every column, or correct the row."
+    has_points = any("." in text for row in body[:SAMPLE] for text in row[1:])
+    if delimiter == "," and re.search(r",-?\d+,\d+(,|$)", ",".join(body[i])) and not has_points:
+        remedy = "If its values have decimal commas, quote them or separate by semicolons."
+    raise DataError(f"Row {numbers[i]} has more cells than the header. {remedy}")
 
 
-def _has_row_names(row: list[str], header: list[str]) -> bool:
-    return row[0] == "1" or (is_date(row[0]) and not DATE_LABEL.search(header[0]))
-
-
-def find(rows: Rows) -> Layout | None:
+def _first(rows: Rows, skipped: int, delimiter: str) -> Layout | None:
     column, dated, count = _anchor(rows[:SAMPLE])
-    filled = [i for i, row in enumerate(rows) if not _is_blank(row)]
-    extent = _extent([rows[i] for i in filled], column, dated) if count else None
+    extent = Marks(rows, column, dated).extent() if count else None
     if extent is None:
         return None
-    first, last = extent
+    first = extent.body[0]
+    above = [rows[i] for i in range(max(first - 60, 0), first) if i not in extent.strays]
+    above = [[row[0].lstrip("# "), *row[1:]] for row in above if any(row)]
+    header = _header(above, column, dated, sum(map(bool, rows[first])))
+    body, numbers = [rows[i] for i in extent.body], [skipped + i + 1 for i in extent.body]
+    full = _with_every_label(header, body, numbers, delimiter) if len(body) > 1 else header
+    above = [full if row == header else row for row in above]
+    strays = [skipped + i + 1 for i in extent.strays]
+    return Layout(body, numbers, above, full, column, dated, strays)
 
-    above = [row for row in rows[max(filled[first] - 60, 0) : filled[first]] if any(row)]
-    above = [[row[0].lstrip("# "), *row[1:]] for row in above]
-    header = _header(above, column, dated, sum(map(bool, rows[filled[first]])))
-    kept = [i for i in filled[first : last + 1] if rows[i] != header]
-    if not kept:
-        return None
-    for i in kept:
-        if header and len(rows[i]) > len(header) and any(map(_is_value, rows[i][len(header) :])):
-            if len(rows[kept[0]]) == len(header) + 1 and _has_row_names(rows[kept[0]], header):
-                header = ["", *header]  # R leaves its row names without a label
-                continue
-            raise DataError(
-                f"Row {i + 1} has more cells than the header. If its values have decimal commas, "
-                "put them in quotation marks or separate the columns with semicolons."
-            )
-    return Layout(
-        [rows[i] for i in kept], [i + 1 for i in kept], above, header, column if dated else None
-    )
+
+def find(rows: Rows, delimiter: str) -> Iterator[Layout]:
+    """The tables that lie below one another. Only the first one's faults are errors."""
+    done, found = 0, False
+    for _ in range(_MOST_TABLES):
+        try:
+            layout = _first(rows[done:], done, delimiter)
+        except DataError:
+            if not found:
+                raise
+            return
+        if layout is None:
+            return
+        done = layout.numbers[-1]
+        if len(layout.body) > 1:
+            found = True
+            yield layout

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxdiff._data.dates import is_date
 from jaxdiff._errors import DataError
 
 _MISSING = {"na", "n/a", "#n/a", "#n/an/a", "#na", "n.a.", "n.a", "<na>", "nan", "null", "none"}
@@ -27,13 +28,22 @@ _MISSING |= {
 _SENTINELS = [-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -99999]
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?%?", re.ASCII)
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(\{}\d{{3}})+"
+# Statistical offices mark a value as provisional, estimated, revised and so on. "bn" is a size.
+_FLAGS = re.compile(
+    r"(?<=[\d%])(\s+(?!bn)[bcdefinprsuz]{1,3}|\s+[EPR]|\s*[(\[][A-Za-z]{1,3}[)\]]|\s*[*†‡]+)$"
+    r"|(?<=\.\d)[pre]$|(?<=\.\d\d)[pre]$|(?<=^:)\s*[@A-Za-z]{1,3}$"
+)
 _DASHES = str.maketrans(dict.fromkeys("−–—‐", "-") | dict.fromkeys("\u2019'$€£¥", ""))
+
+
+class Share(str):
+    """A workbook's cell that is shown in percent. Its text is the fraction that it holds."""
 
 
 def _plain(cell: str) -> str:
     if cell.isascii() and cell.replace(".", "").isdigit():
         return cell
-    text = unicodedata.normalize("NFKC", cell).translate(_DASHES).lower().strip()
+    text = _FLAGS.sub("", unicodedata.normalize("NFKC", cell).strip()).translate(_DASHES).lower()
     text = re.sub(r'^="?|"$|(?<=\d) (?=\d{3}(?!\d))|(?<!\d) | (?!\d)', "", text)
     if text[:1] == "(" and text[-1:] == ")":
         return "-" + text[1:-1]
@@ -47,6 +57,10 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     return len(cell) < 50 and bool(_NUMBER.fullmatch(_plain(cell)))
+
+
+def is_value(cell: str) -> bool:
+    return is_number(cell) and not is_date(cell)
 
 
 def _decimal_mark(texts: Sequence[str], delimiter: str) -> str | None:
@@ -95,10 +109,9 @@ def parse_numbers(
         try:
             values[cell] = _number(text, mark)
         except ValueError:
-            reason = (
-                f"which is no number with the decimal mark {mark!r}. Correct or empty the cell."
-            )
-            raise refuse(cell, reason) from None
+            other_mark = re.fullmatch(r"[-+]?\d*[.,]\d+%?", text)
+            why = f" with the decimal mark {mark!r}" if other_mark else ""
+            raise refuse(cell, f"which is no number{why}. Correct or empty the cell.") from None
         if np.isinf(values[cell]):
             raise refuse(cell, "which is too large. Correct or empty the cell.")
     if any(text.endswith("%") for text in texts.values()):

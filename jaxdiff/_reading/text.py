@@ -30,6 +30,10 @@ _CODE_PAGES = [
 _DELIMITERS = [",", "\t", ";", "|", "  ", " "]
 
 
+def cell(row: list[str], column: int) -> str:
+    return row[column] if column < len(row) else ""
+
+
 def _code_page(content: bytes, wanted: str | None) -> str:
     """Code pages differ in labels only, so a label that the user has named settles it."""
     for name in _CODE_PAGES if wanted and not wanted.isascii() else []:
@@ -55,7 +59,7 @@ def decode(content: bytes, wanted: str | None = None) -> str:
         text = content.decode(encoding or _code_page(content, wanted), "replace")
     text = re.sub("[\ufeff\u200b\u200e\u200f]", "", text).rstrip("\0\x1a")
     if "\0" in text or re.match(r'\s*(<[!?a-z]|\{\s*"|\[\s*[\[{"\d])', text):
-        raise DataError("It is not a table in CSV, text, xls or xlsx. Save it as one of these.")
+        raise DataError("It is not a table in CSV, text, Excel, Parquet or Stata form. Save it so.")
     return text
 
 

@@ -1,13 +1,15 @@
 """A table's time axis: a column of dates, dates as numbers or split over columns, or none."""
 
 import re
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
+from jaxdiff._data.dates import from_fields, is_date, parse_dates
 from jaxdiff._errors import DataError
-from jaxdiff._reading.dates import from_fields, is_date, parse_dates
-from jaxdiff._reading.layout import DATE_LABEL, Layout
+from jaxdiff._reading.extent import CLOCK, DATE_LABEL
+from jaxdiff._reading.layout import Layout
 from jaxdiff._reading.numbers import is_number, parse_numbers
 
 _FIELDS = {
@@ -18,7 +20,7 @@ _FIELDS = {
     "quarter": r"q|qtr|quarter|quartal|trimestre",
     "day": r"d|day|dd|tag|jour|d[ií]a|giorno|日",
 }
-_CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d(\.\d+)?)?( ?[AaPp][Mm])?")
+_AXIS_LABEL = re.compile(r"(\w+[ _])?(date|time|period|year)([ _]?(stamp|period))?|t|days?", re.I)
 
 
 def _is_monotone(values: np.ndarray) -> bool:
@@ -70,21 +72,55 @@ def _from_parts(layout: Layout, fields: dict[str, int]) -> list[str]:
     return [" ".join(parts) for parts in zip(*columns.values(), strict=True)]
 
 
+def _as_digits(values: np.ndarray) -> Iterator[np.ndarray]:
+    """Read as yyyy, as yyyymm and as yyyymmdd, with NaT where a number is no such date."""
+    whole = np.where((values % 1 == 0) & (np.abs(values) < 1e8), values, 0).astype(int)
+    for digits in whole * 10_000 + 101, whole * 100 + 1, whole:
+        digits = np.where((digits > 0) & (digits < 2300_0000), digits, 0)
+        yield from_fields(digits // 10_000, digits // 100 % 100, digits % 100)
+
+
+def _since_1970(values: np.ndarray, *, named: bool) -> np.ndarray | None:
+    """In seconds, or in their thousandths, millionths or billionths."""
+    unit = 1000.0 ** int(np.log10(values.max() / 5e6) // 3)
+    is_evident = _is_monotone(values) and np.all(values % (60 * unit) == 0)
+    if unit > 1e9 or values.min() < 1e8 * unit or not (named or is_evident):
+        return None
+    return np.round(values * (1e6 / unit)).astype("datetime64[us]")
+
+
+def _odd_one_out(cells: Sequence[str]) -> int | None:
+    """In a column that is mostly dates, the place of a cell that cannot be read with the rest."""
+    values = np.array([float(text) if text.isdecimal() and len(text) < 9 else 0 for text in cells])
+    for dates in _as_digits(values):
+        fine = ~np.isnat(dates)
+        steps = np.sign(np.diff(values[fine]))
+        if 0.5 < fine.mean() < 1 and abs(steps.sum()) > 0.8 * max(int(np.count_nonzero(steps)), 1):
+            return int(np.argmin(fine))
+    with_year = sum(bool(re.search(r"(?<![\d.])(1[89]|20)\d\d(?!\d)", text)) for text in cells)
+    return 0 if 2 * with_year > len(cells) > 2 * sum(map(is_number, cells)) else None
+
+
+def is_mostly_dates(cells: Sequence[str]) -> bool:
+    if 2 * sum(map(is_date, cells)) > len(cells):
+        return True
+    return len(cells) > 1 and _odd_one_out([*cells, ""]) is not None
+
+
 def _from_numbers(values: np.ndarray, label: str) -> np.ndarray | None:
     """Dates that are written as numbers, if these are."""
     named = bool(DATE_LABEL.search(label) or re.fullmatch(_FIELDS["year"], label, re.I))
+    if values.min() > 1e8:
+        return _since_1970(values, named=named)
     whole, ones = np.floor(values).astype(int), np.ones(values.size, int)
 
     def within(low: float, high: float) -> bool:
         return bool(values.min() >= low and values.max() < high)
 
-    if np.all(values == whole) and (named or _is_monotone(values)):
-        if within(1000, 2300):
-            return from_fields(whole, ones, ones)
-        if within(1000_00, 2300_00):
-            return from_fields(whole // 100, whole % 100, ones)
-        if within(1000_0000, 2300_0000):
-            return from_fields(whole // 10_000, whole // 100 % 100, whole % 100)
+    for dates in _as_digits(values):
+        is_evident = values.size > 11 and values.min() > 1e5  # chance would give a month over 12
+        if not np.isnat(dates).any() and (named or is_evident or _is_monotone(values)):
+            return dates
     if named and within(1000, 2300):
         hundredths, twelfths = np.round(100 * (values - whole), 6), 12 * (values - whole)
         if np.isin(hundredths, range(1, 13)).all():  # 1871.01 is January
@@ -97,8 +133,6 @@ def _from_numbers(values: np.ndarray, label: str) -> np.ndarray | None:
         return np.datetime64("1899-12-30", "us") + np.round(values * 86_400).astype(
             "timedelta64[s]"
         )
-    if named and within(1e8, 5e12):  # seconds, or milliseconds, since 1970
-        return (values * (1e3 if values.max() > 5e9 else 1e6)).astype("datetime64[us]")
     return None
 
 
@@ -118,53 +152,97 @@ def _require_one_table(layout: Layout, column: int) -> None:
             )
 
 
+def _dates_in(layout: Layout, date_format: str | None) -> tuple[pd.Index, set[int]]:
+    column = layout.anchor
+    cells, beside = layout.column(column), layout.column(column + 1)
+    taken = {
+        i
+        for i in range(layout.width)
+        if any(re.fullmatch(label, layout.name(i), re.I) for label in _FIELDS.values())
+        and len(layout.name(i)) > 2
+        and all(text.isalnum() for text in layout.column(i)[:40])  # and not rates at that tenor
+    }
+    if all(CLOCK.match(text) for text in beside):
+        cells = [f"{day} {clock}" for day, clock in zip(cells, beside, strict=True)]
+        taken.add(column + 1)
+    _require_one_table(layout, column)
+    return parse_dates(cells, layout.numbers, date_format), {column, *taken}
+
+
+def _likeliest_column(layout: Layout) -> int:
+    """Of an undated table, the one that may give its time."""
+    names = [layout.name(i).lower() for i in range(layout.width)]
+    labelled = [i for i, name in enumerate(names) if DATE_LABEL.fullmatch(name) and i]
+    labelled += [
+        i
+        for i in range(1, min(layout.width - 1, 12))
+        if _AXIS_LABEL.fullmatch(names[i]) and (i <= layout.anchor + 1)
+    ]
+    if DATE_LABEL.fullmatch(names[0]) or names[0] == "t":
+        return 0
+    if labelled:
+        return labelled[0]
+    is_key = not (DATE_LABEL.search(names[0]) or is_mostly_dates(layout.column(0)))
+    return layout.anchor if is_key and layout.anchor < layout.width - 1 else 0
+
+
+def _from_a_column(layout: Layout, column: int, delimiter: str) -> tuple[pd.Index | None, set[int]]:
+    cells, label = layout.column(column), layout.name(column)
+    is_labelled = bool(DATE_LABEL.fullmatch(label.lower()))
+    if all(map(is_number, cells)):
+        values = parse_numbers(cells, layout.numbers, delimiter, None)
+        padded = any(len(text) == 6 and text[0] == "0" for text in cells)  # as yymmdd can be
+        usable = np.all(np.abs(values) < 1e19) and not padded
+        counts = label.lower() in ("day", "days") and usable and values.min() < 2300
+        found = _from_numbers(values, label) if usable and not counts else None
+        if found is not None and not np.isnat(found).any():
+            return pd.DatetimeIndex(found, name="date"), {column}
+        is_counting = bool(np.all(np.diff(values) == 1))
+        in_years = is_labelled and 1000 < values.min() < values.max() < 2300
+        is_time = label.lower() == "time" or (
+            label.lower() == "t" and (not column or _is_monotone(values))
+        )
+        if is_time or in_years or (counts and not is_counting):
+            return pd.Index(values, name="time"), {column}
+        if is_counting and _odd_one_out(cells) is None:
+            return None, {column}  # row numbers
+    elif not column:
+        is_labelled = bool(DATE_LABEL.search(label))
+    if (odd := _odd_one_out(cells)) is not None:
+        raise DataError(
+            f"Column {column + 1} is mostly dates, but {cells[odd]!r:.60} on row "
+            f"{layout.numbers[odd]} is not understood. Correct it, or give --date-format."
+        )
+    if is_labelled:
+        raise DataError(f"The dates in {label!r} are not understood. Give --date-format.")
+    return None, set()
+
+
 def time_axis(
     layout: Layout, delimiter: str, date_format: str | None
 ) -> tuple[pd.Index | None, set[int]]:
     """The index of the series, if the table has one, and the columns that it takes up."""
-    column, rows = layout.date_column, layout.numbers
-    if column is not None:
-        cells, beside = layout.column(column), layout.column(column + 1)
-        if all(map(_CLOCK.fullmatch, beside)):
-            cells = [f"{day} {clock}" for day, clock in zip(cells, beside, strict=True)]
-        parts = {
-            i
-            for i in range(layout.width)
-            if any(re.fullmatch(p, layout.name(i), re.I) for p in _FIELDS.values())
-            and len(layout.name(i)) > 2
-            and all(text.isalnum() for text in layout.column(i)[:40])  # and not rates at that tenor
-        }
-        _require_one_table(layout, column)
-        return pd.DatetimeIndex(parse_dates(cells, rows, date_format), name="date"), {
-            column,
-            *parts,
-        }
+    if layout.dated:
+        return _dates_in(layout, date_format)
     if layout.width < 2:
         return None, set()
     if fields := _fields(layout):
-        dates = parse_dates(_from_parts(layout, fields), rows, date_format)
-        return pd.DatetimeIndex(dates, name="date"), set(fields.values())
-
-    labelled = [i for i in range(layout.width) if DATE_LABEL.fullmatch(layout.name(i).lower())]
-    column = labelled[0] if labelled else 0
-    cells, label = layout.column(column), layout.name(column)
+        dates = parse_dates(_from_parts(layout, fields), layout.numbers, date_format)
+        return dates, set(fields.values())
+    column = _likeliest_column(layout)
     if date_format:
-        return pd.DatetimeIndex(parse_dates(cells, rows, date_format), name="date"), {column}
-    unread = DataError(f"The dates in {label!r} are not understood. Give --date-format.")
-    if not all(map(is_number, cells)):
-        if DATE_LABEL.search(label):
-            raise unread
-        return None, set()
-    values = parse_numbers(cells, rows, delimiter, None)
-    padded = any(len(text) == 6 and text[0] == "0" for text in cells)  # as yymmdd can be
-    found = _from_numbers(values, label) if np.all(np.abs(values) < 1e15) and not padded else None
-    if found is not None and not np.isnat(found).any():
-        return pd.DatetimeIndex(found, name="date"), {column}
-    in_years = found is None and labelled and 1000 < values.min() < values.max() < 2300
-    if in_years or label.lower() in ("time", "t"):
-        return pd.Index(values, name="time"), {column}
-    if np.all(np.diff(values) == 1):
-        return None, {column}  # row numbers
-    if labelled:
-        raise unread
-    return None, set()
+        column = column if DATE_LABEL.search(layout.name(column)) else 0
+        return parse_dates(layout.column(column), layout.numbers, date_format), {column}
+    return _from_a_column(layout, column, delimiter)
+
+
+def stamps_across(
+    cells: Sequence[str], row: int, date_format: str | None = None
+) -> pd.DatetimeIndex:
+    """The dates in the header of a wide table."""
+    if date_format or any(map(is_date, cells)):
+        return parse_dates(cells, [row] * len(cells), date_format)
+    found = _from_numbers(np.array(list(map(float, cells))), "date")
+    if found is None or np.isnat(found).any():
+        raise DataError(f"The dates across row {row} are not understood. Give --date-format.")
+    return pd.DatetimeIndex(found, name="date")

@@ -185,7 +185,7 @@ def test_options_settle_what_is_ambiguous():
 @pytest.mark.parametrize(
     ("content", "step"),
     [("year,x\n1990,1\n1991,2\n", 1), ("1990Q4,1\n1991Q1,2\n", 1 / 4),
-     ("time,x\n0,1\n0.1,3\n", 0.1),
+     ("time,x\n0,1\n0.1,3\n", 0.1), ("d,x\n2011H2,1\n2012H1,2\n", 1 / 2),
      ("year,quarter,x\n1990,4,1\n1991,1,2\n", 1 / 4), ("2020-W53,1\n2021-W01,2\n", 1 / 52)],
 )  # fmt: skip
 def test_coarse_dates(content, step):
@@ -265,7 +265,7 @@ def test_other_ways_to_give_the_time(content, step):
     ("content", "words"),
     [
         ("0\n0.1\n0.2\n0.3\n", "label or a value"),
-        ("Date ref,x\n2011H2,1.5\n2011H1,2.5\n", "--date-format"),
+        ("Date ref,x\n2011 late,1.5\n2011 early,2.5\n", "--date-format"),
         ("date,x\n01-Jan,1.5\n02-Jan,2.5\n", "--date-format"),
         ("date,x\n010101,1.5\n010105,2.5\n", "--date-format"),
         ("Date,Week,Month\n2020-01-01,1.5,1.6\n2020-02-01,2.5,2.6\n", "'Week', 'Month'"),
