@@ -36,7 +36,8 @@ class Figure(NamedTuple):
         _load_matplotlib()
         import matplotlib.figure
 
-        figure, buffer = matplotlib.figure.Figure((5.6, 3.5), layout="tight"), io.BytesIO()
+        figure, buffer = matplotlib.figure.Figure((5.6, 3.5)), io.BytesIO()
+        figure.subplots_adjust(0.16, 0.14, 0.97, 0.94)  # a tight layout would draw it twice
         self.draw(ax=figure.subplots())
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")  # a label in a script that the font lacks
