@@ -116,7 +116,7 @@ def test_a_change_of_the_clocks_keeps_true_time(day):
 
 def test_daily_dates_with_offsets_stay_local():
     series = prices(pd.bdate_range("2024-03-01", periods=30, tz="America/New_York"))
-    assert read(series.to_csv()).index.equals(series.index.tz_localize(None))
+    assert list(read(series.to_csv()).index) == list(series.index.tz_localize(None))
     np.testing.assert_allclose(steps(series), 1 / 252)
 
 
