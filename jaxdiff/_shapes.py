@@ -3,7 +3,7 @@
 from typing import TypeAlias
 
 from jax import Array
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import Bool, Complex, Float, Int, PyTree
 from numpy.typing import ArrayLike
 
 Scalar: TypeAlias = Float[Array, ""]
@@ -18,6 +18,10 @@ Steps: TypeAlias = Rows | Scalar  # a scalar where all transitions share the val
 Tails: TypeAlias = Float[Array, "rows 2"]  # P(X ≤ x) and P(X > x)
 Moments: TypeAlias = Float[Array, "rows order"]
 Nodes: TypeAlias = Float[Array, " nodes"]  # of a grid or a table
+
+State: TypeAlias = Float[Array, " states"]
+Square: TypeAlias = Float[Array, "states states"]
+Complexes: TypeAlias = Complex[Array, "..."]
 
 Vector: TypeAlias = Float[Array, " free"]  # one value for each free parameter
 Matrix: TypeAlias = Float[Array, "free free"]

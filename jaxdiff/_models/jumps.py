@@ -23,7 +23,9 @@ class JumpDiffusion(Diffusion):
     """dX = drift dt + diffusion dW + J dN, where N counts jumps and J is their size.
 
     The drift is not compensated. A subclass may also give `jump_moments(x, t, order)`, which is
-    E[J], ..., E[J^order], in place of the quadrature over `jump_size`.
+    E[J], ..., E[J^order], in place of the quadrature over `jump_size`. And it may give
+    `jump_transform(u)`, which is E[exp(uJ)] for an array of complex u, for a law whose transform
+    `Fourier` does not know. If the model is affine in log X, that J is the jump of log X.
     """
 
     @abc.abstractmethod
@@ -39,16 +41,20 @@ def has_jumps(model: Diffusion) -> TypeGuard[JumpDiffusion]:
     return isinstance(model, JumpDiffusion)
 
 
-def _given_moments(model: Diffusion) -> Callable[..., Any] | None:
-    """The model's `jump_moments`, unless a subclass has changed what they were written for."""
-    given = getattr(model, "jump_moments", None)
-    stale = given and overrides(type(model), first_with(type(model), "jump_moments", Diffusion))
+def own_method(model: Diffusion, name: str) -> Callable[..., Any] | None:
+    """An optional method, unless a subclass has changed what it was written for."""
+    given = getattr(model, name, None)
+    stale = given and overrides(type(model), first_with(type(model), name, Diffusion))
     return None if stale else given
 
 
 def jump_coefficients(model: JumpDiffusion, x: Real, t: Real) -> list[PyTree]:
     """Everything that defines the jumps at one state."""
-    sizes = jump_moments_at(model, x, t, 4) if _given_moments(model) else sizes_at(model, x, t)
+    sizes = (
+        jump_moments_at(model, x, t, 4)
+        if own_method(model, "jump_moments")
+        else sizes_at(model, x, t)
+    )
     return [coefficient(model, "jump_intensity", x, t), sizes]
 
 
@@ -59,7 +65,7 @@ def sizes_at(model: JumpDiffusion, x: Real, t: Real, count: int = 64) -> tuple[A
 
 
 def jump_moments_at(model: JumpDiffusion, x: Real, t: Real, order: int) -> list[Array]:
-    given = _given_moments(model)
+    given = own_method(model, "jump_moments")
     if given is None:
         sizes, weights = sizes_at(model, x, t)
         return [weights @ sizes**k for k in range(1, order + 1)]
@@ -90,3 +96,11 @@ def local_moments(model: Diffusion, x: Rows, t: Steps) -> Float[Array, "2 rows"]
     """The mean and the variance of the change per unit of time, jumps included."""
     rates = jnp.stack([drift(model, x, t), volatility(model, x, t) ** 2])
     return rates + all_jump_rates(model, x, t, 2) if has_jumps(model) else rates
+
+
+def proportional(log_size: "Distribution", x: Real) -> "Distribution":
+    """The law of x(e^J − 1)."""
+    from numpyro.distributions import TransformedDistribution, transforms
+
+    steps = [transforms.ExpTransform(), transforms.AffineTransform(-x, x)]
+    return TransformedDistribution(log_size, steps, validate_args=False)

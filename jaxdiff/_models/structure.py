@@ -12,11 +12,12 @@ from jaxtyping import PyTree
 from jaxdiff._models import parameters
 from jaxdiff._models.closed_forms import closed_forms
 from jaxdiff._models.diffusion import Diffusion, domain, drift, volatility
-from jaxdiff._models.jumps import has_jumps, jump_coefficients, jump_rates
+from jaxdiff._models.jumps import has_jumps, jump_coefficients, jump_rates, own_method
 from jaxdiff._numerics.interval import MovingInterval
 from jaxdiff._shapes import Scalar
 from jaxdiff._tracing.dependence import Dependence, dependence
 from jaxdiff._tracing.fingerprint import fingerprints, probe, traced_form
+from jaxdiff._tracing.precision import as_float
 from jaxdiff._tracing.split import Skeleton, Split
 
 _TIME, _CONSTANTS = 1, 2  # the arguments of the traced function after the state; parameters follow
@@ -34,7 +35,7 @@ class Structure:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Kind:
+class Kind:
     """A model with only the shapes of its arrays, which is all that its program depends on."""
 
     skeleton: Skeleton
@@ -42,7 +43,7 @@ class _Kind:
     code: Hashable
 
     @classmethod
-    def of(cls, model: Diffusion) -> "_Kind":
+    def of(cls, model: Diffusion) -> "Kind":
         split = Split.of(model)
         code = tuple(object() if each is None else each for each in fingerprints(split))
         return cls(split.skeleton, tuple(split.placeholders), code)
@@ -50,6 +51,17 @@ class _Kind:
     @property
     def model(self) -> Diffusion:
         return self.skeleton.around(self.shapes)
+
+    def arbitrary(self) -> Diffusion:
+        """A model of this kind, with valid values that are special in no way."""
+        random = np.random.default_rng(0)
+        arrays = [random.uniform(0.2, 0.6, s.shape).astype(s.dtype) for s in self.shapes]
+        model, values = self.skeleton.around(arrays), {}
+        for name, declared in parameters.declarations(model).items():
+            value, bounds = random.uniform(0.2, 0.6, ()), declared.bounds
+            fits = np.all(bounds.contains(value))
+            values[name] = np.asarray(value if fits else bounds.from_line(as_float(value)))
+        return parameters.replace(model, values)
 
     def read(self, function: Callable[[Diffusion, Scalar, Scalar], PyTree]) -> list[Dependence]:
         """How each result of `function(model, x, t)` depends on x, t and the parameters."""
@@ -81,6 +93,8 @@ def _definition(model: Diffusion, x: Scalar, t: Scalar) -> list[PyTree]:
     found: list[PyTree] = [model.drift(x, t), model.diffusion(x, t), jax.tree.leaves(model.domain)]
     if has_jumps(model):
         found += [jump_coefficients(model, x, t), model.jump_size(x, t)]
+        if own := own_method(model, "jump_transform"):
+            found.append(own(x + 0j))
     return found
 
 
@@ -90,7 +104,7 @@ def _probe(model: Diffusion, arguments: PyTree) -> Hashable:
 
 
 @functools.lru_cache(maxsize=256)
-def _structure(kind: _Kind) -> Structure:
+def _structure(kind: Kind) -> Structure:
     mean, variance, *jumps = kind.read(_coefficients)
     movers = variance.moves_zeros
     # A zero that moves with time is left out: there is no one interval for it.
@@ -107,7 +121,7 @@ def _structure(kind: _Kind) -> Structure:
 
 
 @functools.lru_cache(maxsize=256)
-def _has_polynomial_jumps(kind: _Kind, order: int) -> bool:
+def _has_polynomial_jumps(kind: Kind, order: int) -> bool:
     # One order at a time: a model may give its moments as one array, which has one degree.
     orders = range(1, order + 1)
     rates = kind.read(lambda model, x, t: [jump_rates(model, x, t, k)[-1] for k in orders])
@@ -115,14 +129,14 @@ def _has_polynomial_jumps(kind: _Kind, order: int) -> bool:
 
 
 @functools.lru_cache(maxsize=256)
-def _map_parameters(kind: _Kind) -> frozenset[str]:
+def _map_parameters(kind: Kind) -> frozenset[str]:
     mapped = closed_forms(kind.model).mapped
     assert mapped
     return kind.parameters_in(kind.read(lambda model, x, _: mapped(model).map(x))[0])
 
 
 def structure(model: Diffusion) -> Structure:
-    return _structure(_Kind.of(model))
+    return _structure(Kind.of(model))
 
 
 def uses_time(model: Diffusion) -> bool:
@@ -138,9 +152,9 @@ def is_polynomial(model: Diffusion, order: int) -> bool:
     known = structure(model)
     if known.uses_time or known.drift_degree > 1 or (order > 1 and known.variance_degree > 2):
         return False
-    return not has_jumps(model) or _has_polynomial_jumps(_Kind.of(model), order)
+    return not has_jumps(model) or _has_polynomial_jumps(Kind.of(model), order)
 
 
 def map_parameters(model: Diffusion) -> frozenset[str]:
     """The parameters on which the series of the underlying process depends."""
-    return _map_parameters(_Kind.of(model)) if closed_forms(model).mapped else frozenset()
+    return _map_parameters(Kind.of(model)) if closed_forms(model).mapped else frozenset()

@@ -38,6 +38,12 @@ def _expm1(z: Complex[Array, "..."]) -> Array:
     return jax.lax.complex(grown - 2 * sine**2 * (1 + grown), 2 * sine * cosine * (1 + grown))
 
 
+def _exp(z: Complex[Array, "..."]) -> Array:
+    grown = jnp.exp(z.real)
+    return jax.lax.complex(grown * jnp.cos(z.imag), grown * jnp.sin(z.imag))
+
+
+exp = _holomorphic(_exp, lambda z, value: value)
 inverse = _holomorphic(_inverse, lambda z, value: -value * value)
 sqrt = _holomorphic(_sqrt, lambda z, value: 0.5 * inverse(value))
 log = _holomorphic(_log, lambda z, value: inverse(z))

@@ -1,6 +1,6 @@
 """Large batches, a block at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -11,14 +11,19 @@ from jaxtyping import PyTree
 _BLOCK = 64
 
 
-def map_in_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:
-    """`vmap` over `size` rows at once. Blocks are whole, since a remainder would compile again."""
-    count = len(jax.tree.leaves(rows)[0])
+def in_blocks(function: Callable[..., PyTree], columns: Sequence[PyTree], size: int) -> PyTree:
+    """A function of arrays, on `size` rows at once. Blocks are whole, so that it compiles once."""
+    count = len(jax.tree.leaves(columns)[0])
     if count <= size:
-        return jax.vmap(function)(rows)
+        return function(*columns)
     index = jnp.minimum(jnp.arange(count + -count % size), count - 1).reshape(-1, size)
-    results = jax.lax.map(lambda i: jax.vmap(function)(jax.tree.map(lambda v: v[i], rows)), index)
+    results = jax.lax.map(lambda i: function(*jax.tree.map(lambda v: v[i], columns)), index)
     return jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:])[:count], results)
+
+
+def map_in_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:
+    """`vmap` over `size` rows at once."""
+    return in_blocks(jax.vmap(function), [rows], size)
 
 
 def in_blocks_under_vmap(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
@@ -54,3 +59,12 @@ def in_blocks_under_vmap(function: Callable[..., PyTree], *arguments: PyTree) ->
 def each_transition(function: Callable[..., Array], *arguments: Array) -> Array:
     """Map a function that needs a lot of memory over transitions, a few at a time."""
     return map_in_blocks(lambda row: function(*row), jnp.broadcast_arrays(*arguments), 16)
+
+
+@jax.custom_batching.custom_vmap
+def in_any_batch(flag: Array) -> Array:
+    """The flag, or under `vmap` whether any member has it: so a `cond` on it still skips work."""
+    return flag
+
+
+in_any_batch.def_vmap(lambda _, is_batched, flags: (in_any_batch(flags.any()), False))

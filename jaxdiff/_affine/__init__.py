@@ -1,0 +1,1 @@
+"""Affine processes: their coefficients, read off the model, and their transform."""

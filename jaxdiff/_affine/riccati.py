@@ -1,0 +1,117 @@
+"""The transform: E[exp(−∫r + u·Y) | Y₀] = exp(A + B·Y₀), where A and B solve Riccati equations."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+from numpy.polynomial import legendre
+
+from jaxdiff._affine.coefficients import AffineProcess
+from jaxdiff._affine.linear import linear_moments, with_integral
+from jaxdiff._models.diffusion import with_slope
+from jaxdiff._numerics import complex, small
+from jaxdiff._numerics.special import exprel
+from jaxdiff._shapes import Complexes, Floats, Scalar
+
+_BOND_STEPS = 48
+
+
+def rates(process: AffineProcess, b: Array, discount: float) -> Array:
+    """The derivatives of A and of B in the horizon."""
+    terms = process.terms
+    bend = jnp.sum(terms.covariance * jnp.outer(b, b)[None], axis=(1, 2)) / 2
+    found = jnp.sum(terms.drift * b[None], axis=1) + bend - discount * terms.rate
+    if process.jumps is None:
+        return found
+    excess = process.jumps(b[0] + 0j) - 1
+    return found + terms.intensity * (excess if jnp.iscomplexobj(b) else excess.real)
+
+
+def _graded(horizon: Scalar, speed: Scalar, share: Floats) -> Floats:
+    """Times from 0 to the horizon, which crowd at the start if something quick happens there."""
+    grade = jax.lax.stop_gradient(jnp.log1p(speed * horizon))
+    return horizon * share * exprel(grade * share) / exprel(grade)
+
+
+def _stepped(
+    process: AffineProcess, u: Array, horizon: Scalar, discount: float, steps: int
+) -> Array:
+    """A and B by Shampine's Rosenbrock method of order 4 (1982), which is stable at any speed."""
+    terms = process.terms
+    speed = jnp.abs(terms.drift[1:]).sum() + jnp.abs(terms.covariance[1:]).sum() ** 0.5
+
+    def slope(y: Array) -> Array:
+        return rates(process, y[1:], discount)
+
+    def step(y: Array, h: Scalar) -> tuple[Array, None]:
+        units = jnp.eye(y.size, dtype=y.dtype)
+        first, jacobian = jax.vmap(lambda v: jax.jvp(slope, (y,), (v,)), out_axes=(None, 1))(units)
+        inverse = small.solve(2 * units - h * jacobian, units)[0]
+
+        def stage(rate: Array, earlier: Array | float) -> Array:
+            return jnp.sum(inverse * (h * rate + earlier)[None], axis=1)
+
+        g1 = stage(first, 0.0)
+        g2 = stage(slope(y + 2 * g1), -8 * g1)
+        last = slope(y + (48 * g1 + 6 * g2) / 25)
+        g3 = stage(last, (372 * g1 + 60 * g2) / 25)
+        g4 = stage(last, -(112 * g1 + 54 * g2 + 50 * g3) / 125)
+        return y + (228 * g1 + 54 * g2 + 25 * g3 + 125 * g4) / 108, None
+
+    lengths = jnp.diff(_graded(horizon, 4 * speed, jnp.linspace(0, 1, steps + 1)))
+    return jax.lax.scan(step, jnp.append(0, u), lengths)[0]
+
+
+def bond_loadings(process: AffineProcess, maturity: Scalar) -> Float[Array, " terms"]:
+    """A and B of a bond's log price. They are NaN where the price is infinite."""
+    terms, size = process.terms, len(process.form.logs)
+    if process.form.is_gaussian and process.jumps is None:  # then the rate's integral is Gaussian
+        wider = with_integral(terms.drift, terms.covariance[:1], terms.rate[:, None])
+        law = linear_moments(*wider, maturity)
+        return jnp.append(law.covariance[0, -1, -1] / 2 - law.shift[-1], -law.slope[-1, :-1])
+    coarse, fine = (
+        _stepped(process, jnp.zeros(size), maturity, 1.0, k * _BOND_STEPS) for k in (1, 2)
+    )
+    agree = jnp.abs(fine - coarse).max() <= 1e-3 * jnp.abs(fine).max()
+    return jnp.where(agree, fine + (fine - coarse) / 15, jnp.nan)
+
+
+def exponents(
+    process: AffineProcess, u: Complexes, dt: Scalar, points: int
+) -> tuple[Complexes, Complexes]:
+    """A and B of one state, undiscounted, for an array of u. `points` resolve the jumps' timing."""
+    terms, form = process.terms, process.form
+    if form.is_excited:
+        both = jax.vmap(lambda v: _stepped(process, v[None], dt, 0.0, 2 * points))(u.ravel())
+        return both[:, 0].reshape(u.shape), both[:, 1].reshape(u.shape)
+    (push, speed), (floor, slope) = terms.drift[:, 0], terms.covariance[:, 0, 0]
+    speed = speed if form.reverts else jnp.zeros(())
+
+    def flow(time: Floats) -> tuple[Complexes, Complexes]:
+        """B after each time, on a new last axis, and the denominator of that Möbius map."""
+        decayed = jnp.tensordot(u, jnp.exp(speed * time), 0)
+        if form.is_gaussian:
+            return decayed, jnp.ones_like(decayed)
+        below = 1 - jnp.tensordot(u, slope / 2 * time * exprel(speed * time), 0)
+        below = jnp.where(below.real > 0, below, jnp.nan)
+        return decayed * complex.inverse(below), below
+
+    b, below = (v[..., 0] for v in flow(dt[None]))
+    if form.is_gaussian:
+        a = u * dt * (push * exprel(speed * dt) + u * (floor / 2 * exprel(2 * speed * dt)))
+    else:  # measured from the end at which the variance is zero
+        end = -floor / slope
+        a = (u - b) * end - 2 * (push + speed * end) / slope * complex.log(below)
+    if process.jumps is None:
+        return a, b
+    if form.is_gaussian and not form.reverts:
+        return a + terms.intensity[0] * dt * (process.jumps(u) - 1), b
+    z, weights = legendre.leggauss(points)
+    remembered = jnp.minimum(dt, jax.lax.stop_gradient(30 / jnp.maximum(-speed, 1e-100)))
+    times, widths = with_slope(
+        lambda z: _graded(remembered, jnp.abs(speed), (z + 1) / 2), jnp.asarray(z)
+    )
+    excess = process.jumps(flow(times)[0]) - 1
+    return a + jnp.sum(
+        excess * jnp.expand_dims(terms.intensity[0] * weights * widths, range(u.ndim)), -1
+    ), b

@@ -1,0 +1,95 @@
+"""Processes with several states, and the vector form in which any process can be read."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any, ClassVar, TypeGuard, cast
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxdiff._errors import ModelError
+from jaxdiff._models.diffusion import Diffusion, domain, drift, explained, volatility
+from jaxdiff._numerics.interval import Interval
+from jaxdiff._shapes import Real, Scalar, Square, State
+
+
+class VectorDiffusion(Diffusion):
+    """The process dX = drift(X, t) dt + diffusion(X, t) dW, with d states and m independent shocks.
+
+    Subclass it, and name the states and their ranges in order: `states = {"rate": (0, math.inf),
+    ...}`. For prices and yields add `discount_rate(x, t)`, the short rate, and if you like
+    `risk_neutral_drift(x, t)`.
+    """
+
+    states: ClassVar[Mapping[str, tuple[float, float]]] = {}
+
+    @abc.abstractmethod
+    def drift(self, x: Any, t: Real) -> Array:
+        """The expected change per unit of time, of the shape (d,)."""
+
+    @abc.abstractmethod
+    def diffusion(self, x: Any, t: Real) -> Array:
+        """How each shock moves each state, of the shape (d, m)."""
+
+
+def has_several_states(model: Diffusion) -> TypeGuard[VectorDiffusion]:
+    return isinstance(model, VectorDiffusion)
+
+
+def states_of(model: Diffusion) -> dict[str, Interval]:
+    if not has_several_states(model):
+        return {"state": domain(model)}
+    try:
+        found = {str(name): Interval(*map(float, ends)) for name, ends in model.states.items()}
+    except (AttributeError, TypeError, ValueError):
+        found = {}
+    if not found or not all(each.lower < each.upper for each in found.values()):
+        raise ModelError(
+            f"{type(model).__name__}.states must give each state's range by its name, such as "
+            f'{{"rate": (0, math.inf), "target": (-math.inf, math.inf)}}, not {model.states!r:.80}.'
+        )
+    return found
+
+
+def _shaped(model: Diffusion, name: str, x: State, t: Real, axes: int) -> Array:
+    shape = f"({x.size},)" if axes == 1 else f"({x.size}, m), a row for each state"
+    with explained(model, name, f"an array of the shape {shape}"):
+        value = jnp.asarray(getattr(model, name)(x, t), dtype=jnp.float64)
+        if value.ndim != axes or len(value) != x.size:
+            raise ValueError(f"its shape is {value.shape}.")
+    return value
+
+
+def drift_vector(model: Diffusion, x: State, t: Real) -> State:
+    if has_several_states(model):
+        return _shaped(model, "drift", x, t, 1)
+    return drift(model, x[0], t)[None]
+
+
+def loadings(model: Diffusion, x: State, t: Real) -> Float[Array, "states shocks"]:
+    if has_several_states(model):
+        return _shaped(model, "diffusion", x, t, 2)
+    return volatility(model, x[0], t)[None, None]
+
+
+def covariance_rate(model: Diffusion, x: State, t: Real) -> Square:
+    root = loadings(model, x, t)
+    return jnp.sum(root[:, None] * root[None], axis=-1)
+
+
+def has_short_rate(model: Diffusion) -> bool:
+    return hasattr(model, "discount_rate") or not has_several_states(model)
+
+
+def short_rate(model: Diffusion, x: State, t: Real) -> Scalar:
+    """A single state is the short rate itself."""
+    if not has_several_states(model):
+        return x[0]
+    if not has_short_rate(model):
+        raise ModelError(
+            f"{type(model).__name__} does not say what its short rate is. Write discount_rate(x, "
+            f"t)."
+        )
+    with explained(model, "discount_rate", "one number"):
+        return jnp.asarray(cast(Any, model).discount_rate(x, t), jnp.float64).reshape(())
