@@ -12,9 +12,11 @@ from jaxtyping import Float
 from jaxdiff._data.calendar import spacing
 from jaxdiff._data.inputs import as_numbers, as_steps, clock_of, dates_of, oldest_first
 from jaxdiff._errors import DataError
-from jaxdiff._laws.transitions import Transitions
+from jaxdiff._laws.transitions import SAME_LENGTH, Transitions
 from jaxdiff._shapes import Numbers, Steps
 from jaxdiff._tracing.precision import is_traced, require_x64
+
+_MOST_LENGTHS = 64
 
 
 class Observations(eqx.Module):
@@ -32,12 +34,31 @@ class Observations(eqx.Module):
     values: Float[Array, " dates"]
     dt: Steps
     times: Float[Array, " dates"]
+    _lengths: Float[Array, " lengths"] | None = eqx.field(repr=False)
 
     def __init__(
         self, values: Any, dt: Any = None, *, times: Numbers | None = None, clock: str | None = None
     ) -> None:
         require_x64()
         self.values, self.dt, self.times = _timed(values, dt, times, clock)
+        self._lengths = _distinct(self.dt)
+
+
+def _distinct(dt: Any) -> Any:
+    """The lengths of unequal steps, if they are known and few; then zeros, up to a round number."""
+    if not dt.ndim or is_traced(dt):
+        return None
+    ordered = np.unique(dt)
+    lengths = ordered[np.append(True, np.diff(ordered) > SAME_LENGTH * ordered[1:])]
+    owners = (np.abs(ordered - each) <= SAME_LENGTH * each for each in lengths)
+    if lengths.size > _MOST_LENGTHS or not np.all(sum(owners) == 1):
+        return None
+    return np.pad(lengths, (0, -lengths.size % 8))
+
+
+def with_values(observations: Observations, values: Array) -> Observations:
+    """Other values at the same times."""
+    return eqx.tree_at(lambda each: each.values, observations, values)
 
 
 def _timed(values: Any, dt: Any, times: Any, clock: str | None) -> tuple[Any, Any, Any]:
@@ -98,7 +119,8 @@ def as_transitions(observations: Observations, length: int | None = None) -> Tra
     count = values.shape[0] - 1
     columns = values[:-1], values[1:], observations.dt, times[:-1]
     if length is None:
-        return Transitions(*columns, jnp.ones(count))
+        return Transitions(*columns, jnp.ones(count), observations._lengths)
     rows = np.minimum(np.arange(length), count - 1)
     padded = [np.asarray(column)[rows] if column.ndim else column for column in columns]
-    return jax.device_put(Transitions._make([*padded, (np.arange(length) < count).astype(float)]))
+    weight = (np.arange(length) < count).astype(float)
+    return jax.device_put(Transitions._make([*padded, weight, observations._lengths]))

@@ -12,7 +12,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree
 
+from jaxdiff._densities.by_length import rows_by_length
 from jaxdiff._densities.likelihood import Likelihood
+from jaxdiff._densities.shortcut import Shortcut
 from jaxdiff._errors import ModelError
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.closed_forms import is_valid
@@ -36,6 +38,7 @@ class Density(eqx.Module):
     """
 
     _patience: ClassVar[int] = PATIENCE
+    _fails_unresolved: ClassVar[bool] = False  # whether too few nodes can derail a search
 
     @abc.abstractmethod
     def log_density(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
@@ -76,7 +79,7 @@ class Density(eqx.Module):
         if has_jumps(model):
             raise ModelError(
                 f"{self!r} ignores jumps, so it cannot serve {type(model).__name__}. Use "
-                "FokkerPlanck(), or the estimator GMM()."
+                "Fourier() or FokkerPlanck(), or the estimator GMM()."
             )
 
     def _from_one_state(
@@ -85,23 +88,21 @@ class Density(eqx.Module):
         """The log-density for an integral over x: it may leave out what hardly has any mass."""
         return self.log_density(model, x, x0, dt, t0)
 
+    def _without_jumps(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
+        """The log-density of getting there with no jump."""
+        raise ModelError(f"{self!r} cannot tell jumps from diffusion. Fit with another density.")
+
+    def _needs_equal_steps(self, model: Diffusion) -> bool:
+        """Whether single terms are slow unless many share their step."""
+        return False
+
     def _rows_at_once(self, model: Diffusion) -> int:
         """How many transitions fit in memory together with their second derivatives."""
         return 32_768
 
-    def _summarize(self, model: Diffusion, data: Transitions) -> "Shortcut | None":
+    def _summarize(self, model: Diffusion, data: Transitions) -> Shortcut | None:
         """The work on the data that serves all models near this one, if there is any."""
         return None
-
-
-class Shortcut(eqx.Module):
-    """A sum of log-densities that costs less than its terms, for models near one."""
-
-    @abc.abstractmethod
-    def total(self, model: Diffusion, data: Transitions) -> Scalar: ...
-
-    def is_resolved(self, model: Diffusion, data: Transitions) -> Flag:
-        return jnp.array(True)
 
 
 class _OfTransitions(Likelihood):
@@ -114,6 +115,10 @@ class _OfTransitions(Likelihood):
     def patience(self) -> int:
         return self.density._patience
 
+    @property
+    def fails_unresolved(self) -> bool:
+        return self.density._fails_unresolved
+
     def near(self, model: Diffusion) -> Self:
         shortcut = self.density._summarize(model, self.data)
         return dataclasses.replace(self, shortcut=shortcut, inside=in_domain(model, self.data))
@@ -123,8 +128,14 @@ class _OfTransitions(Likelihood):
             in_domain(model, self.data) if self.inside is None else self.inside
         )
 
+    def _by_row(self, method: Callable[..., Array], model: Diffusion, data: Transitions) -> Array:
+        def each(rows: Transitions) -> Array:
+            return method(model, rows.x, rows.x0, rows.dt, rows.t0)
+
+        return rows_by_length(each, data) if self.density._needs_equal_steps(model) else each(data)
+
     def _terms(self, model: Diffusion, rows: Transitions) -> Rows:
-        return self.density.log_density(model, rows.x, rows.x0, rows.dt, rows.t0)
+        return self._by_row(self.density.log_density, model, rows)
 
     def total(self, model: Diffusion) -> Scalar:
         if self.shortcut is None:
@@ -136,14 +147,18 @@ class _OfTransitions(Likelihood):
 
     def is_resolved(self, model: Diffusion) -> Flag:
         if self.shortcut is None:
-            return jnp.array(True)
+            return ~jnp.isnan(self.total(model)) if self.fails_unresolved else jnp.array(True)
         return self.shortcut.is_resolved(model, self.data)
 
     def terms(self, model: Diffusion) -> Rows:
         return self._terms(model, self.data)
 
     def residuals(self, model: Diffusion) -> Tails:
-        return self.density.tails(model, self.data.x, self.data.x0, self.data.dt, self.data.t0)
+        return self._by_row(self.density.tails, model, self.data)
+
+    def jump_probabilities(self, model: Diffusion) -> Rows:
+        calm = self._by_row(self.density._without_jumps, model, self.data)
+        return jnp.clip(-jnp.expm1(calm - self.terms(model)), 0, 1)
 
     def score_products(self, model_at: Callable[[Vector], Diffusion], vector: Vector) -> Matrix:
         def block(rows: Transitions) -> Matrix:

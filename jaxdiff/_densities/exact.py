@@ -2,7 +2,8 @@
 
 from jaxtyping import PyTree
 
-from jaxdiff._densities.density import Density, Shortcut
+from jaxdiff._densities.density import Density
+from jaxdiff._densities.shortcut import Shortcut
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.closed_forms import exact_law
 from jaxdiff._models.diffusion import Diffusion

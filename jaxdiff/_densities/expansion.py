@@ -6,8 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._densities.density import Density, Shortcut
+from jaxdiff._densities.density import Density
 from jaxdiff._densities.expansion_tables import SharedTable, per_transition
+from jaxdiff._densities.shortcut import Shortcut
 from jaxdiff._errors import require_choice, require_count
 from jaxdiff._grid.grid import integrated_tails
 from jaxdiff._laws.autoregression import normal_log_density

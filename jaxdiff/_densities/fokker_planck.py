@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiff._densities.density import Density, Shortcut
+from jaxdiff._densities.by_length import for_each_length
+from jaxdiff._densities.density import Density
 from jaxdiff._densities.shared_grid import OnOneGrid
+from jaxdiff._densities.shortcut import Shortcut
 from jaxdiff._errors import ModelError, require_count
 from jaxdiff._grid.backward import nodes_around
 from jaxdiff._grid.grid import integrated_tails
@@ -20,7 +22,7 @@ from jaxdiff._models.confined import confined
 from jaxdiff._models.diffusion import Diffusion, domain, volatility
 from jaxdiff._models.jumps import has_jumps
 from jaxdiff._models.structure import uses_time
-from jaxdiff._shapes import Floats, Rows, Tails
+from jaxdiff._shapes import Floats, Rows, Steps, Tails
 from jaxdiff._tracing.batching import each_transition
 
 MAX_NODES = 4096
@@ -129,14 +131,20 @@ class FokkerPlanck(Density):
     def _rows_at_once(self, model: Diffusion) -> int:
         return 32_768 if has_jumps(model) else 16  # jumps share one grid
 
+    def _without_jumps(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
+        return self._shared(lambda law, x, x0, _: law.log_without_jumps(x, x0), model, x, x0, dt)
+
+    def _needs_equal_steps(self, model: Diffusion) -> bool:
+        return has_jumps(model)
+
     def _summarize(self, model: Diffusion, data: Transitions) -> Shortcut | None:
-        jumps = has_jumps(model)
-        if jumps and not data.regular:
-            raise ModelError(
-                "The likelihood of a model with jumps needs equal steps. Use GMM(), or pass the "
-                "values with one dt."
-            )
-        if uses_time(model) or not data.regular:
+        if uses_time(model):
             return None
-        cells = 2 * self.nodes // 3 if jumps else self.nodes  # jumps cost the cube of it
-        return OnOneGrid.of(model, data, cells)
+        cells = 2 * self.nodes // 3 if has_jumps(model) else self.nodes  # jumps cost the cube of it
+        shortcut = for_each_length(lambda rows: OnOneGrid.of(model, rows, cells), data)
+        if shortcut is None and has_jumps(model):
+            raise ModelError(
+                "On the grid, a model with jumps needs steps of at most 64 different lengths, and "
+                "as numbers that are not traced. Round the steps, or use GMM()."
+            )
+        return shortcut

@@ -7,6 +7,7 @@ from typing import Self
 import equinox as eqx
 import jax.numpy as jnp
 
+from jaxdiff._errors import ModelError
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._optimize.minimize import PATIENCE
 from jaxdiff._shapes import Flag, Matrix, Rows, Scalar, Tails, Vector
@@ -19,6 +20,11 @@ class Likelihood(eqx.Module):
     def patience(self) -> int:
         """How many Newton steps a search can afford."""
         return PATIENCE
+
+    @property
+    def fails_unresolved(self) -> bool:
+        """Whether a search that fails where it is not resolved has failed for that reason."""
+        return False
 
     @abc.abstractmethod
     def near(self, model: Diffusion) -> Self:
@@ -47,6 +53,10 @@ class Likelihood(eqx.Module):
     @abc.abstractmethod
     def score_products(self, model_at: Callable[[Vector], Diffusion], vector: Vector) -> Matrix:
         """The sum over the dates of the outer products of their scores."""
+
+    def jump_probabilities(self, model: Diffusion) -> Rows:
+        """The chance that each step held a jump."""
+        raise ModelError("The chance of a jump needs a state that is seen exactly.")
 
     def checked_total(self, model: Diffusion) -> Scalar:
         """`total`, or NaN where that would be wrong."""

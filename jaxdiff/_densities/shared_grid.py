@@ -6,18 +6,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._densities.density import Shortcut
-from jaxdiff._grid import grid, jump_grid
+from jaxdiff._densities.local import Euler
+from jaxdiff._densities.shortcut import Shortcut
+from jaxdiff._grid import grid
 from jaxdiff._grid.backward import nodes_around
 from jaxdiff._grid.grid_laws import GridLaw
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.confined import confined
-from jaxdiff._models.diffusion import Diffusion, domain, volatility
-from jaxdiff._models.jumps import all_jump_rates, has_jumps
+from jaxdiff._models.diffusion import Diffusion, coefficient, domain
+from jaxdiff._models.jumps import has_jumps
 from jaxdiff._shapes import Flag, Nodes
 from jaxdiff._tracing.precision import frozen
 
 _BLOCK = 2048
+_TOLERANCE = (
+    0.25  # the error in a log-likelihood was at most 0.6 of this measure of it in our trials
+)
 _DEEPEST = 14.0  # in logarithms of the gap to an end that moves: closer in, states round to it
 
 
@@ -67,9 +71,11 @@ class OnOneGrid(Shortcut):
         covered = (nodes[0] <= needed[0]) & (nodes[-1] >= needed[1])
         if not has_jumps(model):
             return covered
-        # The cells blur each jump, which must not show beside the jump and the diffusion together.
-        x, t = domain(model).from_line(nodes), jnp.zeros(())
-        size = all_jump_rates(model, x[1:], t, 2)[1] / jump_grid.intensity(model, nodes[1:], t)
-        blur = volatility(model, x[1:], t) ** 2 * data.dt + size / 16
-        fine = jnp.diff(x) ** 2 < 1.5 * blur
-        return covered & jnp.all(fine | (nodes[1:] < ends[0]) | (nodes[:-1] > ends[1]))
+        # What Richardson's rule has changed bounds what it has left. Euler's peak weighs each row.
+        calm = Euler().log_density(model, data.x, data.x0, data.dt, data.t0)
+        calm -= coefficient(model, "jump_intensity", data.x0, data.t0) * data.dt
+        both = GridLaw.of(model, nodes, data.dt).log_jumped(data.x, data.x0)
+        change = jnp.logaddexp(calm, both[0]) - jnp.logaddexp(calm, both[1])
+        return covered & (
+            jnp.abs(data.total(change)) + 2 * data.total(change**2) ** 0.5 < _TOLERANCE
+        )

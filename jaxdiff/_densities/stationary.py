@@ -146,7 +146,9 @@ def cells(model: Diffusion) -> tuple[Array, Array]:
     x, dt = settled(model)
     nodes = nodes_around(model, x, x, dt, jnp.zeros(()), 256)
     edges = jnp.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
-    return edges, jump_grid.transitions(model, nodes, dt)[0][nodes.size // 2]
+    return edges, jnp.maximum(
+        jump_grid.transitions(model, nodes, dt, 8)[0][nodes.size // 2], 1e-300
+    )
 
 
 def draw(model: Diffusion, key: PRNGKeyArray) -> Scalar:

@@ -69,10 +69,14 @@ class MLE(LikelihoodEstimator):
             data,
         )
         model, (status, blamed) = coordinates.model(found.position), diagnose(found, task, data)
+        unresolved = ~objective.likelihood.is_resolved(model)
+        is_spike = status == Status.vanishing_diffusion.value
         status = first_of(
             (~objective.likelihood.is_possible(task.start), Status.invalid),
+            (unresolved & likelihood.fails_unresolved & ~is_spike, Status.unresolved),
             (status != Status.converged.value, status),
-            (~objective.likelihood.is_resolved(model), Status.unresolved),
+            (unresolved, Status.unresolved),
         )
+        blamed &= status != Status.unresolved.value
         covariance = coordinates.natural(found.position, found.inverse_hessian)
         return Estimate(model, covariance, status, found.steps, llf=-found.value, blamed=blamed)

@@ -65,8 +65,9 @@ _REMEDIES = {
         "Raise its nodes, or use another density."
     ),
     Status.vanishing_diffusion: (
-        "The search drives the diffusion to zero at the edge of the data, where a likelihood can "
-        "grow without limit and standard errors do not hold. Fix the parameters that place that "
-        "zero, so that it stays clear of the data, or use a model without them."
+        "The search drives the diffusion to zero, where a likelihood can grow without limit and "
+        "standard errors do not hold. If that is at the edge of the data, fix the parameters that "
+        "place the zero clear of it. If the model has jumps, which then explain every move, fix "
+        "sigma or use a longer step."
     ),
 }

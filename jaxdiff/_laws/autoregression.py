@@ -33,12 +33,12 @@ class Autoregression(Law):
     def tails(self, x: Floats, x0: Floats) -> Float[Array, "*shape 2"]:
         return normal_tails(x, self.intercept + self.slope * x0, self.variance)
 
-    def path(self, key: PRNGKeyArray, x0: Floats, n: int) -> Rows:
+    def path(self, key: PRNGKeyArray, x0: Floats, n: int, jumps: Steps | float = 0.0) -> Rows:
         def step(x: Floats, row: tuple[Array, Array]) -> tuple[Array, Array]:
             x = row[0] * x + row[1]
             return x, x
 
-        shocks = self.intercept + jnp.sqrt(self.variance) * jax.random.normal(key, (n,))
+        shocks = self.intercept + jumps + jnp.sqrt(self.variance) * jax.random.normal(key, (n,))
         return jax.lax.scan(step, x0, (jnp.broadcast_to(self.slope, n), shocks))[1]
 
     def then(self, later: "Autoregression") -> "Autoregression":

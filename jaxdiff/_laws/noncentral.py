@@ -93,7 +93,7 @@ class SquareRoot(Law):
         tail = scale * jax.lax.scan(add, jnp.zeros_like(slope), half_line())[0]
         return jnp.stack([jnp.where(below, tail, 1 - tail), jnp.where(below, 1 - tail, tail)], -1)
 
-    def path(self, key: PRNGKeyArray, x0: Floats, n: int) -> Rows:
+    def path(self, key: PRNGKeyArray, x0: Floats, n: int, jumps: Steps | float = 0.0) -> Rows:
         """No random term depends on the state, so all are drawn in bulk.
 
         For d > 1, χ²_d(λ) = χ²_(d−1) + (Z + √λ)². Otherwise it is χ²_d plus twice a gamma variate
@@ -119,6 +119,7 @@ class SquareRoot(Law):
             return x, x
 
         numbers = (jnp.broadcast_to(v, n) for v in (2 * self.rate, jnp.exp(self.log_decay)))
+        central += 2 * self.rate * jumps
         rows = (*numbers, jax.random.normal(keys[3], (n,)), central, arrival, second)
         return jax.lax.scan(step, x0, rows)[1]
 

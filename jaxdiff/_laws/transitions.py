@@ -7,8 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxdiff._shapes import Rows, Scalar, Steps
+
+SAME_LENGTH = 1e-9  # steps that differ by less than this share of themselves
 
 
 class Transitions(NamedTuple):
@@ -19,6 +22,7 @@ class Transitions(NamedTuple):
     dt: Steps
     t0: Rows
     weight: Rows
+    lengths: Float[Array, " lengths"] | None = None  # the values of unequal steps, if they are few
 
     @property
     def regular(self) -> bool:
@@ -58,10 +62,22 @@ class Transitions(NamedTuple):
         _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         weight: Any = np.bincount(first[group.ravel()], self.weight, len(keys))
         order = np.argsort(weight == 0, kind="stable")
-        columns = self._replace(weight=weight)
-        return jax.device_put(
-            Transitions._make(np.asarray(v)[order] if v.ndim else v for v in columns)
+        return jax.device_put(jax.device_get(self._replace(weight=weight)).take(order))
+
+    def take(self, rows: Any) -> "Transitions":
+        x0, x, t0, weight = (v[rows] for v in (self.x0, self.x, self.t0, self.weight))
+        return Transitions(
+            x0, x, self.dt if self.regular else self.dt[rows], t0, weight, self.lengths
         )
+
+    def has_length(self, length: Scalar) -> Array:
+        return jnp.abs(self.dt - length) <= SAME_LENGTH * length
+
+    def of_length(self, length: Scalar) -> "Transitions":
+        """The steps of one length. The others become padding, and copies of one of these."""
+        mine = self.has_length(length)
+        rows = self.take(jnp.where(mine, jnp.arange(mine.size), jnp.argmax(mine)))
+        return rows._replace(dt=rows.dt[0], weight=self.weight * mine, lengths=None)
 
     def sum_blocks(self, total: Callable[["Transitions"], Any], size: int) -> Any:
         """Add up `total` over blocks of `size` rows, which bounds memory, derivatives included."""
@@ -76,7 +92,6 @@ class Transitions(NamedTuple):
             return total(block._replace(dt=self.dt) if self.regular else block)
 
         steps = jnp.broadcast_to(self.dt, self.x.shape)
-        blocks = Transitions._make(
-            [*map(split, (self.x0, self.x, steps, self.t0)), split(self.weight, "constant")]
-        )
+        x0, x, steps, t0 = map(split, (self.x0, self.x, steps, self.t0))
+        blocks = Transitions(x0, x, steps, t0, split(self.weight, "constant"))
         return jax.tree.map(lambda v: v.sum(0), jax.lax.map(jax.checkpoint(one), blocks))

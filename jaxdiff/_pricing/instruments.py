@@ -55,10 +55,11 @@ def bond_price(
         r0: The rate now.
         maturity: The time to wait. If it is negative, the price is NaN.
         t0: The time now, for a model that depends on it.
-        method: `Exact()`, `FokkerPlanck()` or `MonteCarlo()`; by default the first that serves.
+        method: `Exact()`, `Fourier()` for the affine transform, `FokkerPlanck()` or
+            `MonteCarlo()`; by default the first that serves.
         standard_error: Return the Monte Carlo error too, which is 0 for the other methods.
     """
-    chosen = pricer(model, method, lambda forms: forms.log_bond)
+    chosen = pricer(model, method, for_option=False)
     both = _bond(chosen, model, *map(as_float, (r0, maturity, t0)))
     return (both[..., 0], both[..., 1]) if standard_error else both[..., 0]
 
@@ -82,7 +83,7 @@ def bond_option(
     require_choice("kind", kind, "call", "put")
     terms = map(as_float, (r0, expiry, maturity, strike, t0))
     both = _option(
-        pricer(model, method, lambda forms: forms.has_option),
+        pricer(model, method, for_option=True),
         1 if kind == "call" else -1,
         model,
         *terms,

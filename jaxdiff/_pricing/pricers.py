@@ -1,4 +1,4 @@
-"""The three ways to price, behind one interface."""
+"""The ways to price, behind one interface."""
 
 import abc
 import functools
@@ -11,17 +11,20 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxdiff._affine.coefficients import AffineProcess, affine_form
+from jaxdiff._affine.riccati import bond_loadings
 from jaxdiff._densities.exact import Exact
 from jaxdiff._densities.fokker_planck import FokkerPlanck
+from jaxdiff._densities.fourier import Fourier
 from jaxdiff._errors import ModelError
-from jaxdiff._models.closed_forms import ClosedForms, closed_forms
+from jaxdiff._models.closed_forms import closed_forms
 from jaxdiff._models.diffusion import Diffusion, domain, require_model
 from jaxdiff._models.jumps import has_jumps
 from jaxdiff._pricing import closed_form, on_grid
 from jaxdiff._pricing.monte_carlo import MonteCarlo
 from jaxdiff._shapes import Floats, Rows, Scalar, Steps
 
-PricingMethod = Exact | FokkerPlanck | MonteCarlo
+PricingMethod = Exact | Fourier | FokkerPlanck | MonteCarlo
 Priced: TypeAlias = Float[Array, "rows 2"]  # each price, and its Monte Carlo error
 
 
@@ -52,6 +55,13 @@ class _ByFormula(Pricer):
 
     def option(self, model: Diffusion, sign: int, *terms: Steps) -> Priced:
         return _certain(closed_form.option(model, sign, *terms))
+
+
+class _ByTransform(_ByFormula):
+    def bond(self, model: Diffusion, r0: Rows, maturity: Steps, t0: Steps) -> Priced:
+        loadings = functools.partial(bond_loadings, AffineProcess.of(model))
+        a, b = (jax.vmap(loadings)(maturity) if maturity.ndim else loadings(maturity)).T
+        return _certain(jnp.exp(a + b * r0))
 
 
 class _OnGrid(Pricer):
@@ -92,13 +102,20 @@ class _BySimulation(Pricer):
         return _one_by_one(price, _off_boundary(model, terms[0]), *terms[1:])
 
 
-def pricer(
-    model: Diffusion, method: PricingMethod | None, has_formula: Callable[[ClosedForms], object]
-) -> Pricer:
+def pricer(model: Diffusion, method: PricingMethod | None, *, for_option: bool) -> Pricer:
     """For the method that is asked for, or else the best on offer."""
     require_model(model)
+    has_formula = closed_forms(model).has_option if for_option else closed_forms(model).log_bond
+    if isinstance(method, Fourier) or not (has_formula or for_option or method):
+        form = None if for_option else affine_form(model)
+        if form and form.has_affine_rate:
+            return _ByTransform()
+        if method:
+            raise ModelError(
+                "Fourier() prices the bonds of an affine short rate only. Leave it out."
+            )
     if method is None:
-        method = Exact() if has_formula(closed_forms(model)) else FokkerPlanck()
+        method = Exact() if has_formula else FokkerPlanck()
     match method:
         case Exact():
             return _ByFormula()
@@ -107,4 +124,6 @@ def pricer(
             return _OnGrid((3 if has_jumps(model) else 4) * method.nodes)
         case MonteCarlo():
             return _BySimulation(method)
-    raise ModelError(f"Price by Exact(), FokkerPlanck() or MonteCarlo(), not {method!r:.60}.")
+    raise ModelError(
+        f"Price by Exact(), Fourier(), FokkerPlanck() or MonteCarlo(), not {method!r:.60}."
+    )

@@ -10,10 +10,10 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Float, Int
 
-from jaxdiff._data.observations import Observations
+from jaxdiff._data.observations import Observations, with_values
 from jaxdiff._estimators.problem import Problem
 from jaxdiff._estimators.rules import Rules
-from jaxdiff._shapes import Count, Data, Floats, Steps
+from jaxdiff._shapes import Count, Data, Floats
 from jaxdiff._simulation.simulate import Simulator, require_start
 from jaxdiff._tracing.compiled import compiled
 from jaxdiff._tracing.fingerprint import one_job
@@ -64,17 +64,16 @@ def _over_devices(function: Callable[[Array], Any], batch: Array) -> Any:
 # Two programs, so that studies of other models or other estimators share one of them.
 def simulate_chunk(
     simulator: Simulator, seed: Count, indices: Int[Array, " chunk"]
-) -> tuple[Array, Array]:
+) -> Float[Array, "chunk dates"]:
     key = jax.random.key(seed)
-    paths = _over_devices(lambda i: simulator(jax.random.fold_in(key, i)), indices)
-    return paths, simulator.times
+    return _over_devices(lambda i: simulator(jax.random.fold_in(key, i)), indices)
 
 
 def analyse_chunk(
-    analysis: Analysis, paths: Float[Array, "chunk dates"], dt: Steps, times: Float[Array, " dates"]
+    analysis: Analysis, paths: Float[Array, "chunk dates"], timing: Observations
 ) -> dict[str, Floats]:
     def one(path: Array) -> dict[str, Floats]:
-        return analysis(analysis.problem.rules.data(Observations(path, dt, times=times)))
+        return analysis(analysis.problem.rules.data(with_values(timing, path)))
 
     return _over_devices(one, paths)
 
@@ -85,9 +84,9 @@ _analyse_chunk = compiled(analyse_chunk, habit=_HABIT)
 
 
 def _prepare(experiment: Experiment, indices: np.ndarray, chunks: int) -> None:
-    simulator, dates = experiment.simulator, experiment.simulator.n + 1
+    simulator, timing = experiment.simulator, experiment.simulator.timing()
     _simulate_chunk.prepare(simulator, np.asarray(experiment.seed), indices, runs=chunks)
-    shapes = np.empty((indices.size, dates)), simulator.dt, np.empty(dates)
+    shapes = np.empty((indices.size, *timing.values.shape)), timing
     for analysis in experiment.analyses:
         _analyse_chunk.prepare(analysis, *shapes, runs=chunks)
 
@@ -99,10 +98,13 @@ def run_chunk(experiment: Experiment, indices: np.ndarray, size: int, chunks: in
     padded = np.pad(indices, (0, size - indices.size), mode="edge")
     _prepare(experiment, padded, chunks)
     simulator = experiment.simulator
-    paths, times = _simulate_chunk(simulator, np.asarray(experiment.seed), padded)
+    paths, timing = (
+        _simulate_chunk(simulator, np.asarray(experiment.seed), padded),
+        simulator.timing(),
+    )
     require_start(simulator, np.asarray(paths)[:, 0])
     results = {"index": indices}
     for k, analysis in enumerate(experiment.analyses):
-        for name, values in _analyse_chunk(analysis, paths, simulator.dt, times).items():
+        for name, values in _analyse_chunk(analysis, paths, timing).items():
             results[f"{k}.{name}"] = np.asarray(values)[: indices.size]
     return results

@@ -54,3 +54,14 @@ def test_weighted_nodes_give_scipys_likelihood_even_where_zero_is_reached(parame
     )
     got = jd.log_likelihood(jd.CIR(*parameters), jd.Observations(path, dt))
     assert got == pytest.approx(law.logpdf(path[1:]).sum(), rel=1e-10)
+
+
+@pytest.mark.parametrize("dt", [1 / 252, 0.7])
+def test_the_seasonal_law_is_that_of_the_quadrature(dt):
+    class Written(jd.SeasonalVasicek):
+        def speed(self, t):
+            return self.kappa
+
+    values, x = (0.5, 0.06, 0.001, 0.02, -0.01, 0.02), np.array([0.048, 0.05, 0.053])
+    each = (jd.log_density(m(*values), x, 0.05, dt, t0=3.3) for m in (jd.SeasonalVasicek, Written))
+    np.testing.assert_allclose(*each, rtol=1e-10)

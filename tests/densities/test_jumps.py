@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,17 +10,20 @@ from jaxdiff._models.jump_sizes import quadrature
 from tests.support import MONTH, Merton
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [1 / 252, MONTH, 1.0])
 def test_mertons_poisson_mixture(dt):
     x, jumps = np.linspace(-0.5, 0.4, 10), np.arange(40)[:, None]
     weights = stats.poisson.pmf(jumps, 3 * dt)
     given = stats.norm(0.1 * dt - 0.05 * jumps, np.sqrt(0.04 * dt + 0.0225 * jumps))
-    model = Merton(0.2, 3, 0.15)
+    model, grid = Merton(0.2, 3, 0.15), jd.FokkerPlanck()
     np.testing.assert_allclose(
-        jd.log_density(model, x, 0.0, dt), np.log((weights * given.pdf(x)).sum(0)), atol=2e-3
+        jd.log_density(model, x, 0.0, dt, density=grid),
+        np.log((weights * given.pdf(x)).sum(0)),
+        atol=2e-3,
     )
     np.testing.assert_allclose(
-        jd.cdf(model, x, 0.0, dt), (weights * given.cdf(x)).sum(0), atol=2e-4
+        jd.cdf(model, x, 0.0, dt, density=grid), (weights * given.cdf(x)).sum(0), atol=2e-4
     )
 
 
@@ -94,3 +98,12 @@ def test_a_users_jump_model_by_likelihood():
         [result.model.sigma - 0.2, result.model.intensity - 3, result.model.spread - 0.15]
     )
     assert errors @ np.linalg.solve(result.covariance, errors) < stats.chi2.ppf(0.999, 3)
+
+
+@pytest.mark.slow
+def test_the_grid_with_jumps_at_unequal_steps():
+    model, dt = Merton(0.2, 3, 0.15), MONTH * np.tile([1, 1, 2, 3], 10)
+    path = jd.simulate(model, jax.random.key(0), n=40, dt=dt, x0=0.0, scheme="exact")
+    data = jd.Observations(np.asarray(path), dt)
+    totals = (jd.log_likelihood(model, data, density=each) for each in (jd.FokkerPlanck(), None))
+    np.testing.assert_allclose(*totals, atol=0.01)

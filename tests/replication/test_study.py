@@ -83,8 +83,7 @@ def test_the_kernels_lower_for_cuda(method):
     )
 
     def chunk(indices):
-        paths, times = simulate_chunk(simulator, 0, indices)
-        return analyse_chunk(analysis, paths, simulator.dt, times)
+        return analyse_chunk(analysis, simulate_chunk(simulator, 0, indices), simulator.timing())
 
     text = jax.export.export(jax.jit(chunk), platforms=["cuda"])(jnp.arange(4)).mlir_module()
     assert "callback" not in text
