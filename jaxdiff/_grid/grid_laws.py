@@ -1,5 +1,6 @@
 """The grid's transition law over one step length: for diffusions, with jumps, and in time."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -54,18 +55,25 @@ class GridLaw(NamedTuple):
         return value if tail else value - jnp.log(volatility(self.model, x, 0.0))
 
     def _read(self, points: Nodes, table: Array, x: Floats, x0: Floats) -> Array:
-        start, end = (jump_grid.spline(points, domain(self.model).to_line(v)) for v in (x0, x))
-        near = table[start.nodes[:, :, None], end.nodes[:, None, :]]
-        return jnp.einsum("pa,pab,pb->p", start.weight, near, end.weight)
+        def through(stencil: Callable[[Nodes, Floats], Stencil]) -> Array:
+            start, end = (stencil(points, domain(self.model).to_line(v)) for v in (x0, x))
+            near = table[start.nodes[:, :, None], end.nodes[:, None, :]]
+            return jnp.einsum("pa,pab,pb->p", start.weight, near, end.weight)
 
-    def log_density(self, x: Floats, x0: Floats) -> Rows:
-        if not self.jumped:
-            return self.log_without_jumps(x, x0)
+        # Interpolation can go negative in a steep tail, and a spline cannot.
+        return jnp.maximum(through(Stencil.of), through(jump_grid.spline) / 20)
+
+    def log_jumped(self, x: Floats, x0: Floats) -> tuple[Rows, Rows]:
+        """The log-density of paths that jump: by Richardson's rule, and on the finer grid alone."""
         logs = [jnp.log(self._read(at, p / length[None], x, x0)) for at, p, length in self.jumped]
         # Past the reach of a jump the two grids disagree by far more than a second-order term.
         logs[0] = logs[1] + 2 * jnp.tanh((logs[0] - logs[1]) / 2)
-        jumped = grid.richardson(*logs) - jnp.log(volatility(self.model, x, 0.0))
-        return jnp.logaddexp(self.log_without_jumps(x, x0), jumped)
+        log_sigma = jnp.log(volatility(self.model, x, 0.0))
+        return grid.richardson(*logs) - log_sigma, logs[1] - log_sigma
+
+    def log_density(self, x: Floats, x0: Floats) -> Rows:
+        calm = self.log_without_jumps(x, x0)
+        return jnp.logaddexp(calm, self.log_jumped(x, x0)[0]) if self.jumped else calm
 
     def jumped_tails(self, x: Floats, x0: Floats) -> Tails:
         """The probabilities of jumping and ending below x, and above it."""

@@ -13,7 +13,8 @@ from jaxdiff._numerics import linalg
 from jaxdiff._shapes import Floats, Nodes, Scalar
 from jaxdiff._tracing.precision import frozen
 
-_SQUARINGS = 11
+_SQUARINGS = 5
+_DIAGONAL = 1 - 0.5**0.5  # of the L-stable implicit step of order 2
 
 
 def intensity(model: JumpDiffusion, line: Floats, t: Scalar) -> Floats:
@@ -47,6 +48,12 @@ def spline(nodes: Nodes, line: Floats) -> Stencil:
     return Stencil(near, weights)
 
 
+def sharpened(table: Array) -> Array:
+    """Along the last axis, it takes back the third of a squared cell by which a spline blurs."""
+    flows = jnp.diff(table, axis=1) / 6
+    return table - jnp.diff(jnp.pad(flows, ((0, 0), (1, 1))), axis=1)
+
+
 def arrivals(model: JumpDiffusion, nodes: Nodes, t: Scalar) -> Float[Array, "nodes nodes"]:
     """The rate of jumps from each node to each node. A jump past the grid stops at its end."""
     states = domain(model)
@@ -57,7 +64,7 @@ def arrivals(model: JumpDiffusion, nodes: Nodes, t: Scalar) -> Float[Array, "nod
         near = spline(nodes, states.to_line(jnp.clip(start + sizes, x[0], x[-1])))
         return jnp.zeros(nodes.size).at[near.nodes].add(weights[:, None] * near.weight)
 
-    return intensity(model, nodes, t)[:, None] * jax.vmap(row)(x)
+    return intensity(model, nodes, t)[:, None] * sharpened(jax.vmap(row)(x))
 
 
 def dense(down: Nodes, up: Nodes, killing: Nodes) -> Float[Array, "nodes nodes"]:
@@ -65,19 +72,23 @@ def dense(down: Nodes, up: Nodes, killing: Nodes) -> Float[Array, "nodes nodes"]
     return jnp.diag(down[1:], -1) + jnp.diag(up[:-1], 1) - jnp.diag(down + up + killing)
 
 
-def transitions(model: JumpDiffusion, nodes: Nodes, dt: Scalar) -> tuple[Array, Array, Array]:
+def transitions(
+    model: JumpDiffusion, nodes: Nodes, dt: Scalar, squarings: int = _SQUARINGS
+) -> tuple[Array, Array, Array]:
     """Probabilities from node to node: of all paths, and of those with no jump; and node lengths.
 
-    Squaring a short implicit step keeps them positive, however stiff the cells at a boundary.
+    A short implicit step is squared, which holds however stiff the cells at a boundary are.
     """
     t = jnp.zeros(())
     down, up, length = Cells.of(model, nodes, t).chain()
     without_jumps = dense(down, up, intensity(model, nodes, t))
     generators = jnp.stack([without_jumps + arrivals(model, nodes, t), without_jumps])
-    short = jax.vmap(linalg.inverse)(jnp.eye(nodes.size)[None] - generators * dt / 2**_SQUARINGS)
+    h = _DIAGONAL * dt / 2**squarings
+    solved = jax.vmap(linalg.inverse)(jnp.eye(nodes.size)[None] - h * generators)
+    short = (1 / _DIAGONAL - 1) * (solved @ solved) - (1 / _DIAGONAL - 2) * solved
 
     def square(matrix: Array, _: None) -> tuple[Array, None]:
         return matrix @ matrix, None
 
-    whole = jax.lax.scan(square, short, length=_SQUARINGS)[0]
+    whole = jax.lax.scan(square, short, length=squarings)[0]
     return whole[0], whole[1], length
