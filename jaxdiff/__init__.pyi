@@ -7,6 +7,7 @@ from ._densities.density import Density
 from ._densities.exact import Exact
 from ._densities.expansion import Expansion
 from ._densities.fokker_planck import FokkerPlanck
+from ._densities.fourier import Fourier
 from ._densities.functions import cdf, log_density, log_likelihood, stationary_log_density
 from ._densities.local import Elerian, Euler, Kessler, ShojiOzaki
 from ._densities.matched import Gaussian, Lognormal
@@ -25,6 +26,7 @@ from ._fitting.entry import fit
 from ._fitting.fit import Fit
 from ._fitting.planning import asymptotic_covariance, fisher_information
 from ._fitting.pure import estimate
+from ._models.affine_jump_models import ExponentialJumpCIR, JumpVasicek, Kou, Merton
 from ._models.diffusion import Diffusion
 from ._models.extended_vasicek import ExtendedVasicek, SeasonalVasicek
 from ._models.formulas import from_formulas
@@ -72,11 +74,13 @@ __all__ = [
     "Euler",
     "Exact",
     "Expansion",
+    "ExponentialJumpCIR",
     "ExponentialVasicek",
     "ExtendedVasicek",
     "Fit",
     "FitWarning",
     "FokkerPlanck",
+    "Fourier",
     "Gaussian",
     "GeometricBrownian",
     "HullWhite",
@@ -84,9 +88,12 @@ __all__ = [
     "Jacobi",
     "JumpCIR",
     "JumpDiffusion",
+    "JumpVasicek",
     "Kessler",
+    "Kou",
     "LeastSquares",
     "Lognormal",
+    "Merton",
     "ModelError",
     "MonteCarlo",
     "NonlinearDrift",

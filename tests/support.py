@@ -40,6 +40,10 @@ def series(name):
     return np.log1p(rates) if name.startswith("shiller") else rates
 
 
+def index_prices(column="sp500"):
+    return jd.read(data_file("markets/sp500_vix_1990_2022.csv"), column=column, end="2003-09-30")
+
+
 @functools.cache
 def cir_path(kappa=0.5, theta=0.06, sigma=0.15, n=500, dt=MONTH, seed=0):
     """Exact draws by NumPy."""

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import jaxdiff as jd
-from jaxdiff._cli import options
+from jaxdiff._cli import methods, options
 from jaxdiff._cli.groups import DataOptions
 
 _DEFAULT = "vasicek,cir,ckls"
@@ -17,6 +17,7 @@ def command(
         list[str] | None,
         typer.Option("--models", "--model", help=f"Built-in models. By default {_DEFAULT}."),
     ] = None,
+    method: options.Method = None,
     report: options.Report = None,
     as_json: options.Json = False,
 ) -> None:
@@ -26,7 +27,8 @@ def command(
 
     series = data.series()
     names = [name for text in models or [_DEFAULT] for name in text.split(",")]
-    result = jd.compare(list(dict.fromkeys(map(catalogue.by_name, names))), series, dt=data.step)
+    chosen = list(dict.fromkeys(map(catalogue.by_name, names)))
+    result = jd.compare(chosen, series, methods.by_name(method) if method else None, dt=data.step)
     if as_json:
         rows = result.table().reset_index()
         options.print_json(

@@ -74,10 +74,12 @@ class ModelOptions:
     positive: Annotated[str | None, _model("Their positive parameters, such as kappa,sigma.")] = (
         None
     )
+    jump_size: Annotated[str | None, _model('Adds jumps, such as "normal(m,s)".')] = None
+    jump_intensity: Annotated[str | None, _model("Their rate; by default a parameter.")] = None
 
     @waiting("loading JAX")
     def model_class(self) -> "type[jd.Diffusion]":
-        return options.model(self.model, self.drift, self.diffusion, self.domain, self.positive)
+        return options.model(*vars(self).values())
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -6,7 +6,7 @@ import jaxdiff as jd
 from jaxdiff._errors import ModelError
 
 _ESTIMATORS = ["mle", "gmm", "least-squares", "one-step", "continuous-least-squares"]
-_DENSITIES = ["exact", "expansion", "fokker-planck", "euler", "gaussian", "lognormal"]
+_DENSITIES = ["exact", "expansion", "fourier", "fokker-planck", "euler", "gaussian", "lognormal"]
 _DENSITIES += ["shoji-ozaki", "kessler", "elerian"]
 _SETTINGS = {
     "gmm": {"iterated": "weighting", "two-step": "weighting", "continuous": "weighting"},
@@ -14,7 +14,7 @@ _SETTINGS = {
     | dict.fromkeys(["pseudo", "regression"], "variance"),
     "expansion": {"log": "form", "density": "form"},
 }
-_NUMBERS = {"gmm": "moments", "expansion": "order", "fokker-planck": "nodes"}
+_NUMBERS = {"gmm": "moments", "expansion": "order", "fourier": "nodes", "fokker-planck": "nodes"}
 NAMES = (
     f"{', '.join(_ESTIMATORS + _DENSITIES)}; settings follow colons, as in gmm:two-step, "
     "least-squares:quasi or expansion:3"

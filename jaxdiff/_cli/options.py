@@ -56,17 +56,26 @@ def model(
     diffusion: str | None,
     domain: str | None,
     positive: str | None,
+    jump_size: str | None,
+    jump_intensity: str | None,
 ) -> "type[jd.Diffusion]":
     """A built-in model, which is CIR by default, or one from formulas."""
     from jaxdiff._models import catalogue
 
-    if (drift, diffusion, domain, positive) == (None,) * 4:
+    if {drift, diffusion, domain, positive, jump_size, jump_intensity} == {None}:
         return catalogue.by_name(name or "cir")
     if name is not None or drift is None or diffusion is None:
-        raise ModelError("Give either --model, or both --drift and --diffusion.")
+        raise ModelError("Give either --model, or formulas with both --drift and --diffusion.")
     ends: Any = domain and tuple(number(end, "--domain") for end in domain.split(","))
     names = positive and [part.strip() for part in positive.split(",")]
-    return jd.from_formulas(drift, diffusion, domain=ends, positive=names)
+    return jd.from_formulas(
+        drift,
+        diffusion,
+        domain=ends,
+        positive=names,
+        jump_size=jump_size,
+        jump_intensity=jump_intensity,
+    )
 
 
 def instance(model_class: "type[jd.Diffusion]", values: dict[str, float]) -> "jd.Diffusion":

@@ -10,7 +10,7 @@ from jaxdiff._cli.groups import DataOptions, ModelOptions
 from jaxdiff._errors import DataError, require_choice
 from jaxdiff._progress import waiting
 
-_METHODS = ("exact", "fokker-planck", "monte-carlo")
+_METHODS = ("exact", "fourier", "fokker-planck", "monte-carlo")
 
 
 def command(

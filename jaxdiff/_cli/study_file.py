@@ -16,6 +16,7 @@ FORMAT = 1
 _MAX_BYTES = 1_000_000
 _NUMBER = (int, float)
 _MODEL = dict.fromkeys(["model", "drift", "diffusion", "domain", "positive"], str)
+_MODEL |= dict.fromkeys(["jump_size", "jump_intensity"], str)
 _PASSED_ON = {
     "n": int,
     "replications": int,

@@ -15,6 +15,7 @@ from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimator
 from jaxdiff._estimators.problem import Problem
 from jaxdiff._estimators.rules import Rules
+from jaxdiff._estimators.status import Status
 from jaxdiff._inference.delta import Derived
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._report.caution import Caution
@@ -88,6 +89,10 @@ class Family(Rules):
     @abc.abstractmethod
     def guide(self, coordinates: Coordinates, data: Data) -> Guide:
         """For default priors, and for the sampler."""
+
+    def hopeless(self, derived: Derived) -> Status | None:
+        """Why no better density would help, if the end of a search that failed shows that."""
+        return None
 
     def padded(self, series: Dataset) -> Data:
         """The series in one of a few lengths, so that compiled code is shared."""

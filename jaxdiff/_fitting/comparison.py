@@ -10,13 +10,19 @@ import pandas as pd
 
 from jaxdiff._data.dataset import Dataset, SeriesLike, dataset
 from jaxdiff._errors import DataError, ModelError
+from jaxdiff._estimators.estimator import Estimator
 from jaxdiff._estimators.problem import Problem
 from jaxdiff._families.family import Family
 from jaxdiff._families.posing import Estimable, family_of, pose
 from jaxdiff._fitting import verdict
 from jaxdiff._fitting.fit import Fit
 from jaxdiff._fitting.outcome import Outcome, prepare_residuals
-from jaxdiff._fitting.refinement import check_request, fit_series, prepare_fit
+from jaxdiff._fitting.refinement import (
+    check_request,
+    fit_as_asked,
+    leaves_density_open,
+    prepare_fit,
+)
 from jaxdiff._models.checks import check_values
 from jaxdiff._progress import waiting
 from jaxdiff._report.caution import warn
@@ -48,7 +54,12 @@ def _row(fit: Outcome | str) -> dict[str, object]:
         return row | {"reason": fit.failure}
     row |= zip(["llf", "aic", "bic"], verdict.criteria(fit), strict=True)
     if j := verdict.j_test(fit):
-        return row | {"j_p": j.pvalue, "reason": "GMM has no likelihood to rank."}
+        return row | {
+            "j_p": j.pvalue,
+            "reason": "GMM has no likelihood to rank. Use MLE() (--method mle).",
+        }
+    if fit.problem.density is None:
+        return row | {"reason": "It has no likelihood to rank." * math.isnan(fit.estimate.llf)}
     return row | {_PVALUES[str(k)]: p for k, p in verdict.goodness_table(fit)["pvalue"].items()}
 
 
@@ -146,7 +157,9 @@ def _names(models: Iterable[Estimable]) -> dict[str, Estimable]:
 
 
 @waiting("comparing the models")
-def _fit_all(problems: dict[str, Problem], series: Dataset) -> dict[str, Outcome | str]:
+def _fit_all(
+    problems: dict[str, Problem], series: Dataset, method: Estimator | None
+) -> dict[str, Outcome | str]:
     """Each model's fit, or why it refuses the series. Their programs compile side by side."""
     outcomes: dict[str, Outcome | str] = {}
     for name, problem in problems.items():
@@ -158,24 +171,26 @@ def _fit_all(problems: dict[str, Problem], series: Dataset) -> dict[str, Outcome
     accepted = [name for name in problems if name not in outcomes]
     for batch in (accepted[i : i + _AT_ONCE] for i in range(0, len(accepted), _AT_ONCE)):
         for problem in map(problems.__getitem__, batch):
-            data = prepare_fit(problem, series, density_is_open=True)
+            data = prepare_fit(problem, series, density_is_open=leaves_density_open(method))
             prepare_residuals(problem, data)
-        outcomes |= {k: fit_series(problems[k], series, density_is_open=True) for k in batch}
+        outcomes |= {k: fit_as_asked(problems[k], series, method) for k in batch}
     return {name: outcomes[name] for name in problems}
 
 
 def compare(
     models: Iterable[Estimable] | Mapping[str, Estimable],
     data: SeriesLike,
+    method: Estimator | None = None,
     *,
     dt: Numbers | None = None,
     clock: str | None = None,
 ) -> Comparison:
-    """Fit several models to one series, each by its default estimator, and rank them.
+    """Fit several models to one series, and rank them.
 
     Args:
         models: Classes or instances, in a list or by name.
         data: As in `fit`, like `dt` and `clock`.
+        method: For all models, in place of each one's default. `MLE()` ranks those with jumps too.
     """
     named = (
         dict(models)
@@ -186,10 +201,10 @@ def compare(
     )
     if not named:
         raise ModelError("compare needs a list of models, such as [jaxdiff.CIR, jaxdiff.CKLS].")
-    problems = {str(name): pose(model) for name, model in named.items()}
+    problems = {str(name): pose(model, method) for name, model in named.items()}
     checked = dataset(data, dt, clock)
     with one_job():
-        outcomes = _fit_all(problems, checked)
+        outcomes = _fit_all(problems, checked, method)
         for name, fit in outcomes.items():
             if isinstance(fit, Outcome) and fit.converged:
                 warn(fit.cautions(), f"{name}: ")

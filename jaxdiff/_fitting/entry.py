@@ -6,7 +6,7 @@ from jaxdiff._data.dataset import SeriesLike, dataset
 from jaxdiff._estimators.estimator import Estimator
 from jaxdiff._families.posing import pose
 from jaxdiff._fitting.fit import Fit
-from jaxdiff._fitting.refinement import fit_series
+from jaxdiff._fitting.refinement import fit_as_asked
 from jaxdiff._models.checks import check_values
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._report.caution import warn
@@ -30,6 +30,7 @@ def fit(
         data: A Series with dates, an array or list with `dt`, or `Observations`.
         method: The estimator. By default it is maximum likelihood, with the exact density or else
             the cheapest one whose estimate is within 0.05 standard errors of the exact one.
+            `JumpCIR` and your own models with jumps try `GMM()` first.
         dt: The time between observations, if not what the dates say.
         fixed: Parameters to hold, such as `{"gamma": 1.5}`.
         clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
@@ -43,7 +44,6 @@ def fit(
     with one_job():
         problem = pose(model, method, fixed)
         check_values(problem.coordinates.template, jointly=not problem.automatic)
-        is_open = getattr(method, "density", None) is None
-        outcome = fit_series(problem, dataset(data, dt, clock), density_is_open=is_open)
+        outcome = fit_as_asked(problem, dataset(data, dt, clock), method)
         warn(outcome.cautions())
     return Fit(outcome)

@@ -22,6 +22,7 @@ from jaxdiff._inference import goodness
 from jaxdiff._inference.delta import Quantity, delta_method
 from jaxdiff._inference.information import score_products
 from jaxdiff._inference.significance import Test, critical_value, wald_table
+from jaxdiff._models.jumps import has_jumps
 from jaxdiff._progress import waiting
 from jaxdiff._replication.chunks import Analysis
 from jaxdiff._report.summary import Summary
@@ -30,6 +31,7 @@ from jaxdiff._tracing.fingerprint import one_job
 
 _score_products, _condition_statistics = compiled(score_products), compiled(condition_statistics)
 _delta_method = compiled(delta_method)
+_jump_probabilities = compiled(lambda likelihood, model: likelihood.jump_probabilities(model))
 _NOT_NESTED = "The other fit is not nested in this one. Use compare, or swap them."
 
 
@@ -236,6 +238,16 @@ class Fit:
     def pit(self) -> pd.Series:
         """The probability integral transform: each value's cdf, given the one before."""
         return pd.Series(self._outcome.residuals[:, 0], self._outcome.series.labels[1:], name="pit")
+
+    @property
+    def jump_probabilities(self) -> pd.Series:
+        """The chance that each step held a jump, given the values at its ends."""
+        fit = self._outcome
+        fit.require_estimate()
+        if not has_jumps(self.model):
+            raise ModelError(f"{type(self.model).__name__} has no jumps. Fit one such as Merton.")
+        values = _jump_probabilities(fit.problem.likelihood(fit.data), self.model)
+        return pd.Series(values[: self.nobs], fit.series.labels[1:], name="jump")
 
     def goodness_of_fit(self, bins: int = 10, *, bootstrap: int = 0, seed: int = 0) -> pd.DataFrame:
         """Tests that `pit` is uniform, and that it and its centred squares are uncorrelated.

@@ -64,6 +64,7 @@ class Outcome:
     estimate: Estimate  # in NumPy's arrays
     derived: Derived
     density_was_open: bool  # or the user chose it
+    replaces: "Outcome | None" = None  # the default estimator's, which failed
 
     @property
     def family(self) -> Family:
@@ -171,9 +172,15 @@ class Outcome:
 
     def cautions(self, *, in_full: bool = False) -> list[Caution]:
         """Only `in_full` do they measure a density that the user chose, which takes time."""
+        found = []
+        if first := self.replaces:
+            text = (
+                f"GMM gave no estimate ({first.status.name}), so the fit went on to the likelihood."
+            )
+            found.append(Caution(Concern.replaced, text, warns=False))
         if not self.converged:
-            return [Caution(Concern.failure, self.failure)]
-        found = self.family.cautions(self.problem, self.derived, self.series)
+            return [*found, Caution(Concern.failure, self.failure)]
+        found += self.family.cautions(self.problem, self.derived, self.series)
         if ratio := self.series.closure_variance:
             found.append(Caution(Concern.closures, _CLOSURES.format(ratio)))
         if self.problem.spare_conditions:

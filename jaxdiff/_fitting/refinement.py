@@ -1,10 +1,16 @@
 """Estimate, and move to a better density for as long as the data needs one."""
 
+import dataclasses
 import functools
 
+import equinox as eqx
+import numpy as np
+
 from jaxdiff._data.dataset import Dataset
-from jaxdiff._densities.choice import compacted, finer, is_last_resort, successor
-from jaxdiff._errors import DataError
+from jaxdiff._densities.choice import compacted, finer, has_rescue, is_last_resort, successor
+from jaxdiff._errors import DataError, ModelError
+from jaxdiff._estimators.estimator import Estimator
+from jaxdiff._estimators.mle import MLE
 from jaxdiff._estimators.problem import Problem
 from jaxdiff._estimators.result import Estimate
 from jaxdiff._estimators.status import Status
@@ -12,6 +18,7 @@ from jaxdiff._families.posing import family_of
 from jaxdiff._fitting.outcome import HABIT, Outcome, prepare_accuracy
 from jaxdiff._inference.accuracy import ACCURATE
 from jaxdiff._inference.delta import Derived, delta_method
+from jaxdiff._models.structure import uses_time
 from jaxdiff._progress import waiting
 from jaxdiff._shapes import Data
 from jaxdiff._tracing.compiled import compiled
@@ -43,6 +50,8 @@ def _fit_once(problem: Problem, series: Dataset, density_is_open: bool) -> Outco
     """One estimator with one density, on as many nodes as that needs."""
     density = problem.density
     result, derived = _solve(problem, prepare_fit(problem, series, density_is_open=density_is_open))
+    if result.status != Status.converged and (why := family_of(result.model).hopeless(derived)):
+        result = eqx.tree_at(lambda each: each.status, result, np.asarray(why.value))
     if density and result.status == Status.unresolved and (refined := finer(density)):
         return _fit_once(
             problem.with_density(refined).from_start(result.model), series, density_is_open
@@ -53,6 +62,8 @@ def _fit_once(problem: Problem, series: Dataset, density_is_open: bool) -> Outco
 def _is_settled(fit: Outcome) -> bool:
     """Whether a better density would leave the answer, or the failure, as it is."""
     density = fit.problem.density
+    if density and fit.status is Status.unresolved and has_rescue(fit.model, density):
+        return False
     if not (density and fit.is_approximate) or fit.status in (
         Status.invalid,
         Status.negative_slope,
@@ -60,6 +71,8 @@ def _is_settled(fit: Outcome) -> bool:
         return True
     if fit.converged:
         return fit.accuracy < ACCURATE
+    if fit.family.hopeless(fit.derived):
+        return True
     if is_last_resort(density):
         return fit.status not in (Status.out_of_steps, Status.not_finite, Status.unresolved)
     # A table cannot see a zero of the diffusion beside the data, at this order or the next.
@@ -99,3 +112,28 @@ def fit_series(problem: Problem, series: Dataset, *, density_is_open: bool) -> O
         if density_is_open:
             return _fit_accurately(problem, series)
         return _fit_once(problem, series, False)
+
+
+def _fit_by_default(problem: Problem, series: Dataset) -> Outcome:
+    """Four moments cannot identify most laws of jumps, so a likelihood stands behind GMM."""
+    first, model = fit_series(problem, series, density_is_open=True), problem.coordinates.template
+    if first.converged or problem.density or uses_time(model):
+        return first
+    method = MLE().prepare(model, problem.coordinates.names)
+    try:
+        second = fit_series(
+            dataclasses.replace(problem, method=method), series, density_is_open=True
+        )
+    except ModelError:  # it has no likelihood at these steps
+        return first
+    return dataclasses.replace(second, replaces=first)
+
+
+def fit_as_asked(problem: Problem, series: Dataset, method: Estimator | None) -> Outcome:
+    if method is None:
+        return _fit_by_default(problem, series)
+    return fit_series(problem, series, density_is_open=leaves_density_open(method))
+
+
+def leaves_density_open(method: Estimator | None) -> bool:
+    return getattr(method, "density", None) is None

@@ -6,6 +6,7 @@ import re
 
 from jaxdiff._errors import ModelError
 from jaxdiff._models import (
+    affine_jump_models,
     extended_vasicek,
     gaussian,
     jump_models,
@@ -24,6 +25,7 @@ _MODULES = (
     nonlinear,
     extended_vasicek,
     jump_models,
+    affine_jump_models,
 )
 
 

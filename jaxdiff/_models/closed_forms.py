@@ -54,6 +54,8 @@ class ClosedForms(Generic[Model]):
             measures or else has a `forward_law`.
         forward_law: The rate's law at an expiry, under the measure of a bond of a given duration.
         under_risk: The pricing model, given the price of risk.
+        prefers_transform: Whether a model with jumps takes its likelihood and exact draws by
+            default. Others were released with GMM and Milstein's scheme, and keep those.
     """
 
     law: Callable[[Model, Steps, Steps], Law] | None = None
@@ -68,6 +70,7 @@ class ClosedForms(Generic[Model]):
     has_option: bool = False
     forward_law: Callable[[Model, Floats, Floats], Law] | None = None
     under_risk: Callable[[Model, Scalar], Diffusion] | None = None
+    prefers_transform: bool = False
 
 
 # Beside the classes and not on them, so that no name in a user's subclass can collide with ours.

@@ -13,22 +13,28 @@ from jaxtyping import PyTree
 
 from jaxdiff._laws.autoregression import Autoregression
 from jaxdiff._laws.law import Law
-from jaxdiff._models.closed_forms import ClosedForms, declare
+from jaxdiff._laws.transitions import Transitions
+from jaxdiff._models.closed_forms import ClosedForms, Values, declare
 from jaxdiff._models.diffusion import Diffusion, drift, volatility, with_slope
+from jaxdiff._models.gaussian import Vasicek, vasicek_law
 from jaxdiff._models.parameters import parameter
-from jaxdiff._numerics import chebyshev
+from jaxdiff._numerics import chebyshev, small
+from jaxdiff._numerics.special import exprel
 from jaxdiff._shapes import Floats, Real
+from jaxdiff._tracing.batching import in_any_batch
 
 _NODES = 24
 _MAX_PANELS = 64
+_SHORT = 0.02  # of a panel: over a week or less, six nodes reach rounding error
 
 
 def _to_end(values: Array, length: Array) -> tuple[Array, Array]:
     """Integrals to the end of a panel: from each of its nodes, and from its start."""
+    count = values.shape[-1]
     antiderivative = np.polynomial.chebyshev.chebvander(
-        np.append(chebyshev.nodes(_NODES), [-1, 1]), _NODES
+        np.append(chebyshev.nodes(count), [-1, 1]), count
     )
-    matrix = (antiderivative[-1] - antiderivative[:-1]) @ chebyshev.integration(_NODES) / 2
+    matrix = (antiderivative[-1] - antiderivative[:-1]) @ chebyshev.integration(count) / 2
     integrals = values @ matrix.T * length[..., None]
     return integrals[..., :-1], integrals[..., -1]
 
@@ -58,10 +64,12 @@ class ExtendedVasicek(Diffusion):
         return self.volatility(t)
 
 
-def _panel(model: ExtendedVasicek, dt: Floats, t0: Floats) -> tuple[Array, Array, Array, Array]:
+def _panel(
+    model: ExtendedVasicek, dt: Floats, t0: Floats, count: int
+) -> tuple[Array, Array, Array, Array]:
     """α, σ and exp(−∫β) to the panel's end, at its nodes; and that decay from its start."""
     t = t0[..., None] + dt[..., None] * jnp.expand_dims(
-        (chebyshev.nodes(_NODES) + 1) / 2, range(dt.ndim)
+        (chebyshev.nodes(count) + 1) / 2, range(dt.ndim)
     )
     alpha, minus_beta = with_slope(lambda x: drift(model, x, t), jnp.zeros_like(t))
     decay, whole = map(jnp.exp, _to_end(minus_beta, dt))
@@ -73,18 +81,23 @@ def _back_through(
 ) -> Any:
     """Fold `add(state, length, *panel)` over as many panels as the span needs, last first."""
     speed = jnp.abs(with_slope(lambda x: drift(model, x, t0), jnp.zeros_like(t0))[1])
-    needed = jnp.ceil(jnp.max(dt * jnp.maximum(1.0, speed / 8)))
-    panels = jax.lax.stop_gradient(jnp.clip(jnp.nan_to_num(needed), 1, _MAX_PANELS))
+    span = jax.lax.stop_gradient(jnp.max(dt * jnp.maximum(1.0, speed / 8)))
+    panels = jnp.clip(jnp.nan_to_num(jnp.ceil(span)), 1, _MAX_PANELS)
     length = dt / panels
 
     @jax.checkpoint
     def step(state: PyTree, i: Array) -> tuple[Any, None]:
         def further() -> Any:
-            return add(state, length, *_panel(model, length, t0 + i * length))
+            return add(state, length, *_panel(model, length, t0 + i * length, _NODES))
 
         return jax.lax.cond(i < panels, further, lambda: state), None
 
-    return jax.lax.scan(step, state, jnp.arange(_MAX_PANELS), reverse=True)[0]
+    @jax.checkpoint
+    def by_panels() -> Any:
+        return jax.lax.scan(step, state, jnp.arange(_MAX_PANELS), reverse=True)[0]
+
+    is_long = in_any_batch(~(span < _SHORT))
+    return jax.lax.cond(is_long, by_panels, lambda: add(state, dt, *_panel(model, dt, t0, 6)))
 
 
 def _law(model: ExtendedVasicek, dt: Floats, t0: Floats) -> Law:
@@ -135,3 +148,53 @@ class SeasonalVasicek(ExtendedVasicek):
 
     def volatility(self, t: Real) -> Real:
         return self.sigma
+
+
+def _seasonal_law(model: SeasonalVasicek, dt: Floats, t0: Floats) -> Law:
+    """The process is a Vasicek process around a path that follows the level with a lag."""
+    kappa, turn = model.kappa, 2 * math.pi
+
+    def season(t: Floats) -> Floats:
+        sine, cosine = jnp.sin(turn * t), jnp.cos(turn * t)
+        lagged = model.sine * (kappa * sine - turn * cosine) + model.cosine * (
+            kappa * cosine + turn * sine
+        )
+        return kappa * lagged / (kappa**2 + turn**2)
+
+    law = vasicek_law(Vasicek(kappa, model.theta, model.sigma), dt, t0)
+    trend = model.trend * kappa * dt * (t0 * exprel(-kappa * dt) + dt * exprel(-kappa * dt, 2))
+    moved = trend + season(t0 + dt) - law.slope * season(t0)
+    return Autoregression(law.intercept + moved, law.slope, law.variance)
+
+
+def _seasonal_start(model: SeasonalVasicek, data: Transitions, fixed: Values) -> Values:
+    """Euler's regression, and then the level's terms again for a speed that is possible."""
+    t, rate = data.t0 + 0.47 * data.dt, (data.x - data.x0) / data.dt
+    middle, level = data.mean(t), data.mean(data.x0)
+    waves = jnp.sin(2 * math.pi * t), jnp.cos(2 * math.pi * t)
+    columns = jnp.stack([jnp.ones_like(t), t - middle, *waves, level - data.x0, rate])
+    sums = (columns * (data.weight * data.dt)[None]) @ columns.T
+    gram = sums[:5, :5] + 1e-9 * jnp.diag(jnp.diagonal(sums)[:5])  # yearly steps see no season
+    decay = jnp.clip(
+        small.solve(gram, sums[:5, 5:])[0][4, 0] * data.mean(data.dt), 0.05 / data.n, 0.999
+    )
+    pull, kappa = decay / data.mean(data.dt), -jnp.log1p(-decay) / data.mean(data.dt)
+    terms = small.solve(gram[:4, :4], sums[:4, 5:] - pull * sums[:4, 4:5])[0][:, 0]
+    errors = rate - jnp.append(terms, pull) @ columns[:5]
+    height, trend, sine, cosine = terms / pull
+    sigma = jnp.sqrt(data.mean(errors**2 * data.dt / exprel(-2 * kappa * data.dt)))
+    theta = level + height - trend * middle
+    return {
+        "kappa": kappa,
+        "theta": theta,
+        "trend": trend,
+        "sine": sine,
+        "cosine": cosine,
+        "sigma": sigma,
+    }
+
+
+declare(
+    SeasonalVasicek,
+    ClosedForms[Any](law=_seasonal_law, start=_seasonal_start, log_bond=_log_bond, has_option=True),
+)

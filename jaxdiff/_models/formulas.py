@@ -12,9 +12,12 @@ from jax import Array
 from jaxdiff._errors import ModelError
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import POSITIVE, Diffusion
+from jaxdiff._models.jump_formulas import JumpFormulas
+from jaxdiff._models.jumps import JumpDiffusion
 from jaxdiff._models.parser import Node, parse
 
 _MAX_PARAMETERS = 30
+_JUMP_METHODS = ("jump_intensity", "jump_size", "jump_moments", "jump_transform")
 
 
 def _natural_domain(drift: Node, diffusion: Node, names: list[str]) -> tuple[float, float]:
@@ -30,25 +33,31 @@ def _natural_domain(drift: Node, diffusion: Node, names: list[str]) -> tuple[flo
     return (0.0, 1.0) if spread[3] == 0 or not fine[3:].any() else POSITIVE
 
 
+def _factors(formula: Node) -> set[str]:
+    return {str(part.head) for part in (formula.parts if formula.head == "*" else (formula,))}
+
+
 @functools.lru_cache(maxsize=128)  # the same class again, so that its compiled code is reused
 def _build(
     drift: Node,
     diffusion: Node,
+    jumps: JumpFormulas | None,
     domain: tuple[float, float] | None,
     positive: frozenset[str] | None,
 ) -> type[Diffusion]:
-    names = [n for n in dict.fromkeys(drift.names() + diffusion.names()) if n not in ("x", "t")]
+    used = drift.names() + diffusion.names() + (jumps.names() if jumps else [])
+    names = [n for n in dict.fromkeys(used) if n not in ("x", "t")]
     if len(names) > _MAX_PARAMETERS:
         raise ModelError(
             f"The formulas have {len(names)} parameters; the limit is {_MAX_PARAMETERS}."
         )
     if positive is None:
-        factors = diffusion.parts if diffusion.head == "*" else (diffusion,)
-        positive = frozenset({str(f.head) for f in factors} & set(names) - set(drift.names()))
+        positive = frozenset(_factors(diffusion) & set(names) - set(drift.names()))
     if unknown := sorted(positive - set(names)):
         raise ModelError(f"The formulas have no parameter {unknown[0]!r}, only {', '.join(names)}.")
+    positive = positive.union(*map(_factors, jumps.scales() if jumps else []))
 
-    def method(formula: Node) -> Any:
+    def method(formula: Any) -> Any:
         return lambda self, x, t: formula(
             parameters.values(self) | {"x": jnp.asarray(x, float), "t": jnp.asarray(t, float)}
         )
@@ -61,8 +70,15 @@ def _build(
         "drift": method(drift),
         "diffusion": method(diffusion),
     }
+    if jumps:
+        if taken := [name for name in names if name in _JUMP_METHODS]:
+            raise ModelError(f"{taken[0]} cannot name a parameter, so choose another name.")
+        namespace |= {
+            "jump_intensity": method(jumps.intensity),
+            "jump_size": method(jumps.distribution),
+        }
     build: Any = type(Diffusion)
-    return build("Formula", (Diffusion,), namespace)
+    return build("Formula", (JumpDiffusion if jumps else Diffusion,), namespace)
 
 
 def from_formulas(
@@ -71,6 +87,8 @@ def from_formulas(
     *,
     domain: tuple[float, float] | None = None,
     positive: Iterable[str] | None = None,
+    jump_size: str | None = None,
+    jump_intensity: str | None = None,
 ) -> type[Diffusion]:
     """Build a model class from two formulas in `x`, `t` and parameters of any other name.
 
@@ -80,8 +98,12 @@ def from_formulas(
         domain: By default (0, ∞) or (0, 1) if the formulas break down outside, or else the line.
         positive: The parameters that must be positive. By default, those that only scale the
             diffusion.
+        jump_size: Adds jumps with this law, such as `"normal(mean, spread)"`; or
+            `"log-normal(mean, spread)"` for a jump of log x.
+        jump_intensity: Their rate, by default the parameter `intensity`.
     """
     if positive is not None:
         positive = frozenset([positive] if isinstance(positive, str) else positive)
     ends = None if domain is None else tuple(domain)
-    return _build(parse(drift, "drift"), parse(diffusion, "diffusion"), ends, positive)
+    jumps = JumpFormulas.of(jump_intensity, jump_size)
+    return _build(parse(drift, "drift"), parse(diffusion, "diffusion"), jumps, ends, positive)

@@ -11,6 +11,7 @@ from jaxdiff._errors import FitWarning
 class Concern(enum.IntEnum):
     """The kinds of caution, in the order in which a summary gives them."""
 
+    replaced = enum.auto()
     failure = enum.auto()
     closures = enum.auto()
     feller = enum.auto()

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxdiff._data.observations import Observations
 from jaxdiff._densities import stationary
 from jaxdiff._errors import DataError, ModelError, require_choice, require_count
 from jaxdiff._models.closed_forms import closed_forms, exact_law, is_valid
@@ -17,12 +18,17 @@ from jaxdiff._models.diffusion import Diffusion, domain, require_model
 from jaxdiff._models.jumps import has_jumps
 from jaxdiff._models.structure import uses_time
 from jaxdiff._shapes import Floats, Numbers, Steps
-from jaxdiff._simulation import schemes
+from jaxdiff._simulation import affine_paths, schemes
 from jaxdiff._tracing.compiled import jitted
 from jaxdiff._tracing.precision import as_float, is_traced
 
 _SUBSTEPS = 32
 _MAX_VALUES = 10**9
+
+
+def best_scheme(model: Diffusion) -> str | None:
+    """Exact draws if there are any, and else the default."""
+    return "exact" if closed_forms(model).law or affine_paths.has_exact_jumps(model) else None
 
 
 class Simulator(eqx.Module):
@@ -53,9 +59,10 @@ class Simulator(eqx.Module):
             raise DataError(f"dt must be one number, or one for each of the {n} steps.")
         if scheme is None:
             plain = "milstein" if has_jumps(model) else "taylor1.5"
-            scheme = "exact" if closed_forms(model).law else plain
+            is_exact = closed_forms(model).law or closed_forms(model).prefers_transform
+            scheme = "exact" if is_exact else plain
         require_choice("scheme", scheme, "exact", *schemes.SCHEMES)
-        if scheme == "exact" and not closed_forms(model).law:
+        if scheme == "exact" and best_scheme(model) is None:
             raise ModelError(f"{type(model).__name__} has no exact draws. Leave the scheme out.")
         if x0 is None and uses_time(model):
             raise ModelError(
@@ -72,11 +79,19 @@ class Simulator(eqx.Module):
             return self.t0 + jnp.append(0.0, jnp.cumsum(self.dt))
         return self.t0 + self.dt * jnp.arange(self.n + 1)
 
+    def timing(self) -> Observations:
+        """Blank observations at the times of a path. The steps must not be traced."""
+        dt, t0 = np.asarray(self.dt), np.asarray(self.t0)
+        times = t0 + (np.append(0, np.cumsum(dt)) if dt.ndim else dt * np.arange(self.n + 1))
+        return Observations(np.zeros(self.n + 1), dt, times=times)
+
     def __call__(self, key: PRNGKeyArray, x0: Array | None = None) -> Float[Array, " dates"]:
         first, rest = jax.random.split(key)
         x0 = self.x0 if x0 is None else x0
         x0 = stationary.draw(self.model, first) if x0 is None else x0
-        if self.scheme == "exact":
+        if self.scheme == "exact" and has_jumps(self.model):
+            values = affine_paths.path(self.model, rest, x0, self.dt, self.n)
+        elif self.scheme == "exact":
             t0 = self.times[:-1] if uses_time(self.model) else self.t0
             values = exact_law(self.model, self.dt, t0).path(rest, x0, self.n)
         else:

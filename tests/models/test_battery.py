@@ -34,6 +34,10 @@ CASES = [
     (jd.SeasonalVasicek(0.5, 0.06, 1e-4, 0.02, 0.01, 0.02), 0.05),
     (jd.QuadraticVariance(0.5, 0.06, 4e-4, -0.005, 0.05), 0.05),
     (jd.JumpCIR(0.5, 0.06, 0.08, 2.0, 0.4), 0.05),
+    (jd.Merton(0.02, 0.1, 2.0, -0.01, 0.05), 0.05),
+    (jd.Kou(0.02, 0.1, 3.0, 0.4, 0.03, 0.04), 0.05),
+    (jd.JumpVasicek(0.5, 0.06, 0.01, 2.0, 0.001, 0.006), 0.05),
+    (jd.ExponentialJumpCIR(0.8, 0.04, 0.08, 2.0, 0.01), 0.05),
     (Cubic(900.0, 0.06, 0.2), 0.05),
 ]
 
@@ -95,7 +99,7 @@ def test_density_agrees_with_the_moments(case):
 def test_fit_recovers_the_truth_in_any_units(case):
     model, x0 = CASES[case]
     path = np.asarray(jd.simulate(model, KEY, n=2000, dt=MONTH, x0=x0))
-    method = jd.MLE(jd.FokkerPlanck(nodes=96)) if isinstance(model, jd.JumpDiffusion) else None
+    method = jd.MLE(jd.FokkerPlanck(nodes=96)) if isinstance(model, jd.JumpCIR) else None
     fit = jd.fit(type(model), path, method, dt=MONTH)
     ratio = 2 * (fit.llf - jd.log_likelihood(model, jd.Observations(path, MONTH)))
     assert 0 < ratio < stats.chi2.ppf(0.999, len(fit.params))
@@ -106,7 +110,7 @@ def test_fit_recovers_the_truth_in_any_units(case):
         type(model), path * scale, method, dt=MONTH * (1 if uses_time(model) else 365)
     )
     assert rescaled.llf + fit.nobs * np.log(scale) == pytest.approx(
-        fit.llf, abs=1e-3 if method else 1e-6
+        fit.llf, abs=1e-3 if isinstance(model, jd.JumpDiffusion) else 1e-6
     )
 
 

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.rules import Minimizer, Searched
 from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.diffusion import Diffusion, domain, volatility, with_slope
+from jaxdiff._models.diffusion import Diffusion, domain, drift, volatility, with_slope
 from jaxdiff._models.structure import may_end
 from jaxdiff._optimize.minimize import Minimum, Objective
 from jaxdiff._shapes import Flag, Scalar, Vector
@@ -40,6 +40,18 @@ def is_pinched(model: Diffusion, data: Transitions) -> Flag:
     room = jnp.abs(edges - np.array([states.lower, states.upper]))
     near = jnp.minimum((edges[1] - edges[0]) / 100, room / 10)
     return ~jnp.all(variance > near * slope * np.array([1, -1]))
+
+
+def ratio_at_the_pinch(model: Diffusion, data: Transitions) -> Scalar:
+    """Feller's ratio at a zero of the variance right beside the data; infinite if there is none."""
+    if not may_end(model):
+        return jnp.full((), jnp.inf)
+    variance, slope = _at_edges(model, data)
+    nearer = jnp.argmin(
+        jnp.where(slope * np.array([1, -1]) > 0, variance / jnp.abs(slope), jnp.inf)
+    )
+    ratio = 2 * drift(model, jnp.stack(data.extent())[nearer], data.t0[0]) / slope[nearer]
+    return frozen(jnp.where(is_pinched(model, data), ratio, jnp.inf))
 
 
 class _Barred(Objective):

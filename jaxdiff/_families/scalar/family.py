@@ -26,6 +26,7 @@ from jaxdiff._families.scalar.figures import figures
 from jaxdiff._families.scalar.forecast import by_quadrature, predictive_paths
 from jaxdiff._families.scalar.population import population
 from jaxdiff._families.scalar.reversion import pull_per_step
+from jaxdiff._families.scalar.spike import is_spike, short_of_the_spike
 from jaxdiff._families.scalar.start import automatic_starts
 from jaxdiff._inference.delta import Derived
 from jaxdiff._laws.transitions import Transitions
@@ -36,7 +37,7 @@ from jaxdiff._optimize.minimize import Minimum
 from jaxdiff._report.caution import Caution
 from jaxdiff._report.page import Figure
 from jaxdiff._shapes import Floats, Scalar
-from jaxdiff._simulation.simulate import Simulator
+from jaxdiff._simulation.simulate import Simulator, best_scheme
 from jaxdiff._tracing.compiled import compiled
 from jaxdiff._tracing.precision import is_traced
 
@@ -73,27 +74,34 @@ class ScalarFamily(Family):
         start: Diffusion,
         data: Transitions,
     ) -> tuple[Minimum, Searched]:
+        if has_jumps(start):
+            minimizer = short_of_the_spike(minimizer, coordinates, data)
         return clear_of_zeros(objective_near, minimizer, coordinates, start, data)
 
     def causes(self, model: Diffusion, data: Transitions, ending: Ending) -> list[Cause]:
         rows = underlying_data(model, data)
         pull, lag_slope = pull_per_step(underlying(model), rows), rows.lag_slope()
         faded = (pull > 0) & (pull * data.n < 0.05)
-        growing = ~ending.arrived & (lag_slope >= 1)
+        growing = ~ending.arrived & (lag_slope >= 1) & (pull > 0 if has_jumps(model) else True)
         return [
             ((lag_slope <= 0) & (ending.failed | (pull >= 1)), Status.negative_slope),
+            (ending.failed & is_spike(model, data), Status.vanishing_diffusion),
             (~ending.arrived & is_pinched(model, data), Status.vanishing_diffusion),
             (ending.failed & (faded | growing), Status.no_mean_reversion),
         ]
 
     def default_estimator(self, model: Diffusion) -> Estimator:
-        return GMM() if has_jumps(model) else MLE()
+        return GMM() if has_jumps(model) and not closed_forms(model).prefers_transform else MLE()
 
     def check_data(self, model: Diffusion, series: Dataset) -> None:
         series.require_inside(domain(model), type(model).__name__)
 
-    def derived(self, model: Diffusion, data: Transitions) -> Float[Array, " 3"]:
+    def derived(self, model: Diffusion, data: Transitions) -> Float[Array, " 4"]:
         return remarks.quantities(model, data)
+
+    def hopeless(self, derived: Derived) -> Status | None:
+        # Well under 1, the likelihood rises all the way into the zero, whatever the density.
+        return Status.vanishing_diffusion if derived.value[remarks.PINCH_RATIO] < 0.5 else None
 
     def derived_table(self, model: Diffusion, derived: Derived) -> pd.DataFrame:
         return remarks.table(model, derived)
@@ -108,7 +116,8 @@ class ScalarFamily(Family):
 
     def simulator(self, model: Diffusion, series: Dataset) -> Simulator:
         observed = series.observations
-        return Simulator.of(model, series.nobs, observed.dt, series.values[0], observed.times[0])
+        start = series.values[0], observed.times[0]
+        return Simulator.of(model, series.nobs, observed.dt, *start, best_scheme(model))
 
     def exact_forecast(
         self, model: Diffusion, series: Dataset, horizons: np.ndarray, levels: np.ndarray

@@ -11,7 +11,7 @@ from jaxdiff._densities.next_values import next_values
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._models.diffusion import Diffusion, domain
 from jaxdiff._shapes import Count, Floats, Scalar, Steps, Vector
-from jaxdiff._simulation.simulate import Simulator
+from jaxdiff._simulation.simulate import Simulator, best_scheme
 
 
 def by_quadrature(
@@ -46,7 +46,8 @@ def predictive_paths(
     """`each` paths over the steps `dt`, for every row of parameters."""
 
     def paths(vector: Vector, key: PRNGKeyArray) -> Array:
-        simulator = Simulator.of(coordinates.from_vector(vector), dt.size, dt, x0, t0)
+        model = coordinates.from_vector(vector)
+        simulator = Simulator.of(model, dt.size, dt, x0, t0, best_scheme(model))
         return jax.vmap(simulator)(jax.random.split(key, each))
 
     keys = jax.random.split(jax.random.key(seed), len(vectors))

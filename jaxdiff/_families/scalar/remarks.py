@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._estimators.problem import Problem
+from jaxdiff._families.scalar.barrier import ratio_at_the_pinch
 from jaxdiff._families.scalar.reversion import level_and_half_life
 from jaxdiff._inference.delta import Derived
 from jaxdiff._inference.significance import wald_table, within
@@ -19,14 +20,16 @@ from jaxdiff._models.structure import is_polynomial
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._report.caution import Caution, Concern
 
-LEVEL, _HALF_LIFE, _FELLER_RATIO = range(3)
+LEVEL, _HALF_LIFE, _FELLER_RATIO, PINCH_RATIO = range(4)
 
 
-def quantities(model: Diffusion, data: Transitions) -> Float[Array, " 3"]:
+def quantities(model: Diffusion, data: Transitions) -> Float[Array, " 4"]:
     base = underlying(model)
     ratio = closed_forms(base).feller_ratio
     reversion = level_and_half_life(model, data.mean(data.x0))
-    return jnp.append(reversion, ratio(base) if ratio else jnp.inf)
+    return jnp.array(
+        [*reversion, ratio(base) if ratio else jnp.inf, ratio_at_the_pinch(model, data)]
+    )
 
 
 def table(model: Diffusion, derived: Derived) -> pd.DataFrame:

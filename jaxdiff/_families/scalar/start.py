@@ -39,7 +39,7 @@ class _EulerScoring(Objective):
 
     def _jump_gaps(self, position: Vector) -> Array:
         """A Gaussian cannot tell jumps from diffusion, so ask for half of the variance from
-        each, and for jumps that explain the data's kurtosis."""
+        each, and for jumps that explain the data's skewness and kurtosis."""
         model, rows = self.coordinates.model(position), self.data
         if not has_jumps(model):
             return jnp.zeros(0)
@@ -52,7 +52,9 @@ class _EulerScoring(Objective):
             rows.mean(jumps[1]) / rows.mean(diffusive),
             rows.mean(jumps[3] / variance**2) / excess,
         )
-        return 3 * jnp.log(jnp.stack(ratios))
+        cubes = (rows.x - rows.x0) ** 3 / variance**1.5
+        skew = rows.mean(jumps[2] / variance**1.5) - rows.mean(cubes) / rows.mean(squares) ** 1.5
+        return jnp.append(3 * jnp.log(jnp.stack(ratios)), skew / jnp.sqrt(excess))
 
     def _edge_gaps(self, position: Vector) -> Array:
         """The rows lie inside the data's range, but the variance must last out to its edges."""
@@ -150,7 +152,7 @@ def _search(coordinates: Coordinates, data: Transitions, guess: Diffusion) -> Di
     candidates = _candidates(coordinates, data, first)
     filled = jnp.count_nonzero(data.weight)  # fewer than n where repeats are merged
     rows = (jnp.linspace(0, 1, _SCREENING_ROWS) * (filled - 1)).astype(int)
-    thinned = jax.tree.map(lambda column: column[rows] if column.ndim else column, data)
+    thinned = data.take(rows)
     screened = jax.vmap(_EulerScoring(coordinates, thinned, first, edges))(candidates)
     promising = candidates[jnp.argsort(screened)[: _SEARCHES - 1]]
 
