@@ -66,3 +66,14 @@ def monthly_rates() -> np.ndarray:
     if not file.exists():
         return cir_paths(1, 431)[0]
     return np.loadtxt(file, delimiter=",", skiprows=1, usecols=1) / 100
+
+
+def index_prices() -> np.ndarray:
+    """The S&P 500 from 1990 to September 2003 if JAXDIFF_TEST_DATA has it, or a series like it."""
+    file = Path(os.environ.get("JAXDIFF_TEST_DATA", ""), "markets", "sp500_vix_1990_2022.csv")
+    if file.exists():
+        return np.loadtxt(file, delimiter=",", skiprows=1, usecols=1, max_rows=3464)
+    random = np.random.default_rng(0)
+    return 360 * np.exp(
+        np.cumsum(random.normal(3e-4, 0.005 * (1 + 4 * random.poisson(0.75, 3464)) ** 0.5))
+    )
