@@ -82,7 +82,7 @@ def exponents(
     """A and B of one state, undiscounted, for an array of u. `points` resolve the jumps' timing."""
     terms, form = process.terms, process.form
     if form.is_excited:
-        both = jax.vmap(lambda v: _stepped(process, v[None], dt, 0.0, 2 * points))(u.ravel())
+        both = jax.vmap(lambda v: _stepped(process, v[None], dt, 0.0, points))(u.ravel())
         return both[:, 0].reshape(u.shape), both[:, 1].reshape(u.shape)
     (push, speed), (floor, slope) = terms.drift[:, 0], terms.covariance[:, 0, 0]
     speed = speed if form.reverts else jnp.zeros(())

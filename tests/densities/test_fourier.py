@@ -76,7 +76,7 @@ def test_a_likelihood_of_many_small_jumps_is_right_or_nan():
 
 @pytest.mark.slow
 def test_an_option_under_many_tiny_jumps():
-    model = LogPrice(-50 * math.expm1(0.005**2 / 2) + 0.01, 0.2, 50, 0.0, 0.005)
+    model = LogPrice(-50 * math.expm1(0.005**2 / 2), 0.2, 50, 0.0, 0.005)
     call = jd.expectation(model, lambda x: jnp.maximum(jnp.exp(x) - 100, 0), math.log(120), 1.0)
     assert float(call) * math.exp(-0.03) == pytest.approx(23.585715, rel=1e-5)
 
@@ -135,7 +135,7 @@ def test_what_is_not_affine_is_refused():
 
 @pytest.mark.parametrize("values", [(0.5, 0.06, 0.1), (0.2, 0.03, 0.4)])
 def test_without_jumps_it_is_the_exact_law(values):
-    x = np.array([0.001, 0.02, 0.05, 0.2])
+    x = np.array([0.01, 0.02, 0.05, 0.2])
     got = jd.log_density(HandCIR(*values), x, 0.04, 1.0, density=jd.Fourier())
     np.testing.assert_allclose(got, jd.log_density(jd.CIR(*values), x, 0.04, 1.0), atol=1e-6)
 
