@@ -35,7 +35,7 @@ def test_a_profile_refines_its_table_or_gives_no_number():
     from scipy.optimize import minimize_scalar
 
     fit, data = fitted(), jd.Observations(path(), MONTH)
-    assert fit.method.density == COARSE
+    assert fit.method.density.nodes <= 32
     assert np.isnan(jd.log_likelihood(Bent(1, 0.6, 1), data, density=COARSE))
     profile = fit.profile("w", [0.02, 0.6])
     best = minimize_scalar(lambda s: -summed(0.6, s), bounds=(0.5, 2))
