@@ -38,6 +38,7 @@ class _ByLength(Shortcut):
         def holds(rows: Transitions, part: Shortcut) -> Flag:
             return part.is_resolved(model, rows)
 
+        assert data.lengths is not None
         has_all_rows = jax.vmap(data.has_length)(data.lengths).any(axis=0).all()
         return has_all_rows & _each(holds, jnp.array(True), data, self.parts).all()
 
