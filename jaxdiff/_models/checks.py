@@ -5,8 +5,11 @@ import numpy as np
 from jaxdiff._errors import DataError, ModelError
 from jaxdiff._models import parameters
 from jaxdiff._models.closed_forms import closed_forms, is_valid
-from jaxdiff._models.diffusion import Diffusion, domain
+from jaxdiff._models.diffusion import Diffusion, domain, name_of
+from jaxdiff._models.observed import process_of
+from jaxdiff._models.vector import contains, has_several_states, states_of
 from jaxdiff._shapes import Numbers
+from jaxdiff._tracing.precision import as_float
 
 
 def check_values(model: Diffusion, *, jointly: bool = True) -> None:
@@ -16,8 +19,7 @@ def check_values(model: Diffusion, *, jointly: bool = True) -> None:
         value = np.asarray(values[name])
         if value.ndim or not declared.bounds.contains(value):
             raise ModelError(
-                f"{type(model).__name__}'s {name} must be one number in {declared.bounds}, "
-                f"not {value}."
+                f"{name_of(model)}'s {name} must be one number in {declared.bounds}, not {value}."
             )
     if jointly and closed_forms(model).mapped and not is_valid(model):
         raise ModelError(
@@ -27,6 +29,13 @@ def check_values(model: Diffusion, *, jointly: bool = True) -> None:
 
 
 def check_start(model: Diffusion, x0: Numbers | None) -> None:
-    states = domain(model)
+    process = process_of(model)
+    if x0 is not None and has_several_states(process):
+        named = states_of(process)
+        if np.shape(x0) != (len(named),) or not contains(process, as_float(x0)):
+            listed = ", ".join(f"{name} in {each}" for name, each in named.items())
+            raise DataError(f"The start must give {listed}, and not {x0}.")
+        return
+    states = domain(process)
     if x0 is not None and not (np.ndim(x0) == 0 and states.contains(x0)):
         raise DataError(f"The start must be one number in {states}, not {x0}.")

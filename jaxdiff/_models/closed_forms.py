@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 
@@ -56,6 +56,8 @@ class ClosedForms(Generic[Model]):
         under_risk: The pricing model, given the price of risk.
         prefers_transform: Whether a model with jumps takes its likelihood and exact draws by
             default. Others were released with GMM and Milstein's scheme, and keep those.
+        curve_shapes: Values to try, side by side, of the parameters that shape a yield curve.
+        exchangeable: Arrays whose entries can be renumbered together, so that the first one rises.
     """
 
     law: Callable[[Model, Steps, Steps], Law] | None = None
@@ -71,6 +73,8 @@ class ClosedForms(Generic[Model]):
     forward_law: Callable[[Model, Floats, Floats], Law] | None = None
     under_risk: Callable[[Model, Scalar], Diffusion] | None = None
     prefers_transform: bool = False
+    curve_shapes: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    exchangeable: tuple[str, ...] = ()
 
 
 # Beside the classes and not on them, so that no name in a user's subclass can collide with ours.

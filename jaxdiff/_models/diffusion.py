@@ -14,10 +14,9 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._errors import ModelError
-from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models import parameters
 from jaxdiff._numerics.interval import Interval, MovingInterval
-from jaxdiff._shapes import Flag, Floats, Numbers, Real, Scalar
+from jaxdiff._shapes import Floats, Numbers, Real, Scalar
 
 POSITIVE = (0.0, math.inf)
 
@@ -47,16 +46,33 @@ class Diffusion(eqx.Module):
             return f"{float(value):.6g}" if concrete and value.ndim == 0 else repr(value)
 
         listed = ", ".join(f"{k}={show(v)}" for k, v in parameters.values(self).items())
-        return f"{type(self).__name__}({listed})"
+        return f"{name_of(self)}({listed})"
 
 
-def require_model(model: Any) -> None:
+class Composite(Diffusion):
+    """A model that is more than one state which is seen exactly."""
+
+
+def name_of(model: Diffusion | type[Diffusion]) -> str:
+    """For people: that of the class, or of the process and of how it is observed."""
+    if isinstance(model, Composite) and hasattr(model, "observed"):
+        process, observed = (vars(model)[part] for part in ("process", "observed"))
+        how = observed.__name__ if isinstance(observed, type) else type(observed).__name__
+        return name_of(process) if how == "Only" else f"{name_of(process)} ({how.lower()})"
+    return (model if isinstance(model, type) else type(model)).__name__
+
+
+def require_model(model: Any, *, composite: bool = False) -> None:
     if isinstance(model, type) and issubclass(model, Diffusion):
         raise ModelError(
             f"This needs a model with values, such as {model.__name__}(...), not the class."
         )
     if not isinstance(model, Diffusion):
         raise ModelError(f"Expected a model, such as jaxdiff.CIR, but got {model!r:.60}.")
+    if isinstance(model, Composite) and not composite:
+        raise ModelError(
+            f"This needs a model of one state that is seen exactly, which {name_of(model)} is not."
+        )
     leaves, tree = jax.tree.flatten(model)
     if {field.name for field in dataclasses.fields(model)} - set(
         vars(jax.tree.unflatten(tree, leaves))
@@ -86,7 +102,7 @@ def domain(model: Diffusion) -> Interval:
 
 
 @contextlib.contextmanager
-def explained(model: Diffusion, name: str, expected: str) -> Iterator[None]:
+def explained(model: object, name: str, expected: str) -> Iterator[None]:
     """Turn what goes wrong in a user's method into an error that points at it."""
     where = f"{type(model).__name__}.{name}"
     try:
@@ -141,8 +157,3 @@ def unit_diffusion(model: Diffusion, line: Floats, half: Array, t: Floats) -> tu
     x = states.from_line(line)
     sigma, sigma_x = with_slope(lambda x: volatility(model, x, t), x)
     return half * states.stretch(line) / sigma, drift(model, x, t) / sigma - sigma_x / 2
-
-
-def in_domain(model: Diffusion, data: Transitions) -> Flag:
-    states = domain(model)
-    return jnp.all(states.contains(data.x0) & states.contains(data.x) & (data.dt > 0))

@@ -2,17 +2,19 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 
-from jaxdiff._errors import ModelError
+from jaxdiff._errors import ModelError, require_count
 from jaxdiff._models.annotations import held_class
-from jaxdiff._numerics.interval import Interval
+from jaxdiff._numerics.interval import Interval, Magnitude
 from jaxdiff._shapes import Floats
-from jaxdiff._tracing.precision import as_float
+from jaxdiff._tracing.precision import as_float, is_traced
 
 Module = TypeVar("Module", bound=eqx.Module)
 _KEY = "jaxdiff"
@@ -30,8 +32,47 @@ class Declaration:
         return self.bounds.interior if self.bounds.bounded else 1.0
 
 
+class HasNoise(eqx.Module):
+    """Its parameter `noise` enters by its square, and so may be zero."""
+
+
+Index = tuple[int, ...]
+Entries = Mapping[Index, Declaration]  # those of a field that are estimated; the others are 0
+
+
+class Layout(NamedTuple):
+    shape: tuple[int, ...]
+    entries: Entries
+
+    @classmethod
+    def full(cls, shape: tuple[int, ...], declared: Declaration) -> "Layout":
+        return cls(shape, dict.fromkeys(np.ndindex(*shape), declared))
+
+    def filled(self, entry: Callable[[Index], Any]) -> Any:
+        """The field's value, with any axes of a batch in front."""
+        if not self.shape:
+            return entry(())
+        flat = [entry(i) if i in self.entries else 0.0 for i in np.ndindex(*self.shape)]
+        xp = jnp if is_traced(flat) else np
+        stacked = xp.stack(xp.broadcast_arrays(*flat), axis=-1)
+        return as_float(stacked.reshape(stacked.shape[:-1] + self.shape))
+
+
+def laid_out(layout: Layout | Callable[[Any], Layout]) -> Any:
+    """A field of parameters. A function gives the layout of one that depends on its module."""
+    return eqx.field(converter=as_float, metadata={_KEY: layout})
+
+
+def layout_of(field: dataclasses.Field[Any]) -> Layout | None:
+    return field.metadata.get(_KEY)
+
+
 def parameter(
-    lower: float | None = None, upper: float | None = None, start: float | None = None
+    lower: float | None = None,
+    upper: float | None = None,
+    start: float | None = None,
+    *,
+    shape: int | tuple[int, ...] = (),
 ) -> Any:
     """Declare a field of a model as a parameter to estimate.
 
@@ -39,49 +80,108 @@ def parameter(
         lower: A strict lower bound, if the model makes no sense below it.
         upper: A strict upper bound.
         start: A hint for the search, which otherwise finds its own start in the data.
+        shape: For an array of them. They are labelled one by one, as in `kappa[0]`.
     """
     bounds = Interval(-math.inf if lower is None else lower, math.inf if upper is None else upper)
     if not bounds.lower < bounds.upper:
         raise ModelError(f"A parameter's lower bound must be below its upper one, not {bounds}.")
     if start is not None and not bounds.contains(start):
         raise ModelError(f"A parameter's start, {start:g}, must lie inside its bounds {bounds}.")
-    return eqx.field(converter=as_float, metadata={_KEY: Declaration(bounds, start)})
+    sizes = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
+    require_count(
+        "A parameter's size", math.prod(require_count("shape", n, 200) for n in sizes), 200
+    )
+    return laid_out(Layout.full(sizes, Declaration(bounds, start)))
 
 
-def _walk(module: eqx.Module) -> Iterator[tuple[tuple[str, ...], Declaration, Any]]:
+def label(name: str, index: Index) -> str:
+    return f"{name}[{','.join(map(str, index))}]" if index else name
+
+
+def _layout(module: Any, field: dataclasses.Field[Any]) -> Layout:
+    found = field.metadata[_KEY]
+    found = found(module) if callable(found) else found
+    if field.name == "noise" and isinstance(module, HasNoise):
+        sizes = {
+            i: Declaration(Magnitude(), d.start)
+            for i, d in found.entries.items()
+            if d.bounds == Interval(0)
+        }
+        return Layout(found.shape, {**found.entries, **sizes})
+    return found
+
+
+def _walk(module: eqx.Module) -> Iterator[tuple[tuple[str, ...], Layout, Any]]:
     for field in dataclasses.fields(module):
         value = getattr(module, field.name)
         if _KEY in field.metadata:
-            yield (field.name,), field.metadata[_KEY], value
+            layout = _layout(module, field)
+            if layout.shape and tuple(np.shape(value)[-len(layout.shape) :]) != layout.shape:
+                raise ModelError(
+                    f"{type(module).__name__}'s {field.name} must have the shape {layout.shape}, "
+                    f"not {np.shape(value)}."
+                )
+            yield (field.name,), layout, value
         elif isinstance(value, eqx.Module):
-            for path, declaration, inner in _walk(value):
-                yield (field.name, *path), declaration, inner
+            for path, layout, inner in _walk(value):
+                yield (field.name, *path), layout, inner
 
 
 def declarations(model: eqx.Module) -> dict[str, Declaration]:
     """Each parameter's declaration, in order. Those of a model held inside keep their names."""
     found: dict[str, Declaration] = {}
-    for path, declaration, _ in _walk(model):
-        if path[-1] in found:
-            raise ModelError(
-                f"{type(model).__name__} has two parameters named {path[-1]!r}. Rename one."
-            )
-        found[path[-1]] = declaration
+    for path, layout, _ in _walk(model):
+        for index, declared in layout.entries.items():
+            if (name := label(path[-1], index)) in found:
+                raise ModelError(
+                    f"{type(model).__name__} has two parameters named {name!r}. Rename one."
+                )
+            found[name] = declared
     return found
 
 
+def _entry(value: Any, index: Index) -> Any:
+    if not index:
+        return value
+    if isinstance(value, jax.ShapeDtypeStruct):
+        return jax.ShapeDtypeStruct(value.shape[: -len(index)], value.dtype)
+    return (value if is_traced(value) else np.asarray(value))[(..., *index)]
+
+
 def values(model: eqx.Module) -> dict[str, Floats]:
-    return {path[-1]: value for path, _, value in _walk(model)}
+    return {
+        label(path[-1], index): _entry(value, index)
+        for path, layout, value in _walk(model)
+        for index in layout.entries
+    }
+
+
+def one_by_one(model: eqx.Module, given: Mapping[str, Any]) -> dict[str, Any]:
+    """What is given for a whole array, such as `kappa`, as a value for each of its labels."""
+    arrays, found = {path[-1]: layout for path, layout, _ in _walk(model) if layout.shape}, {}
+    for name, value in given.items():
+        if name not in arrays:
+            found[str(name).replace(" ", "")] = value
+            continue
+        is_array = isinstance(value, list | tuple | np.ndarray | jax.Array) and np.ndim(value) > 0
+        if is_array and np.shape(value) != arrays[name].shape:
+            raise ModelError(f"{name} has the shape {arrays[name].shape}, not {np.shape(value)}.")
+        for index in arrays[name].entries:
+            found.setdefault(
+                label(name, index), _entry(as_float(value), index) if is_array else value
+            )
+    return found
 
 
 def replace(model: Module, new: Mapping[str, Any]) -> Module:
     """A copy of the model with some parameters changed."""
-    keys = {
-        tuple(map(jax.tree_util.GetAttrKey, path)): path[-1]
-        for path, _, _ in _walk(model)
-        if path[-1] in new
-    }
-    return jax.tree.map_with_path(lambda key, old: new[keys[key]] if key in keys else old, model)
+    changed = {}
+    for path, layout, old in _walk(model):
+        names = {index: label(path[-1], index) for index in layout.entries}
+        if any(name in new for name in names.values()):
+            entries = {i: new[k] if k in new else _entry(old, i) for i, k in names.items()}
+            changed[tuple(map(jax.tree_util.GetAttrKey, path))] = layout.filled(entries.__getitem__)
+    return jax.tree.map_with_path(changed.get, model)
 
 
 def neutral(model: Module) -> Module:
@@ -94,8 +194,9 @@ def placeholder(model_class: type[Module]) -> Module:
     arguments: dict[str, Any] = {}
     for field in dataclasses.fields(model_class):
         optional = (field.default, field.default_factory) != (dataclasses.MISSING,) * 2
-        if _KEY in field.metadata:
-            arguments[field.name] = field.metadata[_KEY].neutral
+        if layout := layout_of(field):
+            starts = {index: declared.neutral for index, declared in layout.entries.items()}
+            arguments[field.name] = layout.filled(starts.__getitem__)
         elif optional or not field.init:
             continue
         elif inner := held_class(model_class, field):

@@ -90,3 +90,30 @@ class MovingInterval(eqx.Module):
         )
 
     stretch = Interval.stretch
+
+
+@dataclasses.dataclass(frozen=True)
+class Magnitude(Interval):
+    """The size of a number that enters only by its square, as a noise does.
+
+    A search runs over both signs, so zero is an ordinary point at which it can arrive.
+    """
+
+    lower: float = 0.0
+
+    def __str__(self) -> str:
+        return "[0, inf)"
+
+    @property
+    def bounded(self) -> bool:
+        return False
+
+    @property
+    def interior(self) -> float:
+        return 1.0
+
+    def contains(self, x: Any) -> Any:
+        return (x >= 0) & (x < math.inf)
+
+    def from_line(self, u: Floats) -> Floats:
+        return jnp.where(u < 0, -u, u)

@@ -1,5 +1,6 @@
 """Algebra of matrices with a few rows, written out: the compiler fuses it, and LAPACK it cannot."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,3 +23,31 @@ def solve(matrix: Array, right: Array) -> tuple[Array, Array]:
         row = table[i][None] / pivots[-1]
         table = jnp.where((np.arange(size) == i)[:, None], row, table - table[:, i, None] * row)
     return table[:, size:], jnp.stack(pivots)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower root. Where a pivot is not positive, its column is zero."""
+    columns, rows = [], np.arange(len(matrix))
+    for i in rows:
+        is_positive = matrix[i, i] > 0
+        column = (
+            (rows >= i)
+            * is_positive
+            * matrix[:, i]
+            / jnp.sqrt(jnp.where(is_positive, matrix[i, i], 1))
+        )
+        matrix = matrix - jnp.outer(column, column)
+        columns.append(column)
+    return jnp.stack(columns, axis=1)
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(matrix * vector[None], axis=1)
+
+
+def expm1(matrix: Array, squarings: int = 16) -> Array:
+    """exp(matrix) − I, by squaring. Unlike `expm` it has no branch to double under `vmap`."""
+    tiny, series = matrix / 2**squarings, jnp.zeros_like(matrix)
+    for k in 4, 3, 2, 1:
+        series = (tiny + product(tiny, series)) / k
+    return jax.lax.scan(lambda f, _: (2 * f + product(f, f), None), series, length=squarings)[0]

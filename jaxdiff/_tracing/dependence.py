@@ -13,6 +13,9 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import PyTree
 
 _LINEAR = {"add", "add_any", "sub", "neg", "reduce_sum", "concatenate", "stack", "cumsum"}
+# An index or a condition that depends on the variable has no degree, and so nor has the result.
+_LINEAR |= {"gather", "dynamic_slice", "select_n", "transpose", "rev", "pad", "split", "unstack"}
+_LINEAR |= {"scatter", "scatter-add", "scatter_add", "dynamic_update_slice"}
 _RESHAPING = {"convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "slice", "copy"}
 # The result of these is zero, or undefined, only where one of their operands is.
 _FACTORS = _RESHAPING | {"mul", "div", "neg", "abs", "sqrt", "pow", "integer_pow", "square", "exp"}
