@@ -10,7 +10,6 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,12 +19,11 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._affine.jump_transforms import Transform, UnknownTransformError, jump_transform
-from jaxdiff._models.diffusion import POSITIVE, Diffusion, coefficient, domain
+from jaxdiff._models.diffusion import Diffusion, coefficient, domain
 from jaxdiff._models.jumps import JumpDiffusion, has_jumps, sizes_at
 from jaxdiff._models.structure import Kind, uses_time
+from jaxdiff._models.traits import from_logs, in_logs, positive_states, to_logs
 from jaxdiff._models.vector import (
-    covariance_rate,
-    drift_vector,
     has_short_rate,
     short_rate,
     states_of,
@@ -45,17 +43,6 @@ class AffineForm:
     is_excited: bool  # whether the intensity depends on the state
     has_affine_rate: bool
 
-    def coordinates(self, x: Floats) -> Floats:
-        """With the states on the last axis."""
-        return _apply(jnp.log, self.logs, x)
-
-    def states(self, y: Floats) -> Floats:
-        return _apply(jnp.exp, self.logs, y)
-
-
-def _apply(function: Callable[[Floats], Floats], where: tuple[bool, ...], x: Floats) -> Floats:
-    return jnp.stack([function(x[..., i]) if w else x[..., i] for i, w in enumerate(where)], -1)
-
 
 class Affine(NamedTuple):
     """Each coefficient has a first axis: its constant, and then its slope in each coordinate."""
@@ -67,14 +54,11 @@ class Affine(NamedTuple):
 
 
 def local_coefficients(model: Diffusion, logs: tuple[bool, ...], y: State, t: Real) -> Affine:
-    """At one point of the coordinates, by Itô's lemma, and so without the first axis."""
-    x = _apply(jnp.exp, logs, y)
-    scale = jnp.where(np.array(logs), x, 1.0)
-    covariance = covariance_rate(model, x, t) / jnp.outer(scale, scale)
-    mean = drift_vector(model, x, t) / scale - np.array(logs) * jnp.diagonal(covariance) / 2
+    """At one point of the coordinates, and so without the first axis."""
+    x = from_logs(logs, y)
     intensity = coefficient(model, "jump_intensity", x[0], t) if has_jumps(model) else jnp.zeros(())
     rate = short_rate(model, x, t) if has_short_rate(model) else jnp.zeros(())
-    return Affine(mean, covariance, intensity, rate)
+    return Affine(*in_logs(model, logs, y, t), intensity, rate)
 
 
 def _ranges(model: Diffusion, logs: tuple[bool, ...]) -> list[Interval]:
@@ -116,7 +100,7 @@ def _facts(model: Diffusion, logs: tuple[bool, ...]) -> Array:
             jnp.roll(each.from_line(np.log(_PROBES)) if each.bounded else signs * _PROBES, 5 * i)
         )
     x = jnp.stack(columns, axis=1)
-    y, terms = _apply(jnp.log, logs, x), _read(model, logs)
+    y, terms = to_logs(logs, x), _read(model, logs)
     basis = jnp.column_stack([jnp.ones(len(y)), y])
 
     def holds(values: Array, terms: Array) -> Flag:
@@ -145,7 +129,7 @@ def _facts(model: Diffusion, logs: tuple[bool, ...]) -> Array:
 
 def _choices(model: Diffusion) -> list[tuple[bool, ...]]:
     """Of the states to take in logarithms, the fewest first."""
-    each = [(False, True)[: 1 + (r == Interval(*POSITIVE))] for r in states_of(model).values()]
+    each = [(False, True)[: 1 + is_positive] for is_positive in positive_states(model)]
     return sorted(itertools.islice(itertools.product(*each), 8), key=sum)
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -11,8 +12,10 @@ from jaxtyping import PyTree
 
 from jaxdiff._models import parameters
 from jaxdiff._models.closed_forms import closed_forms
-from jaxdiff._models.diffusion import Diffusion, domain, drift, volatility
+from jaxdiff._models.diffusion import Composite, Diffusion, domain, drift, volatility
 from jaxdiff._models.jumps import has_jumps, jump_coefficients, jump_rates, own_method
+from jaxdiff._models.observed import Measurement, StateSpace, process_of, reader
+from jaxdiff._models.vector import covariance_rate, drift_vector, has_several_states, states_of
 from jaxdiff._numerics.interval import MovingInterval
 from jaxdiff._shapes import Scalar
 from jaxdiff._tracing.dependence import Dependence, dependence
@@ -81,21 +84,45 @@ class Kind:
 
 def _coefficients(model: Diffusion, x: Scalar, t: Scalar) -> list[PyTree]:
     """The drift, the variance, and then whatever defines the jumps."""
+    model = process_of(model)
+    if has_several_states(model):
+        state = x * np.ones(len(states_of(model)))
+        return [drift_vector(model, state, t), covariance_rate(model, state, t)]
     jumps = jump_coefficients(model, x, t) if has_jumps(model) else []
     return [drift(model, x, t), volatility(model, x, t) ** 2, jumps]
 
 
+def _single(module: Any) -> Any:
+    """At one value of each parameter: those given may be a batch."""
+    values = parameters.values(module)
+    return parameters.replace(module, {k: v.ravel()[0] for k, v in values.items() if v.ndim})
+
+
 def _definition(model: Diffusion, x: Scalar, t: Scalar) -> list[PyTree]:
-    """All that defines the process, at one value of each parameter: those given may be a batch."""
-    model = parameters.replace(
-        model, {k: v.ravel()[0] for k, v in parameters.values(model).items() if v.ndim}
-    )
-    found: list[PyTree] = [model.drift(x, t), model.diffusion(x, t), jax.tree.leaves(model.domain)]
+    """All that defines the process."""
+    model = process_of(_single(model))
+    state = x * np.ones(len(states_of(model))) if has_several_states(model) else x
+    names = "drift", "diffusion", "discount_rate", "risk_neutral_drift"
+    found: list[PyTree] = [getattr(model, name)(state, t) for name in names if hasattr(model, name)]
+    found.append(jax.tree.leaves(getattr(model, "states", None) if state.ndim else model.domain))
     if has_jumps(model):
         found += [jump_coefficients(model, x, t), model.jump_size(x, t)]
         if own := own_method(model, "jump_transform"):
             found.append(own(x + 0j))
     return found
+
+
+def _measured(model: StateSpace, x: Scalar, t: Scalar) -> list[PyTree]:
+    state, process = x * np.ones(len(states_of(model.process))), _single(model.process)
+    observed = _single(model.observed)
+    return [reader(observed, process)(state, t), observed.deviations(process)]
+
+
+@probe.register
+def _probe_measurement(observed: Measurement, arguments: PyTree) -> Hashable:
+    nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, StateSpace))
+    model = next((node for node in nodes if isinstance(node, StateSpace)), None)
+    return traced_form(_measured, model, np.zeros(()), np.zeros(()))
 
 
 @probe.register
@@ -115,6 +142,7 @@ def _structure(kind: Kind) -> Structure:
         variance_degree=variance.degree,
         drift_parameters=kind.parameters_in(mean),
         may_end=fixed_zeros
+        and not isinstance(kind.model, Composite)
         and not isinstance(states := domain(kind.model), MovingInterval)
         and (max(movers, default=0) > _CONSTANTS or not states.bounded),
     )
@@ -133,6 +161,17 @@ def _map_parameters(kind: Kind) -> frozenset[str]:
     mapped = closed_forms(kind.model).mapped
     assert mapped
     return kind.parameters_in(kind.read(lambda model, x, _: mapped(model).map(x))[0])
+
+
+@functools.lru_cache(maxsize=256)
+def _reading(kind: Kind) -> Dependence:
+    return kind.read(lambda model, x, t: _measured(cast(StateSpace, model), x, t)[0])[0]
+
+
+def is_measured_linearly(model: StateSpace) -> bool:
+    """Whether the observations are linear in the state, in a way that does not change with time."""
+    found = _reading(Kind.of(model))
+    return found.degree <= 1 and _TIME not in found.reads
 
 
 def structure(model: Diffusion) -> Structure:

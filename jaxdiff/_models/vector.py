@@ -1,20 +1,22 @@
 """Processes with several states, and the vector form in which any process can be read."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, TypeGuard, cast
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._errors import ModelError
-from jaxdiff._models.diffusion import Diffusion, domain, drift, explained, volatility
+from jaxdiff._laws.transitions import Transitions
+from jaxdiff._models.diffusion import Composite, Diffusion, domain, drift, explained, volatility
 from jaxdiff._numerics.interval import Interval
-from jaxdiff._shapes import Real, Scalar, Square, State
+from jaxdiff._shapes import Flag, Floats, Real, Scalar, Square, State
 
 
-class VectorDiffusion(Diffusion):
+class VectorDiffusion(Composite):
     """The process dX = drift(X, t) dt + diffusion(X, t) dW, with d states and m independent shocks.
 
     Subclass it, and name the states and their ranges in order: `states = {"rate": (0, math.inf),
@@ -93,3 +95,33 @@ def short_rate(model: Diffusion, x: State, t: Real) -> Scalar:
         )
     with explained(model, "discount_rate", "one number"):
         return jnp.asarray(cast(Any, model).discount_rate(x, t), jnp.float64).reshape(())
+
+
+def ends_of(model: Diffusion) -> np.ndarray:
+    """The lower end of each state, and the upper one."""
+    return np.array([(each.lower, each.upper) for each in states_of(model).values()]).T
+
+
+def contains(model: Diffusion, x: Floats) -> Array:
+    """Whether each point is a state. Several states lie on the last axis."""
+    if not has_several_states(model):
+        return domain(model).contains(x)
+    lower, upper = (jnp.broadcast_to(end, x.shape) for end in ends_of(model))
+    return jnp.all((x > lower) & (x < upper), axis=-1)
+
+
+def sanitize(model: Diffusion, x: Floats) -> Floats:
+    if not has_several_states(model):
+        return domain(model).sanitize(x)
+    return each_state(Interval.sanitize, states_of(model).values(), x)
+
+
+def each_state(
+    function: Callable[[Any, Floats], Floats], settings: Iterable[Any], x: Floats
+) -> Floats:
+    """`function(setting, values)` for each state, which is on the last axis."""
+    return jnp.stack([function(each, x[..., i]) for i, each in enumerate(settings)], axis=-1)
+
+
+def in_domain(model: Diffusion, data: Transitions) -> Flag:
+    return jnp.all(contains(model, data.x0) & contains(model, data.x) & (data.dt > 0))

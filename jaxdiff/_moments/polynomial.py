@@ -16,10 +16,8 @@ from jax import Array
 from jaxdiff._models.diffusion import Diffusion, domain, drift, volatility, with_slope
 from jaxdiff._models.jumps import all_jump_rates, has_jumps
 from jaxdiff._models.structure import structure
-from jaxdiff._numerics import chebyshev
+from jaxdiff._numerics import chebyshev, small
 from jaxdiff._shapes import Floats, Moments, Rows, Steps
-
-_SQUARINGS = 16
 
 
 def _variance(model: Diffusion, x: Rows) -> Array:
@@ -59,18 +57,6 @@ def _generator(model: Diffusion, centre: Array, order: int) -> Array:
     return jnp.tensordot(placing, rates, 2)
 
 
-def _expm1(matrix: Array) -> Array:
-    """exp(matrix) − I, by squaring. Unlike `expm` it has no branch to double under `vmap`."""
-
-    def product(a: Array, b: Array) -> Array:
-        return jnp.sum(a[:, :, None] * b[None], axis=1)
-
-    small, series = matrix / 2**_SQUARINGS, jnp.zeros_like(matrix)
-    for k in 4, 3, 2, 1:
-        series = (small + product(small, series)) / k
-    return jax.lax.scan(lambda f, _: (2 * f + product(f, f), None), series, length=_SQUARINGS)[0]
-
-
 def moments_of_change(model: Diffusion, x0: Rows, dt: Steps, order: int, shared: bool) -> Moments:
     """E[(X − x0)^k] for k = 1, ..., order, on a new last axis.
 
@@ -78,12 +64,12 @@ def moments_of_change(model: Diffusion, x0: Rows, dt: Steps, order: int, shared:
     serves all, at the price of a few digits.
     """
     if not shared or dt.ndim:
-        return jax.vmap(lambda x0, dt: _expm1(_generator(model, x0, order) * dt)[1:, 0])(
+        return jax.vmap(lambda x0, dt: small.expm1(_generator(model, x0, order) * dt)[1:, 0])(
             *jnp.broadcast_arrays(x0, dt)
         )
     centre = jax.lax.stop_gradient(jnp.mean(x0))
     powers = jnp.stack([(x0 - centre) ** k for k in range(order + 1)], axis=-1)
-    changes = powers @ _expm1(_generator(model, centre, order) * dt)[1:].T
+    changes = powers @ small.expm1(_generator(model, centre, order) * dt)[1:].T
     return shifted(changes, centre - x0, mass=0.0)
 
 

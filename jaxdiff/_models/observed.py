@@ -1,0 +1,250 @@
+"""What is seen of a process."""
+
+import abc
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxdiff._errors import DataError, ModelError
+from jaxdiff._models import parameters
+from jaxdiff._models.diffusion import Composite, Diffusion, explained, name_of, require_model
+from jaxdiff._models.parameters import Declaration, HasNoise, Layout
+from jaxdiff._models.switching import Switching
+from jaxdiff._models.vector import has_several_states, states_of
+from jaxdiff._numerics.interval import Interval
+from jaxdiff._shapes import Numbers, Real, Scalar, State, Steps
+from jaxdiff._tracing.precision import as_float
+
+Reader = Callable[[State, Scalar], Float[Array, " series"]]
+
+
+class Measurement(HasNoise):
+    """What is seen of a process: a function of its state, plus independent normal errors.
+
+    Subclass it and write `observe`. Declare the errors' standard deviation as the parameter
+    `noise`, with `lower=0`: one for all series, or with `shape=` one for each.
+
+    Attributes:
+        counts_first_date: Whether the likelihood includes the first date, or is given it.
+    """
+
+    counts_first_date: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def observe(self, process: Diffusion, x: Any, t: Real) -> Array:
+        """The value of each series without its error, at the state `x` and the time `t`."""
+
+    def deviations(self, process: Diffusion) -> Array:
+        """The errors' standard deviations. By default they are `noise`."""
+        if not hasattr(self, "noise"):
+            raise ModelError(
+                f"{type(self).__name__} must declare noise: float = jaxdiff.parameter(lower=0), or "
+                "write deviations(process)."
+            )
+        return self.noise
+
+
+class BuiltIn(Measurement):
+    """One of ours, which adapts to the process and the data."""
+
+    def bound(self, process: Diffusion, columns: Sequence[str] | None = None) -> Self:
+        return self
+
+    def given(self) -> tuple[str, ...]:
+        """The fields for which the user gave values, and which a fit therefore holds."""
+        return ()
+
+    def reader(self, process: Diffusion) -> Reader:
+        """`observe`, with the work that does not depend on the state done once."""
+        return lambda x, t: self.observe(process, x, t)
+
+
+def reader(observed: Measurement, process: Diffusion) -> Reader:
+    if isinstance(observed, BuiltIn):
+        return observed.reader(process)
+
+    def read(x: State, t: Scalar) -> Array:
+        with explained(observed, "observe", "a value for each series"):
+            return jnp.ravel(
+                jnp.asarray(
+                    observed.observe(process, x if has_several_states(process) else x[0], t), float
+                )
+            )
+
+    return read
+
+
+Module = TypeVar("Module", bound=eqx.Module)
+
+
+def with_fields(module: Module, **changes: Any) -> Module:
+    """A copy with other fields, static ones too, and whatever its `__init__` takes."""
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module), **changes)
+    return copy
+
+
+class Direct(BuiltIn):
+    """It shows states themselves: by default, as many of the first as there are series."""
+
+    _places: tuple[int, ...] | None = eqx.field(static=True, repr=False)
+
+    def places(self, process: Diffusion) -> tuple[int, ...]:
+        return self._places or tuple(range(len(states_of(process))))
+
+    def at(self, places: Sequence[int]) -> Self:
+        return with_fields(self, _places=tuple(places))
+
+    def for_width(self, width: int) -> Self:
+        return self if self._places else self.at(range(width))
+
+    def observe(self, process: Diffusion, x: Any, t: Real) -> Array:
+        return jnp.stack([x[i] for i in self.places(process)])
+
+    def deviations(self, process: Diffusion) -> Array:
+        return jnp.zeros(())
+
+
+def noise_layout(measurement: Any) -> Layout:
+    return Layout.full(measurement._shape, Declaration(Interval(0), None))
+
+
+class Noisy(Direct):
+    """Each observation is the state plus a normal error.
+
+    Args:
+        noise: Its standard deviation, or one for each series. By default a fit estimates it.
+    """
+
+    noise: Array = parameters.laid_out(noise_layout)
+    _shape: tuple[int, ...] = eqx.field(static=True, repr=False)
+    _is_given: bool = eqx.field(static=True, repr=False)
+
+    def __init__(self, noise: Numbers | None = None) -> None:
+        self.noise, self._places = as_float(1.0 if noise is None else noise), None
+        self._shape, self._is_given = (), noise is not None
+
+    def __repr__(self) -> str:
+        return f"Noisy({np.array2string(np.asarray(self.noise), separator=', ') * self._is_given})"
+
+    def at(self, places: Sequence[int]) -> Self:
+        if len(places) == 1 or (self._is_given and not self.noise.ndim):
+            return super().at(places)
+        noise = self.noise if self._is_given else as_float(np.ones(len(places)))
+        return with_fields(super().at(places), noise=noise, _shape=(len(places),))
+
+    def given(self) -> tuple[str, ...]:
+        return ("noise",) * self._is_given
+
+    def deviations(self, process: Diffusion) -> Array:
+        return self.noise
+
+
+class Averaged(Direct):
+    """Each observation is the mean of the state over its period, as most monthly rates are.
+
+    A step of several periods has missing periods in it, and is never one longer period.
+
+    Args:
+        period: Its length. By default it is the shortest step.
+    """
+
+    period: float | None = eqx.field(static=True)
+
+    def __init__(self, period: float | None = None) -> None:
+        if period is not None and not (isinstance(period, numbers.Real) and 0 < period < math.inf):
+            raise ModelError(f"period must be a positive number, such as 1/12, not {period!r}.")
+        self.period, self._places = period, None
+
+    def __repr__(self) -> str:
+        return f"Averaged({self.period or ''})"
+
+    def periods(self, dt: Steps) -> Steps:
+        """The length of the period that ends each step."""
+        return dt / jnp.maximum(jnp.round(dt / (self.period or jnp.min(dt))), 1)
+
+
+class Only(Direct):
+    """These states, by name or by place, are seen exactly. The others are hidden."""
+
+    states: tuple[str | int, ...] = eqx.field(static=True)
+
+    def __init__(self, *states: str | int) -> None:
+        self.states, self._places = states, None
+
+    def __repr__(self) -> str:
+        return f"Only({', '.join(map(repr, self.states))})"
+
+    def bound(self, process: Diffusion, columns: Sequence[str] | None = None) -> Self:
+        names = list(states_of(process))
+        known = {name: i for i, name in enumerate(names)} | {i: i for i in range(len(names))}
+        places = [known.get(each, -1) for each in self.states]
+        if not places or -1 in places or len(set(places)) < len(places):
+            raise ModelError(
+                f"{self!r} must name some of the states {', '.join(names)}, each once."
+            )
+        return self.at(places)
+
+
+class StateSpace(Composite):
+    """A process, and what is seen of it. It is the model wherever `observed=` was given.
+
+    Args:
+        process: A model with values; or for `estimate` and `compare` a class.
+        observed: Such as `Noisy(0.002)` or `Averaged()`.
+    """
+
+    process: Any
+    observed: Any
+
+    def __init__(self, process: Diffusion | type[Diffusion], observed: Measurement) -> None:
+        if not isinstance(observed, Measurement) and not (
+            isinstance(observed, type) and issubclass(observed, Measurement)
+        ):
+            raise ModelError(
+                f"observed must be a measurement, such as jaxdiff.Noisy(), not {observed!r:.60}."
+            )
+        if not isinstance(process, type):
+            require_model(process, composite=True)
+            if isinstance(process, Composite) and not has_several_states(process):
+                raise ModelError(
+                    f"{name_of(process)} has hidden parts already, so it takes no observed=."
+                )
+            if isinstance(observed, BuiltIn):
+                observed = observed.bound(process)
+        self.process, self.observed = process, observed
+
+    def __repr__(self) -> str:
+        return name_of(self) if isinstance(self.process, type) else super().__repr__()
+
+    def drift(self, x: Any, t: Real) -> Any:
+        """That of the process."""
+        return self.process.drift(x, t)
+
+    def diffusion(self, x: Any, t: Real) -> Any:
+        """That of the process."""
+        return self.process.diffusion(x, t)
+
+
+def process_of(model: Diffusion) -> Diffusion:
+    """The process behind the observations; of one that switches, the first regime's."""
+    if isinstance(model, Switching):
+        return model.regime(0)
+    return model.process if isinstance(model, StateSpace) else model
+
+
+def for_width(model: StateSpace, width: int) -> StateSpace:
+    """With as many states seen as the data has series."""
+    if not isinstance(model.observed, Direct):
+        return model
+    observed, count = model.observed.for_width(width), len(states_of(model.process))
+    if len(observed.places(model.process)) != width or width > count:
+        raise DataError(f"{observed!r} of {name_of(model.process)} cannot give {width} series.")
+    return with_fields(model, observed=observed)

@@ -1,0 +1,168 @@
+"""Built-in models with several states."""
+
+import functools
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdiff._errors import require_count
+from jaxdiff._laws.transitions import Transitions
+from jaxdiff._models import parameters
+from jaxdiff._models.closed_forms import ClosedForms, Values, declare
+from jaxdiff._models.diffusion import POSITIVE, Diffusion
+from jaxdiff._models.parameters import Declaration, Layout, laid_out, parameter
+from jaxdiff._models.square_root import square_root_start
+from jaxdiff._models.vector import VectorDiffusion
+from jaxdiff._numerics import linalg, small
+from jaxdiff._numerics.interval import Interval
+from jaxdiff._shapes import Real, Scalar, State
+
+LINE = (-math.inf, math.inf)
+
+
+def _with_leverage(x: State, rho: Real, of_variance: Real) -> Array:
+    own = jnp.sqrt(1 - rho**2) * of_variance
+    return jnp.array([[jnp.sqrt(x[1]) * x[0], 0.0], [rho * of_variance, own]])
+
+
+class Heston(VectorDiffusion):
+    """dS = μS dt + √v S dW₁ and dv = κ(θ − v) dt + σ√v dW₂, correlated by ρ: Heston (1993)."""
+
+    mu: Real = parameter()
+    kappa: Real = parameter(lower=0)
+    theta: Real = parameter(lower=0)
+    sigma: Real = parameter(lower=0)
+    rho: Real = parameter(lower=-1, upper=1)
+    states: ClassVar[Any] = {"price": POSITIVE, "variance": POSITIVE}
+
+    def drift(self, x: State, t: Real) -> Array:
+        return jnp.array([self.mu * x[0], self.kappa * (self.theta - x[1])])
+
+    def diffusion(self, x: State, t: Real) -> Array:
+        return _with_leverage(x, self.rho, self.sigma * jnp.sqrt(x[1]))
+
+
+class CEVVolatility(VectorDiffusion):
+    """As `Heston`, with σv^γ as the variance's diffusion."""
+
+    mu: Real = parameter()
+    kappa: Real = parameter(lower=0)
+    theta: Real = parameter(lower=0)
+    sigma: Real = parameter(lower=0)
+    rho: Real = parameter(lower=-1, upper=1)
+    gamma: Real = parameter(start=0.75)
+    states: ClassVar[Any] = Heston.states
+
+    drift = Heston.drift
+
+    def diffusion(self, x: State, t: Real) -> Array:
+        return _with_leverage(x, self.rho, self.sigma * x[1] ** self.gamma)
+
+
+class AndersenLund(VectorDiffusion):
+    """dr = κ(θ − r) dt + e^(h/2) r^γ dW₁, where h is `Vasicek(speed, level, sigma)`.
+
+    The model is Andersen and Lund's (1997), and its shocks are independent.
+    """
+
+    kappa: Real = parameter(lower=0)
+    theta: Real = parameter(lower=0)
+    gamma: Real = parameter()
+    speed: Real = parameter(lower=0)
+    level: Real = parameter()
+    sigma: Real = parameter(lower=0)
+    states: ClassVar[Any] = {"rate": POSITIVE, "log_variance": LINE}
+
+    def drift(self, x: State, t: Real) -> Array:
+        return jnp.array([self.kappa * (self.theta - x[0]), self.speed * (self.level - x[1])])
+
+    def diffusion(self, x: State, t: Real) -> Array:
+        return jnp.diag(jnp.array([jnp.exp(x[1] / 2) * x[0] ** self.gamma, self.sigma]))
+
+    def discount_rate(self, x: State, t: Real) -> Scalar:
+        return x[0]
+
+
+def _heston_start(model: Heston, data: Transitions, fixed: Values) -> Values:
+    variance = data.of_state(1)
+    start, scale = square_root_start(variance), variance.typical_level() * data.dt
+    returns, moves = data.x[:, 0] / data.x0[:, 0] - 1, variance.x - variance.x0
+    products = [data.mean(v / scale) for v in (returns * moves, returns**2, moves**2)]
+    rho = jnp.clip(products[0] / jnp.sqrt(products[1] * products[2]), -0.99, 0.99)
+    return start | {
+        "mu": data.mean(returns * data.dt / scale) / data.mean(data.dt**2 / scale),
+        "rho": rho,
+    }
+
+
+declare(Heston, ClosedForms(start=_heston_start))
+
+
+class Linear(VectorDiffusion):
+    """dX = speed·(level − X) dt + root·dW, with `root` lower triangular."""
+
+    def drift(self, x: State, t: Real) -> Array:
+        return small.apply(vars(self)["speed"], vars(self)["level"] - x)
+
+    def diffusion(self, x: State, t: Real) -> Array:
+        return jnp.tril(vars(self)["root"])
+
+
+def linear_fields(size: int) -> dict[str, Any]:
+    def square(entries: list[tuple[int, ...]], diagonal: Interval) -> Any:
+        declared = {
+            i: Declaration(diagonal, 1.0) if i[0] == i[1] else Declaration(Interval(), 0.0)
+            for i in entries
+        }
+        return laid_out(Layout((size, size), declared))
+
+    every = list(np.ndindex(size, size))
+    lower = [index for index in every if index[0] >= index[1]]
+    return {
+        "speed": square(every, Interval()),
+        "level": parameter(shape=size),
+        "root": square(lower, Interval(0)),
+    }
+
+
+def vector_class(name: str, base: type, fields: dict[str, Any], states: dict[str, Any]) -> Any:
+    build: Any = type(Diffusion)
+    extras = {"__annotations__": dict.fromkeys(fields, Array), "__module__": base.__module__}
+    return build(name, (base,), fields | extras | {"states": states, "__doc__": base.__doc__})
+
+
+def linear_start(data: Transitions) -> dict[str, Array]:
+    """`speed`, `level` and `root` by least squares, with Padé's rule for the logarithm."""
+    weights, step = (data.weight / data.n)[:, None], data.mean(data.dt)
+    centre, rates = (
+        jnp.sum(weights * data.x0, axis=0),
+        (data.x - data.x0) / jnp.reshape(data.dt, (-1, 1)),
+    )
+    gaps, trend = data.x0 - centre[None], jnp.sum(weights * rates, axis=0)
+    pull = -small.solve((weights * gaps).T @ gaps, (weights * gaps).T @ rates)[0].T
+    errors = (rates - trend[None] + gaps @ pull.T) * jnp.sqrt(jnp.reshape(data.dt, (-1, 1)))
+    decay, identity = pull * step, jnp.eye(centre.size)
+    level = centre + linalg.inverse(pull) @ trend
+    speed = pull @ linalg.inverse(identity - decay / 2)
+    return {"speed": speed, "level": level, "root": small.cholesky((weights * errors).T @ errors)}
+
+
+@functools.cache
+def vector_ou(d: int) -> type[VectorDiffusion]:
+    """Build the model class dX = speed·(level − X) dt + root·dW, with `root` lower triangular.
+
+    Args:
+        d: The number of states, which are named `x0`, `x1` and so on. It is at most 6.
+    """
+    size = require_count("d", d, 6)
+    kind = vector_class(
+        "VectorOU", Linear, linear_fields(size), {f"x{i}": LINE for i in range(size)}
+    )
+    declare(
+        kind,
+        ClosedForms(start=lambda model, data, _: parameters.one_by_one(model, linear_start(data))),
+    )
+    return kind
