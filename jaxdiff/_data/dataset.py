@@ -17,7 +17,7 @@ from jaxdiff._data.inputs import (
     is_duration,
     oldest_first,
 )
-from jaxdiff._data.observations import Observations
+from jaxdiff._data.observations import Observations, require_one_series, with_values
 from jaxdiff._data.sessions import outsized
 from jaxdiff._errors import DataError
 from jaxdiff._numerics.interval import Interval
@@ -49,6 +49,8 @@ class Dataset:
     left_out: str | None = None  # of the file
     closure_variance: float | None = None  # of a move over a closure, in bars, if it is outsized
 
+    columns: tuple[str, ...] | None = None  # of a DataFrame
+
     @property
     def values(self) -> np.ndarray:
         return np.asarray(self.observations.values)
@@ -59,14 +61,40 @@ class Dataset:
 
     @property
     def nobs(self) -> int:
-        return self.values.size - 1
+        return len(self.values) - 1
 
     @property
     def span(self) -> float:
         return float(np.sum(np.broadcast_to(self.observations.dt, self.nobs)))
 
+    @property
+    def table(self) -> np.ndarray:
+        return self.values.reshape(len(self.values), -1)
+
+    @property
+    def names(self) -> list[str]:
+        """Of each series."""
+        count = self.table.shape[1]
+        return list(
+            self.columns or ([self.name or "value"] if count == 1 else map(str, range(count)))
+        )
+
+    def with_columns(self, places: Sequence[int]) -> "Dataset":
+        observations = with_values(self.observations, self.table[:, places].squeeze())
+        return dataclasses.replace(
+            self, observations=observations, columns=tuple(self.names[i] for i in places)
+        )
+
+    def take(self, rows: np.ndarray) -> "Dataset":
+        """At some of its dates, in order. A date that is left out lengthens its step."""
+        whole = self.observations
+        steps = np.add.reduceat(np.broadcast_to(whole.dt, self.nobs)[: rows[-1]], rows[:-1])
+        observations = Observations(self.values[rows], steps, times=np.asarray(whole.times)[rows])
+        return dataclasses.replace(self, observations=observations, labels=self.labels[rows])
+
     def describe(self) -> str:
-        parts = [f"{self.values.size} {self.frequency + ' ' if self.frequency else ''}values"]
+        what = "values" if self.values.ndim == 1 else f"dates of {self.values.shape[1]} series"
+        parts = [f"{len(self.values)} {self.frequency + ' ' if self.frequency else ''}{what}"]
         if self.name:
             parts[0] = f"{self.name}: {parts[0]}"
         if self.dated:
@@ -80,18 +108,19 @@ class Dataset:
         text = ", ".join([*parts, f"step {show_step(self.step)}{clock}{varies}"])
         return f"{text}. Left out of the file: {self.left_out}" if self.left_out else text
 
-    def require_inside(self, domain: Interval, model: str) -> None:
-        outside = ~domain.contains(self.values)
+    def require_inside(self, domain: Interval, model: str, column: int = 0) -> None:
+        values = self.table[:, column]
+        outside = ~domain.contains(values) & ~np.isnan(values)
         if not outside.any():
             return
         ways = ["a model on the whole line, such as Vasicek", "a date range without them"]
-        if np.any(self.values >= domain.upper):
+        if np.any(values >= domain.upper):
             ways.append("percent=True (--percent) if the values are in percent")
         else:
-            ways.append(f"a shift of more than {domain.lower - self.values.min():.6g} (--shift)")
+            ways.append(f"a shift of more than {domain.lower - np.nanmin(values):.6g} (--shift)")
         raise DataError(
             f"{model} lives on {domain}, but {outside.sum()} of the {outside.size} values lie "
-            f"outside: {_listed(self.values, self.labels, outside)}. Use {'; or '.join(ways)}."
+            f"outside: {_listed(values, self.labels, outside)}. Use {'; or '.join(ways)}."
         )
 
 
@@ -112,13 +141,15 @@ def in_date_order(
     if np.isnat(dates).any():
         raise DataError(f"The value at index {np.isnat(dates).argmax()} has no date. Drop it.")
     rows = np.argsort(dates, kind="stable")
-    rows = rows[~np.isnan(values[rows])]
+    table = values.reshape(len(values), -1)
+    rows = rows[~np.isnan(table[rows]).all(axis=1)]
     repeated = dates[rows][1:] == dates[rows][:-1]
-    for i in np.flatnonzero(repeated & (np.diff(values[rows]) != 0))[:1]:
+    differs = np.diff(np.nan_to_num(table[rows]), axis=0) != 0
+    for i, j in np.argwhere(repeated[:, None] & differs)[:1]:
         where = f" (rows {lines[rows[i]]} and {lines[rows[i + 1]]})" if lines is not None else ""
         raise DataError(
             f"{show_date(dates[rows[i]])} appears twice{where}, with the values "
-            f"{values[rows[i]]:.6g} and {values[rows[i + 1]]:.6g}. Keep one of them."
+            f"{table[rows[i], j]:.6g} and {table[rows[i + 1], j]:.6g}. Keep one of them."
         )
     return rows[np.append(True, ~repeated)]
 
@@ -152,21 +183,32 @@ def _dated(values: np.ndarray, dates: np.ndarray, dt: Any, clock: str | None) ->
         return result
     closed = np.zeros(rows.size - 1, bool) if found.closed is None else found.closed
     with np.errstate(all="ignore"):
-        ratio = outsized(np.diff(values[rows]), found.periods, closed)
+        ratio = outsized(np.diff(result.table[:, 0]), found.periods, closed)
     return dataclasses.replace(result, clock=found.clock, closure_variance=ratio)
 
 
 def _undated(whole: Observations) -> Dataset:
-    steps = checked_steps(whole.dt)
-    values, times = np.asarray(whole.values), np.asarray(whole.times)
-    rows = np.flatnonzero(~np.isnan(values))
-    if rows.size < values.size:
-        merged = np.add.reduceat(np.broadcast_to(steps, values.size - 1)[: rows[-1]], rows[:-1])
-        whole = Observations(values[rows], merged, times=times[rows])
-    return Dataset(whole, rows, float(steps.mean()))
+    found = Dataset(whole, np.arange(len(whole.values)), float(checked_steps(whole.dt).mean()))
+    is_missing = np.isnan(found.table).all(axis=1)
+    return found.take(np.flatnonzero(~is_missing)) if is_missing.any() else found
 
 
-def dataset(data: Any, dt: Numbers | None = None, clock: str | None = None) -> Dataset:
+def _require_movement(values: np.ndarray, labels: np.ndarray, name: str) -> None:
+    if np.isinf(values).any():
+        listed = _listed(values, labels, np.isinf(values))
+        raise DataError(f"The data has infinite values: {listed}. Correct or drop them.")
+    if np.isnan(values).all():
+        raise DataError(f"The series{name} has no values in these dates. Leave it out.")
+    if np.nanmin(values) == np.nanmax(values) and not name:
+        raise DataError(
+            f"The series is constant at {values[0]:g}, so it says nothing about a diffusion. Use a "
+            "span in which it moves."
+        )
+
+
+def dataset(
+    data: Any, dt: Numbers | None = None, clock: str | None = None, *, several: bool = False
+) -> Dataset:
     """Check a Series, an array or `Observations`. A missing value lengthens its step."""
     if isinstance(data, Dataset):
         return data
@@ -174,18 +216,21 @@ def dataset(data: Any, dt: Numbers | None = None, clock: str | None = None) -> D
         raise DataError(
             f"Expected a series, not the text {data!r:.60}. Use jaxdiff.read on a file."
         )
-    if isinstance(data, pd.DataFrame) and data.shape[1] == 1:
+    columns = tuple(map(str, data.columns)) if isinstance(data, pd.DataFrame) else None
+    if columns and len(columns) == 1:
         data = data.iloc[:, 0]
     timed = isinstance(data, Observations)
     if timed and (dt is not None or clock is not None):
         raise DataError("These Observations have their steps already. Leave dt and clock out.")
     values, dates = as_numbers(data.values if timed else data, "values"), dates_of(data)
-    missing = int(np.isnan(values).sum())
-    if values.size - missing < 2 and values.ndim == 1:
+    if not (several and values.ndim == 2 and values.shape[1]):
+        require_one_series(values)
+    missing = int(np.isnan(values).all(axis=tuple(range(1, values.ndim))).sum())
+    if len(values) - missing < 2:
         raise DataError(
-            f"A fit needs a series, but of the {values.size} values {missing} are missing."
+            f"A fit needs a series, but of the {len(values)} values {missing} are missing."
             if missing
-            else f"A fit needs a series, but the data has too few values: {values.size}."
+            else f"A fit needs a series, but the data has too few values: {len(values)}."
         )
     if dates is None:
         if clock is not None:
@@ -194,15 +239,10 @@ def dataset(data: Any, dt: Numbers | None = None, clock: str | None = None) -> D
     else:
         found = _dated(values, dates, dt, clock_of(data, clock))
 
-    if np.isinf(found.values).any():
-        listed = _listed(found.values, found.labels, np.isinf(found.values))
-        raise DataError(f"The data has infinite values: {listed}. Correct or drop them.")
-    if np.ptp(found.values) == 0:
-        raise DataError(
-            f"The series is constant at {found.values[0]:g}, so it says nothing about a "
-            "diffusion. Use a span in which it moves."
-        )
-    name = getattr(data, "name", None)
+    found = dataclasses.replace(found, columns=columns)
+    for label, column in zip(found.names, found.table.T, strict=True):
+        _require_movement(column, found.labels, f" {label!r}" * (values.ndim > 1))
+    name = getattr(data, "name", None) if values.ndim == 1 else None
     notes = getattr(data, "attrs", {})  # what `read` did
     return dataclasses.replace(
         found,

@@ -14,7 +14,7 @@ from jaxdiff._tracing.precision import is_traced
 
 def _is_series(data: Any) -> bool:
     pandas = sys.modules.get("pandas")  # a Series cannot exist before pandas is imported
-    return pandas is not None and isinstance(data, pandas.Series)
+    return pandas is not None and isinstance(data, pandas.Series | pandas.DataFrame)
 
 
 def _as_dates(index: Any) -> Any:
@@ -59,7 +59,7 @@ def on_one_clock(index: Any) -> np.ndarray:
 
 
 def dates_of(data: Any) -> np.ndarray | None:
-    """Those of a pandas Series, if it has any."""
+    """Those of a pandas Series or DataFrame, if it has any."""
     index = _as_dates(data.index) if _is_series(data) else None
     return None if index is None else on_one_clock(index)
 

@@ -23,15 +23,15 @@ class Observations(eqx.Module):
     """Values of a process, and when they were observed.
 
     Args:
-        values: One series, oldest first. A pandas Series gives its own timing if its index holds
-            dates, or numbers under the name `time`.
+        values: A series, oldest first, or a column for each of several. A pandas object gives its
+            own timing if its index holds dates, or numbers under the name `time`.
         dt: How long each transition lasts: one number, or one for each step.
         times: When each observation was made. Either of `dt` and `times` implies the other,
             with `dt` alone starting at 0.
         clock: `"calendar"` or `"trading"`, where the dates give the steps.
     """
 
-    values: Float[Array, " dates"]
+    values: Float[Array, " dates *series"]
     dt: Steps
     times: Float[Array, " dates"]
     _lengths: Float[Array, " lengths"] | None = eqx.field(repr=False)
@@ -42,6 +42,14 @@ class Observations(eqx.Module):
         require_x64()
         self.values, self.dt, self.times = _timed(values, dt, times, clock)
         self._lengths = _distinct(self.dt)
+
+
+def require_one_series(values: Any) -> None:
+    if values.ndim != 1:
+        raise DataError(
+            f"The data must be one series, but has the shape {values.shape}. Pick one column, "
+            "or use jaxdiff.fit_each or jax.vmap for many series."
+        )
 
 
 def _distinct(dt: Any) -> Any:
@@ -77,13 +85,12 @@ def _timed(values: Any, dt: Any, times: Any, clock: str | None) -> tuple[Any, An
             values, times = values[order], times[order]
         if dt is not None and np.ndim(dt) == 0 and times.size > 1:  # a gap stays a gap
             times, dt = times * (dt / np.diff(times).min()), None
-    if values.ndim != 1:
-        raise DataError(
-            f"The data must be one series, but has the shape {values.shape}. Pick one column, "
-            "or use jax.vmap over the series."
-        )
-    if values.size < 2:
-        raise DataError(f"A transition needs 2 observations, and the data has {values.size}.")
+    if values.ndim != 2:
+        require_one_series(values)
+    elif values.shape[1] == 1:
+        values = values[:, 0]
+    if len(values) < 2:
+        raise DataError(f"A transition needs 2 observations, and the data has {len(values)}.")
     if dt is None and times is None:
         if dates is None:
             raise DataError(
@@ -95,27 +102,42 @@ def _timed(values: Any, dt: Any, times: Any, clock: str | None) -> tuple[Any, An
 
     if times is not None:
         times = as_numbers(times, "times")
-        if times.shape != values.shape:
-            raise DataError(f"There are {values.size} values, but {times.size} times.")
+        if times.shape != values.shape[:1]:
+            raise DataError(f"There are {len(values)} values, but {times.size} times.")
     dt = times[1:] - times[:-1] if dt is None else dt
-    if dt.shape not in ((), (values.size - 1,)):
+    if dt.shape not in ((), (len(values) - 1,)):
         raise DataError(
-            f"dt must be one number, or one for each of the {values.size - 1} steps, "
+            f"dt must be one number, or one for each of the {len(values) - 1} steps, "
             f"but has the shape {dt.shape}."
         )
     if dt.ndim and not is_traced(dt) and np.allclose(dt, dt[0], rtol=1e-9, atol=0):
         dt = np.asarray(dt[0])  # equal steps open the fast routes
     if times is None:
         xp = jnp if is_traced(dt) else np
-        times = xp.append(0.0, xp.cumsum(dt)) if dt.ndim else dt * np.arange(values.size)
+        times = xp.append(0.0, xp.cumsum(dt)) if dt.ndim else dt * np.arange(len(values))
     return values, dt, times
 
 
-def as_transitions(observations: Observations, length: int | None = None) -> Transitions:
-    """The transitions, padded to `length` rows if that is given (concrete data only)."""
+def require_observations(observations: Any) -> Observations:
     if not isinstance(observations, Observations):
         raise DataError("Wrap the data as jaxdiff.Observations(values, dt), or use jaxdiff.fit.")
-    values, times = observations.values, observations.times
+    return observations
+
+
+def as_transitions(
+    observations: Observations, length: int | None = None, vector: int = 0
+) -> Transitions:
+    """The transitions, padded to `length` rows if that is given (concrete data only).
+
+    `vector` is the number of states of a model that holds them in an array.
+    """
+    values, times = require_observations(observations).values, observations.times
+    if not vector:
+        require_one_series(values)
+    elif (values := values.reshape(len(values), -1)).shape[1] != vector:
+        raise DataError(
+            f"The model has {vector} states, but the data has the shape {values.shape}."
+        )
     count = values.shape[0] - 1
     columns = values[:-1], values[1:], observations.dt, times[:-1]
     if length is None:

@@ -17,8 +17,8 @@ SAME_LENGTH = 1e-9  # steps that differ by less than this share of themselves
 class Transitions(NamedTuple):
     """`dt` is a scalar when all steps are equal. Rows of weight 0 are padding."""
 
-    x0: Rows
-    x: Rows
+    x0: Float[Array, " rows *states"]
+    x: Float[Array, " rows *states"]
     dt: Steps
     t0: Rows
     weight: Rows
@@ -70,6 +70,9 @@ class Transitions(NamedTuple):
             x0, x, self.dt if self.regular else self.dt[rows], t0, weight, self.lengths
         )
 
+    def of_state(self, index: int) -> "Transitions":
+        return self._replace(x0=self.x0[:, index], x=self.x[:, index])
+
     def has_length(self, length: Scalar) -> Array:
         return jnp.abs(self.dt - length) <= SAME_LENGTH * length
 
@@ -81,17 +84,18 @@ class Transitions(NamedTuple):
 
     def sum_blocks(self, total: Callable[["Transitions"], Any], size: int) -> Any:
         """Add up `total` over blocks of `size` rows, which bounds memory, derivatives included."""
-        if self.x.size <= size:
+        if len(self.x) <= size:
             return total(self)
-        missing = -self.x.size % size
+        missing = -len(self.x) % size
 
         def split(column: Array, mode: str = "edge") -> Array:
-            return jnp.pad(column, (0, missing), mode=mode).reshape(-1, size)
+            widths = [(0, missing)] + [(0, 0)] * (column.ndim - 1)
+            return jnp.pad(column, widths, mode=mode).reshape(-1, size, *column.shape[1:])
 
         def one(block: Transitions) -> Any:
             return total(block._replace(dt=self.dt) if self.regular else block)
 
-        steps = jnp.broadcast_to(self.dt, self.x.shape)
+        steps = jnp.broadcast_to(self.dt, self.weight.shape)
         x0, x, steps, t0 = map(split, (self.x0, self.x, steps, self.t0))
         blocks = Transitions(x0, x, steps, t0, split(self.weight, "constant"))
         return jax.tree.map(lambda v: v.sum(0), jax.lax.map(jax.checkpoint(one), blocks))
