@@ -1,0 +1,1 @@
+"""Likelihoods of what is seen of a state that is hidden."""

@@ -1,0 +1,131 @@
+"""`GridFilter`: which sum over a hidden state serves which model."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+from jax import Array
+from jaxtyping import PRNGKeyArray
+
+from jaxdiff._data.panel import Panel
+from jaxdiff._densities.density import Density
+from jaxdiff._densities.filters.base import Filter
+from jaxdiff._densities.filters.moving_grid import MovingGridLikelihood
+from jaxdiff._densities.filters.regimes import RegimeLikelihood
+from jaxdiff._densities.filters.volatility_grid import VolatilityGridLikelihood, hidden_place
+from jaxdiff._densities.likelihood import Likelihood
+from jaxdiff._densities.plain import plain_density
+from jaxdiff._errors import ModelError, require_count
+from jaxdiff._models.diffusion import Diffusion, name_of
+from jaxdiff._models.observed import Averaged, Only, StateSpace, process_of
+from jaxdiff._models.switching import Switching
+from jaxdiff._models.vector import has_several_states
+from jaxdiff._shapes import Data, Flag, Matrix, Rows, Scalar, Tails, Vector
+
+_NODES = 48
+
+
+class _Chosen(Likelihood):
+    """The data does not say which kind of model will come, so each call asks the model."""
+
+    settings: "GridFilter"
+    data: Any
+    laid_out: Any = None
+
+    def _for(self, model: Any) -> Any:
+        if self.laid_out is not None:
+            return self.laid_out
+        if isinstance(model, Switching):
+            return RegimeLikelihood(self.data, self.settings.within(model))
+        if isinstance(model.observed, Only):
+            return VolatilityGridLikelihood(self.data, self.settings.nodes)
+        return MovingGridLikelihood(self.data, self.settings.within(model), self.settings.nodes)
+
+    @property
+    def patience(self) -> int:
+        return 60 if isinstance(self.data, Panel) else super().patience
+
+    def near(self, model: Diffusion) -> Self:
+        return dataclasses.replace(
+            self, laid_out=dataclasses.replace(self, laid_out=None)._for(model).near(model)
+        )
+
+    def total(self, model: Diffusion) -> Scalar:
+        return self._for(model).total(model)
+
+    def is_resolved(self, model: Diffusion) -> Flag:
+        return self._for(model).is_resolved(model)
+
+    def is_possible(self, model: Diffusion) -> Flag:
+        return self._for(model).is_possible(model)
+
+    def terms(self, model: Diffusion) -> Rows:
+        return self._for(model).terms(model)
+
+    def residuals(self, model: Diffusion) -> Tails:
+        return self._for(model).residuals(model)
+
+    def score_products(self, model_at: Callable[[Vector], Diffusion], vector: Vector) -> Matrix:
+        return self._for(model_at(vector)).score_products(model_at, vector)
+
+    def states(self, model: Diffusion, *, smooth: bool) -> tuple[Array, Array]:
+        return self._for(model).states(model, smooth=smooth)
+
+    def draw_states(
+        self, model: Diffusion, key: PRNGKeyArray, count: int, *, first: bool = False
+    ) -> Array:
+        return self._for(model).draw_states(model, key, count, first=first)
+
+
+def grid_serves(model: Diffusion) -> bool:
+    if not isinstance(model, StateSpace):
+        return isinstance(model, Switching)
+    if has_several_states(model.process):
+        return hidden_place(model) is not None
+    return not (isinstance(model.observed, Averaged | Only) or model.observed.counts_first_date)
+
+
+class GridFilter(Filter):
+    """A sum over the values of one hidden state, or over regimes. It has no randomness.
+
+    Args:
+        density: Of a state that is measured with errors, or within a regime. By default it is the
+            process's own.
+        nodes: How fine the grid is. `fit` raises it as the data needs.
+    """
+
+    density: Density | None = None
+    nodes: int = eqx.field(static=True, default=_NODES, kw_only=True)
+
+    def __check_init__(self) -> None:
+        require_count("nodes", self.nodes, 768, least=24)
+
+    def __repr__(self) -> str:
+        settings = [repr(self.density)] * bool(self.density) + [f"nodes={self.nodes}"] * (
+            self.nodes != _NODES
+        )
+        return f"GridFilter({', '.join(settings)})"
+
+    def within(self, model: Diffusion) -> Density:
+        """The density of the process itself."""
+        return self.density or plain_density(process_of(model))
+
+    def check(self, model: Diffusion) -> None:
+        if not grid_serves(model):
+            raise ModelError(
+                f"GridFilter() cannot serve {name_of(model)}. It takes regimes; one state that is "
+                "seen with errors; or one that is seen exactly beside one that is hidden, moves by "
+                "itself, is stationary and does not read t. For averages, panels and more, use "
+                "Kalman()."
+            )
+        if not has_several_states(process := process_of(model)):
+            self.within(model).check(process)
+
+    def _likelihood(self, data: Data) -> Likelihood:
+        return _Chosen(self, data)
+
+    def _describe(self, model: Diffusion) -> str:
+        if isinstance(model, Switching):
+            return f"summed over the regimes, with {self.within(model)!r} within each"
+        return "summed over the hidden state on a grid"

@@ -1,0 +1,188 @@
+"""One hidden state that is measured with errors, on a grid that follows it from date to date.
+
+The Kalman filter says where the state can be. So the nodes are always close beside both the errors
+and a step's deviation, however small either is. Between two dates' nodes the log-density is smooth,
+so it is computed at a few points and interpolated.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PRNGKeyArray, PyTree
+
+from jaxdiff._densities.density import Density
+from jaxdiff._densities.filters import chain, kalman
+from jaxdiff._densities.filters.base import OfPanel
+from jaxdiff._densities.filters.kalman import Kalman
+from jaxdiff._densities.filters.readings import NOISE_FLOOR
+from jaxdiff._densities.stationary import log_stationary
+from jaxdiff._laws.autoregression import normal_log_density, normal_tails
+from jaxdiff._laws.transitions import Transitions
+from jaxdiff._models.diffusion import domain
+from jaxdiff._models.observed import Noisy, StateSpace, for_width, reader
+from jaxdiff._models.structure import uses_time
+from jaxdiff._numerics import chebyshev
+from jaxdiff._numerics.interval import Interval
+from jaxdiff._shapes import Flag, Nodes, Rows, Tails
+from jaxdiff._tracing.precision import frozen
+
+_REACH = 6.5  # standard deviations
+_TOLERANCE = 0.05
+
+
+class _Windows(NamedTuple):
+    """Each date's range. Above a lower bound its coordinate is the root of the distance to that."""
+
+    low: Rows
+    high: Rows
+    floor: float
+
+    def states(self, z: Any) -> tuple[Array, Array]:
+        """At points of [−1, 1], and the slope there."""
+        low, high, share = self.low[:, None], self.high[:, None], (z[None] + 1) / 2
+        if math.isinf(self.floor):
+            return low + share * (high - low), (high - low) / 2 + 0 * share
+        first, last = jnp.sqrt(low - self.floor), jnp.sqrt(high - self.floor)
+        root = first + share * (last - first)
+        return self.floor + root**2, root * (last - first)
+
+    @classmethod
+    def around(cls, states: Interval, low: Rows, high: Rows) -> "_Windows":
+        width = frozen(high - low)
+        high = jnp.clip(high, states.lower + width / 4, states.upper - width * 1e-4)
+        return cls(
+            jnp.clip(low, states.lower + width * 1e-4, states.upper - width / 4), high, states.lower
+        )
+
+
+class MovingGridLikelihood(OfPanel):
+    density: Density
+    nodes: int = eqx.field(static=True)
+
+    @property
+    def _middles(self) -> np.ndarray:
+        return np.linspace(-1, 1, self.nodes + 1)[1::2]
+
+    def _deviations(self, model: StateSpace) -> Array:
+        return jnp.sqrt(
+            model.observed.deviations(model.process) ** 2 + (NOISE_FLOOR * self.data.scales()) ** 2
+        )
+
+    def _windows(self, model: StateSpace) -> _Windows:
+        found = kalman.run(frozen(model), frozen(self.data))
+        laws = found.filtered, kalman.smoothed(found)
+        low = jnp.minimum(*(law.mean[:, 0] - _REACH * law.spread[:, 0] for law in laws))
+        high = jnp.maximum(*(law.mean[:, 0] + _REACH * law.spread[:, 0] for law in laws))
+        if isinstance(model.observed, Noisy):
+            # A narrow window moves with its observation and its noise, so no derivative cancels.
+            noise, values = self._deviations(model)[0], self.data.values[:, 0]
+            is_tied = self.data.mask[:, 0] & (high - low > _REACH * noise)
+            low, high = (
+                jnp.where(is_tied, values + noise * frozen((v - values) / noise), v)
+                for v in (low, high)
+            )
+        low, high = (jnp.where(self.data.weight > 0, v, v[self.data.last]) for v in (low, high))
+        return _Windows.around(domain(model.process), low, high)
+
+    def _between(self, model: StateSpace, x0: Array, x: Array) -> Array:
+        """The log-density from each of one date's points to each of the next date's."""
+        shape = (len(x), x0.shape[1], x.shape[1])
+        dt = self.data.dt[:-1, None, None] if self.data.dt.ndim else self.data.dt
+
+        def flat(values: Array) -> Array:
+            return jnp.broadcast_to(values, shape).ravel() if values.ndim else values
+
+        columns = (
+            x0[:, :, None],
+            x[:, None, :],
+            dt,
+            self.data.times[:-1, None, None],
+            jnp.ones(shape),
+        )
+        rows = Transitions._make([*map(flat, columns), None])
+        return self.density._together(model.process, rows).reshape(shape)
+
+    def _chain(self, model: StateSpace) -> tuple[chain.Move, PyTree, Nodes, Array, Rows]:
+        process, data, windows = model.process, self.data, self._windows(model)
+        (x, slopes), count = windows.states(self._middles), 3 + self.nodes // 12
+        few, spread = (
+            windows.states(chebyshev.nodes(count))[0],
+            chebyshev.interpolation(count, self._middles),
+        )
+        logs = self._between(model, few[:-1], few[1:])
+
+        read, deviations = (
+            reader(for_width(model, data.values.shape[1]).observed, process),
+            self._deviations(model),
+        )
+        means = jax.vmap(jax.vmap(lambda x, t: read(x[None], t), (0, None)))(x, data.times)
+        errors = normal_log_density(data.values[:, None], means, deviations[None, None] ** 2)
+        seen = jnp.sum(jnp.where(data.mask[:, None], errors, 0.0), axis=2) + jnp.log(
+            slopes * 2 / x.shape[1]
+        )
+        peak = frozen(jnp.max(logs + (seen[1:] @ np.linalg.pinv(spread).T)[:, None], axis=(1, 2)))
+
+        def move(law: Nodes, row: tuple[Array, Array]) -> Nodes:
+            return law @ jnp.exp(spread @ row[0] @ spread.T + row[1][None])
+
+        prior = jnp.zeros_like(x[0]) if uses_time(process) else log_stationary(process, x[0])
+        first = jax.nn.softmax(jnp.where(jnp.isfinite(frozen(prior)).any(), prior, 0.0) + seen[0])
+        return move, (logs, seen[1:] - peak[:, None]), first, x, peak
+
+    def _filtered(self, model: StateSpace) -> tuple[Array, Array, Rows]:
+        move, rows, first, x, peak = self._chain(model)
+        laws, terms = chain.forward(move, first, rows, self.data.weight[1:])
+        return jnp.concatenate([first[None], laws]), x, terms + peak
+
+    def terms(self, model: Any) -> Rows:
+        return self._filtered(model)[2]
+
+    def is_resolved(self, model: Any) -> Flag:
+        finer = dataclasses.replace(self, nodes=3 * self.nodes // 4 * 2)
+        return jnp.abs(self.total(model) - finer.total(model)) < _TOLERANCE
+
+    def residuals(self, model: Any) -> Tails:
+        if not isinstance(model.observed, Noisy):
+            return Kalman()._likelihood(self.data).residuals(model)
+        # The next state's law on a wide grid, and then the chance that the error makes up the rest.
+        laws, x, _ = self._filtered(model)
+        ahead = jax.tree.map(lambda v: v[1:], kalman.run(model, self.data).predicted)
+        values, noise = self.data.values[1:, 0], self._deviations(model)[0]
+        reach = jnp.maximum(
+            8 * ahead.spread[:, 0], jnp.abs(values - ahead.mean[:, 0]) + 3 * ahead.spread[:, 0]
+        )
+        wide = _Windows.around(
+            domain(model.process), ahead.mean[:, 0] - reach, ahead.mean[:, 0] + reach
+        )
+        edges = np.linspace(-1, 1, 513)
+        (points, slopes), few = wide.states((edges[1:] + edges[:-1]) / 2), chebyshev.nodes(24)
+        coarse = jax.nn.logsumexp(
+            self._between(model, x[:-1], wide.states(few)[0]), axis=1, b=laws[:-1, :, None]
+        )
+        masses = jax.nn.softmax(
+            coarse @ chebyshev.interpolation(24, (edges[1:] + edges[:-1]) / 2).T + jnp.log(slopes)
+        )
+        variance = noise**2 + (slopes / 256) ** 2 / 4  # no finer than the cells
+        tails = jnp.einsum("np,nps->ns", masses, normal_tails(values[:, None], points, variance))
+        return jnp.where(self.data.mask[1:], tails, jnp.nan)
+
+    def states(self, model: Any, *, smooth: bool) -> tuple[Array, Array]:
+        laws, x, _ = self._filtered(model)
+        if smooth:
+            laws = chain.smooth(
+                *self._chain(model)[:1], laws, self._chain(model)[1], self.data.weight[1:]
+            )
+        mean, spread = chain.mean_and_spread(laws, x)
+        return mean[:, None], spread[:, None]
+
+    def draw_states(
+        self, model: Any, key: PRNGKeyArray, count: int, *, first: bool = False
+    ) -> Array:
+        (laws, x, _), date = self._filtered(model), 0 if first else self.data.last
+        return x[date, chain.draw(key, laws[date], count)][:, None]
