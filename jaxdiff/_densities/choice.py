@@ -7,28 +7,43 @@ from jaxdiff._affine.coefficients import affine_form
 from jaxdiff._densities.density import Density
 from jaxdiff._densities.exact import Exact
 from jaxdiff._densities.expansion import MAX_ORDER, Expansion
+from jaxdiff._densities.filters.base import Filter
+from jaxdiff._densities.filters.grid_filter import GridFilter, grid_serves
+from jaxdiff._densities.filters.kalman import Kalman, kind_of
 from jaxdiff._densities.fokker_planck import MAX_NODES, FokkerPlanck
 from jaxdiff._densities.fourier import Fourier
+from jaxdiff._densities.plain import plain_density
+from jaxdiff._densities.vector_expansion import highest_order
+from jaxdiff._densities.vector_normal import is_linear
 from jaxdiff._errors import ModelError
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.closed_forms import closed_forms
 from jaxdiff._models.diffusion import Diffusion, require_model
 from jaxdiff._models.jumps import has_jumps
+from jaxdiff._models.observed import Direct, StateSpace, process_of
 from jaxdiff._models.structure import uses_time
+from jaxdiff._models.switching import Switching
+from jaxdiff._models.vector import has_several_states
 from jaxdiff._tracing.precision import require_x64
 
 
-def _for_jumps(model: Diffusion) -> Density:
-    return Fourier() if affine_form(model) else FokkerPlanck()
+def _filter(model: StateSpace | Switching) -> Density:
+    """Kalman's where it is exact, and else the grid where that can serve."""
+    if isinstance(model, StateSpace):
+        is_direct = isinstance(model.observed, Direct) and not has_jumps(model.process)
+        if not (is_direct and grid_serves(model)) or kind_of(model) == "exact":
+            return Kalman()
+    return GridFilter()
 
 
 def choose_density(model: Diffusion, density: Density | None = None) -> Density:
     """The given density if it can serve the model, or else the model's default."""
     require_x64()
-    require_model(model)
+    require_model(model, composite=True)
     if density is None:
-        plain = _for_jumps(model) if has_jumps(model) else Expansion()
-        density = Exact() if closed_forms(model).law else plain
+        density = (
+            _filter(model) if isinstance(model, StateSpace | Switching) else plain_density(model)
+        )
     if not isinstance(density, Density):
         raise ModelError(f"Expected a density, such as jaxdiff.Euler(), but got {density!r:.60}.")
     density.check(model)
@@ -42,15 +57,33 @@ def finer(density: Density) -> Density | None:
             return dataclasses.replace(density, nodes=2 * nodes)
         case FokkerPlanck(nodes=nodes) if nodes < 768:
             return dataclasses.replace(density, nodes=2 * nodes)
+        case GridFilter(nodes=nodes, density=within) if nodes < 192:
+            return GridFilter(within and (finer(within) or within), nodes=2 * nodes)
         case Fourier(nodes=nodes) if nodes < 2048:
             return dataclasses.replace(density, nodes=4 * nodes)
     return None
 
 
+def _finer_filter(model: Diffusion, density: GridFilter) -> Density | None:
+    process, within = process_of(model), density.density
+    if not has_several_states(process):
+        within = yardstick(process, density.within(model))
+    if isinstance(model, Switching):
+        return within and GridFilter(within, nodes=density.nodes)
+    return GridFilter(within or density.density, nodes=min(2 * density.nodes, 768))
+
+
 def yardstick(model: Diffusion, density: Density) -> Density | None:
     """A density nearer to the exact law, to measure this one by. None if this one is exact."""
-    if closed_forms(model).law:
+    if isinstance(density, Filter):
+        return _finer_filter(model, density) if isinstance(density, GridFilter) else None
+    if closed_forms(model).law or (has_several_states(model) and is_linear(model)):
         return None if isinstance(density, Exact) else Exact()
+    if has_several_states(model):
+        if not isinstance(density, Expansion):
+            return plain_density(model)
+        change = 1 if density.order < highest_order(model) else -1
+        return dataclasses.replace(density, order=density.order + change)
     match density:
         case Fourier():
             return None
@@ -62,13 +95,13 @@ def yardstick(model: Diffusion, density: Density) -> Density | None:
         case Expansion():
             return FokkerPlanck()
     if has_jumps(model):
-        return _for_jumps(model)
+        return plain_density(model)
     return Expansion(3) if uses_time(model) else FokkerPlanck()
 
 
 def is_last_resort(density: Density) -> bool:
     """Whether it holds at any step and next to any boundary, so that no other would do better."""
-    return isinstance(density, FokkerPlanck)
+    return isinstance(density, FokkerPlanck | Filter)
 
 
 def has_rescue(model: Diffusion, density: Density) -> bool:
@@ -77,11 +110,19 @@ def has_rescue(model: Diffusion, density: Density) -> bool:
     return bool(form and not form.is_gaussian)
 
 
-def successor(density: Density, measured_by: Density, distance: float) -> Density | None:
+def successor(
+    model: Diffusion, density: Density, measured_by: Density, distance: float
+) -> Density | None:
     """What to fit with next, after an estimate at this distance from the exact one.
 
     The distance is in standard errors, and NaN after a fit that failed.
     """
+    if isinstance(density, GridFilter):
+        is_new = not math.isnan(distance) and density.nodes < 192
+        return measured_by if is_new and not isinstance(density.density, FokkerPlanck) else None
+    if has_several_states(model):
+        rises = getattr(measured_by, "order", 0) > getattr(density, "order", 0)
+        return measured_by if rises and distance < 3 else None
     if is_last_resort(density):
         return None if math.isnan(distance) else finer(density)
     # A move of over a standard error means that the series diverges: more terms will not help.
@@ -91,4 +132,8 @@ def successor(density: Density, measured_by: Density, distance: float) -> Densit
 
 def compacted(model: Diffusion, density: Density, data: Transitions) -> Transitions:
     """The data with its repeats merged, where the density is slow enough for that to pay."""
-    return data.without_repeats() if is_last_resort(density) and not uses_time(model) else data
+    return (
+        data.without_repeats()
+        if isinstance(density, FokkerPlanck) and not uses_time(model)
+        else data
+    )

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxdiff._densities.by_length import rows_by_length
 from jaxdiff._densities.likelihood import Likelihood
@@ -18,8 +18,10 @@ from jaxdiff._densities.shortcut import Shortcut
 from jaxdiff._errors import ModelError
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.closed_forms import is_valid
-from jaxdiff._models.diffusion import Diffusion, domain, in_domain, volatility
+from jaxdiff._models.diffusion import Composite, Diffusion, domain, name_of, volatility
 from jaxdiff._models.jumps import has_jumps
+from jaxdiff._models.observed import process_of
+from jaxdiff._models.vector import has_several_states, in_domain
 from jaxdiff._numerics.quadrature import gauss_legendre
 from jaxdiff._optimize.minimize import PATIENCE
 from jaxdiff._shapes import Data, Flag, Floats, Matrix, Rows, Scalar, Steps, Tails, Vector
@@ -27,6 +29,16 @@ from jaxdiff._tracing.batching import each_transition
 from jaxdiff._tracing.fingerprint import probe, traced_form
 
 _REACH = 14.0  # in the inverse hyperbolic sine of a number of standard deviations
+
+
+def require_one_state(density: "Density", model: Diffusion) -> None:
+    if isinstance(model, Composite):
+        others = (
+            "Euler() or Expansion()" if has_several_states(model) else "Kalman() or GridFilter()"
+        )
+        raise ModelError(
+            f"{density!r} cannot serve {name_of(model)}. Leave it out, or use {others}."
+        )
 
 
 class Density(eqx.Module):
@@ -76,11 +88,27 @@ class Density(eqx.Module):
 
     def check(self, model: Diffusion) -> None:
         """Raise a `ModelError` for a model that this density cannot serve: by default, jumps."""
+        require_one_state(self, model)
         if has_jumps(model):
             raise ModelError(
                 f"{self!r} ignores jumps, so it cannot serve {type(model).__name__}. Use "
                 "Fourier() or FokkerPlanck(), or the estimator GMM()."
             )
+
+    def _likelihood(self, data: Data) -> Likelihood:
+        return _OfTransitions(self, data)
+
+    def _is_quasi(self, model: Diffusion) -> bool:
+        """Whether it is not the model's own law, and its fits therefore get sandwich errors."""
+        return False
+
+    def _describe(self, model: Diffusion) -> str | None:
+        """For a summary, where its name does not say enough."""
+        return None
+
+    def _together(self, model: Diffusion, rows: Transitions) -> Rows:
+        """`log_density` of rows from one series, which may share work."""
+        return self.log_density(model, rows.x, rows.x0, rows.dt, rows.t0)
 
     def _from_one_state(
         self, model: Diffusion, x: Rows, x0: Scalar, dt: Scalar, t0: Scalar
@@ -156,6 +184,16 @@ class _OfTransitions(Likelihood):
     def residuals(self, model: Diffusion) -> Tails:
         return self._by_row(self.density.tails, model, self.data)
 
+    def states(self, model: Diffusion, *, smooth: bool) -> tuple[Array, Array]:
+        values = jnp.concatenate([self.data.x0[:1], self.data.x]).reshape(len(self.data.x) + 1, -1)
+        return values, jnp.zeros_like(values)
+
+    def draw_states(
+        self, model: Diffusion, key: PRNGKeyArray, count: int, *, first: bool = False
+    ) -> Array:
+        state = self.data.x0[0] if first else self.data.x[jnp.count_nonzero(self.data.weight) - 1]
+        return jnp.tile(jnp.atleast_1d(state), (count, 1))
+
     def jump_probabilities(self, model: Diffusion) -> Rows:
         calm = self._by_row(self.density._without_jumps, model, self.data)
         return jnp.clip(-jnp.expm1(calm - self.terms(model)), 0, 1)
@@ -170,7 +208,15 @@ class _OfTransitions(Likelihood):
 
 
 def likelihood_of(density: Density, data: Data) -> Likelihood:
-    return _OfTransitions(density, data)
+    return density._likelihood(data)
+
+
+def is_quasi(density: Density, model: Diffusion) -> bool:
+    return density._is_quasi(model)
+
+
+def description(density: Density, model: Diffusion) -> str | None:
+    return density._describe(model)
 
 
 def _definition(density: Density, model: Diffusion, x: Rows, dt: Scalar) -> list[Floats]:
@@ -182,5 +228,5 @@ def _definition(density: Density, model: Diffusion, x: Rows, dt: Scalar) -> list
 @probe.register
 def _probe(density: Density, arguments: PyTree) -> Hashable:
     nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Diffusion))
-    model = next((node for node in nodes if isinstance(node, Diffusion)), None)
+    model = next((process_of(node) for node in nodes if isinstance(node, Diffusion)), None)
     return traced_form(_definition, density, model, np.zeros(1), np.zeros(()))

@@ -2,12 +2,15 @@
 
 from jaxtyping import PyTree
 
+from jaxdiff._densities.by_length import for_each_length
 from jaxdiff._densities.density import Density
 from jaxdiff._densities.shortcut import Shortcut
+from jaxdiff._densities.vector_normal import NormalMoves
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.closed_forms import exact_law
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.structure import uses_time
+from jaxdiff._models.vector import has_several_states
 from jaxdiff._shapes import Rows, Scalar, Steps, Tails
 
 
@@ -18,16 +21,34 @@ class _Sums(Shortcut):
         return exact_law(model, data.dt, data.t0[0]).total(self.summary)
 
 
+class _Terms(Shortcut):
+    def total(self, model: Diffusion, data: Transitions) -> Scalar:
+        return data.total(NormalMoves.exact(model, data.x0, data.dt).log_density(data.x))
+
+
 class Exact(Density):
-    """The model's own transition law, where it has one in closed form."""
+    """The model's own transition law, where it has one in closed form or is linear."""
 
     def log_density(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
+        if has_several_states(model):
+            return NormalMoves.exact(model, x0, dt).log_density(x)
         return exact_law(model, dt, t0).log_density(x, x0)
 
     def tails(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Tails:
+        if has_several_states(model):
+            return NormalMoves.exact(model, x0, dt).tails(x)
         return exact_law(model, dt, t0).tails(x, x0)
 
+    def check(self, model: Diffusion) -> None:
+        if not has_several_states(model):
+            super().check(model)
+
+    def _needs_equal_steps(self, model: Diffusion) -> bool:
+        return has_several_states(model)
+
     def _summarize(self, model: Diffusion, data: Transitions) -> Shortcut | None:
+        if has_several_states(model):
+            return for_each_length(lambda _: _Terms(), data)
         if uses_time(model) or not data.regular:
             return None
         return _Sums(exact_law(model, data.dt, data.t0[0]).summarize(data))

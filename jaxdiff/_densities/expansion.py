@@ -6,15 +6,18 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdiff._densities import vector_expansion
 from jaxdiff._densities.density import Density
 from jaxdiff._densities.expansion_tables import SharedTable, per_transition
 from jaxdiff._densities.shortcut import Shortcut
-from jaxdiff._errors import require_choice, require_count
+from jaxdiff._densities.vector_normal import require_regular
+from jaxdiff._errors import ModelError, require_choice, require_count
 from jaxdiff._grid.grid import integrated_tails
 from jaxdiff._laws.autoregression import normal_log_density
 from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.diffusion import Diffusion, volatility
+from jaxdiff._models.diffusion import Diffusion, name_of, volatility
 from jaxdiff._models.structure import uses_time
+from jaxdiff._models.vector import has_several_states
 from jaxdiff._shapes import Flag, Floats, Rows, Scalar, Steps, Tails
 from jaxdiff._tracing.batching import each_transition
 
@@ -58,6 +61,8 @@ class _OnOneTable(Shortcut):
 class Expansion(Density):
     """Aït-Sahalia's (1999) expansion in the step, derived from the drift and the diffusion.
 
+    For several states it is his expansion of 2008, up to order 4 for two and 3 for three.
+
     Args:
         order: The highest power of the step that is kept, from 0 to 6.
         form: `"log"` cuts the series of the log-density. `"density"` cuts that of the density,
@@ -91,7 +96,27 @@ class Expansion(Density):
         return value, dt**self.order * terms[-1] * (self.order > 1)
 
     def log_density(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
+        if has_several_states(model):
+            return vector_expansion.log_density(model, self.order, x, x0, dt, t0)
         return self._with_last_term(model, x, x0, dt, t0)[0]
+
+    def check(self, model: Diffusion) -> None:
+        if not has_several_states(model):
+            super().check(model)
+            return
+        require_regular(self, model)
+        if self.form != "log" or self.order > vector_expansion.highest_order(model):
+            most = vector_expansion.highest_order(model)
+            raise ModelError(
+                f"For {name_of(model)}, Expansion has the log form only, up to order {most}."
+            )
+
+    def _together(self, model: Diffusion, rows: Transitions) -> Rows:
+        if uses_time(model) or self.form != "log":
+            return super()._together(model, rows)
+        return SharedTable.of(model, rows, self.order, self.nodes).log_densities(
+            model, rows, self.order
+        )
 
     def _from_one_state(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
         value, last = self._with_last_term(model, x, x0, dt, t0)
@@ -100,6 +125,8 @@ class Expansion(Density):
 
     def tails(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Tails:
         """The density's integral on each side of x, normalised, since its mass is not quite 1."""
+        if has_several_states(model):
+            return vector_expansion.tails(model, self.order, x, x0, dt, t0)
 
         def one(x: Floats, *start: Array) -> Array:
             masses = integrated_tails(
@@ -115,6 +142,8 @@ class Expansion(Density):
     def _summarize(self, model: Diffusion, data: Transitions) -> Shortcut | None:
         if uses_time(model):
             return None
+        if has_several_states(model):
+            return vector_expansion.OnOneVectorTable.of(model, data, self.order, self.nodes)
         return _OnOneTable(
             SharedTable.of(model, data, self.order, self.nodes), self.order, self.form
         )

@@ -10,11 +10,12 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._densities import expansion_series
+from jaxdiff._laws.autoregression import normal_log_density
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion, domain, unit_diffusion, volatility
 from jaxdiff._models.structure import uses_time
 from jaxdiff._numerics import chebyshev
-from jaxdiff._shapes import Floats, Nodes, Scalar
+from jaxdiff._shapes import Floats, Nodes, Rows, Scalar
 
 _START = -0.75  # where x0 lies in a transition's own table: derivatives are noisy at the ends
 
@@ -161,6 +162,19 @@ class SharedTable(NamedTuple):
         start, end = _polynomials(model, rows, self.centre, self.half, nodes)
         to_series = chebyshev.to_coefficients(nodes)
         return [jnp.sum(start * (to_series @ term @ to_series.T @ end), axis=0) for term in terms]
+
+    def log_densities(self, model: Diffusion, rows: Transitions, order: int) -> Rows:
+        """Of each transition, in the log form."""
+        (slope, terms), nodes = self.tabulate(model, order), self.at_ends.size
+        start, end = _polynomials(model, rows, self.centre, self.half, nodes + 1)
+        distance = chebyshev.integration(nodes) @ slope @ (end - start)
+        if rows.regular:  # then one table will do
+            terms = [jnp.stack([rows.dt**k * term for k, term in enumerate(terms)]).sum(0)]
+        series = jnp.stack(
+            [rows.dt**k * v for k, v in enumerate(self.at_transitions(model, rows, terms))]
+        )
+        value = normal_log_density(distance, jnp.zeros(()), rows.dt) + series.sum(0)
+        return value - jnp.log(volatility(model, rows.x, 0.0))
 
     def error(self, model: Diffusion, order: int) -> Array:
         """A cautious estimate of the error that the nodes cause in the log-likelihood."""

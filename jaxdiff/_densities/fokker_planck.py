@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._densities.by_length import for_each_length
-from jaxdiff._densities.density import Density
+from jaxdiff._densities.density import Density, require_one_state
 from jaxdiff._densities.shared_grid import OnOneGrid
 from jaxdiff._densities.shortcut import Shortcut
 from jaxdiff._errors import ModelError, require_count
@@ -53,6 +53,7 @@ class FokkerPlanck(Density):
         return f"FokkerPlanck({'' if self.nodes == _NODES else f'nodes={self.nodes}'})"
 
     def check(self, model: Diffusion) -> None:
+        require_one_state(self, model)
         if has_jumps(model) and uses_time(model):
             raise ModelError(
                 "A model with jumps that depends on time has no likelihood. Use GMM()."

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxdiff._affine.coefficients import AffineProcess, affine_form
 from jaxdiff._densities import fourier_rows
 from jaxdiff._densities.by_length import for_each_length
-from jaxdiff._densities.density import Density
+from jaxdiff._densities.density import Density, require_one_state
 from jaxdiff._densities.fourier_lines import OnFourierTable, OnSharedLines
 from jaxdiff._densities.shortcut import Shortcut
 from jaxdiff._errors import ModelError, require_count
@@ -44,6 +44,7 @@ class Fourier(Density):
         return f"Fourier({'' if self.nodes == _NODES else f'nodes={self.nodes}'})"
 
     def check(self, model: Diffusion) -> None:
+        require_one_state(self, model)
         if affine_form(model) is None:
             raise ModelError(
                 f"{type(model).__name__} has no transform: its drift, variance and intensity must "

@@ -1,30 +1,41 @@
 """The public log-densities and likelihoods."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._data.observations import Observations, as_transitions
+from jaxdiff._data.observations import Observations, as_transitions, require_observations
+from jaxdiff._data.panel import as_panel
 from jaxdiff._densities.choice import choose_density
 from jaxdiff._densities.density import Density, likelihood_of
+from jaxdiff._densities.filters.base import Filter
 from jaxdiff._densities.stationary import log_stationary
 from jaxdiff._models.broadcast import broadcast
 from jaxdiff._models.closed_forms import is_valid
 from jaxdiff._models.diffusion import Diffusion, domain, require_model
-from jaxdiff._shapes import Floats, Numbers, Rows
+from jaxdiff._models.observed import Only, StateSpace, for_width
+from jaxdiff._models.vector import contains, ends_of, has_several_states, sanitize, states_of
+from jaxdiff._shapes import Data, Floats, Numbers, Rows
 from jaxdiff._tracing.compiled import jitted
 from jaxdiff._tracing.precision import as_float
+
+
+def _has_nan(x: Floats) -> Array:
+    return jnp.isnan(x).any(axis=1) if x.ndim > 1 else jnp.isnan(x)
 
 
 @jitted
 def _log_density(density: Density, model: Diffusion, *arguments: Floats) -> Floats:
     def flat(model: Diffusion, x: Floats, x0: Floats, dt: Floats, t0: Floats) -> Array:
-        states = domain(model)
-        possible = states.contains(x) & states.contains(x0) & (dt > 0) & is_valid(model)
+        possible = contains(model, x) & contains(model, x0) & (dt > 0) & is_valid(model)
         step = jnp.where(dt > 0, dt, 1.0)
-        value = density.log_density(model, states.sanitize(x), states.sanitize(x0), step, t0)
-        return jnp.where(jnp.isnan(x + x0 + dt), jnp.nan, jnp.where(possible, value, -jnp.inf))
+        value = density.log_density(model, sanitize(model, x), sanitize(model, x0), step, t0)
+        return jnp.where(
+            _has_nan(x + x0) | jnp.isnan(dt), jnp.nan, jnp.where(possible, value, -jnp.inf)
+        )
 
-    return broadcast(flat, model, *arguments)
+    return broadcast(flat, model, *arguments, states=2)
 
 
 def log_density(
@@ -39,16 +50,31 @@ def log_density(
     """The log-density of moving from `x0` at time `t0` to `x` at time `t0 + dt`.
 
     It is −inf outside the model's domain, and for parameters outside their bounds. The default
-    density is the exact law where the model has one, `FokkerPlanck()` for jumps, and
-    else `Expansion(2)`.
+    density is the exact law where the model has one, `Fourier()` or else
+    `FokkerPlanck()` for jumps, and otherwise `Expansion(2)`. Several states lie on the last axis.
     """
     return _log_density(choose_density(model, density), model, *map(as_float, (x, x0, dt, t0)))
+
+
+def as_seen(model: Diffusion, series: tuple[int, ...], density: Density | None = None) -> Diffusion:
+    """With the states that the data shows, given the shape of one date's values: the first ones."""
+    require_model(model, composite=True)
+    width = math.prod(series)
+    if has_several_states(model) and (width < len(states_of(model)) or isinstance(density, Filter)):
+        model = StateSpace(model, Only(*list(states_of(model))[:width]))
+    return for_width(model, width) if isinstance(model, StateSpace) else model
+
+
+def data_for(model: Diffusion, observations: Observations) -> Data:
+    if isinstance(model, StateSpace):
+        return as_panel(observations)
+    return as_transitions(observations, None, len(states_of(model)) * has_several_states(model))
 
 
 @jitted
 def _log_likelihood(density: Density, model: Diffusion, observations: Observations) -> Floats:
     def one(model: Diffusion, _: Array) -> Array:
-        likelihood = likelihood_of(density, as_transitions(observations))
+        likelihood = likelihood_of(density, data_for(model, observations))
         return likelihood.near(model).checked_total(model)[None]
 
     return broadcast(one, model, jnp.zeros(()))
@@ -59,8 +85,10 @@ def log_likelihood(
 ) -> Floats:
     """The sum of the transitions' log-densities: the likelihood given the first observation.
 
-    It is NaN, rather than wrong, when the density's `nodes` are too few for the data's range.
+    For a hidden state it is the filter's. It is NaN, rather than wrong, when the density's `nodes`
+    are too few for the data's range.
     """
+    model = as_seen(model, require_observations(observations).values.shape[1:], density)
     return _log_likelihood(choose_density(model, density), model, observations)
 
 
@@ -69,14 +97,14 @@ def _tails(density: Density, model: Diffusion, *arguments: Floats) -> Floats:
     """P(X ≤ x) and P(X > x) for the arguments x, x0, dt and t0, on a new last axis."""
 
     def flat(model: Diffusion, x: Floats, x0: Floats, dt: Floats, t0: Floats) -> Array:
-        states = domain(model)
-        inside = density.tails(model, states.sanitize(x), states.sanitize(x0), dt, t0)
-        outside = jnp.stack([x >= states.upper, x <= states.lower], axis=-1)
-        both = jnp.where(states.contains(x)[:, None], jnp.clip(inside, 0, 1), outside)
-        defined = states.contains(x0) & (dt > 0) & is_valid(model) & ~jnp.isnan(x)
-        return jnp.where(defined[:, None], both, jnp.nan)
+        lower, upper = (jnp.broadcast_to(end, x.shape) for end in ends_of(model))
+        inside = density.tails(model, sanitize(model, x), sanitize(model, x0), dt, t0)
+        outside = jnp.stack([x >= upper, x <= lower], axis=-1)
+        both = jnp.where(outside.any(axis=-1, keepdims=True), outside, jnp.clip(inside, 0, 1))
+        defined = contains(model, x0) & (dt > 0) & is_valid(model) & ~_has_nan(x)
+        return jnp.where(jnp.expand_dims(defined, range(1, both.ndim)), both, jnp.nan)
 
-    return broadcast(flat, model, *arguments)
+    return broadcast(flat, model, *arguments, states=2)
 
 
 def cdf(
@@ -90,7 +118,8 @@ def cdf(
 ) -> Floats:
     """The probability of being at or below `x` after `dt`, from `x0` at time `t0`.
 
-    It is NaN for a start outside the domain, and for parameters outside their bounds.
+    With several states it is each one's own. It is NaN for a start outside the domain, and for
+    parameters outside their bounds.
     """
     return _tails(choose_density(model, density), model, *map(as_float, (x, x0, dt, t0)))[..., 0]
 

@@ -6,6 +6,8 @@ from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PRNGKeyArray
 
 from jaxdiff._errors import ModelError
 from jaxdiff._models.diffusion import Diffusion
@@ -48,11 +50,24 @@ class Likelihood(eqx.Module):
 
     @abc.abstractmethod
     def residuals(self, model: Diffusion) -> Tails:
-        """Each date's probability below its value and above it, given the dates before it."""
+        """Each date's probability below its value and above it, given the dates before it.
+
+        Several series have an axis of their own before the last, with NaN for their gaps.
+        """
 
     @abc.abstractmethod
     def score_products(self, model_at: Callable[[Vector], Diffusion], vector: Vector) -> Matrix:
         """The sum over the dates of the outer products of their scores."""
+
+    @abc.abstractmethod
+    def states(self, model: Diffusion, *, smooth: bool) -> tuple[Array, Array]:
+        """The mean and the spread of each state at each date: given the past, or all dates."""
+
+    @abc.abstractmethod
+    def draw_states(
+        self, model: Diffusion, key: PRNGKeyArray, count: int, *, first: bool = False
+    ) -> Array:
+        """A row for each draw from the law of the last state, or of the first."""
 
     def jump_probabilities(self, model: Diffusion) -> Rows:
         """The chance that each step held a jump."""

@@ -6,8 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdiff._densities.density import Density
+from jaxdiff._densities.vector_normal import NormalMoves, require_regular
 from jaxdiff._laws.autoregression import normal_log_density, normal_tails
 from jaxdiff._models.diffusion import Diffusion, derivatives_of, drift, volatility, with_slope
+from jaxdiff._models.vector import has_several_states
 from jaxdiff._numerics.special import exprel
 from jaxdiff._shapes import Rows, Steps, Tails
 
@@ -36,6 +38,22 @@ class Euler(NormalDensity):
         self, model: Diffusion, x0: Rows, dt: Steps, t0: Steps
     ) -> tuple[Array, Array]:
         return x0 + drift(model, x0, t0) * dt, volatility(model, x0, t0) ** 2 * dt
+
+    def log_density(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
+        if has_several_states(model):
+            return NormalMoves.euler(model, x0, dt, t0).log_density(x)
+        return super().log_density(model, x, x0, dt, t0)
+
+    def tails(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Tails:
+        if has_several_states(model):
+            return NormalMoves.euler(model, x0, dt, t0).tails(x)
+        return super().tails(model, x, x0, dt, t0)
+
+    def check(self, model: Diffusion) -> None:
+        if has_several_states(model):
+            require_regular(self, model)
+        else:
+            super().check(model)
 
 
 class ShojiOzaki(NormalDensity):

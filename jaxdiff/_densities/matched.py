@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._densities.density import Density
+from jaxdiff._densities.density import Density, require_one_state
 from jaxdiff._densities.local import NormalDensity
 from jaxdiff._errors import ModelError
 from jaxdiff._laws.autoregression import normal_log_density, normal_tails
@@ -16,6 +16,7 @@ from jaxdiff._shapes import Rows, Steps, Tails
 class _Matched(Density):
     def check(self, model: Diffusion) -> None:
         """Jumps are welcome: the moments allow for them."""
+        require_one_state(self, model)
 
     def _rows_at_once(self, model: Diffusion) -> int:
         return 64 if uses_time(model) else super()._rows_at_once(model)
@@ -34,6 +35,7 @@ class Lognormal(_Matched):
     """Lognormal with the model's conditional mean and variance (Fergusson and Platen, 2015)."""
 
     def check(self, model: Diffusion) -> None:
+        super().check(model)
         if domain(model).lower < 0:
             raise ModelError(
                 f"Lognormal() needs a positive process, which {type(model).__name__} is not. Use "

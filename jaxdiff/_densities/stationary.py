@@ -53,7 +53,7 @@ def _at_rest(model: Diffusion) -> Diffusion:
     return confined(model, state, state, jnp.ones(()), jnp.zeros(()))
 
 
-def _mode(model: Diffusion) -> tuple[Array, Array]:
+def mode(model: Diffusion) -> tuple[Array, Array]:
     """A peak of the speed density and its width, in any units; NaN if there is no peak."""
     probes = _probes(model)
     slopes = speed_slope(model, probes)
@@ -65,12 +65,12 @@ def _mode(model: Diffusion) -> tuple[Array, Array]:
         rising = speed_slope(model, middle) > 0
         return jnp.where(rising, middle, ends[0]), jnp.where(rising, ends[1], middle)
 
-    mode = jax.lax.fori_loop(0, 40, halve, (probes[i], probes[i + 1]))[0]
+    top = jax.lax.fori_loop(0, 40, halve, (probes[i], probes[i + 1]))[0]
     # The width at which the density has fallen by a little. Curvature would fail at a flat peak.
     widths = 10.0 ** jnp.linspace(-12, jnp.where(domain(model).bounded, 0, 8), 100)
-    fall = widths * (speed_slope(model, mode - widths) - speed_slope(model, mode + widths))
+    fall = widths * (speed_slope(model, top - widths) - speed_slope(model, top + widths))
     width = jnp.min(jnp.where(fall < 0.5, widths[-1], widths))
-    return jnp.where(peaks[i], mode, jnp.nan), width
+    return jnp.where(peaks[i], top, jnp.nan), width
 
 
 class SpeedMeasure(NamedTuple):
@@ -83,10 +83,10 @@ class SpeedMeasure(NamedTuple):
     @classmethod
     def of(cls, model: Diffusion) -> "SpeedMeasure":
         states, zero = domain(model), jnp.zeros(())
-        mode, width = _mode(frozen(model))
+        top, width = mode(frozen(model))
         two_sided = jnp.isfinite(states.upper - states.lower)
         reach = jnp.where(states.bounded, jnp.where(two_sided, 20.0, 30.0), 1e7 * width)
-        edges = mode + width * jnp.sinh(
+        edges = top + width * jnp.sinh(
             jnp.arcsinh(reach / width) * np.linspace(-1, 1, 2 * _CELLS + 1)
         )
 
@@ -120,9 +120,9 @@ class SpeedMeasure(NamedTuple):
 def settled(model: Diffusion) -> tuple[Array, Array]:
     """A typical state, and a time after which the start is forgotten, judged by the diffusion."""
     states = domain(model)
-    mode, width = _mode(frozen(model))
-    x = states.from_line(mode)
-    return frozen((x, 200 * (width * states.stretch(mode) / volatility(model, x, 0.0)) ** 2))
+    top, width = mode(frozen(model))
+    x = states.from_line(top)
+    return frozen((x, 200 * (width * states.stretch(top) / volatility(model, x, 0.0)) ** 2))
 
 
 def log_stationary(model: Diffusion, x: Rows) -> Rows:
