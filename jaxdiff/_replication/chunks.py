@@ -1,5 +1,6 @@
 """One chunk of replications, under `jit` and `vmap`, on every device."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,10 +14,11 @@ from jaxtyping import Float, Int
 from jaxdiff._data.observations import Observations, with_values
 from jaxdiff._estimators.problem import Problem
 from jaxdiff._estimators.rules import Rules
+from jaxdiff._models.diffusion import Composite
 from jaxdiff._shapes import Count, Data, Floats
 from jaxdiff._simulation.simulate import Simulator, require_start
 from jaxdiff._tracing.compiled import compiled
-from jaxdiff._tracing.fingerprint import one_job
+from jaxdiff._tracing.fingerprint import once_a_job, one_job
 from jaxdiff._tracing.precision import as_float
 
 Results = dict[str, np.ndarray]  # one row per replication; "index" says which
@@ -42,6 +44,13 @@ class Experiment(eqx.Module):
     truth_rules: Rules
     analyses: list[Analysis]
     seed: int = eqx.field(static=True)
+
+    @property
+    def series_shape(self) -> tuple[int, ...]:
+        if not isinstance(self.simulator.model, Composite):
+            return ()
+        shape = functools.partial(eqx.filter_eval_shape, self.simulator, jax.random.key(0))
+        return once_a_job(("series", id(self)), shape).shape[1:]
 
     def fingerprints(self) -> tuple[list[float], list[float]]:
         """Of the true model and of the fitted one."""
@@ -86,7 +95,7 @@ _analyse_chunk = compiled(analyse_chunk, habit=_HABIT)
 def _prepare(experiment: Experiment, indices: np.ndarray, chunks: int) -> None:
     simulator, timing = experiment.simulator, experiment.simulator.timing()
     _simulate_chunk.prepare(simulator, np.asarray(experiment.seed), indices, runs=chunks)
-    shapes = np.empty((indices.size, *timing.values.shape)), timing
+    shapes = np.empty((indices.size, *timing.values.shape, *experiment.series_shape)), timing
     for analysis in experiment.analyses:
         _analyse_chunk.prepare(analysis, *shapes, runs=chunks)
 

@@ -10,12 +10,11 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from jaxdiff._affine.coefficients import AffineProcess, affine_form
+from jaxdiff._affine.laws import diffusion_law
 from jaxdiff._laws.autoregression import Autoregression
-from jaxdiff._laws.noncentral import SquareRoot
 from jaxdiff._models.diffusion import POSITIVE, Diffusion, domain
 from jaxdiff._models.jumps import JumpDiffusion, has_jumps
 from jaxdiff._numerics.interval import Interval
-from jaxdiff._numerics.special import exprel
 from jaxdiff._shapes import Rows, Scalar, Steps
 
 
@@ -26,16 +25,8 @@ def has_exact_jumps(model: Diffusion) -> bool:
     )
 
 
-def _diffusion_law(process: AffineProcess, dt: Steps) -> Autoregression | SquareRoot:
-    (push, speed), (floor, slope) = process.terms.drift[:, 0], process.terms.covariance[:, 0, 0]
-    span = dt * exprel(speed * dt)
-    if process.form.is_gaussian:
-        return Autoregression(push * span, jnp.exp(speed * dt), floor * dt * exprel(2 * speed * dt))
-    return SquareRoot(2 * push / slope - 1, 2 / (slope * span), speed * dt)
-
-
 def _remnant(process: AffineProcess, key: PRNGKeyArray, size: Scalar, age: Scalar) -> Scalar:
-    law = _diffusion_law(process, age)
+    law = diffusion_law(process, age)
     if isinstance(law, Autoregression):
         return law.slope * size
     # A square-root process with no inflow, as in `SquareRoot.path`. A fall only fades.
@@ -69,5 +60,5 @@ def path(model: JumpDiffusion, key: PRNGKeyArray, x0: Scalar, dt: Steps, n: int)
 
     brownian, poisson = jax.random.split(key)
     jumps = jax.vmap(remnants)(jax.random.split(poisson, n), jnp.broadcast_to(dt, n))
-    values = _diffusion_law(process, dt).path(brownian, jnp.log(x0) if is_log else x0, n, jumps)
+    values = diffusion_law(process, dt).path(brownian, jnp.log(x0) if is_log else x0, n, jumps)
     return jnp.where(is_feasible, jnp.exp(values) if is_log else values, jnp.nan)

@@ -11,24 +11,20 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxdiff._data.observations import Observations
-from jaxdiff._densities import stationary
-from jaxdiff._errors import DataError, ModelError, require_choice, require_count
-from jaxdiff._models.closed_forms import closed_forms, exact_law, is_valid
-from jaxdiff._models.diffusion import Diffusion, domain, require_model
-from jaxdiff._models.jumps import has_jumps
+from jaxdiff._errors import DataError, ModelError, require_count
+from jaxdiff._models.closed_forms import is_valid
+from jaxdiff._models.diffusion import Diffusion, name_of, require_model
+from jaxdiff._models.observed import Averaged, process_of
 from jaxdiff._models.structure import uses_time
+from jaxdiff._models.traits import traits
+from jaxdiff._models.vector import ends_of, has_several_states, states_of
 from jaxdiff._shapes import Floats, Numbers, Steps
-from jaxdiff._simulation import affine_paths, schemes
+from jaxdiff._simulation.paths import Stepping, checked_scheme, stationary_start
 from jaxdiff._tracing.compiled import jitted
 from jaxdiff._tracing.precision import as_float, is_traced
 
 _SUBSTEPS = 32
 _MAX_VALUES = 10**9
-
-
-def best_scheme(model: Diffusion) -> str | None:
-    """Exact draws if there are any, and else the default."""
-    return "exact" if closed_forms(model).law or affine_paths.has_exact_jumps(model) else None
 
 
 class Simulator(eqx.Module):
@@ -41,6 +37,7 @@ class Simulator(eqx.Module):
     n: int = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
+    seen: Array | None = None  # where a path has values, if it has gaps
 
     @classmethod
     def of(
@@ -53,21 +50,15 @@ class Simulator(eqx.Module):
         scheme: str | None = None,
         substeps: int | None = None,
     ) -> "Simulator":
-        require_model(model)
+        require_model(model, composite=True)
         n, dt = require_count("n", n, _MAX_VALUES), as_float(dt)
         if dt.shape not in ((), (n,)):
             raise DataError(f"dt must be one number, or one for each of the {n} steps.")
-        if scheme is None:
-            plain = "milstein" if has_jumps(model) else "taylor1.5"
-            is_exact = closed_forms(model).law or closed_forms(model).prefers_transform
-            scheme = "exact" if is_exact else plain
-        require_choice("scheme", scheme, "exact", *schemes.SCHEMES)
-        if scheme == "exact" and best_scheme(model) is None:
-            raise ModelError(f"{type(model).__name__} has no exact draws. Leave the scheme out.")
-        if x0 is None and uses_time(model):
-            raise ModelError(
-                f"{type(model).__name__} has no stationary law to start from. Give x0."
-            )
+        scheme, process = checked_scheme(model, scheme), process_of(model)
+        if x0 is None and (
+            uses_time(process) or (has_several_states(process) and any(traits(process).wanders))
+        ):
+            raise ModelError(f"{name_of(model)} has no stationary law to start from. Give x0.")
         substeps = _SUBSTEPS if substeps is None else require_count("substeps", substeps, 10**6)
         return cls(
             model, dt, None if x0 is None else as_float(x0), as_float(t0), n, scheme, substeps
@@ -85,22 +76,34 @@ class Simulator(eqx.Module):
         times = t0 + (np.append(0, np.cumsum(dt)) if dt.ndim else dt * np.arange(self.n + 1))
         return Observations(np.zeros(self.n + 1), dt, times=times)
 
-    def __call__(self, key: PRNGKeyArray, x0: Array | None = None) -> Float[Array, " dates"]:
+    def __call__(
+        self, key: PRNGKeyArray, x0: Array | None = None
+    ) -> Float[Array, " dates *series"]:
         first, rest = jax.random.split(key)
         x0 = self.x0 if x0 is None else x0
-        x0 = stationary.draw(self.model, first) if x0 is None else x0
-        if self.scheme == "exact" and has_jumps(self.model):
-            values = affine_paths.path(self.model, rest, x0, self.dt, self.n)
-        elif self.scheme == "exact":
-            t0 = self.times[:-1] if uses_time(self.model) else self.t0
-            values = exact_law(self.model, self.dt, t0).path(rest, x0, self.n)
-        else:
-            values = schemes.path(
-                self.model, self.scheme, self.substeps, rest, x0, self.dt, self.times[:-1]
+        stepping, dt, times = Stepping(self.scheme, self.substeps), self.dt, self.times
+        # An average needs a period before the first date, to be like all the others.
+        is_early = x0 is None and isinstance(getattr(self.model, "observed", None), Averaged)
+        if is_early:
+            dt, times = (
+                jnp.append(dt.min(), dt) if dt.ndim else dt,
+                jnp.append(times[0] - dt.min(), times),
             )
-        states = domain(self.model)
-        possible = (x0 >= states.lower) & (x0 <= states.upper) & jnp.all(self.dt > 0)
-        return jnp.where(possible & is_valid(self.model), jnp.append(x0, values), jnp.nan)
+        x0 = stationary_start(self.model, first) if x0 is None else x0
+        values = stepping.seen(self.model, rest, x0, dt, times)[int(is_early) :]
+        lower, upper = ends_of(process_of(self.model))
+        state = x0.reshape(-1)[: lower.size]
+        possible = (
+            jnp.all((state >= lower) & (state <= upper))
+            & jnp.all(self.dt > 0)
+            & is_valid(self.model)
+        )
+        return jnp.where(possible if self.seen is None else possible & self.seen, values, jnp.nan)
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        process = process_of(self.model)
+        return (len(states_of(process)),) * has_several_states(process)
 
 
 @jitted
@@ -109,7 +112,11 @@ def _simulate(
 ) -> Float[Array, "*paths dates"]:
     if paths is None:
         return simulator(key)
-    starts = None if simulator.x0 is None else jnp.broadcast_to(simulator.x0, paths)
+    starts = (
+        None
+        if simulator.x0 is None
+        else jnp.broadcast_to(simulator.x0, (paths, *simulator.state_shape))
+    )
     return jax.vmap(simulator)(jax.random.split(key, paths), starts)
 
 
@@ -132,6 +139,8 @@ def simulate(
 ) -> Float[Array, "*paths dates"]:
     """Simulate `n` steps: an array of shape (n + 1,), or (paths, n + 1).
 
+    Several states, or several series of a `StateSpace`, add a last axis.
+
     Args:
         model: With its parameter values. The path is NaN if they are out of bounds.
         key: From `jax.random.key`.
@@ -141,7 +150,8 @@ def simulate(
         t0: The time of the start.
         paths: How many independent paths.
         scheme: `"exact"`, `"euler"`, `"milstein"` or `"taylor1.5"`. By default exact draws where
-            the law is known, Milstein's scheme with jumps, and else Taylor's.
+            the law is known, Milstein's scheme with jumps, and else Taylor's. Several
+            states have `"exact"` if they are linear, and `"moments"`.
         substeps: How many parts a scheme cuts each step into; 32 by default.
     """
     simulator = Simulator.of(model, n, dt, x0, t0, scheme, substeps)
@@ -149,9 +159,13 @@ def simulate(
         raise ModelError(f"The key must come from jax.random.key({key}).")
     if paths is not None:
         paths = require_count("paths", paths, _MAX_VALUES // simulator.n)
-    if simulator.x0 is not None and simulator.x0.shape not in ((), (paths,)):
-        raise DataError("x0 must be one number, or one for each of the paths.")
+    own = simulator.state_shape
+    if simulator.x0 is not None and simulator.x0.shape not in (own, (paths, *own)):
+        raise DataError(
+            f"x0 must be one {'value of each state' if own else 'number'}, or one for each of the "
+            f"paths."
+        )
     values = _simulate(simulator, key, paths)
     if x0 is None and not is_traced(values) and np.all(np.asarray(simulator.dt) > 0):
-        require_start(simulator, np.asarray(values)[..., 0])
+        require_start(simulator, np.asarray(values).take(0, axis=int(paths is not None)))
     return values

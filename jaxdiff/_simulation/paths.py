@@ -1,0 +1,134 @@
+"""A path of what is seen of any model, from the paths of its process."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PRNGKeyArray
+
+from jaxdiff._densities import stationary
+from jaxdiff._densities.filters import chain
+from jaxdiff._densities.vector_normal import is_linear
+from jaxdiff._errors import ModelError, require_choice
+from jaxdiff._models.closed_forms import closed_forms, exact_law
+from jaxdiff._models.diffusion import Diffusion, name_of
+from jaxdiff._models.jumps import has_jumps
+from jaxdiff._models.observed import Averaged, StateSpace, process_of, reader
+from jaxdiff._models.structure import uses_time
+from jaxdiff._models.switching import Switching, regime_moves, regime_shares
+from jaxdiff._models.vector import has_several_states
+from jaxdiff._shapes import Count, Floats, Rows, Scalar, Steps
+from jaxdiff._simulation import affine_paths, schemes, vector_paths
+
+_PIECES = 32  # of a period that is averaged
+
+
+def best_scheme(model: Diffusion) -> str | None:
+    """Exact draws if there are any, and else the default."""
+    process = process_of(model)
+    if has_several_states(process):
+        return "exact" if is_linear(process) else None
+    return "exact" if closed_forms(process).law or affine_paths.has_exact_jumps(process) else None
+
+
+def checked_scheme(model: Diffusion, scheme: str | None) -> str:
+    process = process_of(model)
+    if has_several_states(process):
+        scheme = scheme or best_scheme(model) or "moments"
+        require_choice("With several states, scheme", scheme, "exact", "moments")
+    else:
+        is_exact = closed_forms(process).law or closed_forms(process).prefers_transform
+        scheme = scheme or (
+            "exact" if is_exact else "milstein" if has_jumps(process) else "taylor1.5"
+        )
+        require_choice("scheme", scheme, "exact", *schemes.SCHEMES)
+    if scheme == "exact" and best_scheme(model) is None:
+        raise ModelError(f"{name_of(model)} has no exact draws. Leave the scheme out.")
+    return scheme
+
+
+class Stepping(NamedTuple):
+    scheme: str
+    substeps: int
+
+    def states(
+        self, process: Diffusion, key: PRNGKeyArray, x0: Array, dt: Steps, t0: Rows
+    ) -> Array:
+        """After each of the steps, which start at the times `t0`."""
+        if has_several_states(process):
+            if self.scheme == "exact":
+                return vector_paths.exactly(process, key, x0, dt, t0.size)
+            return vector_paths.by_moments(process, self.substeps, key, x0, dt, t0)
+        if self.scheme != "exact":
+            return schemes.path(process, self.scheme, self.substeps, key, x0, dt, t0)
+        if has_jumps(process):
+            return affine_paths.path(process, key, x0, dt, t0.size)
+        return exact_law(process, dt, t0 if uses_time(process) else t0[0]).path(key, x0, t0.size)
+
+    def _switching(
+        self, model: Switching, key: PRNGKeyArray, start: Array, dt: Steps, t0: Rows
+    ) -> Rows:
+        """`start` is a value, or a value and the regime of the first step."""
+
+        def step(
+            state: tuple[Scalar, Count], row: tuple[Array, Scalar, Scalar]
+        ) -> tuple[tuple[Scalar, Count], Scalar]:
+            (x, regime), (key, dt, t) = state, row
+            one, other = jax.random.split(key)
+            x = self.states(model.regime(regime), one, x, dt, t[None])[0]
+            moves = regime_moves(model, dt) if shared is None else shared
+            return (x, chain.draw(other, moves[regime], 1)[0]), x
+
+        shared, (first, rest) = None if dt.ndim else regime_moves(model, dt), jax.random.split(key)
+        regime = (
+            start[1].astype(jnp.int32)
+            if start.ndim
+            else chain.draw(first, regime_shares(model), 1)[0]
+        )
+        rows = jax.random.split(rest, t0.size), dt + 0 * t0, t0
+        return jnp.append(start.ravel()[0], jax.lax.scan(step, (start.ravel()[0], regime), rows)[1])
+
+    def _averages(
+        self, model: StateSpace, key: PRNGKeyArray, x0: Array, dt: Steps, t0: Rows
+    ) -> Array:
+        """By the trapezoid rule. Each step is any missing periods, and then the pieces of one."""
+        period = model.observed.periods(dt) + 0 * t0
+        pieces = jnp.tile(period[:, None] / _PIECES, (1, _PIECES))
+        lengths = jnp.column_stack([jnp.maximum(dt - period, 1e-7 * period), pieces])
+        times = t0[:, None] + jnp.cumsum(lengths, axis=1) - lengths
+        finer = self._replace(substeps=max(self.substeps // 16, 1))
+        states = finer.states(model.process, key, x0, lengths.ravel(), times.ravel()).reshape(
+            *lengths.shape, *x0.shape
+        )
+        means = (states.sum(1) - (states[:, 0] + states[:, -1]) / 2) / _PIECES
+        return jnp.concatenate([x0[None], means])
+
+    def seen(
+        self, model: Diffusion, key: PRNGKeyArray, x0: Array, dt: Steps, times: Floats
+    ) -> Array:
+        """At each of the times, the first one included."""
+        if isinstance(model, Switching):
+            return self._switching(model, key, x0, dt, times[:-1])
+        if not isinstance(model, StateSpace):
+            return jnp.concatenate([x0[None], self.states(model, key, x0, dt, times[:-1])])
+        process, observed, (key, errors) = model.process, model.observed, jax.random.split(key)
+        is_averaged = isinstance(observed, Averaged)
+        states = (
+            self._averages(model, key, x0, dt, times[:-1])
+            if is_averaged
+            else self.seen(process, key, x0, dt, times)
+        )
+        values = jax.vmap(reader(observed, process))(states.reshape(times.size, -1), times)
+        values += jnp.reshape(observed.deviations(process), (1, -1)) * jax.random.normal(
+            errors, values.shape
+        )
+        return values[:, 0] if values.shape[1] == 1 else values
+
+
+def stationary_start(model: Diffusion, key: PRNGKeyArray) -> Array:
+    """For a model that switches, that of its first regime."""
+    process = process_of(model)
+    return (vector_paths.stationary_draw if has_several_states(process) else stationary.draw)(
+        process, key
+    )

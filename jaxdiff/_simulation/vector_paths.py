@@ -1,0 +1,113 @@
+"""Paths of several states: exact for a linear model, and else by matching each substep's moments.
+
+A state with a bound is drawn by Andersen's (2008) quadratic-exponential rule, which has the right
+mean and variance and never leaves the domain, also where Feller's condition fails. The other states
+take their correlation from its actual move. Prices move by their logarithms.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import log_ndtr
+from jaxtyping import PRNGKeyArray
+
+from jaxdiff._affine.coefficients import AffineProcess
+from jaxdiff._affine.linear import linear_moments, stationary_moments
+from jaxdiff._densities.vector_normal import is_linear
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.traits import from_logs, in_logs, point_of_rest, to_logs, traits
+from jaxdiff._models.vector import drift_vector, ends_of, states_of
+from jaxdiff._numerics import linalg, small
+from jaxdiff._shapes import Rows, Scalar, Square, State, Steps
+from jaxdiff._tracing.precision import frozen
+
+
+def _above_zero(mean: Scalar, variance: Scalar, z: Scalar) -> Scalar:
+    ratio = variance / mean**2
+    inverse = 2 / jnp.clip(ratio, 1e-30, 1.5)
+    shift = inverse - 1 + jnp.sqrt(inverse * (inverse - 1))
+    square = (jnp.sqrt(shift) + z) ** 2 / (1 + shift)
+    heavy = (ratio + 1) / 2 * (-jnp.log((ratio + 1) / 2) - log_ndtr(-z))
+    return mean * jnp.maximum(jnp.where(ratio <= 1.5, square, heavy), 1e-9)
+
+
+def substep(model: Diffusion, y: State, t: Scalar, h: Scalar, z: State) -> State:
+    """In the coordinates in which proportional states are logarithms."""
+    logs = traits(model).proportional
+    lower, upper = np.where(logs, [[-np.inf], [np.inf]], ends_of(model))
+    order = np.argsort(np.isinf(lower) & np.isinf(upper), kind="stable")
+
+    def held(point: State) -> State:
+        return jnp.clip(point, (lower + y) / 2, (upper + y) / 2)
+
+    middle = held(y + h / 2 * in_logs(model, logs, y, t)[0])
+    mean, covariance = in_logs(model, logs, middle, t + h / 2)
+    root, new = small.cholesky(h * covariance[np.ix_(order, order)]), held(y + h * mean)[order]
+    for k, i in enumerate(order):
+        shock = z[k]
+        if math.isfinite(lower[i]) or math.isfinite(upper[i]):
+            is_low = new[k] - lower[i] < upper[i] - new[k]
+            sign, end = jnp.where(is_low, 1, -1), jnp.where(is_low, lower[i], upper[i])
+            drawn = _above_zero(
+                jnp.maximum(sign * (new[k] - end), 1e-150), root[k, k] ** 2, sign * shock
+            )
+            drawn = end + sign * jnp.minimum(drawn, (upper[i] - lower[i]) * (1 - 1e-9))
+            shock = (drawn - new[k]) / jnp.maximum(root[k, k], 1e-150)
+            new = (new + root[:, k] * shock).at[k].set(drawn)
+        else:
+            new += root[:, k] * shock
+    return new[np.argsort(order)]
+
+
+def by_moments(
+    model: Diffusion, substeps: int, key: PRNGKeyArray, x0: State, dt: Steps, t0: Rows
+) -> Array:
+    logs = traits(model).proportional
+
+    def step(y: State, row: tuple[Array, Scalar, Scalar]) -> tuple[State, State]:
+        key, dt, t0 = row
+        h, z = dt / substeps, jax.random.normal(key, (substeps, y.size))
+        y = jax.lax.scan(
+            lambda y, r: (substep(model, y, t0 + r[0] * h, h, r[1]), None),
+            y,
+            (jnp.arange(substeps), z),
+        )[0]
+        return y, y
+
+    rows = jax.random.split(key, t0.size), dt + 0 * t0, t0
+    return from_logs(logs, jax.lax.scan(step, to_logs(logs, x0), rows)[1])
+
+
+def exactly(model: Diffusion, key: PRNGKeyArray, x0: State, dt: Steps, n: int) -> Array:
+    form, terms, _ = AffineProcess.of(model)
+    laws = jax.vmap(lambda dt: linear_moments(terms.drift, terms.covariance[:1], dt))(
+        jnp.atleast_1d(dt)
+    )
+    roots, z = jax.vmap(small.cholesky)(laws.covariance[:, 0]), jax.random.normal(key, (n, x0.size))
+    rows = (
+        jnp.broadcast_to(laws.slope, (n, x0.size, x0.size)),
+        laws.shift + jnp.sum(roots * z[:, None], axis=2),
+    )
+
+    def step(y: State, row: tuple[Square, State]) -> tuple[State, State]:
+        return (y := small.apply(row[0], y) + row[1]), y
+
+    return from_logs(form.logs, jax.lax.scan(step, to_logs(form.logs, x0), rows)[1])
+
+
+def stationary_draw(model: Diffusion, key: PRNGKeyArray) -> State:
+    """Exact for a linear model. Any other runs from its point of rest until it has forgotten it."""
+    ranges = states_of(model).values()
+    if is_linear(model):
+        form, terms, _ = AffineProcess.of(model)
+        mean, covariance, is_stable = stationary_moments(terms.drift, terms.covariance[:1])
+        y = mean + small.cholesky(covariance) @ jax.random.normal(key, mean.shape)
+        return jnp.where(is_stable, from_logs(form.logs, y), jnp.nan)
+    rest = point_of_rest(model, jnp.zeros(len(ranges)), np.ones(len(ranges), bool), jnp.zeros(()))
+    slopes = jax.jacfwd(lambda x: drift_vector(model, x, 0.0))(rest)
+    is_stable = stationary_moments(jnp.vstack([rest, slopes.T]), jnp.eye(rest.size)[None])[2]
+    span = frozen(8 * jnp.abs(linalg.inverse(slopes)).diagonal().sum())
+    return jnp.where(is_stable, by_moments(model, 2048, key, rest, span, jnp.zeros(1))[0], jnp.nan)
