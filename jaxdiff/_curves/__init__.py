@@ -1,0 +1,1 @@
+"""Yield curves: maturities, how they are quoted, and term-structure models."""
