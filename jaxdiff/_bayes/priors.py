@@ -9,6 +9,7 @@ from jaxdiff._bayes.guide import Guide
 from jaxdiff._bayes.support import support
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._models import parameters
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._tracing.precision import is_traced
 
@@ -35,6 +36,7 @@ def complete_priors(
 ) -> dict[str, Distribution]:
     """A prior for each of `names`, which are among the coordinates."""
     bounds = dict(zip(coordinates.names, coordinates.bounds, strict=True))
+    given = parameters.one_by_one(coordinates.template, given)
     for name, prior in given.items():
         if name not in names:
             raise ModelError(

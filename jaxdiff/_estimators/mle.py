@@ -8,7 +8,7 @@ import equinox as eqx
 import optax
 
 from jaxdiff._densities.choice import choose_density
-from jaxdiff._densities.density import Density, likelihood_of
+from jaxdiff._densities.density import Density, is_quasi, likelihood_of
 from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.diagnosis import diagnose, first_of
@@ -78,5 +78,9 @@ class MLE(LikelihoodEstimator):
             (unresolved, Status.unresolved),
         )
         blamed &= status != Status.unresolved.value
-        covariance = coordinates.natural(found.position, found.inverse_hessian)
+        covariance = found.inverse_hessian
+        if is_quasi(choose_density(task.start, self.density), task.start):
+            scores = objective.likelihood.score_products(coordinates.model, found.position)
+            covariance = covariance @ scores @ covariance
+        covariance = coordinates.natural(found.position, covariance)
         return Estimate(model, covariance, status, found.steps, llf=-found.value, blamed=blamed)

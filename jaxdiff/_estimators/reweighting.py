@@ -16,7 +16,8 @@ from jaxdiff._estimators.estimator import Task
 from jaxdiff._estimators.status import Status
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.closed_forms import is_valid
-from jaxdiff._models.diffusion import in_domain, volatility
+from jaxdiff._models.diffusion import volatility
+from jaxdiff._models.vector import in_domain
 from jaxdiff._numerics import linalg
 from jaxdiff._optimize.minimize import NEAR, Minimum, Objective, minimize, with_jacobian
 from jaxdiff._shapes import Count, Flag, Floats, Mask, Matrix, Scalar, Vector

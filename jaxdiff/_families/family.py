@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jaxdiff._bayes.guide import Guide
 from jaxdiff._data.dataset import Dataset
+from jaxdiff._densities.density import Density
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimator
 from jaxdiff._estimators.problem import Problem
@@ -18,6 +19,8 @@ from jaxdiff._estimators.rules import Rules
 from jaxdiff._estimators.status import Status
 from jaxdiff._inference.delta import Derived
 from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.observed import process_of
+from jaxdiff._models.vector import states_of
 from jaxdiff._report.caution import Caution
 from jaxdiff._report.page import Figure
 from jaxdiff._shapes import Data, Scalar
@@ -30,6 +33,20 @@ class Shown(NamedTuple):
     model: Diffusion
     derived: Derived
     transform: np.ndarray | None  # the probability integral transform, if there is a likelihood
+    states: tuple[pd.DataFrame, pd.DataFrame] | None = None  # their means and spreads, if hidden
+    curve: Any = None  # of a yield panel
+
+
+class Future(NamedTuple):
+    """The paths that are wanted, from the end of a series."""
+
+    t0: np.ndarray
+    dt: np.ndarray
+    step: float  # of the series
+    each: int  # for every vector of parameters
+    seed: np.ndarray
+    density: Density | None  # which finds the last state
+    is_risk_neutral: bool
 
 
 class Family(Rules):
@@ -61,7 +78,7 @@ class Family(Rules):
         """For a report. The forecast is the first fit's, or without fits a posterior's."""
 
     @abc.abstractmethod
-    def simulator(self, model: Diffusion, series: Dataset) -> Simulator:
+    def simulator(self, model: Diffusion, series: Dataset, density: Density | None) -> Simulator:
         """Of series that are observed as this one was."""
 
     @abc.abstractmethod
@@ -72,15 +89,9 @@ class Family(Rules):
 
     @abc.abstractmethod
     def future_paths(
-        self,
-        coordinates: Coordinates,
-        vectors: np.ndarray,
-        series: Dataset,
-        dt: np.ndarray,
-        seed: int,
-        each: int,
+        self, coordinates: Coordinates, vectors: np.ndarray, series: Dataset, future: Future
     ) -> np.ndarray:
-        """From the end of the series, `each` paths over the steps `dt` for every vector."""
+        """From the end of the series, for each vector of parameters. Several series add an axis."""
 
     @abc.abstractmethod
     def population(self, model: Diffusion, dt: Scalar, n: Scalar) -> Data:
@@ -89,6 +100,13 @@ class Family(Rules):
     @abc.abstractmethod
     def guide(self, coordinates: Coordinates, data: Data) -> Guide:
         """For default priors, and for the sampler."""
+
+    def uncounted(self, model: Diffusion, series: Dataset) -> int:
+        """How many of the first dates the likelihood is given."""
+        return 1
+
+    def state_names(self, model: Diffusion) -> list[str]:
+        return list(states_of(process_of(model)))
 
     def hopeless(self, derived: Derived) -> Status | None:
         """Why no better density would help, if the end of a search that failed shows that."""

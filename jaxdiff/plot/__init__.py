@@ -6,10 +6,12 @@ values or a fit, a list of them, or a mapping from labels to them.
 
 from jaxdiff.plot._data import diffusion, drift, quadratic_variation, series
 from jaxdiff.plot._models import conditional_moment, stationary_density, transition_density
+from jaxdiff.plot._states import curves, states
 from jaxdiff.plot._tables import pairs, profile, quantiles, sampling_distribution, trace
 
 __all__ = [
     "conditional_moment",
+    "curves",
     "diffusion",
     "drift",
     "pairs",
@@ -18,6 +20,7 @@ __all__ = [
     "quantiles",
     "sampling_distribution",
     "series",
+    "states",
     "stationary_density",
     "trace",
     "transition_density",

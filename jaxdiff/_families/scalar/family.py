@@ -10,7 +10,8 @@ from jaxtyping import Float
 
 from jaxdiff._bayes.guide import Guide
 from jaxdiff._data.dataset import Dataset
-from jaxdiff._data.observations import Observations, as_transitions
+from jaxdiff._data.observations import Observations, as_transitions, require_one_series
+from jaxdiff._densities.density import Density
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimator
@@ -19,7 +20,7 @@ from jaxdiff._estimators.mle import MLE
 from jaxdiff._estimators.problem import Problem
 from jaxdiff._estimators.rules import Cause, Ending, Minimizer, Searched
 from jaxdiff._estimators.status import Status
-from jaxdiff._families.family import Family, Shown
+from jaxdiff._families.family import Family, Future, Shown
 from jaxdiff._families.scalar import remarks
 from jaxdiff._families.scalar.barrier import clear_of_zeros, is_pinched
 from jaxdiff._families.scalar.figures import figures
@@ -37,7 +38,8 @@ from jaxdiff._optimize.minimize import Minimum
 from jaxdiff._report.caution import Caution
 from jaxdiff._report.page import Figure
 from jaxdiff._shapes import Floats, Scalar
-from jaxdiff._simulation.simulate import Simulator, best_scheme
+from jaxdiff._simulation.paths import best_scheme
+from jaxdiff._simulation.simulate import Simulator
 from jaxdiff._tracing.compiled import compiled
 from jaxdiff._tracing.precision import is_traced
 
@@ -94,6 +96,7 @@ class ScalarFamily(Family):
         return GMM() if has_jumps(model) and not closed_forms(model).prefers_transform else MLE()
 
     def check_data(self, model: Diffusion, series: Dataset) -> None:
+        require_one_series(series.values)
         series.require_inside(domain(model), type(model).__name__)
 
     def derived(self, model: Diffusion, data: Transitions) -> Float[Array, " 4"]:
@@ -114,7 +117,7 @@ class ScalarFamily(Family):
     ) -> list[Figure]:
         return figures(series, fits, forecast)
 
-    def simulator(self, model: Diffusion, series: Dataset) -> Simulator:
+    def simulator(self, model: Diffusion, series: Dataset, density: Density | None) -> Simulator:
         observed = series.observations
         start = series.values[0], observed.times[0]
         return Simulator.of(model, series.nobs, observed.dt, *start, best_scheme(model))
@@ -127,16 +130,12 @@ class ScalarFamily(Family):
         return np.asarray(_by_quadrature(model, *_end(series), horizons, levels))
 
     def future_paths(
-        self,
-        coordinates: Coordinates,
-        vectors: np.ndarray,
-        series: Dataset,
-        dt: np.ndarray,
-        seed: int,
-        each: int,
+        self, coordinates: Coordinates, vectors: np.ndarray, series: Dataset, future: Future
     ) -> np.ndarray:
         return np.asarray(
-            _predictive_paths(coordinates, vectors, *_end(series), dt, np.asarray(seed), each)
+            _predictive_paths(
+                coordinates, vectors, _end(series)[0], future._replace(density=None, step=0.0)
+            )
         )
 
     def population(self, model: Diffusion, dt: Scalar, n: Scalar) -> Transitions:

@@ -9,9 +9,12 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxdiff._densities.exact import Exact
 from jaxdiff._densities.next_values import next_values
 from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._families.family import Future
 from jaxdiff._models.diffusion import Diffusion, domain
-from jaxdiff._shapes import Count, Floats, Scalar, Steps, Vector
-from jaxdiff._simulation.simulate import Simulator, best_scheme
+from jaxdiff._models.measures import pricing_model
+from jaxdiff._shapes import Floats, Scalar, Vector
+from jaxdiff._simulation.paths import best_scheme
+from jaxdiff._simulation.simulate import Simulator
 
 
 def by_quadrature(
@@ -35,20 +38,15 @@ def by_quadrature(
 
 
 def predictive_paths(
-    coordinates: Coordinates,
-    vectors: Float[Array, "draws free"],
-    x0: Scalar,
-    t0: Scalar,
-    dt: Steps,
-    seed: Count,
-    each: int,
+    coordinates: Coordinates, vectors: Float[Array, "draws free"], x0: Scalar, future: Future
 ) -> Array:
-    """`each` paths over the steps `dt`, for every row of parameters."""
-
     def paths(vector: Vector, key: PRNGKeyArray) -> Array:
         model = coordinates.from_vector(vector)
-        simulator = Simulator.of(model, dt.size, dt, x0, t0, best_scheme(model))
-        return jax.vmap(simulator)(jax.random.split(key, each))
+        model = pricing_model(model) if future.is_risk_neutral else model
+        simulator = Simulator.of(
+            model, future.dt.size, future.dt, x0, future.t0, best_scheme(model)
+        )
+        return jax.vmap(simulator)(jax.random.split(key, future.each))
 
-    keys = jax.random.split(jax.random.key(seed), len(vectors))
-    return jax.lax.map(lambda row: paths(*row), (vectors, keys)).reshape(-1, dt.size + 1)
+    keys = jax.random.split(jax.random.key(future.seed), len(vectors))
+    return jax.lax.map(lambda row: paths(*row), (vectors, keys)).reshape(-1, future.dt.size + 1)

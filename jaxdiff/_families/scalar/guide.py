@@ -13,7 +13,7 @@ from numpyro.distributions import Distribution
 from jaxdiff._bayes.chart import Chart
 from jaxdiff._bayes.guide import Guide
 from jaxdiff._bayes.support import support
-from jaxdiff._errors import ModelError
+from jaxdiff._bayes.weak import weak_prior
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._families.scalar.ridge import Ridge, RidgeChart
 from jaxdiff._families.scalar.start import automatic_starts, euler_information
@@ -39,39 +39,22 @@ class ScalarGuide(Guide):
     ridge: Ridge
 
     def default_prior(self, index: int, bounds: Interval) -> Distribution:
-        if not (np.isfinite(self.information).all() and np.all(np.diag(self.information) > 0)):
-            raise ModelError(
-                "The data gives no scale for default priors. Give one for each parameter."
-            )
         start, positive = float(self.start[index]), bounds == _POSITIVE
-        if math.isfinite(bounds.lower) and math.isfinite(bounds.upper):
-            return distributions.Uniform(float(bounds.lower), float(bounds.upper))
+        weak = weak_prior(
+            start,
+            bounds,
+            self.information,
+            index,
+            float(self.n),
+            is_scale=not self.is_in_drift[index],
+        )
         if self.is_level[index] and positive:
             return distributions.LogNormal(math.log(abs(self.ridge.mean)), 1.0)
         if self.is_level[index] and not bounds.bounded:
             return distributions.Normal(float(self.ridge.mean), 3 * float(self.ridge.spread))
         if self.is_speed[index] and positive:
             return distributions.HalfNormal(10 * float(self.speed))
-
-        # A quarter of the information in one observation, around a rough estimate.
-        scales = np.sqrt(np.diag(self.information))
-        correlation = np.asarray(self.information) / np.outer(scales, scales)
-        width = (
-            2
-            * math.sqrt(self.n * np.linalg.pinv(correlation, 1e-12)[index, index])
-            / float(scales[index])
-        )
-        if not bounds.bounded:
-            return distributions.Normal(start, width)
-        if positive and not self.is_in_drift[index]:
-            return distributions.LogNormal(math.log(start), min(width, 10.0))
-        if math.isfinite(bounds.lower):
-            return distributions.TruncatedNormal(
-                start, width * (start - bounds.lower), low=bounds.lower
-            )
-        return distributions.TruncatedNormal(
-            start, width * (bounds.upper - start), high=bounds.upper
-        )
+        return weak
 
     def chart(self, priors: Sequence[Distribution]) -> Chart:
         supports = tuple(map(support, priors))

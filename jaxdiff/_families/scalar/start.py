@@ -114,7 +114,7 @@ def euler_information(coordinates: Coordinates, model: Diffusion, data: Transiti
     return objective.derivatives(position)[2]
 
 
-def _magnitudes(data: Transitions) -> Array:
+def magnitudes_of(data: Transitions) -> Array:
     """The sizes that parameters tend to have, in the data's own units."""
     mean = data.mean(data.x0)
     level = jnp.sqrt(data.mean(data.x0**2))
@@ -126,9 +126,8 @@ def _magnitudes(data: Transitions) -> Array:
     return jnp.array([*sizes, variance, variance / level, variance / level**2, jnp.log(level)])
 
 
-def _candidates(coordinates: Coordinates, data: Transitions, first: Vector) -> Array:
+def random_positions(coordinates: Coordinates, magnitudes: Array, first: Vector) -> Array:
     """A fixed random spread of positions. Half of them keep the hints given to `parameter`."""
-    magnitudes = _magnitudes(data)
     random = np.random.default_rng(0)
     declared = parameters.declarations(coordinates.template)
     columns = []
@@ -149,7 +148,7 @@ def _search(coordinates: Coordinates, data: Transitions, guess: Diffusion) -> Di
     """Climb the Euler likelihood from the guess and from the most promising candidates."""
     data, edges = _inside_steps(data), jnp.stack(data.extent())
     first = coordinates.position(guess)
-    candidates = _candidates(coordinates, data, first)
+    candidates = random_positions(coordinates, magnitudes_of(data), first)
     filled = jnp.count_nonzero(data.weight)  # fewer than n where repeats are merged
     rows = (jnp.linspace(0, 1, _SCREENING_ROWS) * (filled - 1)).astype(int)
     thinned = data.take(rows)

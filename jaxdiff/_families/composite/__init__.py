@@ -1,0 +1,1 @@
+"""The families of models with several states, hidden states or regimes."""

@@ -1,0 +1,116 @@
+"""Panels of yields."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxdiff._curves.curve import curve_of
+from jaxdiff._curves.shadow import unfloored
+from jaxdiff._data.dataset import Dataset
+from jaxdiff._data.panel import Panel
+from jaxdiff._errors import DataError
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.problem import Problem
+from jaxdiff._families.composite import figures as drawing
+from jaxdiff._families.composite.hidden import HiddenFamily, noise_start
+from jaxdiff._families.composite.search import with_free
+from jaxdiff._families.family import Shown
+from jaxdiff._inference.delta import Derived
+from jaxdiff._models import parameters
+from jaxdiff._models.closed_forms import ClosedForms, Values, closed_forms
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.observed import process_of
+from jaxdiff._models.vector import states_of
+from jaxdiff._numerics import small
+from jaxdiff._optimize.minimize import with_jacobian
+from jaxdiff._report.caution import Caution, Concern
+from jaxdiff._report.page import Figure
+from jaxdiff._shapes import State, Vector
+from jaxdiff._tracing.precision import frozen
+
+_PREMIUM = (
+    "A term premium rests on the speeds of mean reversion under the physical measure. {:.0f} years "
+    "of data tell little of them, and overstate them by about 4/span, which puts too much of the "
+    "curve's movement into the premium. Its standard error leaves that bias out."
+)
+
+
+def _by_regression(coordinates: Coordinates, data: Panel, forms: ClosedForms) -> Diffusion:
+    """Factors by least squares on each date, for the shape of curve that fits best; then their
+    dynamics. A second pass allows for the convexity that those imply."""
+    shapes = {k: jnp.asarray(v) for k, v in forms.curve_shapes.items()}
+
+    def regressed(model: Any, shape: Values) -> tuple[Array, Array]:
+        model = with_free(Coordinates(model, coordinates.names), shape)
+        process, yields = unfloored(model.process)[0], model.observed
+        curve = curve_of(
+            yields.pricing(process), yields.schedule("zero" if yields.kind == "par" else None)
+        )
+        level, loadings = with_jacobian(curve, jnp.zeros(len(states_of(process))))
+
+        def one(values: Array, seen: Array) -> tuple[State, Array]:
+            rows = seen[:, None] * loadings
+            factors = small.solve(
+                rows.T @ rows + 1e-8 * jnp.eye(rows.shape[1]), rows.T @ (values - level)[:, None]
+            )[0][:, 0]
+            return factors, seen * (values - level - loadings @ factors)
+
+        factors, errors = jax.vmap(one)(data.values, data.mask)
+        return factors, jnp.sum(errors**2, axis=0) / data.mask.sum(axis=0)
+
+    def improve(vector: Vector, _: None) -> tuple[Vector, None]:
+        model: Any = coordinates.from_vector(vector)
+        factors, squares = jax.lax.map(lambda shape: regressed(model, shape), shapes)
+        best = jnp.nanargmin(squares.sum(axis=1))
+        moves = data.moves()._replace(x0=factors[best, :-1], x=factors[best, 1:])
+        is_known = data.mask.sum(axis=1) >= factors.shape[2]
+        moves = moves._replace(weight=moves.weight * is_known[1:] * is_known[:-1])
+        assert forms.start
+        values = {k: v[best] for k, v in shapes.items()} | forms.start(model.process, moves, {})
+        sizes = jnp.sqrt(squares[best] + squares[best].mean() / 2 + (data.scales() / 50) ** 2)
+        return coordinates.vector(with_free(coordinates, values | noise_start(model, sizes))), None
+
+    calm = {
+        k: 1e-3 * v
+        for k, v in parameters.values(coordinates.template).items()
+        if k.startswith(("sigma", "root"))
+    }
+    return coordinates.from_vector(
+        jax.lax.scan(improve, coordinates.vector(with_free(coordinates, calm)), length=2)[0]
+    )
+
+
+class CurveFamily(HiddenFamily):
+    def starts(self, coordinates: Coordinates, data: Panel) -> list[Diffusion]:
+        forms = closed_forms(unfloored(process_of(coordinates.template))[0])
+        if not forms.curve_shapes:
+            return super().starts(coordinates, data)
+        return [_by_regression(*frozen((coordinates, data)), forms)]
+
+    def check_data(self, model: Any, series: Dataset) -> None:
+        count, sizes = (
+            model.observed.schedule().ends.size,
+            np.abs(series.table[~np.isnan(series.table)]),
+        )
+        if count != series.table.shape[1]:
+            raise DataError(
+                f"There are {count} maturities, but the data has {series.table.shape[1]} series."
+            )
+        if np.median(sizes) > 0.3 or sizes.max() > 1:
+            raise DataError(
+                f"The yields reach {sizes.max():g}, so they look like percent. They must be "
+                "decimals: read them with percent=True (--percent)."
+            )
+
+    def cautions(self, problem: Problem, derived: Derived, series: Dataset) -> list[Caution]:
+        return [Caution(Concern.short_span, _PREMIUM.format(series.span), warns=False)]
+
+    def figures(
+        self, series: Dataset, fits: Mapping[str, Shown], forecast: pd.DataFrame | None
+    ) -> list[Figure]:
+        return drawing.curve_figures(series, fits, forecast)

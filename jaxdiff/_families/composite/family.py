@@ -1,0 +1,195 @@
+"""What the families beyond one exactly seen state share."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxdiff._bayes.guide import Guide
+from jaxdiff._curves.shadow import unfloored
+from jaxdiff._curves.yields import under_pricing_measure
+from jaxdiff._data.dataset import Dataset
+from jaxdiff._densities.choice import choose_density
+from jaxdiff._densities.density import Density, likelihood_of
+from jaxdiff._densities.likelihood import Likelihood
+from jaxdiff._errors import ModelError
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.estimator import Estimator
+from jaxdiff._estimators.mle import MLE
+from jaxdiff._estimators.problem import Problem
+from jaxdiff._estimators.rules import Cause, Ending, Minimizer, Searched
+from jaxdiff._families.composite import figures as drawing
+from jaxdiff._families.composite.search import renumbered, with_exact_zeros
+from jaxdiff._families.family import Family, Future, Shown
+from jaxdiff._inference.delta import Derived
+from jaxdiff._inference.significance import wald_table
+from jaxdiff._models import parameters
+from jaxdiff._models.closed_forms import closed_forms
+from jaxdiff._models.diffusion import Diffusion, name_of
+from jaxdiff._models.jumps import all_jump_rates, has_jumps
+from jaxdiff._models.observed import Averaged, StateSpace, process_of, reader, with_fields
+from jaxdiff._models.vector import (
+    covariance_rate,
+    drift_vector,
+    each_state,
+    ends_of,
+    has_several_states,
+    states_of,
+)
+from jaxdiff._numerics.interval import Interval
+from jaxdiff._optimize.minimize import Minimum
+from jaxdiff._report.caution import Caution
+from jaxdiff._report.page import Figure
+from jaxdiff._shapes import Data, Floats, Scalar, Vector
+from jaxdiff._simulation.paths import best_scheme
+from jaxdiff._simulation.simulate import Simulator
+from jaxdiff._tracing.compiled import compiled
+from jaxdiff._tracing.precision import frozen
+
+
+@compiled
+def _first_states(likelihood: Likelihood, model: Diffusion) -> Array:
+    return likelihood.states(model, smooth=True)[0][0]
+
+
+@compiled
+def _paths(
+    likelihood: Likelihood, coordinates: Coordinates, vectors: Array, future: Future
+) -> Array:
+    def paths(vector: Vector, key: PRNGKeyArray) -> Array:
+        model, (first, rest) = coordinates.from_vector(vector), jax.random.split(key)
+        starts = likelihood.near(model).draw_states(model, first, future.each)
+        if isinstance(model, StateSpace):
+            starts = starts if has_several_states(model.process) else starts[:, 0]
+            if isinstance(model.observed, Averaged):
+                model = with_fields(model, observed=with_fields(model.observed, period=future.step))
+        model = under_pricing_measure(model) if future.is_risk_neutral else model
+        simulator = Simulator.of(
+            model, future.dt.size, future.dt, starts[0], future.t0, best_scheme(model), 8
+        )
+        return jax.vmap(simulator)(jax.random.split(rest, future.each), starts)
+
+    keys = jax.random.split(jax.random.key(future.seed), len(vectors))
+    found = jax.lax.map(lambda row: paths(*row), (vectors, keys))
+    return found.reshape(-1, *found.shape[2:])
+
+
+@compiled
+def _probe(model: Diffusion) -> Floats:
+    """The coefficients at a few points: they change with an edit, but not with a release."""
+    process = process_of(model)
+    ranges, t = states_of(process).values(), jnp.array([0.0, 0.3, 1.1, 9.4, 31.2])
+    x = each_state(
+        Interval.from_line,
+        ranges,
+        jnp.array([[-3.3], [-0.4], [0.013], [0.6], [-2.2]]) + 0.11 * np.arange(len(ranges))[None],
+    )
+    rows = [
+        x,
+        *jax.vmap(lambda x, t: (drift_vector(process, x, t), covariance_rate(process, x, t)))(x, t),
+    ]
+    if has_jumps(process):
+        rows.append(all_jump_rates(process, x[:, 0], t, 4))
+    if isinstance(model, StateSpace):
+        rows += [
+            jax.vmap(reader(model.observed, process))(x, t),
+            model.observed.deviations(process),
+        ]
+        rows.append(jnp.array(float(isinstance(model.observed, Averaged))))
+    rows += list(parameters.values(model).values())
+    return jnp.nan_to_num(jnp.concatenate([jnp.ravel(row) for row in rows]))
+
+
+class CompositeFamily(Family):
+    def search(
+        self,
+        objective_near: Callable[[Diffusion], Searched],
+        minimizer: Minimizer,
+        coordinates: Coordinates,
+        start: Diffusion,
+        data: Data,
+    ) -> tuple[Minimum, Searched]:
+        position = coordinates.position(start)
+        if self.lays_out_a_grid(start):  # which is done again for where a first search has ended
+
+            def once(position: Vector, _: None) -> tuple[Vector, tuple[Vector, Minimum]]:
+                found = minimizer(objective_near(frozen(coordinates.model(position))), position)
+                return frozen(found.position), (position, found)
+
+            positions, both = jax.lax.scan(once, position, length=2)[1]
+            found = jax.tree.map(lambda pair: pair[1], both)._replace(steps=both.steps.sum())
+            return found, objective_near(frozen(coordinates.model(positions[1])))
+        objective = objective_near(start)
+        found = renumbered(minimizer(objective, position), coordinates, self.exchangeable(start))
+        return with_exact_zeros(found, coordinates), objective
+
+    def lays_out_a_grid(self, model: Diffusion) -> bool:
+        return False
+
+    def exchangeable(self, model: Diffusion) -> tuple[str, ...]:
+        return closed_forms(unfloored(process_of(model))[0]).exchangeable
+
+    def causes(self, model: Diffusion, data: Data, ending: Ending) -> list[Cause]:
+        return []
+
+    def default_estimator(self, model: Diffusion) -> Estimator:
+        return MLE()
+
+    def derived(self, model: Diffusion, data: Data) -> Float[Array, " derived"]:
+        return jnp.zeros(0)
+
+    def derived_table(self, model: Diffusion, derived: Derived) -> pd.DataFrame:
+        return wald_table(pd.Series(dtype=float), pd.Series(dtype=float))
+
+    def cautions(self, problem: Problem, derived: Derived, series: Dataset) -> list[Caution]:
+        return []
+
+    def figures(
+        self, series: Dataset, fits: Mapping[str, Shown], forecast: pd.DataFrame | None
+    ) -> list[Figure]:
+        return drawing.figures(series, fits, forecast)
+
+    def simulator(self, model: Diffusion, series: Dataset, density: Density | None) -> Simulator:
+        start, observed = series.values[0], series.observations
+        if isinstance(model, StateSpace):
+            start = _first_states(
+                likelihood_of(choose_density(model, density), self.padded(series)), model
+            )
+            lower, upper = ends_of(model.process)
+            start = np.clip(start, lower + 1e-9, upper - 1e-9)
+            start = start if has_several_states(model.process) else start[0]
+        simulator = Simulator.of(
+            model, series.nobs, observed.dt, start, observed.times[0], best_scheme(model)
+        )
+        return dataclasses.replace(simulator, seen=~np.isnan(series.values))
+
+    def exact_forecast(
+        self, model: Diffusion, series: Dataset, horizons: np.ndarray, levels: np.ndarray
+    ) -> np.ndarray | None:
+        return None
+
+    def future_paths(
+        self, coordinates: Coordinates, vectors: np.ndarray, series: Dataset, future: Future
+    ) -> np.ndarray:
+        likelihood = likelihood_of(
+            choose_density(coordinates.template, future.density), self.padded(series)
+        )
+        return np.asarray(_paths(likelihood, coordinates, vectors, future))
+
+    def population(self, model: Diffusion, dt: Scalar, n: Scalar) -> Data:
+        raise ModelError(
+            f"Expected information is not available for {name_of(model)}. Use study()."
+        )
+
+    def guide(self, coordinates: Coordinates, data: Data) -> Guide:
+        from jaxdiff._families.composite.guide import rough_guide  # NumPyro is slow to import
+
+        return rough_guide(self, coordinates, data)
+
+    def fingerprint(self, model: Diffusion) -> list[float]:
+        return _probe(model).tolist()

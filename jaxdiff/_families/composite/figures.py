@@ -1,0 +1,118 @@
+"""The figures of a report on several series, hidden states or a yield panel."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from jaxdiff import plot
+from jaxdiff._data.dataset import Dataset
+from jaxdiff._families.family import Shown
+from jaxdiff._models.switching import Switching
+from jaxdiff._report.page import Figure
+
+
+def _transforms(series: Dataset, fits: Mapping[str, Shown]) -> list[Figure]:
+    found = {name: fit.transform for name, fit in fits.items() if fit.transform is not None}
+    caption = "Where each value falls in its predicted law. A true model follows the diagonal."
+    return [Figure(caption, functools.partial(plot.quantiles, found))] * bool(found)
+
+
+def figures(
+    series: Dataset, fits: Mapping[str, Shown], forecast: pd.DataFrame | None
+) -> list[Figure]:
+    found = []
+    for i, name in enumerate(series.names[:6]):
+        one = dataclasses.replace(series.with_columns([i]), name=name)
+        fan = forecast if forecast is None or series.values.ndim == 1 else forecast[name]
+        caption = f"The series {name}" + (", and its forecast." if fan is not None else ".")
+        found.append(Figure(caption, functools.partial(plot.series, one, forecast=fan)))
+    return found + hidden_figures(fits) + _transforms(series, fits)
+
+
+def hidden_figures(fits: Mapping[str, Shown]) -> list[Figure]:
+    """For the best fit that has hidden states."""
+    for name, fit in fits.items():
+        if fit.states is None or not (fit.states[1] > 0).to_numpy().any():
+            continue
+        means, spreads = fit.states
+        if isinstance(fit.model, Switching):
+            return [
+                Figure(
+                    f"The chance of each regime of {name}.",
+                    functools.partial(plot.states, means.iloc[:, 1:]),
+                )
+            ]
+        hidden = [k for k in means if (spreads[k] > 1e-6 * means[k].abs()).any()]
+        return [
+            Figure(
+                f"The hidden {k} of {name}, with two standard deviations.",
+                functools.partial(plot.states, means[[k]], spreads[[k]]),
+            )
+            for k in hidden
+        ]
+    return []
+
+
+def curve_figures(
+    series: Dataset, fits: Mapping[str, Shown], forecast: pd.DataFrame | None
+) -> list[Figure]:
+    best = next(iter(fits.values()), None)
+    if best is None or best.curve is None:
+        return [
+            Figure(
+                "The yields.",
+                functools.partial(
+                    plot.states, pd.DataFrame(series.table, series.labels, series.names)
+                ),
+            )
+        ]
+    curve, draw = best.curve, functools.partial
+    dates, long = (
+        curve.fitted.index[np.linspace(0, series.nobs, 4).astype(int)],
+        curve.maturities.sub(10).abs().idxmin(),
+    )
+    parts = pd.DataFrame(
+        {
+            "yield": curve.fitted[long],
+            "expected short rates": curve.expected[long],
+            "term premium": curve.premium[long],
+        }
+    )
+    errors = curve.errors[["mean", "rmse"]].T
+    found = [
+        Figure(
+            "Fitted curves, and the yields that were seen.",
+            draw(plot.curves, curve.fitted.loc[dates], curve.maturities, curve.observed.loc[dates]),
+        ),
+        Figure(
+            "How each factor moves the yields.",
+            draw(plot.curves, curve.loadings.T, curve.maturities, label="loading"),
+        ),
+        Figure(
+            "The factors, with two standard deviations.", draw(plot.states, *(best.states or ()))
+        ),
+        Figure(
+            "The errors by maturity.",
+            draw(plot.curves, errors, curve.maturities, label="basis points"),
+        ),
+        Figure(
+            f"The {long} yield and its parts. The band is two standard errors of the premium.",
+            draw(plot.states, parts, curve.premium_bse[[long]].set_axis(["term premium"], axis=1)),
+        ),
+    ]
+    if forecast is not None:
+        ahead = (
+            forecast.iloc[-1]
+            .unstack(level=0, sort=False)[curve.maturities.index]
+            .loc[["5%", "mean", "95%"]]
+        )
+        found.append(
+            Figure(
+                f"The curve's forecast, {forecast.index[-1]:.2g} years ahead.",
+                draw(plot.curves, ahead, curve.maturities),
+            )
+        )
+    return found

@@ -1,0 +1,190 @@
+"""A process of which something other than the state itself is seen."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jaxtyping import Float
+
+from jaxdiff._data.dataset import Dataset
+from jaxdiff._data.observations import Observations
+from jaxdiff._data.panel import Panel, as_panel
+from jaxdiff._densities.density import likelihood_of
+from jaxdiff._densities.filters import kalman
+from jaxdiff._densities.filters.base import uncounted_dates
+from jaxdiff._densities.filters.kalman import Kalman
+from jaxdiff._densities.filters.volatility_grid import hidden_place
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimators.mle import NegativeLikelihood
+from jaxdiff._estimators.problem import Problem
+from jaxdiff._estimators.rules import Cause, Ending
+from jaxdiff._estimators.status import Status
+from jaxdiff._families.composite.family import CompositeFamily
+from jaxdiff._families.composite.search import evolved, inner_coordinates, with_free
+from jaxdiff._families.composite.vector import vector_start
+from jaxdiff._families.composite.volatility_start import volatility_start
+from jaxdiff._families.scalar import remarks
+from jaxdiff._families.scalar.reversion import pull_per_step
+from jaxdiff._families.scalar.start import automatic_starts
+from jaxdiff._inference.delta import Derived
+from jaxdiff._laws.transitions import Transitions
+from jaxdiff._models import parameters
+from jaxdiff._models.closed_forms import underlying, underlying_data
+from jaxdiff._models.diffusion import Diffusion, name_of
+from jaxdiff._models.observed import Averaged, Direct, Only, StateSpace, with_fields
+from jaxdiff._models.vector import ends_of, has_several_states, states_of
+from jaxdiff._numerics.interval import Magnitude
+from jaxdiff._report.caution import Caution
+from jaxdiff._tracing.compiled import compiled
+from jaxdiff._tracing.precision import frozen
+
+_predictions = compiled(kalman.predictions)
+
+
+def as_states(model: StateSpace, data: Panel) -> Transitions:
+    """The moves of series that show every state, held inside the states' ranges."""
+    moves, order = data.moves(), np.argsort(model.observed.places(model.process))
+    margin, (lower, upper) = data.scales()[order] / 10, ends_of(model.process)
+    x0, x = (
+        jnp.clip(v[:, order], (lower + margin)[None], (upper - margin)[None])
+        for v in (moves.x0, moves.x)
+    )
+    moves = moves._replace(x0=x0, x=x)
+    return moves if has_several_states(model.process) else moves.of_state(0)
+
+
+def shows_all_states(model: StateSpace) -> bool:
+    return isinstance(model.observed, Direct) and len(model.observed.places(model.process)) == len(
+        states_of(model.process)
+    )
+
+
+def _shows_one_state(model: Any) -> bool:
+    return shows_all_states(model) and not has_several_states(model.process)
+
+
+def noise_start(model: StateSpace, sizes: Array) -> dict[str, Any]:
+    noise = getattr(model.observed, "noise", None)
+    return (
+        {}
+        if noise is None
+        else parameters.one_by_one(model, {"noise": sizes if jnp.ndim(noise) else sizes.mean()})
+    )
+
+
+class HiddenFamily(CompositeFamily):
+    def data(self, observations: Observations, length: int | None = None) -> Panel:
+        return as_panel(observations, length)
+
+    def padded(self, series: Dataset) -> Panel:
+        """A filter pays for every date of padding, so its lengths lie closer together."""
+        unit = max(2 ** (len(series.values).bit_length() - 3), 32)
+        return self.data(series.observations, unit * math.ceil(len(series.values) / unit))
+
+    def starts(self, coordinates: Coordinates, data: Panel) -> list[Diffusion]:
+        coordinates, data = frozen((coordinates, data))
+        model: Any = coordinates.template
+        if shows_all_states(model):
+            # Errors make neighbouring moves correlate, by minus their variance.
+            changes = jnp.diff(data.filled(), axis=0) * data.moves().weight[:, None]
+            squares, products = (
+                jnp.sum(changes**2, axis=0),
+                jnp.sum(changes[1:] * changes[:-1], axis=0),
+            )
+            values = noise_start(
+                model, data.scales() * jnp.sqrt(jnp.clip(-products / squares, 0.03, 0.45))
+            )
+            inner, moves = inner_coordinates(coordinates, model.process), as_states(model, data)
+            if inner.names:
+                plain = (
+                    vector_start(inner, moves)
+                    if moves.x.ndim > 1
+                    else automatic_starts(inner, moves)[0]
+                )
+                values |= parameters.values(plain)
+            return [with_free(coordinates, values)]
+        if self.lays_out_a_grid(model):
+            return [volatility_start(coordinates, data)]
+        template = with_free(coordinates, noise_start(model, data.scales()))
+        others = Coordinates(
+            template,
+            tuple(
+                k
+                for k, b in zip(coordinates.names, coordinates.bounds, strict=True)
+                if not isinstance(b, Magnitude)
+            )
+            or coordinates.names,
+        )
+        early = likelihood_of(Kalman(), data.first(160))
+        elite = evolved(NegativeLikelihood(early, others), others, data.moves())
+        return [others.model(elite[i]) for i in (0, 7, 15)]
+
+    def lays_out_a_grid(self, model: Any) -> bool:
+        return hidden_place(model) is not None and kalman.kind_of(model) != "exact"
+
+    def causes(self, model: Any, data: Panel, ending: Ending) -> list[Cause]:
+        if not _shows_one_state(model):
+            return []
+        pull = pull_per_step(
+            underlying(model.process), underlying_data(model.process, as_states(model, data))
+        )
+        return [
+            (
+                ending.failed & (pull > 0) & (pull * data.weight.sum() < 0.05),
+                Status.no_mean_reversion,
+            )
+        ]
+
+    def check_data(self, model: Any, series: Dataset) -> None:
+        if isinstance(model.observed, Only | Averaged):
+            named = list(states_of(model.process).items())
+            for k, i in enumerate(model.observed.places(model.process)):
+                whose = (
+                    f"{name_of(model.process)}'s {named[i][0]}"
+                    if len(named) > 1
+                    else name_of(model.process)
+                )
+                series.require_inside(named[i][1], whose, k)
+
+    def uncounted(self, model: Any, series: Dataset) -> int:
+        return uncounted_dates(model, series.table.shape[1])
+
+    def derived(self, model: Any, data: Panel) -> Float[Array, " derived"]:
+        if not _shows_one_state(model):
+            return super().derived(model, data)
+        return remarks.quantities(model.process, as_states(model, data))
+
+    def derived_table(self, model: Any, derived: Derived) -> pd.DataFrame:
+        return (
+            remarks.table(model.process, derived)
+            if derived.value.size
+            else super().derived_table(model, derived)
+        )
+
+    def cautions(self, problem: Problem, derived: Derived, series: Dataset) -> list[Caution]:
+        return remarks.short_span(derived, series.span) if derived.value.size else []
+
+    def exact_forecast(
+        self, model: Any, series: Dataset, horizons: np.ndarray, levels: np.ndarray
+    ) -> np.ndarray | None:
+        """The filter runs on through dates that have no values."""
+        from scipy.special import ndtri
+
+        if kalman.kind_of(model) != "exact":
+            return None
+        if isinstance(model.observed, Averaged):
+            model = with_fields(model, observed=with_fields(model.observed, period=series.step))
+        past, blank = series.observations, np.full((horizons.size, series.table.shape[1]), np.nan)
+        steps = np.append(np.broadcast_to(past.dt, series.nobs), np.diff(horizons, prepend=0))
+        longer = Observations(
+            np.vstack([series.table, blank]),
+            steps,
+            times=np.append(past.times, past.times[-1] + horizons),
+        )
+        means, variances = (
+            v[-horizons.size :, :, None] for v in _predictions(model, self.data(longer))
+        )
+        return means + np.sqrt(variances) * np.append(0, ndtri(levels))
