@@ -2,10 +2,15 @@
 
 from . import plot
 from ._cache import use_cache
+from ._curves.models import AFNS, cir_factors, gaussian_factors
+from ._curves.shadow import shadow_rate
+from ._curves.yields import Yields
 from ._data.observations import Observations
 from ._densities.density import Density
 from ._densities.exact import Exact
 from ._densities.expansion import Expansion
+from ._densities.filters.grid_filter import GridFilter
+from ._densities.filters.kalman import Kalman
 from ._densities.fokker_planck import FokkerPlanck
 from ._densities.fourier import Fourier
 from ._densities.functions import cdf, log_density, log_likelihood, stationary_log_density
@@ -22,6 +27,7 @@ from ._estimators.result import Estimate
 from ._estimators.status import Status
 from ._fitting.bootstrap import Bootstrap
 from ._fitting.comparison import Comparison, compare
+from ._fitting.curve import Curve
 from ._fitting.entry import fit
 from ._fitting.fit import Fit
 from ._fitting.planning import asymptotic_covariance, fisher_information
@@ -36,9 +42,13 @@ from ._models.jump_models import JumpCIR
 from ._models.jumps import JumpDiffusion
 from ._models.linear_drift import CKLS, BrennanSchwartz, Jacobi, QuadraticVariance
 from ._models.nonlinear import DoubleWell, NonlinearDrift
+from ._models.observed import Averaged, Measurement, Noisy, Only, StateSpace
 from ._models.parameters import parameter
 from ._models.square_root import CIR
 from ._models.square_root_powers import InverseCIR, ReducibleCEV, ThreeHalves
+from ._models.switching import switching
+from ._models.vector import VectorDiffusion
+from ._models.vector_models import AndersenLund, CEVVolatility, Heston, vector_ou
 from ._moments.conditional import conditional_moments, conditional_statistics
 from ._posterior.distributions import Transition, series_model
 from ._posterior.entry import sample
@@ -55,15 +65,20 @@ from ._simulation.simulate import simulate
 from ._studies.study import Study, study
 
 __all__ = [
+    "AFNS",
     "CIR",
     "CKLS",
     "GMM",
     "MLE",
+    "AndersenLund",
+    "Averaged",
     "Bootstrap",
     "BrennanSchwartz",
+    "CEVVolatility",
     "Calibration",
     "Comparison",
     "ContinuousLeastSquares",
+    "Curve",
     "DataError",
     "Density",
     "Diffusion",
@@ -83,33 +98,42 @@ __all__ = [
     "Fourier",
     "Gaussian",
     "GeometricBrownian",
+    "GridFilter",
+    "Heston",
     "HullWhite",
     "InverseCIR",
     "Jacobi",
     "JumpCIR",
     "JumpDiffusion",
     "JumpVasicek",
+    "Kalman",
     "Kessler",
     "Kou",
     "LeastSquares",
     "Lognormal",
+    "Measurement",
     "Merton",
     "ModelError",
     "MonteCarlo",
+    "Noisy",
     "NonlinearDrift",
     "Observations",
     "OneStep",
+    "Only",
     "Posterior",
     "QuadraticVariance",
     "ReducibleCEV",
     "SeasonalVasicek",
     "ShojiOzaki",
+    "StateSpace",
     "Status",
     "Study",
     "Summary",
     "ThreeHalves",
     "Transition",
     "Vasicek",
+    "VectorDiffusion",
+    "Yields",
     "asymptotic_covariance",
     "bond_option",
     "bond_price",
@@ -117,6 +141,7 @@ __all__ = [
     "calibrate_risk",
     "cap_price",
     "cdf",
+    "cir_factors",
     "compare",
     "conditional_moments",
     "conditional_statistics",
@@ -128,6 +153,7 @@ __all__ = [
     "fit",
     "forward_rate",
     "from_formulas",
+    "gaussian_factors",
     "log_density",
     "log_likelihood",
     "moment_conditions",
@@ -138,8 +164,11 @@ __all__ = [
     "risk_neutral",
     "sample",
     "series_model",
+    "shadow_rate",
     "simulate",
     "stationary_log_density",
     "study",
+    "switching",
     "use_cache",
+    "vector_ou",
 ]

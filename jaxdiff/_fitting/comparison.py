@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import os
+import statistics
 from collections.abc import Iterable, Mapping
 
 import pandas as pd
@@ -11,9 +12,7 @@ import pandas as pd
 from jaxdiff._data.dataset import Dataset, SeriesLike, dataset
 from jaxdiff._errors import DataError, ModelError
 from jaxdiff._estimators.estimator import Estimator
-from jaxdiff._estimators.problem import Problem
-from jaxdiff._families.family import Family
-from jaxdiff._families.posing import Estimable, family_of, pose
+from jaxdiff._families.posing import Estimable, pose_on
 from jaxdiff._fitting import verdict
 from jaxdiff._fitting.fit import Fit
 from jaxdiff._fitting.outcome import Outcome, prepare_residuals
@@ -23,7 +22,8 @@ from jaxdiff._fitting.refinement import (
     leaves_density_open,
     prepare_fit,
 )
-from jaxdiff._models.checks import check_values
+from jaxdiff._models.diffusion import name_of
+from jaxdiff._models.observed import Measurement, StateSpace
 from jaxdiff._progress import waiting
 from jaxdiff._report.caution import warn
 from jaxdiff._report.page import write_page
@@ -60,7 +60,7 @@ def _row(fit: Outcome | str) -> dict[str, object]:
         }
     if fit.problem.density is None:
         return row | {"reason": "It has no likelihood to rank." * math.isnan(fit.estimate.llf)}
-    return row | {_PVALUES[str(k)]: p for k, p in verdict.goodness_table(fit)["pvalue"].items()}
+    return row | {_PVALUES[str(k)]: p for k, p in verdict.pvalues(fit).items()}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -69,7 +69,6 @@ class Comparison:
 
     _outcomes: dict[str, Outcome | str]  # a fit, or why there is none
     _data: Dataset
-    _family: Family
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -98,6 +97,19 @@ class Comparison:
             "reason",
         ]
         table = table.reindex(columns=columns).rename_axis("model")
+        sizes = {
+            k: (len(fit.counted), fit.series.table.shape[1])
+            for k, fit in self._fitted.items()
+            if fit.converged and fit.problem.density
+        }
+        for name, size in sizes.items():
+            if size != statistics.mode(sizes.values()):
+                table.loc[name, ["aic", "bic"]] = math.nan
+                table.loc[name, "reason"] = (
+                    "Its likelihood counts other dates or series, so it is not ranked."
+                )
+            elif self._fitted[name].is_quasi:
+                table.loc[name, "reason"] = "It has a quasi-likelihood, so its rank is rough."
         table["k"] = table["k"].astype("Int64")
         for position, criterion in (4, "aic"), (5, "bic"):
             table.insert(
@@ -142,14 +154,14 @@ class Comparison:
         fits = {name: self._fitted[name] for name in self._table.index if name in self._fitted}
         overview = without(self.summary(), "Verdict")
         summaries = [without(verdict.summarize(fit), "Data") for fit in fits.values()]
-        drawn = verdict.figures(self._family, self._data, fits)
+        drawn = verdict.figures(self._data, fits)
         write_page(path, "Model comparison", self._verdict(), [overview], drawn, summaries)
 
 
 def _names(models: Iterable[Estimable]) -> dict[str, Estimable]:
     named: dict[str, Estimable] = {}
     for model in models:
-        name = stem = (model if isinstance(model, type) else type(model)).__name__
+        name = stem = name_of(model)
         while name in named:
             name = f"{stem} {len(named) + 1}" if name == stem else name + "'"
         named[name] = model
@@ -158,23 +170,32 @@ def _names(models: Iterable[Estimable]) -> dict[str, Estimable]:
 
 @waiting("comparing the models")
 def _fit_all(
-    problems: dict[str, Problem], series: Dataset, method: Estimator | None
+    models: dict[str, Estimable],
+    series: Dataset,
+    method: Estimator | None,
+    observed: Measurement | None,
 ) -> dict[str, Outcome | str]:
     """Each model's fit, or why it refuses the series. Their programs compile side by side."""
     outcomes: dict[str, Outcome | str] = {}
-    for name, problem in problems.items():
-        check_values(problem.coordinates.template, jointly=not problem.automatic)
+    posed = {}
+    for name, model in models.items():
         try:
-            check_request(problem, series)
+            found = pose_on(
+                series, model, method, None, None if isinstance(model, StateSpace) else observed
+            )
+            check_request(*found)
+            posed[name] = found
         except DataError as error:
             outcomes[name] = str(error)
-    accepted = [name for name in problems if name not in outcomes]
-    for batch in (accepted[i : i + _AT_ONCE] for i in range(0, len(accepted), _AT_ONCE)):
-        for problem in map(problems.__getitem__, batch):
-            data = prepare_fit(problem, series, density_is_open=leaves_density_open(method))
-            prepare_residuals(problem, data)
-        outcomes |= {k: fit_as_asked(problems[k], series, method) for k in batch}
-    return {name: outcomes[name] for name in problems}
+    if series.values.ndim > 1 and not posed:
+        raise DataError(str(next(iter(outcomes.values()))))
+    for batch in (list(posed)[i : i + _AT_ONCE] for i in range(0, len(posed), _AT_ONCE)):
+        for problem, own in map(posed.__getitem__, batch):
+            prepare_residuals(
+                problem, prepare_fit(problem, own, density_is_open=leaves_density_open(method))
+            )
+        outcomes |= {name: fit_as_asked(*posed[name], method) for name in batch}
+    return {name: outcomes[name] for name in models}
 
 
 def compare(
@@ -183,13 +204,15 @@ def compare(
     method: Estimator | None = None,
     *,
     dt: Numbers | None = None,
+    observed: Measurement | None = None,
     clock: str | None = None,
 ) -> Comparison:
     """Fit several models to one series, and rank them.
 
     Args:
-        models: Classes or instances, in a list or by name.
-        data: As in `fit`, like `dt` and `clock`.
+        models: Classes or instances, in a list or by name. A `StateSpace` of a class, such as
+            `StateSpace(CIR, Averaged())`, is observed in its own way.
+        data: As in `fit`, like `dt`, `clock` and `observed`.
         method: For all models, in place of each one's default. `MLE()` ranks those with jumps too.
     """
     named = (
@@ -201,13 +224,12 @@ def compare(
     )
     if not named:
         raise ModelError("compare needs a list of models, such as [jaxdiff.CIR, jaxdiff.CKLS].")
-    problems = {str(name): pose(model, method) for name, model in named.items()}
-    checked = dataset(data, dt, clock)
+    checked = dataset(data, dt, clock, several=True)
     with one_job():
-        outcomes = _fit_all(problems, checked, method)
+        outcomes = _fit_all(
+            {str(k): model for k, model in named.items()}, checked, method, observed
+        )
         for name, fit in outcomes.items():
             if isinstance(fit, Outcome) and fit.converged:
                 warn(fit.cautions(), f"{name}: ")
-    return Comparison(
-        outcomes, checked, family_of(next(iter(problems.values())).coordinates.template)
-    )
+    return Comparison(outcomes, checked)

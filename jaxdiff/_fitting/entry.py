@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 from jaxdiff._data.dataset import SeriesLike, dataset
 from jaxdiff._estimators.estimator import Estimator
-from jaxdiff._families.posing import pose
+from jaxdiff._families.posing import pose_on
 from jaxdiff._fitting.fit import Fit
 from jaxdiff._fitting.refinement import fit_as_asked
-from jaxdiff._models.checks import check_values
 from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.observed import Measurement
 from jaxdiff._report.caution import warn
 from jaxdiff._shapes import Numbers
 from jaxdiff._tracing.fingerprint import one_job
@@ -21,18 +21,22 @@ def fit(
     *,
     dt: Numbers | None = None,
     fixed: Mapping[str, float] | None = None,
+    observed: Measurement | None = None,
     clock: str | None = None,
 ) -> Fit:
     """Fit a model to a series.
 
     Args:
         model: A class, for a start from the data, or an instance that gives the start.
-        data: A Series with dates, an array or list with `dt`, or `Observations`.
+        data: A Series with dates, an array or list with `dt`, or `Observations`. The columns of a
+            DataFrame go to the states by name, or else by position. States without one are hidden.
         method: The estimator. By default it is maximum likelihood, with the exact density or else
             the cheapest one whose estimate is within 0.05 standard errors of the exact one.
             `JumpCIR` and your own models with jumps try `GMM()` first.
         dt: The time between observations, if not what the dates say.
         fixed: Parameters to hold, such as `{"gamma": 1.5}`.
+        observed: What is seen of the state, if not the state itself: `Noisy()`, `Averaged()`,
+            `Only(...)`, `Yields()` or a `Measurement` of your own.
         clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
 
     Raises:
@@ -42,8 +46,7 @@ def fit(
     A fit that fails comes back with `converged` false, after a `FitWarning`.
     """
     with one_job():
-        problem = pose(model, method, fixed)
-        check_values(problem.coordinates.template, jointly=not problem.automatic)
-        outcome = fit_as_asked(problem, dataset(data, dt, clock), method)
+        series = dataset(data, dt, clock, several=True)
+        outcome = fit_as_asked(*pose_on(series, model, method, fixed, observed), method)
         warn(outcome.cautions())
     return Fit(outcome)

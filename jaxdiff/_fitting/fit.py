@@ -1,6 +1,7 @@
 """The result of `fit`, and the inference that follows from it."""
 
 import concurrent.futures
+import functools
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -15,12 +16,14 @@ from jaxdiff._estimators.conditions import condition_indices
 from jaxdiff._estimators.gmm import GMM, condition_statistics
 from jaxdiff._fitting import forecasts, hypotheses, verdict
 from jaxdiff._fitting.bootstrap import Bootstrap, resample
+from jaxdiff._fitting.boundary import bootstrapped_ratio, on_a_boundary
+from jaxdiff._fitting.curve import Curve
 from jaxdiff._fitting.hypotheses import Surface
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._fitting.planning import asymptotic_covariance
 from jaxdiff._inference import goodness
 from jaxdiff._inference.delta import Quantity, delta_method
-from jaxdiff._inference.information import score_products
+from jaxdiff._inference.information import inverse_hessian, score_products
 from jaxdiff._inference.significance import Test, critical_value, wald_table
 from jaxdiff._models.jumps import has_jumps
 from jaxdiff._progress import waiting
@@ -32,6 +35,7 @@ from jaxdiff._tracing.fingerprint import one_job
 _score_products, _condition_statistics = compiled(score_products), compiled(condition_statistics)
 _delta_method = compiled(delta_method)
 _jump_probabilities = compiled(lambda likelihood, model: likelihood.jump_probabilities(model))
+_inverse_hessian = compiled(inverse_hessian)
 _NOT_NESTED = "The other fit is not nested in this one. Use compare, or swap them."
 
 
@@ -43,7 +47,7 @@ class Fit:
         method: The estimator, with the density that it used.
         status: Why the estimator stopped; `status.remedy` explains.
         converged: Whether the estimate is usable. If not, the standard errors are NaN.
-        nobs: The number of transitions.
+        nobs: The number of transitions, or of the dates that the likelihood counts.
         llf: The log-likelihood, given the first observation; NaN if the estimator has none, or
             the fit failed.
     """
@@ -52,7 +56,7 @@ class Fit:
         self._outcome, self._names = outcome, outcome.names
         self.model, self.method = outcome.model, outcome.problem.method
         self.status, self.converged = outcome.status, outcome.converged
-        self.nobs, self.llf = outcome.series.nobs, verdict.criteria(outcome)[0]
+        self.nobs, self.llf = len(outcome.counted), verdict.criteria(outcome)[0]
 
     def __repr__(self) -> str:
         return f"<Fit of {self.model!r} by {self.method!r}: {self.status.name}>"
@@ -118,7 +122,8 @@ class Fit:
         own = pd.DataFrame(np.asarray(self._outcome.estimate.covariance), self._names, self._names)
         if kind is not None:
             require_choice("kind", kind, "hessian", "opg", "sandwich", "expected")
-        if kind in (None, "hessian" if np.isfinite(self.llf) else "sandwich") or not self.converged:
+        is_sandwich = np.isnan(self.llf) or self._outcome.is_quasi
+        if kind in (None, "sandwich" if is_sandwich else "hessian") or not self.converged:
             return own
         if kind == "expected":
             step: Any = self._outcome.series.observations.dt
@@ -127,8 +132,17 @@ class Fit:
             )
         if np.isnan(self.llf):
             raise ModelError(f'{self.method!r} has no likelihood. Use "sandwich" or "expected".')
+        if kind == "hessian":
+            likelihood = self._outcome.problem.likelihood(self._outcome.data)
+            return pd.DataFrame(
+                _inverse_hessian(likelihood, self._outcome.coordinates), self._names, self._names
+            )
         meat = np.asarray(_score_products(self._outcome.problem, self.model, self._outcome.data))
-        matrix = np.linalg.inv(meat) if kind == "opg" else own.to_numpy() @ meat @ own.to_numpy()
+        matrix = (
+            np.linalg.inv(meat + np.diag(np.diag(meat) == 0))
+            if kind == "opg"
+            else own.to_numpy() @ meat @ own.to_numpy()
+        )
         return pd.DataFrame(matrix, self._names, self._names)
 
     @waiting("finding the intervals")
@@ -150,7 +164,9 @@ class Fit:
     @one_job()
     def profile(self, name: str, values: Sequence[float] | None = None) -> pd.Series:
         """The log-likelihood at each value of one parameter, with the others at their best."""
-        hypotheses.checked_null(self._outcome.coordinates, {name: self.params.get(name, 0.0)})
+        hypotheses.checked_null(
+            self._outcome.coordinates, {name: self.params.get(name, 0.0) or 1e-300}
+        )
         profile = Surface.of(self._outcome).profile(name)
         grid = (
             profile.estimate + profile.error * np.linspace(-3, 3, 41)
@@ -182,10 +198,19 @@ class Fit:
         """Rao's test of fixed values, or of those of a nested fit."""
         return Surface.of(self._outcome).score(self._null(null))
 
-    def lr_test(self, null: "Mapping[str, float] | Fit") -> Test:
+    def lr_test(
+        self, null: "Mapping[str, float] | Fit", *, bootstrap: int = 199, seed: int = 0
+    ) -> Test:
         """The likelihood-ratio test of fixed values, or of a fit of a model nested in this one.
 
         A nested fit that used another density is fitted again with this one's.
+
+        Args:
+            null: The values, or the fit.
+            bootstrap: No jumps, one regime and no noise lie on a boundary, where the chi-squared
+                law fails. Against a fit of such a model the p-value comes from this many
+                replications.
+            seed: Of those.
         """
         surface = Surface.of(self._outcome)
         if not isinstance(null, Fit):
@@ -193,12 +218,21 @@ class Fit:
         mine, theirs = (
             jax.tree.leaves(fit._outcome.series.observations)[:2] for fit in (self, null)
         )
-        if not all(map(np.array_equal, mine, theirs)):
+        if not all(np.array_equal(a, b, equal_nan=True) for a, b in zip(mine, theirs, strict=True)):
             raise ModelError("The two fits are of different data, so they cannot be compared.")
         if (df := len(self._names) - len(null._names)) <= 0:
             raise ModelError(_NOT_NESTED)
         if type(null.model) is type(self.model):
             self._null(null)  # which refuses one that holds other values
+        if on_a_boundary(self.model, null.model):
+            return bootstrapped_ratio(self._outcome, null._outcome, bootstrap, seed)
+        if (
+            len(self._outcome.counted) != len(null._outcome.counted)
+            or self._outcome.series.values.shape != null._outcome.series.values.shape
+        ):
+            raise ModelError(
+                "The two likelihoods count different dates, so they cannot be compared."
+            )
         statistic = 2 * (self.llf - Surface.of(null._outcome).under(surface.density).llf)
         if statistic < -0.1:
             raise ModelError(_NOT_NESTED)
@@ -235,9 +269,26 @@ class Fit:
         )
 
     @property
-    def pit(self) -> pd.Series:
-        """The probability integral transform: each value's cdf, given the one before."""
-        return pd.Series(self._outcome.residuals[:, 0], self._outcome.series.labels[1:], name="pit")
+    def pit(self) -> pd.Series | pd.DataFrame:
+        """The probability integral transform: each value's cdf, given the dates before it."""
+        fit, values = self._outcome, self._outcome.residuals[..., 0]
+        if values.ndim > 1:
+            return pd.DataFrame(values, fit.counted, fit.series.names)
+        return pd.Series(values, fit.counted, name="pit")
+
+    def states(self, smoothed: bool = True, *, spread: bool = False) -> pd.DataFrame:
+        """The mean of each state by date; for a model that switches, the chance of each regime.
+
+        Args:
+            smoothed: Given all dates, or else given only those up to each one.
+            spread: Give the standard deviations in place of the means.
+        """
+        return self._outcome.states(smooth=bool(smoothed))[bool(spread)]
+
+    @functools.cached_property
+    def curve(self) -> Curve:
+        """For a panel of yields: the factors, fitted curves, errors and term premium."""
+        return Curve(self._outcome)
 
     @property
     def jump_probabilities(self) -> pd.Series:
@@ -261,11 +312,17 @@ class Fit:
         bins = require_count("bins", bins, 10**6, least=2)
         table = verdict.goodness_table(self._outcome, bins)
         if bootstrap:
+            if np.isnan(self._outcome.series.values).any():
+                raise ModelError(
+                    "Bootstrap p-values need series with no gaps. Use the tabulated ones."
+                )
             analysis = goodness.FitAndTest(self._outcome.problem, bins)
             results, valid = resample(self._outcome, analysis, bootstrap, seed)
             observed = table["statistic"].to_numpy() * (1 - 1e-12)
-            beyond = np.sum(results["0.statistics"][valid] >= observed, axis=0)
-            table["pvalue"] = (beyond + 1) / (valid.sum() + 1)
+            beyond = np.sum(
+                results["0.statistics"][valid].reshape(valid.sum(), -1) >= observed, axis=0
+            )
+            table["pvalue"] = (beyond.ravel() + 1) / (valid.sum() + 1)
         return table
 
     def forecast(

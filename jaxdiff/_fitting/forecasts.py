@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +11,18 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
+from jaxdiff._curves.yields import Yields
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.inputs import checked_steps
+from jaxdiff._densities.density import Density
 from jaxdiff._errors import ModelError, require_seed
 from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._families.family import Future
 from jaxdiff._families.posing import family_of
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._models.closed_forms import is_valid
+from jaxdiff._models.observed import Averaged
+from jaxdiff._numerics import small
 from jaxdiff._shapes import Matrix
 from jaxdiff._tracing.compiled import compiled
 
@@ -39,39 +45,74 @@ def _levels(quantiles: Sequence[float]) -> np.ndarray:
     return levels
 
 
-def _table(values: np.ndarray, ahead: np.ndarray, levels: np.ndarray) -> pd.DataFrame:
-    columns = ["mean", *(f"{100 * level:g}%" for level in levels)]
-    return pd.DataFrame(values, pd.Index(ahead, name="horizon"), columns)
-
-
-def paths(
-    coordinates: Coordinates,
-    vectors: np.ndarray,
-    data: Dataset,
-    horizon: float | None,
-    each: int,
-    seed: int,
+def _by_series(
+    values: np.ndarray, index: pd.Index, columns: Sequence[Any], data: Dataset
 ) -> pd.DataFrame:
-    """A column for each path from the last observation, and a row for each horizon."""
-    ahead = horizons(data, horizon)
-    parts = min(math.ceil(ahead[0] / data.step / 4), _MAX_STEPS // ahead.size)  # a scheme's steps
-    dt = np.full(ahead.size * parts, ahead[0] / parts)
-    family = family_of(coordinates.template)
-    values = family.future_paths(coordinates, vectors, data, dt, require_seed(seed), each)
-    return pd.DataFrame(values[:, parts::parts].T, pd.Index(ahead, name="horizon"))
+    """From the axes (horizon, series, column). Several series are the columns' first level."""
+    labels = pd.MultiIndex.from_product([data.names, columns]) if data.values.ndim > 1 else columns
+    return pd.DataFrame(values.reshape(len(index), -1), index, labels)
 
 
-def of_paths(simulated: pd.DataFrame, quantiles: Sequence[float]) -> pd.DataFrame:
-    values, levels = simulated.to_numpy(), _levels(quantiles)
-    finite = np.isfinite(values).all(axis=0)
-    if finite.mean() < 0.99:
-        raise ModelError(
-            f"{1 - finite.mean():.0%} of the simulated paths are not finite, so there is no "
-            "forecast. Use a shorter horizon, or a model that does not explode."
+def _table(
+    values: np.ndarray, ahead: np.ndarray, levels: np.ndarray, data: Dataset
+) -> pd.DataFrame:
+    columns = ["mean", *(f"{100 * level:g}%" for level in levels)]
+    return _by_series(values, pd.Index(ahead, name="horizon"), columns, data)
+
+
+class Source(NamedTuple):
+    """A fit or a posterior, as forecasts need it."""
+
+    coordinates: Coordinates
+    data: Dataset
+    density: Density | None
+
+    def paths(
+        self,
+        vectors: np.ndarray,
+        ahead: np.ndarray,
+        each: int,
+        seed: int,
+        *,
+        is_risk_neutral: bool = False,
+    ) -> np.ndarray:
+        """From the last observation, with the axes (horizon, series, path). Horizons are even."""
+        data, model = self.data, self.coordinates.template
+        parts = max(
+            min(math.ceil(ahead[0] / data.step / 4), _MAX_STEPS // ahead.size), 1
+        )  # a scheme's
+        if isinstance(getattr(model, "observed", None), Averaged | Yields):
+            parts = 1
+        dt, t0 = (
+            np.full(ahead.size * parts, ahead[0] / parts),
+            np.asarray(data.observations.times[-1]),
         )
-    values = values[:, finite]
-    columns = np.column_stack([values.mean(axis=1), np.quantile(values, levels, axis=1).T])
-    return _table(columns, simulated.index.to_numpy(), levels)
+        future = Future(
+            t0, dt, data.step, each, np.asarray(require_seed(seed)), self.density, is_risk_neutral
+        )
+        values = family_of(model).future_paths(self.coordinates, vectors, data, future)[
+            :, parts::parts
+        ]
+        return values.reshape(len(values), ahead.size, -1).transpose(1, 2, 0)
+
+    def scenarios(self, values: np.ndarray, index: pd.Index) -> pd.DataFrame:
+        return _by_series(values, index, range(values.shape[2]), self.data)
+
+    def fan(
+        self, vectors: np.ndarray, horizon: float | None, quantiles: Sequence[float], seed: int
+    ) -> pd.DataFrame:
+        ahead, levels = horizons(self.data, horizon), _levels(quantiles)
+        count = PATHS // max(self.data.table.shape[1] // 3, 1)
+        values = self.paths(vectors, ahead, max(count // len(vectors), 1), seed)
+        finite = np.isfinite(values).all(axis=(0, 1))
+        if finite.mean() < 0.99:
+            raise ModelError(
+                f"{1 - finite.mean():.0%} of the simulated paths are not finite, so there is no "
+                "forecast. Use a shorter horizon, or a model that does not explode."
+            )
+        values = values[..., finite]
+        columns = np.stack([values.mean(axis=2), *np.quantile(values, levels, axis=2)], axis=2)
+        return _table(columns, ahead, levels, self.data)
 
 
 @compiled
@@ -80,7 +121,7 @@ def _around(
 ) -> tuple[Array, Array]:
     centre = coordinates.position(coordinates.template)
     stretch = coordinates.natural(centre, jnp.ones_like(covariance))
-    positions = centre[None] + noise @ jnp.linalg.cholesky(covariance / stretch).T
+    positions = centre[None] + noise @ small.cholesky(covariance / stretch).T
     return jax.vmap(
         lambda u: (coordinates.vector(coordinates.model(u)), is_valid(coordinates.model(u)))
     )(positions)
@@ -107,10 +148,11 @@ def of_fit(
         ahead, levels = horizons(fit.series, horizon), _levels(quantiles)
         exact = fit.family.exact_forecast(fit.model, fit.series, ahead, levels)
         if exact is not None:
-            return _table(exact, ahead, levels)
+            return _table(exact, ahead, levels, fit.series)
         vectors = fit.params.to_numpy()[None]
-    each = PATHS // len(vectors)
-    return of_paths(paths(fit.coordinates, vectors, fit.series, horizon, each, seed), quantiles)
+    return Source(fit.coordinates, fit.series, fit.problem.density).fan(
+        vectors, horizon, quantiles, seed
+    )
 
 
 def for_figure(forecast: Callable[[float], pd.DataFrame], series: Dataset) -> pd.DataFrame | None:

@@ -15,10 +15,12 @@ from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.status import Status
-from jaxdiff._fitting.outcome import Outcome
+from jaxdiff._fitting.outcome import QUASI, Outcome
 from jaxdiff._fitting.refinement import fit_series
 from jaxdiff._inference.restricted import Profile, restricted_maximum, score_statistic
 from jaxdiff._inference.significance import Test
+from jaxdiff._models import parameters
+from jaxdiff._report.caution import Caution, Concern, warn
 from jaxdiff._tracing.compiled import compiled
 from jaxdiff._tracing.fingerprint import one_job
 
@@ -29,13 +31,15 @@ def checked_null(coordinates: Coordinates, null: Mapping[str, float]) -> dict[st
     bounds = dict(zip(coordinates.names, coordinates.bounds, strict=True))
     if not isinstance(null, Mapping) or not null:
         raise ModelError('The hypothesis must fix a parameter or more, as {"gamma": 0.5} does.')
+    null = parameters.one_by_one(coordinates.template, null)
     for name, value in null.items():
         if name not in bounds:
             raise ModelError(f"{name!r} is no free parameter. Those are {', '.join(bounds)}.")
-        if not bounds[name].contains(value):
+        if not bounds[name].lower < value < bounds[name].upper:
             raise ModelError(
                 f"{name} = {value} is not inside {bounds[name]}. On a boundary these tests do not "
-                "follow their chi-squared law."
+                "follow their chi-squared law. Give lr_test a fit of the model without it, for a "
+                "p-value from the bootstrap."
             )
     return {name: float(value) for name, value in null.items()}
 
@@ -68,6 +72,8 @@ class Surface:
             raise ModelError(
                 f"This needs a fit by MLE(), not {fit.problem.method!r}. Use wald_test."
             )
+        if fit.is_quasi:
+            warn([Caution(Concern.quasi, QUASI)])
         return cls(fit, fit.problem.density)
 
     @property
@@ -128,7 +134,12 @@ class Surface:
         return Test.chi_squared(statistic, len(null))
 
     def profile(self, name: str) -> Profile:
-        estimate, error = float(self.fit.params[name]), float(self.fit.bse[name])
+        index = self.fit.names.index(name)
+        estimate, error = (
+            float(self.fit.params[name]),
+            float(self.fit.estimate.covariance[index, index]) ** 0.5,
+        )
+        error = error or float(self.fit.series.table.std()) / 1000  # a sandwich at a noise of zero
         visited, unresolved = {estimate: self.fit.params.to_numpy()}, []
 
         def deviance(value: float) -> float:
@@ -140,5 +151,5 @@ class Surface:
                 visited[value] = found.vector
             return 2 * (self.llf - found.llf)
 
-        bounds = self.fit.coordinates.bounds[self.fit.names.index(name)]
+        bounds = self.fit.coordinates.bounds[index]
         return Profile(deviance, estimate, error, (bounds.lower, bounds.upper), unresolved)

@@ -8,11 +8,12 @@ import math
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._densities.choice import finer, is_last_resort, yardstick
-from jaxdiff._densities.density import Density, likelihood_of
+from jaxdiff._densities.density import Density, is_quasi, likelihood_of
 from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
@@ -25,6 +26,7 @@ from jaxdiff._inference.accuracy import ACCURATE, Correction, correction
 from jaxdiff._inference.delta import Derived
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._numerics.interval import Magnitude
 from jaxdiff._report.caution import Caution, Concern
 from jaxdiff._shapes import Data, Tails
 from jaxdiff._tracing.compiled import compiled
@@ -36,12 +38,25 @@ _CLOSURES = (
     "as one bar. The volatility is then that of whole days, and its standard error is too small. "
     'For one value a day use every="day" (--every day).'
 )
+_NO_NOISE = (
+    "The estimate of {} is zero: the model fits that series exactly. It has no standard error, and "
+    "those of the other parameters hold."
+)
+QUASI = (
+    "This is a quasi-likelihood. Its standard errors and Wald tests allow for that, but AIC, BIC, "
+    "likelihood-ratio and score tests, profiles and posteriors do not, so treat those as rough."
+)
 _J_TEST = "The J test rejects true models too often, and GMM's standard errors run small."
 
 
 @compiled
 def _residuals(likelihood: Likelihood, model: Diffusion) -> Tails:
     return likelihood.residuals(model)
+
+
+@compiled
+def _states(likelihood: Likelihood, model: Diffusion, smooth: bool) -> tuple[Array, Array]:
+    return likelihood.near(model).states(model, smooth=smooth)
 
 
 def prepare_accuracy(problem: Problem, data: Data, runs: int) -> None:
@@ -97,7 +112,27 @@ class Outcome:
 
     @property
     def bse(self) -> pd.Series:
-        return pd.Series(np.sqrt(np.diag(self.estimate.covariance)), self.names)
+        errors = pd.Series(np.sqrt(np.diag(self.estimate.covariance)), self.names)
+        return errors.mask(errors.index.isin(self.vanished))
+
+    @property
+    def vanished(self) -> list[str]:
+        """The noises that have run to zero."""
+        pairs = zip(self.params.items(), self.problem.coordinates.bounds, strict=True)
+        return [
+            str(name)
+            for (name, value), bounds in pairs
+            if value == 0 and isinstance(bounds, Magnitude)
+        ]
+
+    @property
+    def counted(self) -> np.ndarray:
+        """The dates whose values the likelihood counts."""
+        return self.series.labels[self.family.uncounted(self.model, self.series) :]
+
+    @property
+    def is_quasi(self) -> bool:
+        return self.problem.density is not None and is_quasi(self.problem.density, self.model)
 
     @property
     def fixed(self) -> dict[str, float]:
@@ -147,15 +182,27 @@ class Outcome:
 
     @property
     def accuracy(self) -> float:
-        if not self.converged or self.problem.density is None:
+        if not self.converged or self.problem.density is None or self.is_quasi:
             return math.nan
         return float(self.measured[1].move) if self.is_approximate else 0.0
 
     @functools.cached_property
-    def residuals(self) -> Float[np.ndarray, "dates 2"]:
+    def residuals(self) -> Float[np.ndarray, "dates *series 2"]:
         self.require_estimate()
         tails = _residuals(self.problem.likelihood(self.data), self.model)
-        return np.asarray(tails)[: self.series.nobs]
+        return np.asarray(tails)[: len(self.counted)]
+
+    def states(self, *, smooth: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
+        self.require_estimate()
+        found, labels = (
+            _states(self.problem.likelihood(self.data), self.model, smooth),
+            self.series.labels,
+        )
+        means, spreads = (
+            pd.DataFrame(v[: len(labels)], labels, self.family.state_names(self.model))
+            for v in found
+        )
+        return means, spreads
 
     def _inaccurate(self) -> list[Caution]:
         if not self.accuracy >= ACCURATE:
@@ -181,6 +228,14 @@ class Outcome:
         if not self.converged:
             return [*found, Caution(Concern.failure, self.failure)]
         found += self.family.cautions(self.problem, self.derived, self.series)
+        if self.vanished:
+            found.append(
+                Caution(
+                    Concern.no_noise, _NO_NOISE.format(" and ".join(self.vanished)), warns=False
+                )
+            )
+        if self.is_quasi:
+            found.append(Caution(Concern.quasi, QUASI, warns=False))
         if ratio := self.series.closure_variance:
             found.append(Caution(Concern.closures, _CLOSURES.format(ratio)))
         if self.problem.spare_conditions:

@@ -1,14 +1,16 @@
 """`estimate`: the pure entry point to every estimator."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
-from jaxdiff._data.observations import Observations
+from jaxdiff._data.observations import Observations, require_observations
 from jaxdiff._estimators.estimator import Estimator
 from jaxdiff._estimators.problem import Problem
 from jaxdiff._estimators.result import Estimate
-from jaxdiff._families.posing import pose
+from jaxdiff._families.posing import Candidate, pose
 from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.observed import Measurement
 from jaxdiff._tracing.batching import in_blocks_under_vmap
 from jaxdiff._tracing.compiled import jitted
 
@@ -24,6 +26,7 @@ def estimate(
     method: Estimator | None = None,
     *,
     fixed: Mapping[str, Any] | None = None,
+    observed: Measurement | None = None,
 ) -> Estimate:
     """Estimate a model in pure JAX, under `jit`, `vmap` or `grad` if you like.
 
@@ -34,5 +37,10 @@ def estimate(
         observations: The series.
         method: The estimator; by default `MLE()`, or `GMM()` for a model with jumps.
         fixed: Parameters to hold, by name.
+        observed: As in `fit`.
     """
-    return _estimate(pose(model, method, fixed), observations)
+    width = math.prod(require_observations(observations).values.shape[1:])
+    request = Candidate.of(model, observed).for_columns(
+        None, width, getattr(method, "density", None)
+    )[0]
+    return _estimate(pose(request, method, fixed), observations)

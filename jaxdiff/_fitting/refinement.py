@@ -18,6 +18,7 @@ from jaxdiff._families.posing import family_of
 from jaxdiff._fitting.outcome import HABIT, Outcome, prepare_accuracy
 from jaxdiff._inference.accuracy import ACCURATE
 from jaxdiff._inference.delta import Derived, delta_method
+from jaxdiff._models.diffusion import name_of
 from jaxdiff._models.structure import uses_time
 from jaxdiff._progress import waiting
 from jaxdiff._shapes import Data
@@ -87,7 +88,9 @@ def _fit_accurately(problem: Problem, series: Dataset) -> Outcome:
     while not _is_settled(last) and (used := last.problem.density):
         if last.converged:
             estimates.append(last)
-        density = successor(used, last.measured[0] if last.converged else used, last.accuracy)
+        density = successor(
+            last.model, used, last.measured[0] if last.converged else used, last.accuracy
+        )
         if density is None:
             return min(reversed(estimates), key=lambda fit: fit.accuracy, default=last)
         better = problem.with_density(density)
@@ -98,9 +101,9 @@ def _fit_accurately(problem: Problem, series: Dataset) -> Outcome:
 
 def check_request(problem: Problem, series: Dataset) -> None:
     model = problem.coordinates.template
-    if series.nobs <= problem.conditions:
+    if series.nobs * series.table.shape[1] <= problem.conditions:
         raise DataError(
-            f"The data has too few observations: {series.nobs + 1}, where {type(model).__name__} "
+            f"The data has too few observations: {series.nobs + 1}, where {name_of(model)} "
             f"by {problem.method!r} needs at least {problem.conditions + 2}. Use a longer series."
         )
     family_of(model).check_data(model, series)
@@ -108,7 +111,7 @@ def check_request(problem: Problem, series: Dataset) -> None:
 
 def fit_series(problem: Problem, series: Dataset, *, density_is_open: bool) -> Outcome:
     check_request(problem, series)
-    with waiting(f"fitting {type(problem.coordinates.template).__name__}"):
+    with waiting(f"fitting {name_of(problem.coordinates.template)}"):
         if density_is_open:
             return _fit_accurately(problem, series)
         return _fit_once(problem, series, False)

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -72,4 +73,8 @@ class FitAndTest(Analysis):
     def __call__(self, data: Data) -> dict[str, Floats]:
         result = self.problem.solve(data)
         tails = self.problem.likelihood(data).residuals(result.model)
-        return {"status": result.status, "statistics": statistics(tails, self.bins, jnp)}
+        each = tails.reshape(len(tails), -1, 2)
+        return {
+            "status": result.status,
+            "statistics": jax.vmap(lambda v: statistics(v, self.bins, jnp), 1)(each),
+        }

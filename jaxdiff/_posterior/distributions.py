@@ -15,11 +15,11 @@ from jaxdiff._bayes.support import log_prior
 from jaxdiff._data.observations import Observations
 from jaxdiff._densities.choice import choose_density
 from jaxdiff._densities.density import Density
-from jaxdiff._densities.functions import cdf, log_density, log_likelihood
-from jaxdiff._families.posing import family_of, pose
+from jaxdiff._densities.functions import as_seen, cdf, log_density, log_likelihood
+from jaxdiff._families.posing import Candidate, family_of, pose
 from jaxdiff._models import parameters
 from jaxdiff._models.broadcast import broadcast
-from jaxdiff._models.diffusion import Diffusion, domain
+from jaxdiff._models.diffusion import Diffusion, domain, require_model
 from jaxdiff._names import unclaimed
 from jaxdiff._shapes import Floats, Numbers
 from jaxdiff._simulation.simulate import Simulator
@@ -45,6 +45,7 @@ class Transition(Distribution):
         t0: Numbers = 0.0,
         density: Density | None = None,
     ) -> None:
+        require_model(model)
         self.model, self.density = model, choose_density(model, density)
         self.x0, self.dt, self.t0 = map(as_float, (x0, dt, t0))
         arrays = self.x0, self.dt, self.t0, *parameters.values(model).values()
@@ -98,9 +99,12 @@ def series_model(
         density: As in `log_likelihood`.
         fixed: Values that are given, or sampled elsewhere.
     """
-    template: Any = parameters.placeholder(model) if isinstance(model, type) else model
+    template = as_seen(Candidate.of(model).template, observations.values.shape[1:], density)
     family, free = family_of(template), pose(template).coordinates
-    held = {name: as_float(value) for name, value in (fixed or {}).items()}
+    held = {
+        name: as_float(value)
+        for name, value in parameters.one_by_one(template, fixed or {}).items()
+    }
     outside: Any = False
     if set(held) != set(free.names):
         names = pose(template, fixed=held).coordinates.names

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 from numpyro.distributions import Distribution
 
@@ -16,15 +17,16 @@ from jaxdiff._errors import ModelError, require_count, require_seed
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.mle import MLE
 from jaxdiff._estimators.status import Status
-from jaxdiff._families.posing import family_of, pose
+from jaxdiff._families.posing import family_of, pose_on
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._fitting.refinement import check_request, fit_series
-from jaxdiff._models.checks import check_values
 from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.observed import Measurement
 from jaxdiff._posterior.posterior import Posterior
 from jaxdiff._progress import progress_bar
 from jaxdiff._report.caution import Concern, warn
 from jaxdiff._shapes import Numbers
+from jaxdiff._tracing.precision import as_float
 
 
 def _draw(
@@ -58,20 +60,23 @@ def sample(
     draws: int = 1000,
     chains: int = 4,
     seed: int = 0,
+    observed: Measurement | None = None,
     clock: str | None = None,
 ) -> Posterior:
     """Sample the posterior of a model's parameters with the No-U-Turn sampler.
 
     Args:
-        model: As in `fit`, like `data`, `dt`, `clock` and `fixed`.
+        model: As in `fit`, like `data`, `dt`, `clock`, `fixed` and `observed`. Hidden states are
+            integrated out.
         priors: NumPyro distributions by parameter name. The others get weak defaults.
         density: By default the one that `fit` would choose.
         draws: For each chain, after 300 that tune the sampler.
         chains: How many.
         seed: Of the random numbers.
     """
-    problem, series = pose(model, MLE(density), fixed), dataset(data, dt, clock)
-    check_values(problem.coordinates.template, jointly=not problem.automatic)
+    problem, series = pose_on(
+        dataset(data, dt, clock, several=True), model, MLE(density), fixed, observed
+    )
     check_request(problem, series)
     shape = require_count("chains", chains, 64), require_count("draws", draws, 10**6, least=8)
     coordinates, family = problem.coordinates, family_of(problem.coordinates.template)
@@ -82,9 +87,9 @@ def sample(
     if fit.status in (Status.invalid, Status.not_finite, Status.unresolved, Status.negative_slope):
         raise ModelError(f"There is no likelihood to sample. {fit.failure}")
     # A prior makes up for a maximum that lies on a boundary, so that is no failure here.
-    start = Coordinates(
-        fit.model if fit.converged else coordinates.from_vector(guide.start), coordinates.names
-    )
+    rough = np.asarray(guide.start)
+    vector = np.where(fit.bse.notna(), fit.params, rough)
+    start = Coordinates(coordinates.from_vector(as_float(vector)), coordinates.names)
     used, found = _draw(fit, start, list(chosen.values()), guide, shape, require_seed(seed))
     index = pd.MultiIndex.from_product([range(chains), range(draws)], names=["chain", "draw"])
     table = pd.DataFrame(found.values.reshape(len(index), -1), index, list(coordinates.names))

@@ -19,15 +19,17 @@ from jaxdiff._bayes import sampler
 from jaxdiff._bayes.describing import describe
 from jaxdiff._bayes.sampler import Draws
 from jaxdiff._data.dataset import Dataset
-from jaxdiff._densities.density import Density, likelihood_of
+from jaxdiff._densities.density import Density, is_quasi, likelihood_of
 from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._errors import extra, require_count
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.status import Status
 from jaxdiff._families.posing import family_of
 from jaxdiff._fitting import forecasts
+from jaxdiff._fitting.outcome import QUASI
 from jaxdiff._inference.delta import Quantity
 from jaxdiff._inference.significance import critical_value
+from jaxdiff._models.diffusion import name_of
 from jaxdiff._names import unclaimed
 from jaxdiff._report.caution import Caution, Concern, texts
 from jaxdiff._report.page import Figure, write_page
@@ -98,6 +100,8 @@ class Posterior:
             share = 1 - self._sampled.resolved.mean()
             text = f"The likelihood cannot be trusted at {share:.1%} of the draws."
             found.append(Caution(Concern.unresolved, f"{text} {Status.unresolved.remedy}"))
+        if is_quasi(self.density, self._coordinates.template):
+            found.append(Caution(Concern.quasi, QUASI))
         if self.divergences:
             text = (
                 f"{self.divergences} of the {len(self.draws)} draws diverged, so the posterior may "
@@ -121,7 +125,7 @@ class Posterior:
             "Priors": "; ".join(f"{name} ~ {prior}" for name, prior in table.pop("prior").items()),
         }
         table = table.rename(columns={"lower": "2.5%", "upper": "97.5%"}).round({"ess_bulk": 0})
-        title = f"Posterior of {type(self._coordinates.template).__name__} with {self.density!r}"
+        title = f"Posterior of {name_of(self._coordinates.template)} with {self.density!r}"
         return Summary(title, facts, [table], texts(self._cautions))
 
     def apply(self, function: Quantity) -> pd.Series | pd.DataFrame:
@@ -130,15 +134,24 @@ class Posterior:
         table = pd.DataFrame(values, self.draws.index)
         return table[0].rename(None) if values.shape[1] == 1 else table
 
-    def _paths(self, horizon: float | None, models: int, each: int, seed: int) -> pd.DataFrame:
-        vectors = self.draws.to_numpy()[np.linspace(0, len(self.draws) - 1, models).astype(int)]
-        return forecasts.paths(self._coordinates, vectors, self._data, horizon, each, seed)
+    @property
+    def _source(self) -> forecasts.Source:
+        return forecasts.Source(self._coordinates, self._data, self.density)
+
+    def _thinned(self, count: int) -> np.ndarray:
+        return self.draws.to_numpy()[np.linspace(0, len(self.draws) - 1, count).astype(int)]
 
     def predictive(
         self, horizon: float | None = None, paths: int = 1000, *, seed: int = 0
     ) -> pd.DataFrame:
         """Paths from the last observation, each from a draw of its own: one column per path."""
-        return self._paths(horizon, require_count("paths", paths, 100_000), 1, seed)
+        ahead, vectors = (
+            forecasts.horizons(self._data, horizon),
+            self._thinned(require_count("paths", paths, 100_000)),
+        )
+        return self._source.scenarios(
+            self._source.paths(vectors, ahead, 1, seed), pd.Index(ahead, name="horizon")
+        )
 
     def forecast(
         self,
@@ -148,9 +161,7 @@ class Posterior:
         seed: int = 0,
     ) -> pd.DataFrame:
         """The predictive mean and quantiles, laid out as in `Fit.forecast`."""
-        return forecasts.of_paths(
-            self._paths(horizon, 1000, forecasts.PATHS // 1000, seed), quantiles
-        )
+        return self._source.fan(self._thinned(1000), horizon, quantiles, seed)
 
     def to_arviz(self) -> Any:
         """ArviZ's data, with each transition's log-likelihood for `arviz.loo`.
@@ -167,12 +178,16 @@ class Posterior:
             unclaimed(k, {"chain", "draw", *self.draws.columns.drop(k)}): self._by_chain(k)
             for k in self.draws.columns
         }
-        seen = unclaimed("x", draws)
+        model = self._coordinates.template
+        seen, values = (
+            unclaimed("x", draws),
+            self._data.values[family_of(model).uncounted(model, self._data) :],
+        )
         groups = {
             "posterior": draws,
-            "log_likelihood": {seen: np.asarray(each)[:, : self._data.nobs].reshape(*shape, -1)},
+            "log_likelihood": {seen: np.asarray(each)[:, : len(values)].reshape(*shape, -1)},
             "sample_stats": {"diverging": self._sampled.diverging},
-            "observed_data": {seen: self._data.values[1:]},
+            "observed_data": {seen: values},
         }
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, dims={seen: ["transition"]})
@@ -184,10 +199,10 @@ class Posterior:
 
         fan, names = forecasts.for_figure(self.forecast, self._data), list(self.draws.columns)
         drawn = family_of(self._coordinates.template).figures(self._data, {}, fan)
-        for first, second in itertools.pairwise(names):
+        for first, second in itertools.pairwise(names[:8]):
             draw = functools.partial(plot.pairs, self.draws, first, second)
             drawn.append(Figure(f"Draws of {first} and {second}.", draw))
-        for name in names:
+        for name in names[:12]:
             drawn.append(
                 Figure(f"The chains of {name}.", functools.partial(plot.trace, self.draws, name))
             )

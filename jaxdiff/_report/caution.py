@@ -19,6 +19,9 @@ class Concern(enum.IntEnum):
     inaccurate = enum.auto()
     divergences = enum.auto()
     mixing = enum.auto()
+    quasi = enum.auto()
+    no_noise = enum.auto()
+    averages = enum.auto()
     j_test = enum.auto()
     short_span = enum.auto()
 

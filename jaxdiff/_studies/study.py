@@ -19,11 +19,12 @@ from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimator
 from jaxdiff._estimators.problem import Problem
 from jaxdiff._estimators.status import Status
-from jaxdiff._families.posing import family_of, pose
+from jaxdiff._families.posing import Candidate, family_of, pose
 from jaxdiff._inference.delta import Derived, Quantity, delta_method
 from jaxdiff._models import parameters
 from jaxdiff._models.checks import check_start, check_values
-from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.diffusion import Diffusion, require_model
+from jaxdiff._models.observed import Direct, Measurement, Noisy, StateSpace, for_width
 from jaxdiff._names import unclaimed
 from jaxdiff._replication.checkpoint import Checkpoint, identity
 from jaxdiff._replication.chunks import Analysis, Experiment, Results
@@ -173,10 +174,11 @@ def study(
     derived: Mapping[str, Quantity] | None = None,
     executor: concurrent.futures.Executor | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    x0: float | None = None,
+    x0: Numbers | None = None,
     scheme: str | None = None,
     substeps: int | None = None,
     chunk: int | None = None,
+    observed: Measurement | None = None,
 ) -> Study:
     """Simulate a model many times, and apply several estimators to the same paths.
 
@@ -194,15 +196,35 @@ def study(
         checkpoint: A folder for finished chunks, from which the study resumes or grows.
         x0: As in `simulate`, like `scheme` and `substeps`.
         chunk: How many replications run at once. It changes the speed and the memory only.
+        observed: What is seen of the truth, and how the fits take it. For fits that ignore it, give
+            a `StateSpace` as the truth and a plain `model`.
     """
+    require_model(truth, composite=True)
+    truth = truth if observed is None else StateSpace(truth, observed)
+    if isinstance(truth, StateSpace) and isinstance(truth.observed, Direct):
+        truth = for_width(truth, len(truth.observed.places(truth.process)))
     simulator = Simulator.of(truth, n, checked_steps(dt), x0, 0.0, scheme, substeps)
     check_values(truth)
     check_start(truth, x0)
     methods = {repr(methods): methods} if isinstance(methods, Estimator) else methods
     if not isinstance(methods, Mapping) or not methods:
         raise ModelError('methods must name one estimator or more, as {"MLE": jaxdiff.MLE()} does.')
-    fitted = parameters.neutral(truth) if model is None else model
-    problems = [pose(fitted, method, fixed) for method in methods.values()]
+    if isinstance(observed, Noisy) and not observed.given():
+        raise ModelError("A study needs the true noise, as in Noisy(0.002). Its fits estimate it.")
+    request = (
+        Candidate.of(parameters.neutral(truth)) if model is None else Candidate.of(model, observed)
+    )
+    width = math.prod(Experiment(simulator, family_of(truth), [], 0).series_shape)
+    problems = [
+        pose(
+            request._replace(given=()).for_columns(None, width, getattr(method, "density", None))[
+                0
+            ],
+            method,
+            fixed,
+        )
+        for method in methods.values()
+    ]
     if model is None:
         problems = [dataclasses.replace(problem, automatic=True) for problem in problems]
     check_values(problems[0].coordinates.template, jointly=False)

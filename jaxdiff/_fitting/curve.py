@@ -1,0 +1,127 @@
+"""What a fit to a panel of yields says about the curve."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxdiff._curves.curve import curve_of
+from jaxdiff._curves.shadow import unfloored
+from jaxdiff._curves.yields import Yields
+from jaxdiff._errors import ModelError
+from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._fitting.outcome import Outcome
+from jaxdiff._inference.delta import delta_method
+from jaxdiff._models.vector import short_rate
+from jaxdiff._report.summary import Summary
+from jaxdiff._shapes import Matrix
+from jaxdiff._tracing.compiled import compiled
+
+
+def _parts(model: Any, factors: Array) -> tuple[Array, Array]:
+    expected = curve_of(model.process, model.observed.schedule(), is_expected=True)
+    read = model.observed.reader(model.process)
+    return jax.vmap(lambda x: (read(x, 0.0), expected(x)))(factors)
+
+
+@compiled
+def _analysis(coordinates: Coordinates, covariance: Matrix, factors: Array) -> dict[str, Array]:
+    model: Any = coordinates.template
+    fitted, expected = _parts(model, factors)
+    premium = delta_method(
+        lambda m: jnp.subtract(*_parts(m, factors)),
+        coordinates,
+        coordinates.vector(model),
+        covariance,
+    )
+    return {
+        "fitted": fitted,
+        "expected": expected,
+        "variance": premium.variance.reshape(fitted.shape),
+        "loadings": jax.jacfwd(model.observed.reader(model.process))(factors.mean(axis=0), 0.0),
+        "shadow": jax.vmap(lambda x: short_rate(unfloored(model.process)[0], x, 0.0))(factors),
+    }
+
+
+class Curve:
+    """The curve behind a fit to a panel of yields. Rates are decimals, by date and maturity.
+
+    Attributes:
+        maturities: In years, by the name of each column.
+        factors: The smoothed states.
+        observed: The data.
+    """
+
+    def __init__(self, fit: Outcome) -> None:
+        model: Any = fit.model
+        if not isinstance(getattr(model, "observed", None), Yields):
+            raise ModelError("Only a fit with observed=jaxdiff.Yields() has a curve.")
+        self._fit, self.factors = fit, fit.states(smooth=True)[0]
+        self.maturities = pd.Series(model.observed.maturities, fit.series.names, name="years")
+        self.observed = self._table(fit.series.table)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _table(self, values: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(values, self.factors.index, self.maturities.index)
+
+    @functools.cached_property
+    def _found(self) -> dict[str, Any]:
+        return _analysis(
+            self._fit.coordinates, self._fit.estimate.covariance, self.factors.to_numpy()
+        )
+
+    @property
+    def fitted(self) -> pd.DataFrame:
+        """The model's yields at the smoothed states."""
+        return self._table(self._found["fitted"])
+
+    @property
+    def errors(self) -> pd.DataFrame:
+        """In basis points, the `mean`, `rmse` and `largest` of observed less fitted yields."""
+        gaps = 1e4 * (self.observed - self.fitted)
+        return pd.DataFrame(
+            {"mean": gaps.mean(), "rmse": (gaps**2).mean() ** 0.5, "largest": gaps.abs().max()}
+        )
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """How much each yield moves with each factor, at the factors' means."""
+        return pd.DataFrame(self._found["loadings"], self.maturities.index, self.factors.columns)
+
+    @property
+    def expected(self) -> pd.DataFrame:
+        """The yields that the expected short rates alone would give."""
+        return self._table(self._found["expected"])
+
+    @property
+    def premium(self) -> pd.DataFrame:
+        """The term premium: `fitted` less `expected`, so convexity is part of it."""
+        return self.fitted - self.expected
+
+    @property
+    def premium_bse(self) -> pd.DataFrame:
+        """Its standard error from the parameters, given the factors. It leaves their bias out."""
+        return self._table(np.sqrt(np.abs(self._found["variance"])))
+
+    @property
+    def short_rate(self) -> pd.Series:
+        """Of a model from `shadow_rate`, it is the shadow rate, which may lie below the floor."""
+        return pd.Series(self._found["shadow"], self.factors.index, name="short_rate")
+
+    def summary(self) -> Summary:
+        """The errors by maturity, and the split of each yield on the last date."""
+        last = {
+            "yield": self.fitted,
+            "expected": self.expected,
+            "premium": self.premium,
+            "its std. error": self.premium_bse,
+        }
+        table = self.errors[["mean", "rmse"]].set_axis(["mean error", "rms error"], axis=1)
+        table = table.assign(**{name: 1e4 * each.iloc[-1] for name, each in last.items()}).round(1)
+        return Summary("Errors, and the last curve, in basis points", {}, [table], [])
