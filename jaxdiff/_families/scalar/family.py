@@ -34,6 +34,7 @@ from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.closed_forms import closed_forms, underlying, underlying_data
 from jaxdiff._models.diffusion import Diffusion, domain, drift, volatility
 from jaxdiff._models.jumps import all_jump_rates, has_jumps
+from jaxdiff._models.structure import uses_time
 from jaxdiff._optimize.minimize import Minimum
 from jaxdiff._report.caution import Caution
 from jaxdiff._report.page import Figure
@@ -110,7 +111,10 @@ class ScalarFamily(Family):
         return remarks.table(model, derived)
 
     def cautions(self, problem: Problem, derived: Derived, series: Dataset) -> list[Caution]:
-        return remarks.feller(problem, derived) + remarks.short_span(derived, series.span)
+        found = remarks.feller(problem, derived) + remarks.short_span(derived, series.span)
+        if uses_time(problem.coordinates.template):  # a season correlates the moves too
+            return found
+        return found + remarks.looks_averaged(series.values)
 
     def figures(
         self, series: Dataset, fits: Mapping[str, Shown], forecast: pd.DataFrame | None

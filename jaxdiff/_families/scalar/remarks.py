@@ -71,3 +71,22 @@ def short_span(derived: Derived, span: float) -> list[Caution]:
         'to correct it, and conf_int(method="profile") for intervals.'
     )
     return [Caution(Concern.short_span, text, warns=False)]
+
+
+def looks_averaged(values: np.ndarray) -> list[Caution]:
+    """Averaging makes neighbouring moves correlate by 0.25, and no others (Working, 1960)."""
+    if values.size < 30 or np.ptp(values[:-1]) == 0:
+        return []
+    before, moves = values[:-1] - values[:-1].mean(), np.diff(values) - np.diff(values).mean()
+    errors = moves - before * (before @ moves) / (before @ before)
+    errors = np.clip(errors, -3 * errors.std(), 3 * errors.std())  # or a few moves would decide
+    total = errors @ errors + 1e-300
+    first, second = (errors[lag:] @ errors[:-lag] / total for lag in (1, 2))
+    if not (max(0.12, 3 / math.sqrt(errors.size)) < first < 0.6 and second < 0.6 * first):
+        return []
+    text = (
+        f"Neighbouring residuals correlate by {first:.2f}, as those of period averages do. If the "
+        "values are averages, the volatility here is too low. Then fit with "
+        "observed=jaxdiff.Averaged() (--observed averaged)."
+    )
+    return [Caution(Concern.averages, text, warns=False)]
