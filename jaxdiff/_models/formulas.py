@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._errors import ModelError
-from jaxdiff._models import parameters
+from jaxdiff._models import parameters, vector_formulas
 from jaxdiff._models.diffusion import POSITIVE, Diffusion
 from jaxdiff._models.jump_formulas import JumpFormulas
 from jaxdiff._models.jumps import JumpDiffusion
 from jaxdiff._models.parser import Node, parse
+from jaxdiff._models.vector_formulas import VectorFormulas
 
 _MAX_PARAMETERS = 30
 _JUMP_METHODS = ("jump_intensity", "jump_size", "jump_moments", "jump_transform")
@@ -37,6 +38,33 @@ def _factors(formula: Node) -> set[str]:
     return {str(part.head) for part in (formula.parts if formula.head == "*" else (formula,))}
 
 
+def _positive(
+    names: list[str], given: frozenset[str] | None, drift: Iterable[Node], scales: Iterable[Node]
+) -> frozenset[str]:
+    """The parameters that must be positive, once all of them are checked."""
+    if len(names) > _MAX_PARAMETERS:
+        raise ModelError(
+            f"The formulas have {len(names)} parameters; the limit is {_MAX_PARAMETERS}."
+        )
+    if given is None:
+        scaling = {name for formula in scales for name in _factors(formula)}
+        return frozenset(scaling & set(names) - {n for formula in drift for n in formula.names()})
+    if unknown := sorted(given - set(names)):
+        raise ModelError(f"The formulas have no parameter {unknown[0]!r}, only {', '.join(names)}.")
+    return given
+
+
+def _with_states(formulas: VectorFormulas, domain: Any, positive: frozenset[str] | None) -> Any:
+    if not isinstance(domain, Mapping | None):
+        raise ModelError('With several states, the domain is such as {"rate": (0, math.inf)}.')
+    # Only the last loading of a state has a sign that means nothing.
+    own = [row[min(i, len(row) - 1)] for i, row in enumerate(formulas.diffusion)]
+    ranges = tuple((name, tuple(ends)) for name, ends in (domain or {}).items())
+    return vector_formulas.build(
+        formulas, ranges, _positive(formulas.names(), positive, formulas.drift, own)
+    )
+
+
 @functools.lru_cache(maxsize=128)  # the same class again, so that its compiled code is reused
 def _build(
     drift: Node,
@@ -47,14 +75,7 @@ def _build(
 ) -> type[Diffusion]:
     used = drift.names() + diffusion.names() + (jumps.names() if jumps else [])
     names = [n for n in dict.fromkeys(used) if n not in ("x", "t")]
-    if len(names) > _MAX_PARAMETERS:
-        raise ModelError(
-            f"The formulas have {len(names)} parameters; the limit is {_MAX_PARAMETERS}."
-        )
-    if positive is None:
-        positive = frozenset(_factors(diffusion) & set(names) - set(drift.names()))
-    if unknown := sorted(positive - set(names)):
-        raise ModelError(f"The formulas have no parameter {unknown[0]!r}, only {', '.join(names)}.")
+    positive = _positive(names, positive, [drift], [diffusion])
     positive = positive.union(*map(_factors, jumps.scales() if jumps else []))
 
     def method(formula: Any) -> Any:
@@ -82,15 +103,20 @@ def _build(
 
 
 def from_formulas(
-    drift: str,
-    diffusion: str,
+    drift: str | Mapping[str, str],
+    diffusion: str | Mapping[str, str | Sequence[str]],
     *,
-    domain: tuple[float, float] | None = None,
+    domain: tuple[float, float] | Mapping[str, tuple[float, float]] | None = None,
     positive: Iterable[str] | None = None,
     jump_size: str | None = None,
     jump_intensity: str | None = None,
+    discount_rate: str | None = None,
 ) -> type[Diffusion]:
     """Build a model class from two formulas in `x`, `t` and parameters of any other name.
+
+    For several states, `drift`, `diffusion` and `domain` are dictionaries by the states' names,
+    which take the place of `x`. A state's diffusion is then one formula, for a shock of its own,
+    or a list of its loadings on all shocks.
 
     Args:
         drift: Such as `"kappa*(theta - x)"`.
@@ -101,9 +127,16 @@ def from_formulas(
         jump_size: Adds jumps with this law, such as `"normal(mean, spread)"`; or
             `"log-normal(mean, spread)"` for a jump of log x.
         jump_intensity: Their rate, by default the parameter `intensity`.
+        discount_rate: With several states, the short rate, for prices and yields.
     """
     if positive is not None:
         positive = frozenset([positive] if isinstance(positive, str) else positive)
-    ends = None if domain is None else tuple(domain)
+    if isinstance(drift, Mapping):
+        if jump_size or jump_intensity:
+            raise ModelError("Only a model of one state can have jumps.")
+        return _with_states(VectorFormulas.of(drift, diffusion, discount_rate), domain, positive)
+    if discount_rate is not None or isinstance(diffusion, Mapping):
+        raise ModelError("One state is its own short rate, and has one formula as its diffusion.")
+    ends: Any = None if domain is None else tuple(domain)
     jumps = JumpFormulas.of(jump_intensity, jump_size)
     return _build(parse(drift, "drift"), parse(diffusion, "diffusion"), jumps, ends, positive)
