@@ -62,6 +62,12 @@ def _stepped(
     return jax.lax.scan(step, jnp.append(0, u), lengths)[0]
 
 
+def _extrapolated(process: AffineProcess, u: Array, horizon: Scalar, discount: float) -> Array:
+    coarse, fine = (_stepped(process, u, horizon, discount, k * _BOND_STEPS) for k in (1, 2))
+    agree = jnp.abs(fine - coarse).max() <= 1e-3 * jnp.abs(fine).max()
+    return jnp.where(agree, fine + (fine - coarse) / 15, jnp.nan)
+
+
 def bond_loadings(process: AffineProcess, maturity: Scalar) -> Float[Array, " terms"]:
     """A and B of a bond's log price. They are NaN where the price is infinite."""
     terms, size = process.terms, len(process.form.logs)
@@ -69,11 +75,12 @@ def bond_loadings(process: AffineProcess, maturity: Scalar) -> Float[Array, " te
         wider = with_integral(terms.drift, terms.covariance[:1], terms.rate[:, None])
         law = linear_moments(*wider, maturity)
         return jnp.append(law.covariance[0, -1, -1] / 2 - law.shift[-1], -law.slope[-1, :-1])
-    coarse, fine = (
-        _stepped(process, jnp.zeros(size), maturity, 1.0, k * _BOND_STEPS) for k in (1, 2)
-    )
-    agree = jnp.abs(fine - coarse).max() <= 1e-3 * jnp.abs(fine).max()
-    return jnp.where(agree, fine + (fine - coarse) / 15, jnp.nan)
+    return _extrapolated(process, jnp.zeros(size), maturity, 1.0)
+
+
+def undiscounted(process: AffineProcess, u: Array, horizon: Scalar) -> Float[Array, " terms"]:
+    """A and B for a real u. They are NaN where the expectation is infinite."""
+    return _extrapolated(process, u, horizon, 0.0)
 
 
 def exponents(

@@ -17,7 +17,7 @@ from jaxdiff._curves.shadow import unfloored
 from jaxdiff._errors import ModelError
 from jaxdiff._models.diffusion import Diffusion, name_of, with_slope
 from jaxdiff._models.traits import to_logs
-from jaxdiff._models.vector import has_short_rate, short_rate
+from jaxdiff._models.vector import require_short_rate
 from jaxdiff._numerics import chebyshev
 from jaxdiff._shapes import Scalar, State
 
@@ -59,10 +59,7 @@ class Schedule(NamedTuple):
 
 def affine_curve(model: Diffusion) -> AffineProcess:
     form = affine_form(model)
-    if not has_short_rate(getattr(model, "physical", model)):
-        short_rate(
-            getattr(model, "physical", model), jnp.zeros(1), 0.0
-        )  # which says what is missing
+    require_short_rate(getattr(model, "physical", model))
     if not (form and form.has_affine_rate):
         raise ModelError(
             f"Yields need a model whose drift, covariance and short rate are affine in its states "

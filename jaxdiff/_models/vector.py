@@ -84,15 +84,19 @@ def has_short_rate(model: Diffusion) -> bool:
     return hasattr(model, "discount_rate") or not has_several_states(model)
 
 
+def require_short_rate(model: Diffusion) -> None:
+    if not has_short_rate(model):
+        raise ModelError(
+            f"{type(model).__name__} does not say what its short rate is. "
+            "Write discount_rate(x, t)."
+        )
+
+
 def short_rate(model: Diffusion, x: State, t: Real) -> Scalar:
     """A single state is the short rate itself."""
     if not has_several_states(model):
         return x[0]
-    if not has_short_rate(model):
-        raise ModelError(
-            f"{type(model).__name__} does not say what its short rate is. Write discount_rate(x, "
-            f"t)."
-        )
+    require_short_rate(model)
     with explained(model, "discount_rate", "one number"):
         return jnp.asarray(cast(Any, model).discount_rate(x, t), jnp.float64).reshape(())
 

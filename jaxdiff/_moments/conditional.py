@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,7 +16,8 @@ from jaxdiff._models.closed_forms import closed_forms
 from jaxdiff._models.confined import confined
 from jaxdiff._models.diffusion import Diffusion, domain, require_model
 from jaxdiff._models.structure import is_polynomial, uses_time
-from jaxdiff._moments import polynomial
+from jaxdiff._models.vector import contains, has_several_states
+from jaxdiff._moments import polynomial, vector
 from jaxdiff._moments.polynomial import shifted
 from jaxdiff._shapes import Floats, Moments, Numbers, Rows, Steps
 from jaxdiff._tracing.batching import each_transition
@@ -99,6 +101,13 @@ def _of_change(model: Diffusion, order: int, *arguments: Array) -> Floats:
         moments = moments_of_change(model, inside, dt, t0, order, shared=False)
         return jnp.where((states.contains(inside) & (dt >= 0))[:, None], moments, jnp.nan)
 
+    def several(model: Diffusion, x0: Floats, dt: Floats, t0: Floats) -> Array:
+        steps = jnp.broadcast_to(dt, len(x0))
+        moments = jax.vmap(lambda x, dt: vector.moments_of_change(model, x, dt, order))(x0, steps)
+        return jnp.where((contains(model, x0) & (steps >= 0))[:, None, None], moments, jnp.nan)
+
+    if has_several_states(model):
+        return broadcast(several, model, *arguments, states=1)
     require_model(model)
     return broadcast(flat, model, *arguments)
 
@@ -109,7 +118,8 @@ def conditional_moments(
     """E[X], ..., E[X^order] after `dt`, from `x0` at time `t0`, on the last axis.
 
     They are exact for polynomial and Gaussian models. For others they come from the generator on
-    a grid, and are NaN where its far tail decides them, as when a moment is infinite.
+    a grid, and are NaN where its far tail decides them, as when a moment is infinite. With several
+    states they are those of each, and the model must be polynomial or affine.
     """
     change = _of_change(model, check_order(order), *map(as_float, (x0, dt, t0)))
     return shifted(change, jnp.broadcast_to(as_float(x0), change.shape[:-1]))

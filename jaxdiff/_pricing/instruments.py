@@ -5,9 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdiff._curves.yields import under_pricing_measure
 from jaxdiff._errors import require_choice
 from jaxdiff._models.broadcast import broadcast
 from jaxdiff._models.diffusion import Diffusion, domain
+from jaxdiff._models.observed import StateSpace
+from jaxdiff._models.vector import ends_of, has_several_states, require_short_rate
 from jaxdiff._pricing.pricers import Priced, Pricer, PricingMethod, pricer
 from jaxdiff._shapes import Floats, Numbers, Rows, Steps
 from jaxdiff._tracing.compiled import jitted
@@ -15,7 +18,19 @@ from jaxdiff._tracing.precision import as_float
 
 
 def _is_rate(model: Diffusion, r0: Floats) -> Array:
+    if has_several_states(model):
+        lower, upper = ends_of(model)
+        return jnp.all((r0 >= lower[None]) & (r0 <= upper[None]), axis=1)
     return (r0 >= domain(model).lower) & (r0 <= domain(model).upper)
+
+
+def for_prices(model: Diffusion) -> Diffusion:
+    """The process with its risk-neutral drift, if it has one or a fit to yields has found one."""
+    process = model.process if isinstance(model, StateSpace) else model
+    if has_several_states(process):
+        require_short_rate(process)
+    priced = under_pricing_measure(model)
+    return priced.process if isinstance(priced, StateSpace) else priced
 
 
 @jitted
@@ -24,7 +39,7 @@ def _bond(how: Pricer, model: Diffusion, *arguments: Floats) -> Floats:
         possible = _is_rate(model, r0) & (maturity >= 0)
         return jnp.where(possible[:, None], how.bond(model, r0, maturity, t0), jnp.nan)
 
-    return broadcast(flat, model, *arguments)
+    return broadcast(flat, model, *arguments, states=int(has_several_states(model)))
 
 
 @jitted
@@ -51,14 +66,16 @@ def bond_price(
     """The price at time `t0` of 1 paid `maturity` later, taking the model as risk-neutral.
 
     Args:
-        model: Of the short rate, as a decimal.
-        r0: The rate now.
+        model: Of the short rate, as a decimal; or of several states, with a `discount_rate`. Its
+            `risk_neutral_drift` is used if it has one, and so are the prices of risk of `Yields`.
+        r0: The rate now, or the states.
         maturity: The time to wait. If it is negative, the price is NaN.
         t0: The time now, for a model that depends on it.
         method: `Exact()`, `Fourier()` for the affine transform, `FokkerPlanck()` or
             `MonteCarlo()`; by default the first that serves.
         standard_error: Return the Monte Carlo error too, which is 0 for the other methods.
     """
+    model = for_prices(model)
     chosen = pricer(model, method, for_option=False)
     both = _bond(chosen, model, *map(as_float, (r0, maturity, t0)))
     return (both[..., 0], both[..., 1]) if standard_error else both[..., 0]
@@ -81,7 +98,7 @@ def bond_option(
     `expiry` and `maturity` both count from `t0`. For an expiry after the maturity it is NaN.
     """
     require_choice("kind", kind, "call", "put")
-    terms = map(as_float, (r0, expiry, maturity, strike, t0))
+    model, terms = for_prices(model), map(as_float, (r0, expiry, maturity, strike, t0))
     both = _option(
         pricer(model, method, for_option=True),
         1 if kind == "call" else -1,

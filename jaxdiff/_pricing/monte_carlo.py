@@ -11,12 +11,22 @@ from jaxtyping import PRNGKeyArray
 from jaxdiff._errors import require_count, require_seed
 from jaxdiff._models.confined import confined
 from jaxdiff._models.diffusion import Diffusion, domain
-from jaxdiff._shapes import Floats, Scalar
-from jaxdiff._simulation import schemes
+from jaxdiff._models.traits import from_logs, to_logs, traits
+from jaxdiff._models.vector import short_rate
+from jaxdiff._shapes import Floats, Scalar, State
+from jaxdiff._simulation import schemes, vector_paths
+
+
+def _mean_of_pairs(values: Floats) -> Array:
+    """With its standard error. The second half of the values is antithetic to the first."""
+    means = values.reshape(2, -1).mean(0)
+    return jnp.stack([means.mean(), jax.lax.stop_gradient(means).std(ddof=1) / means.size**0.5])
 
 
 class MonteCarlo(eqx.Module):
     """Price by antithetic pairs of paths of the order 1.5 Taylor scheme.
+
+    Several states move by the scheme of `simulate`, whose bias falls only with the steps.
 
     Args:
         paths: How many in all. The standard error falls with the square root.
@@ -64,6 +74,28 @@ class MonteCarlo(eqx.Module):
         rows = jnp.arange(self.steps), jax.random.split(jax.random.key(self.seed), self.steps)
         x, total = jax.lax.scan(step, (start, start), rows)[0]
         end = jnp.clip(x, *ends)
-        values = (jnp.exp(-h * (total - (r0 + end) / 2)) * payoff(end)).reshape(2, pairs).mean(0)
-        error = jax.lax.stop_gradient(values).std(ddof=1) / pairs**0.5
-        return jnp.stack([values.mean(), error])
+        return _mean_of_pairs(jnp.exp(-h * (total - (r0 + end) / 2)) * payoff(end))
+
+    def _vector_bond(self, model: Diffusion, x0: State, horizon: Scalar, t0: Scalar) -> Array:
+        """As `_discounted`, for several states and the payoff 1."""
+        h, pairs = jnp.maximum(horizon, 1e-12) / self.steps, self.paths // 2
+        logs = traits(model).proportional
+
+        def move(y: State, t: Scalar, z: State) -> tuple[State, Scalar]:
+            new = vector_paths.substep(model, y, t, h, z)
+            ends = (short_rate(model, from_logs(logs, v), s) for v, s in ((y, t), (new, t + h)))
+            return new, h * sum(ends, jnp.zeros(())) / 2
+
+        @jax.checkpoint
+        def step(
+            state: tuple[Array, Array], row: tuple[Array, Array]
+        ) -> tuple[tuple[Array, Array], None]:
+            z = jax.random.normal(row[1], (pairs, x0.size))
+            y, interest = jax.vmap(move, (0, None, 0))(
+                state[0], t0 + row[0] * h, jnp.vstack([z, -z])
+            )
+            return (y, state[1] + interest), None
+
+        start = jnp.tile(to_logs(logs, x0), (2 * pairs, 1)), jnp.zeros(2 * pairs)
+        rows = jnp.arange(self.steps), jax.random.split(jax.random.key(self.seed), self.steps)
+        return _mean_of_pairs(jnp.exp(-jax.lax.scan(step, start, rows)[0][1]))

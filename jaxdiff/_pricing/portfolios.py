@@ -7,11 +7,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdiff._errors import DataError, require_choice
+from jaxdiff._models.broadcast import broadcast
 from jaxdiff._models.diffusion import Diffusion, with_slope
-from jaxdiff._pricing.instruments import bond_option, bond_price
+from jaxdiff._models.vector import has_several_states, short_rate
+from jaxdiff._pricing.instruments import bond_option, bond_price, for_prices
 from jaxdiff._pricing.pricers import PricingMethod
 from jaxdiff._shapes import Floats, Numbers
 from jaxdiff._tracing.precision import as_float
+
+
+def _rate_now(model: Diffusion, r0: Numbers, t0: Numbers) -> Numbers:
+    if not has_several_states(process := for_prices(model)):
+        return r0
+
+    def flat(model: Diffusion, x: Floats, t: Floats) -> Array:
+        return jax.vmap(lambda x, t: short_rate(model, x, t))(x, jnp.broadcast_to(t, len(x)))
+
+    return broadcast(flat, process, as_float(r0), as_float(t0), states=1)
 
 
 def bond_yield(
@@ -24,7 +36,9 @@ def bond_yield(
 ) -> Floats:
     """The continuously compounded zero rate. The arguments are those of `bond_price`."""
     log_price = jnp.log(bond_price(model, r0, maturity, t0=t0, method=method))
-    now, wait = (jnp.broadcast_to(as_float(v), log_price.shape) for v in (r0, maturity))
+    now, wait = (
+        jnp.broadcast_to(as_float(v), log_price.shape) for v in (_rate_now(model, r0, t0), maturity)
+    )
     return jnp.where(wait == 0, now, -log_price / jnp.where(wait == 0, 1.0, wait))
 
 
@@ -40,7 +54,9 @@ def forward_rate(
     price, slope = with_slope(
         lambda m: bond_price(model, r0, m, t0=t0, method=method), as_float(maturity)
     )
-    now, wait = (jnp.broadcast_to(as_float(v), price.shape) for v in (r0, maturity))
+    now, wait = (
+        jnp.broadcast_to(as_float(v), price.shape) for v in (_rate_now(model, r0, t0), maturity)
+    )
     return jnp.where(wait == 0, now, -slope / price)
 
 

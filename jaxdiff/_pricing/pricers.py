@@ -18,8 +18,10 @@ from jaxdiff._densities.fokker_planck import FokkerPlanck
 from jaxdiff._densities.fourier import Fourier
 from jaxdiff._errors import ModelError
 from jaxdiff._models.closed_forms import closed_forms
-from jaxdiff._models.diffusion import Diffusion, domain, require_model
+from jaxdiff._models.diffusion import Diffusion, domain, name_of, require_model
 from jaxdiff._models.jumps import has_jumps
+from jaxdiff._models.traits import to_logs
+from jaxdiff._models.vector import has_several_states
 from jaxdiff._pricing import closed_form, on_grid
 from jaxdiff._pricing.monte_carlo import MonteCarlo
 from jaxdiff._shapes import Floats, Rows, Scalar, Steps
@@ -59,9 +61,11 @@ class _ByFormula(Pricer):
 
 class _ByTransform(_ByFormula):
     def bond(self, model: Diffusion, r0: Rows, maturity: Steps, t0: Steps) -> Priced:
-        loadings = functools.partial(bond_loadings, AffineProcess.of(model))
-        a, b = (jax.vmap(loadings)(maturity) if maturity.ndim else loadings(maturity)).T
-        return _certain(jnp.exp(a + b * r0))
+        process = AffineProcess.of(model)
+        loadings = functools.partial(bond_loadings, process)
+        found = jax.vmap(loadings)(jnp.atleast_1d(maturity))
+        y = to_logs(process.form.logs, r0.reshape(len(r0), -1))
+        return _certain(jnp.exp(found[:, 0] + jnp.sum(found[:, 1:] * y, axis=1)))
 
 
 class _OnGrid(Pricer):
@@ -81,6 +85,9 @@ class _BySimulation(Pricer):
     method: MonteCarlo
 
     def bond(self, model: Diffusion, r0: Rows, maturity: Steps, t0: Steps) -> Priced:
+        if has_several_states(model):
+            rows = r0, *(jnp.broadcast_to(v, len(r0)) for v in (maturity, t0))
+            return jax.lax.map(lambda row: self.method._vector_bond(model, *row), rows)
         price = functools.partial(self.method._discounted, model, jnp.ones_like)
         return _one_by_one(price, r0, maturity, t0)
 
@@ -102,8 +109,19 @@ class _BySimulation(Pricer):
         return _one_by_one(price, _off_boundary(model, terms[0]), *terms[1:])
 
 
+def _for_several_states(model: Diffusion, method: PricingMethod | None) -> Pricer:
+    form = affine_form(model)
+    if form and form.has_affine_rate and isinstance(method, Fourier | Exact | None):
+        return _ByTransform()
+    if not isinstance(method, MonteCarlo | None):
+        raise ModelError(f"{method!r:.60} cannot price {name_of(model)}. Leave the method out.")
+    return _BySimulation(method or MonteCarlo())
+
+
 def pricer(model: Diffusion, method: PricingMethod | None, *, for_option: bool) -> Pricer:
     """For the method that is asked for, or else the best on offer."""
+    if has_several_states(model) and not for_option:
+        return _for_several_states(model, method)
     require_model(model)
     has_formula = closed_forms(model).has_option if for_option else closed_forms(model).log_bond
     if isinstance(method, Fourier) or not (has_formula or for_option or method):

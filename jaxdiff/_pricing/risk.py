@@ -3,10 +3,13 @@
 import functools
 from typing import TYPE_CHECKING, Any
 
+from jaxdiff._errors import ModelError
 from jaxdiff._models.closed_forms import closed_forms
 from jaxdiff._models.diffusion import Diffusion, require_model, volatility
 from jaxdiff._models.jumps import JumpDiffusion, has_jumps
+from jaxdiff._models.measures import pricing_model, shock_count
 from jaxdiff._models.parameters import parameter
+from jaxdiff._models.vector import has_several_states
 from jaxdiff._shapes import Numbers, Real
 from jaxdiff._tracing.precision import as_float
 
@@ -47,8 +50,16 @@ def risk_neutral(model: Diffusion, price_of_risk: Numbers) -> Diffusion:
     """The model's pricing counterpart, whose drift is lower by Λ(x) times the diffusion.
 
     Λ is `price_of_risk` itself, or `price_of_risk`·√x for `CIR` and `ThreeHalves`, which keeps
-    their closed forms. A negative value gives long bonds a positive premium.
+    their closed forms. A negative value gives long bonds a positive premium. With several states
+    there is a price for each shock, by the rule of `Yields`.
     """
+    if has_several_states(model):
+        prices = as_float(price_of_risk)
+        if prices.size not in (1, shocks := shock_count(model)):
+            raise ModelError(
+                f"Give a price of risk for each of {shocks} shocks, not {prices.size}."
+            )
+        return pricing_model(model, prices)
     require_model(model)
     own = closed_forms(model).under_risk
     if own:
