@@ -332,6 +332,7 @@ class Fit:
         *,
         uncertainty: bool = False,
         seed: int = 0,
+        dates: bool = False,
     ) -> pd.DataFrame:
         """The mean and quantiles from the last observation, at each step up to `horizon`.
 
@@ -340,8 +341,31 @@ class Fit:
             quantiles: Their levels.
             uncertainty: Also draw the parameters, from the estimates' normal limit.
             seed: For 20,000 simulated paths, which serve unless the law is exact and certain.
+            dates: Index the rows by date, and not by horizon.
         """
-        return forecasts.of_fit(self._outcome, horizon, quantiles, uncertainty, seed)
+        return forecasts.of_fit(self._outcome, horizon, quantiles, uncertainty, seed, bool(dates))
+
+    def simulate(
+        self,
+        horizon: float,
+        *,
+        paths: int = 1000,
+        uncertainty: bool = False,
+        seed: int = 0,
+        measure: str = "physical",
+    ) -> pd.DataFrame:
+        """Scenarios from the last observation or the filtered state, with a row for each date.
+
+        The columns are the paths; with several series, they are (series, path).
+
+        Args:
+            horizon: As in `forecast`.
+            paths: How many. Together they may hold 50 million values.
+            uncertainty: Also draw the parameters, from the estimates' normal limit.
+            seed: Of the random numbers.
+            measure: `"physical"`, or for a fit to yields also `"risk-neutral"`.
+        """
+        return forecasts.scenarios(self._outcome, horizon, paths, uncertainty, seed, measure)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page: the verdict, the tables and the figures."""

@@ -13,27 +13,34 @@ from jaxtyping import Float
 
 from jaxdiff._curves.yields import Yields
 from jaxdiff._data.dataset import Dataset
+from jaxdiff._data.future import future_dates
 from jaxdiff._data.inputs import checked_steps
 from jaxdiff._densities.density import Density
-from jaxdiff._errors import ModelError, require_seed
+from jaxdiff._errors import ModelError, require_choice, require_count, require_seed
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._families.family import Future
 from jaxdiff._families.posing import family_of
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._models.closed_forms import is_valid
-from jaxdiff._models.observed import Averaged
+from jaxdiff._models.observed import Averaged, process_of
 from jaxdiff._numerics import small
 from jaxdiff._shapes import Matrix
 from jaxdiff._tracing.compiled import compiled
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 PATHS = 20_000
+PATHS_IN_A_FIGURE = 4000
 _MAX_STEPS = 2000
+_MAX_ROWS = 40_000
+_MAX_VALUES = 50_000_000
 
 
-def horizons(data: Dataset, horizon: float | None) -> np.ndarray:
-    """One row for each of the data's steps, up to a hundred; by default twenty steps."""
+def horizons(data: Dataset, horizon: float | None, *, every_step: bool = False) -> np.ndarray:
+    """One row for each of the data's steps, by default twenty; else up to a hundred rows."""
     length = 20 * data.step if horizon is None else float(checked_steps(horizon, "The horizon"))
+    if every_step:
+        steps = max(round(length / data.step), 1)
+        return data.step * np.arange(1, require_count("The horizon's steps", steps, _MAX_ROWS) + 1)
     rows = min(max(round(length / data.step), 1), 100)
     return length * np.arange(1, rows + 1) / rows
 
@@ -99,10 +106,15 @@ class Source(NamedTuple):
         return _by_series(values, index, range(values.shape[2]), self.data)
 
     def fan(
-        self, vectors: np.ndarray, horizon: float | None, quantiles: Sequence[float], seed: int
+        self,
+        vectors: np.ndarray,
+        ahead: np.ndarray,
+        quantiles: Sequence[float],
+        seed: int,
+        paths: int = PATHS,
     ) -> pd.DataFrame:
-        ahead, levels = horizons(self.data, horizon), _levels(quantiles)
-        count = PATHS // max(self.data.table.shape[1] // 3, 1)
+        levels, width = _levels(quantiles), self.data.table.shape[1]
+        count = min(paths // max(width // 3, 1), _MAX_VALUES // (width * ahead.size))
         values = self.paths(vectors, ahead, max(count // len(vectors), 1), seed)
         finite = np.isfinite(values).all(axis=(0, 1))
         if finite.mean() < 0.99:
@@ -140,19 +152,50 @@ def of_fit(
     quantiles: Sequence[float] = QUANTILES,
     uncertainty: bool = False,
     seed: int = 0,
+    dates: bool = False,
+    paths: int = PATHS,
 ) -> pd.DataFrame:
     fit.require_estimate()
-    if uncertainty:
-        vectors = _plausible(fit.coordinates, fit.estimate.covariance, require_seed(seed))
-    else:
-        ahead, levels = horizons(fit.series, horizon), _levels(quantiles)
-        exact = fit.family.exact_forecast(fit.model, fit.series, ahead, levels)
-        if exact is not None:
-            return _table(exact, ahead, levels, fit.series)
-        vectors = fit.params.to_numpy()[None]
-    return Source(fit.coordinates, fit.series, fit.problem.density).fan(
-        vectors, horizon, quantiles, seed
+    ahead, levels = horizons(fit.series, horizon, every_step=dates), _levels(quantiles)
+    index = future_dates(fit.series, ahead.size) if dates else pd.Index(ahead, name="horizon")
+    exact = None if uncertainty else fit.family.exact_forecast(fit.model, fit.series, ahead, levels)
+    if exact is not None:
+        return _table(exact, ahead, levels, fit.series).set_axis(index)
+    source = Source(fit.coordinates, fit.series, fit.problem.density)
+    return source.fan(_vectors(fit, uncertainty, seed), ahead, quantiles, seed, paths).set_axis(
+        index
     )
+
+
+def _vectors(fit: Outcome, uncertainty: bool, seed: int) -> np.ndarray:
+    if uncertainty:
+        return _plausible(fit.coordinates, fit.estimate.covariance, require_seed(seed))
+    return fit.params.to_numpy()[None]
+
+
+def scenarios(
+    fit: Outcome, horizon: float, paths: int, uncertainty: bool, seed: int, measure: str
+) -> pd.DataFrame:
+    fit.require_estimate()
+    require_choice("measure", measure, "physical", "risk-neutral")
+    is_priced = isinstance(getattr(fit.model, "observed", None), Yields)
+    if measure != "physical" and not (
+        is_priced or hasattr(process_of(fit.model), "risk_neutral_drift")
+    ):
+        raise ModelError(
+            "This fit knows no risk-neutral measure. Fit a panel with observed=Yields(), or "
+            "simulate risk_neutral(fit.model, price_of_risk)."
+        )
+    series, source = fit.series, Source(fit.coordinates, fit.series, fit.problem.density)
+    ahead = horizons(series, horizon, every_step=True)
+    count = require_count("paths", paths, _MAX_VALUES // (ahead.size * series.table.shape[1]))
+    vectors = _vectors(fit, uncertainty, seed)[:count]
+    each = math.ceil(count / len(vectors))
+    values = source.paths(vectors, ahead, each, seed, is_risk_neutral=measure != "physical")
+    # Where some paths are left over, each draw of the parameters keeps its share.
+    kept = np.arange(values.shape[2]).reshape(-1, each).T.ravel()[:count]
+    index = future_dates(series, ahead.size) if series.dated else pd.Index(ahead, name="horizon")
+    return source.scenarios(values[..., kept], index)
 
 
 def for_figure(forecast: Callable[[float], pd.DataFrame], series: Dataset) -> pd.DataFrame | None:

@@ -141,7 +141,8 @@ def figures(series: Dataset, fits: Mapping[str, Outcome]) -> list[Figure]:
         for k, fit in valid.items()
         if not (is_plain and isinstance(fit.model, Composite))
     }
-    fan = forecasts.for_figure(functools.partial(forecasts.of_fit, best), series) if valid else None
+    forecast = functools.partial(forecasts.of_fit, best, paths=forecasts.PATHS_IN_A_FIGURE)
+    fan = forecasts.for_figure(forecast, series) if valid else None
     return best.family.figures(best.series, shown, fan)
 
 

@@ -161,7 +161,8 @@ class Posterior:
         seed: int = 0,
     ) -> pd.DataFrame:
         """The predictive mean and quantiles, laid out as in `Fit.forecast`."""
-        return self._source.fan(self._thinned(1000), horizon, quantiles, seed)
+        ahead = forecasts.horizons(self._data, horizon)
+        return self._source.fan(self._thinned(1000), ahead, quantiles, seed)
 
     def to_arviz(self) -> Any:
         """ArviZ's data, with each transition's log-likelihood for `arviz.loo`.

@@ -23,7 +23,7 @@ from jaxdiff._models.switching import Switching
 from jaxdiff._models.vector import has_several_states
 from jaxdiff._shapes import Data, Flag, Matrix, Rows, Scalar, Tails, Vector
 
-_NODES = 48
+_NODES = 60
 
 
 class _Chosen(Likelihood):

@@ -33,6 +33,7 @@ from jaxdiff._models.closed_forms import closed_forms
 from jaxdiff._models.diffusion import Diffusion, name_of
 from jaxdiff._models.jumps import all_jump_rates, has_jumps
 from jaxdiff._models.observed import Averaged, StateSpace, process_of, reader, with_fields
+from jaxdiff._models.switching import Switching
 from jaxdiff._models.vector import (
     covariance_rate,
     drift_vector,
@@ -69,9 +70,9 @@ def _paths(
             if isinstance(model.observed, Averaged):
                 model = with_fields(model, observed=with_fields(model.observed, period=future.step))
         model = under_pricing_measure(model) if future.is_risk_neutral else model
-        simulator = Simulator.of(
-            model, future.dt.size, future.dt, starts[0], future.t0, best_scheme(model), 8
-        )
+        # Exact draws one step at a time are far slower than a scheme.
+        scheme = "milstein" if isinstance(model, Switching) else best_scheme(model)
+        simulator = Simulator.of(model, future.dt.size, future.dt, starts[0], future.t0, scheme, 4)
         return jax.vmap(simulator)(jax.random.split(rest, future.each), starts)
 
     keys = jax.random.split(jax.random.key(future.seed), len(vectors))
