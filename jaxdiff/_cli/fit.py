@@ -1,15 +1,44 @@
 """`jaxdiff fit`."""
 
+from pathlib import Path
+from typing import Any
+
 import typer
 
 import jaxdiff as jd
-from jaxdiff._cli import methods, options
+from jaxdiff._cli import methods, models, options
 from jaxdiff._cli.groups import DataOptions, ModelOptions
+
+
+def facts(result: "jd.Fit", model: type, data: Any, step: float | None) -> dict[str, Any]:
+    from jaxdiff._data.dataset import dataset
+    from jaxdiff._models import catalogue
+
+    return {
+        "model": catalogue.kebab(model.__name__),
+        "method": repr(result.method),
+        "nobs": result.nobs,
+        "dt": dataset(data, step, several=True).step,
+        "params": result.params.to_dict(),
+        "bse": result.bse.to_dict(),
+        "llf": result.llf,
+        "accuracy": result.accuracy,
+        "j_test": result.j_test and result.j_test._asdict(),
+        "converged": result.converged,
+        "status": result.status.name,
+    }
+
+
+def finish(result: "jd.Fit", report: Path | None) -> None:
+    options.write_report(result, report)
+    if not result.converged:
+        raise typer.Exit(options.NO_ESTIMATE)
 
 
 def command(
     data: DataOptions,
     process: ModelOptions,
+    observed: options.Observed = None,
     method: options.Method = None,
     fix: options.Fix = None,
     report: options.Report = None,
@@ -17,31 +46,15 @@ def command(
 ) -> None:
     """Fit a model to a series."""
     data.require_source()
-    from jaxdiff._data.dataset import dataset
-    from jaxdiff._models import catalogue
-
     chosen, fixed = process.model_class(), options.assignments(fix, "--fix")
-    estimator = None if method is None else methods.by_name(method)
+    estimator, seen = (
+        methods.by_name(method) if method is not None else None,
+        models.measurement(observed),
+    )
     series = data.series()
-    result = jd.fit(chosen, series, estimator, dt=data.step, fixed=fixed)
+    result = jd.fit(chosen, series, estimator, dt=data.step, fixed=fixed, observed=seen)
     if as_json:
-        options.print_json(
-            {
-                "model": catalogue.kebab(chosen.__name__),
-                "method": repr(result.method),
-                "nobs": result.nobs,
-                "dt": dataset(series, data.step).step,
-                "params": result.params.to_dict(),
-                "bse": result.bse.to_dict(),
-                "llf": result.llf,
-                "accuracy": result.accuracy,
-                "j_test": result.j_test and result.j_test._asdict(),
-                "converged": result.converged,
-                "status": result.status.name,
-            }
-        )
+        options.print_json(facts(result, chosen, series, data.step))
     else:
         print(result.summary())
-    options.write_report(result, report)
-    if not result.converged:
-        raise typer.Exit(options.NO_ESTIMATE)
+    finish(result, report)

@@ -33,6 +33,9 @@ class DataOptions:
     example: Annotated[bool, _data("Use the packaged Treasury bill rate.", "--example")] = False
     percent: Annotated[bool, _data("Divide the values by 100.", "--percent")] = False
     column: Annotated[str | None, _data("The column with the values.")] = None
+    columns: Annotated[str | None, _data("Several, with commas between, one for each series.")] = (
+        None
+    )
     dt: Annotated[str | None, _data("The step in years, such as 1/12, if not the dates'.")] = None
     start: Annotated[str | None, _data("The first date, such as 1990 or 1990-07-01.")] = None
     end: Annotated[str | None, _data("The last date.")] = None
@@ -53,16 +56,23 @@ class DataOptions:
             raise DataError("Give either a file or --example.")
 
     @waiting("reading the data")
-    def series(self) -> "pd.Series":
+    def series(self, *, as_table: bool = False) -> "pd.Series | pd.DataFrame":
         from jaxdiff._reading.read import example_file
 
         self.require_source()
+        if self.column and self.columns:
+            raise DataError("Give either --column or --columns.")
         settings = {k: v for k, v in vars(self).items() if k not in ("file", "example", "dt")}
+        one, several = settings.pop("column"), settings.pop("columns")
+        if as_table or several:
+            names = [part.strip() for part in several.split(",")] if several else one and [one]
+            read: Any = functools.partial(jd.read_table, columns=names)
+        else:
+            read = functools.partial(jd.read, column=one)
         if self.file is not None:
-            return jd.read(self.file, **settings)
+            return read(self.file, **settings)
         with example_file() as file:
-            settings["percent"] = True
-            return jd.read(file, **settings)
+            return read(file, **settings | {"percent": True})
 
 
 @dataclasses.dataclass

@@ -7,7 +7,7 @@ from jaxdiff._errors import ModelError
 
 _ESTIMATORS = ["mle", "gmm", "least-squares", "one-step", "continuous-least-squares"]
 _DENSITIES = ["exact", "expansion", "fourier", "fokker-planck", "euler", "gaussian", "lognormal"]
-_DENSITIES += ["shoji-ozaki", "kessler", "elerian"]
+_DENSITIES += ["shoji-ozaki", "kessler", "elerian", "kalman", "grid-filter"]
 _SETTINGS = {
     "gmm": {"iterated": "weighting", "two-step": "weighting", "continuous": "weighting"},
     "least-squares": dict.fromkeys(["none", "diffusion", "quasi"], "weights")

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,10 +10,12 @@ from typing import Annotated, Any
 import typer
 
 import jaxdiff as jd
+from jaxdiff._cli import models
 from jaxdiff._cli.methods import NAMES
 from jaxdiff._errors import DataError, ModelError
 
 DEFAULT_REPORT = "jaxdiff-report.html"
+_BETWEEN = re.compile(r",(?!\s*\d+\s*\])")  # a comma, but not that of rates[0,1]
 NO_ESTIMATE = 3  # the exit status when the input was fine and the estimate is not
 
 Method = Annotated[str | None, typer.Option(help=f"One of {NAMES}.")]
@@ -22,6 +25,9 @@ Fix = Annotated[
 Parameters = Annotated[
     list[str] | None,
     typer.Option("--param", "--params", metavar="NAME=VALUE,...", help="The parameters' values."),
+]
+Observed = Annotated[
+    str | None, typer.Option(help=f"What is seen of the state: {models.OBSERVED}.")
 ]
 Seed = Annotated[int, typer.Option(help="Of the random numbers.")]
 Report = Annotated[
@@ -42,7 +48,7 @@ def number(text: str, option: str) -> float:
 
 def assignments(items: list[str] | None, option: str) -> dict[str, float]:
     found = {}
-    for item in (part for text in items or [] for part in text.split(",")):
+    for item in (part for text in items or [] for part in _BETWEEN.split(text)):
         name, equals, value = item.partition("=")
         if not equals:
             raise ModelError(f"{option} needs NAME=VALUE, such as sigma=0.1, not {item!r}.")
@@ -60,10 +66,8 @@ def model(
     jump_intensity: str | None,
 ) -> "type[jd.Diffusion]":
     """A built-in model, which is CIR by default, or one from formulas."""
-    from jaxdiff._models import catalogue
-
     if {drift, diffusion, domain, positive, jump_size, jump_intensity} == {None}:
-        return catalogue.by_name(name or "cir")
+        return models.by_name(name or "cir")
     if name is not None or drift is None or diffusion is None:
         raise ModelError("Give either --model, or formulas with both --drift and --diffusion.")
     ends: Any = domain and tuple(number(end, "--domain") for end in domain.split(","))
@@ -82,14 +86,16 @@ def instance(model_class: "type[jd.Diffusion]", values: dict[str, float]) -> "jd
     from jaxdiff._models import parameters
     from jaxdiff._models.checks import check_values
 
-    names = list(parameters.values(parameters.placeholder(model_class)))
+    template = parameters.placeholder(model_class)
+    names = list(parameters.values(template))
     if set(values) != set(names):
         wrong = [f"{name!r} is unknown" for name in values if name not in names]
         wrong += [f"{name} is missing" for name in names if name not in values]
         raise ModelError(
             f"The model needs the values of {', '.join(names)}, but {' and '.join(wrong)}."
         )
-    built = model_class(**values)
+    is_shaped = any("[" in name for name in names)
+    built = parameters.replace(template, values) if is_shaped else model_class(**values)
     check_values(built)
     return built
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxdiff as jd
-from jaxdiff._cli import methods, options
+from jaxdiff._cli import methods, models, options
 from jaxdiff._cli.groups import DataOptions, ModelOptions
 from jaxdiff._errors import ModelError
 
@@ -18,7 +18,7 @@ _FAMILIES = (
 def _prior(text: str) -> tuple[str, Any]:
     from numpyro import distributions
 
-    match = re.fullmatch(r"\s*(\w+)\s*[=~]\s*([\w-]+)\s*\(([^()]*)\)\s*", text)
+    match = re.fullmatch(r"\s*(\w+(?:\[[\d,]+\])?)\s*[=~]\s*([\w-]+)\s*\(([^()]*)\)\s*", text)
     families = {name.lower(): name for name in _FAMILIES.split()}
     family = match and families.get(re.sub("[-_]", "", match[2]).lower())
     if not match or not family:
@@ -36,6 +36,7 @@ def _prior(text: str) -> tuple[str, Any]:
 def command(
     data: DataOptions,
     process: ModelOptions,
+    observed: options.Observed = None,
     prior: Annotated[
         list[str] | None, typer.Option(help='Such as "kappa=LogNormal(-1,1)". Repeatable.')
     ] = None,
@@ -65,9 +66,10 @@ def command(
         draws=draws,
         chains=chains,
         seed=seed,
+        observed=models.measurement(observed),
     )
     if as_json:
-        checked = dataset(series, data.step)
+        checked = dataset(series, data.step, several=True)
         facts = {"density": repr(result.density), "nobs": checked.nobs, "dt": checked.step}
         table = result.summary().to_dict("index")
         options.print_json(facts | {"summary": table, "divergences": result.divergences})

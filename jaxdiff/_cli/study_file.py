@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jaxdiff as jd
-from jaxdiff._cli import methods, options
+from jaxdiff._cli import methods, models, options
 from jaxdiff._errors import DataError
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ _PASSED_ON = {
     "scheme": str,
     "substeps": int,
 }
-_TOP = _PASSED_ON | {"format": int, "dt": (*_NUMBER, str)}
+_TOP = _PASSED_ON | {"format": int, "dt": (*_NUMBER, str), "observed": str}
 _TOP |= dict.fromkeys(["truth", "fit", "methods", "derived"], dict)
 
 
@@ -92,6 +92,7 @@ def load(path: Path) -> dict[str, Any]:
         "methods": {name: methods.by_name(text) for name, text in named.items()},
         "dt": options.number(str(top["dt"]), "dt"),
         "model": fitted,
+        "observed": models.measurement(top.get("observed")),
         "fixed": _all(fit.get("fixed", {}), _NUMBER, "fit.fixed."),
         "derived": {name: _derived(name, text, fitted) for name, text in formulas.items()},
     }

@@ -3,6 +3,7 @@
 import difflib
 import inspect
 import re
+from collections.abc import Mapping
 
 from jaxdiff._errors import ModelError
 from jaxdiff._models import (
@@ -43,8 +44,8 @@ def built_in() -> dict[str, type[Diffusion]]:
     }
 
 
-def by_name(name: str) -> type[Diffusion]:
-    models = built_in()
+def by_name(name: str, others: Mapping[str, type[Diffusion]] | None = None) -> type[Diffusion]:
+    models = built_in() | dict(others or {})
     for known, model in models.items():
         if re.sub(r"[-_ ]", "", name).lower() == known.replace("-", ""):
             return model

@@ -1,0 +1,49 @@
+"""`jaxdiff curve`."""
+
+from typing import Annotated
+
+import typer
+
+import jaxdiff as jd
+from jaxdiff._cli import fit, methods, options
+from jaxdiff._cli.groups import DataOptions, ModelOptions
+from jaxdiff._errors import require_choice
+
+
+def command(
+    data: DataOptions,
+    process: ModelOptions,
+    kind: Annotated[str, typer.Option(help="The yields are zero, par or forward.")] = "zero",
+    maturities: Annotated[
+        str | None, typer.Option(help="In years, such as 1/4,1,10, if the names do not say.")
+    ] = None,
+    noise: Annotated[str, typer.Option(help="One for each maturity, or common.")] = "each",
+    method: options.Method = None,
+    fix: options.Fix = None,
+    report: options.Report = None,
+    as_json: options.Json = False,
+) -> None:
+    """Fit a term-structure model, by default afns, to a panel of yields."""
+    data.require_source()
+    require_choice("--kind", kind, "zero", "forward", "par")
+    require_choice("--noise", noise, "each", "common")
+    years = (
+        [options.number(v, "--maturities") for v in maturities.split(",")] if maturities else None
+    )
+    if not any(vars(process).values()):
+        process.model = "afns"
+    chosen, panel = process.model_class(), data.series(as_table=True)
+    result = jd.fit(
+        chosen,
+        panel,
+        methods.by_name(method) if method else None,
+        dt=data.step,
+        fixed=options.assignments(fix, "--fix"),
+        observed=jd.Yields(years, kind=kind, noise=noise),
+    )
+    if as_json:
+        errors = result.curve.errors.to_dict("index") if result.converged else None
+        options.print_json(fit.facts(result, chosen, panel, data.step) | {"errors_bp": errors})
+    else:
+        print(result.summary(), *[result.curve] if result.converged else [], sep="\n\n")
+    fit.finish(result, report)

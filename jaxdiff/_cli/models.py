@@ -1,0 +1,56 @@
+"""Models and measurements by name, for the command line and study files."""
+
+import re
+from typing import Any
+
+import jaxdiff as jd
+from jaxdiff._errors import ModelError
+
+_SIZED = {"vector-ou": 2, "gaussian-factors": 3, "cir-factors": 2}  # with their usual sizes
+OBSERVED = "averaged, noisy, noisy:0.002 or only:STATE"
+
+
+def by_name(text: str) -> "type[jd.Diffusion]":
+    """Such as cir, heston, gaussian-factors:2, shadow-afns or switching-cir:sigma:3."""
+    from jaxdiff._models import catalogue
+
+    name, *settings = (part.strip() for part in text.split(":"))
+    name = re.sub("[_ ]", "-", name.lower())
+    counts = [int(each) for each in settings if each.isdecimal() and len(each) < 9]
+    prefix, _, rest = name.partition("-")
+    if prefix == "switching" and rest:
+        switched = [each for each in settings if not each.isdecimal()] or ["sigma"]
+        return jd.switching(by_name(rest), *switched, regimes=(counts or [2])[0])
+    if prefix == "shadow" and rest:
+        gaussian: Any = by_name(":".join([rest, *settings]))
+        return jd.shadow_rate(gaussian)
+    if name in _SIZED and len(settings) == len(counts) <= 1:
+        return getattr(jd, name.replace("-", "_"))(*(counts or [_SIZED[name]]))
+    if settings:
+        raise ModelError(f"The model {name} has no setting {settings[0]!r}.")
+    several = {"heston": jd.Heston, "cev-volatility": jd.CEVVolatility}
+    return catalogue.by_name(text, several | {"andersen-lund": jd.AndersenLund, "afns": jd.AFNS})
+
+
+def measurement(text: str | None) -> "jd.Measurement | None":
+    name, *settings = (text or "").strip().split(":")
+    try:
+        match name.lower(), settings:
+            case "", []:
+                return None
+            case "averaged", []:
+                return jd.Averaged()
+            case "noisy", [] | [_]:
+                return jd.Noisy(*map(float, settings))
+            case "only", [_, *_]:
+                return jd.Only(*(int(each) if each.isdecimal() else each for each in settings))
+    except ValueError:
+        pass
+    raise ModelError(f"What is observed must be {OBSERVED}, not {text!r}.")
+
+
+def candidate(text: str) -> Any:
+    """A model, and after a plus what is observed of it: vasicek+averaged."""
+    name, plus, observed = text.partition("+")
+    seen = measurement(observed) if plus else None
+    return jd.StateSpace(by_name(name), seen) if seen else by_name(name)
