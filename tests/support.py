@@ -56,6 +56,13 @@ def cir_path(kappa=0.5, theta=0.06, sigma=0.15, n=500, dt=MONTH, seed=0):
     return np.array(path)
 
 
+def assert_fit(fit, estimates, errors, llf, within=0.02):
+    """`within` is in standard errors."""
+    np.testing.assert_allclose((fit.params.to_numpy() - estimates) / errors, 0, atol=within)
+    np.testing.assert_allclose(fit.bse, errors, rtol=0.02)
+    assert fit.llf == pytest.approx(llf, abs=0.01)
+
+
 def vector(model):
     return np.array(jax.tree.leaves(model))
 

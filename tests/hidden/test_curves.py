@@ -1,0 +1,153 @@
+"""The fits are those of filters in NumPy, and of Christensen, Diebold and Rudebusch (2011)."""
+
+import functools
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxdiff as jd
+from tests.support import MONTH, data_file, run
+
+YEARS = np.array([0.25, 1.0, 5.0, 10.0, 30.0])
+AFNS = jd.AFNS([0.1, 0.3, 1.0], [0.06, -0.02, 0.0], [0.005, 0.01, 0.02], 0.6)
+
+
+def panel(name, **settings):
+    return jd.read_table(data_file(f"panels/{name}.csv"), percent=True, **settings)
+
+
+@functools.cache
+def nelson_siegel():
+    return jd.fit(jd.AFNS, panel("fama_bliss_cdr_1987_2002"), observed=jd.Yields())
+
+
+def test_the_transform_gives_nelson_and_siegels_loadings():
+    yields = jd.bond_yield(AFNS, np.vstack([np.zeros(3), np.eye(3)])[:, None], YEARS)
+    slope = -np.expm1(-0.6 * YEARS) / (0.6 * YEARS)
+    expected = [np.ones(5), slope, slope - np.exp(-0.6 * YEARS)]
+    np.testing.assert_allclose(yields[1:] - yields[:1], expected, atol=1e-10)
+
+
+def test_two_gaussian_factors_have_the_bond_of_brigo_and_mercurio():
+    model = jd.from_formulas(
+        {"x": "-a*x", "y": "-b*y"},
+        {"x": "s", "y": ["rho*u", "sqrt(1 - rho^2)*u"]},
+        discount_rate="x + y",
+    )(a=0.1, b=0.7, s=0.01, u=0.015, rho=-0.6)
+
+    def b(speed):
+        return -np.expm1(-speed * YEARS) / speed
+
+    def shared(one, other):
+        return (YEARS - b(one) - b(other) + b(one + other)) / (one * other)
+
+    variance = (
+        0.01**2 * shared(0.1, 0.1) + 0.015**2 * shared(0.7, 0.7) - 1.2 * 1.5e-4 * shared(0.1, 0.7)
+    )
+    expected = np.exp(variance / 2 - 0.03 * b(0.1) - 0.01 * b(0.7))
+    np.testing.assert_allclose(jd.bond_price(model, [0.03, 0.01], YEARS), expected, rtol=1e-11)
+
+
+@pytest.mark.slow
+def test_square_root_factors_multiply_and_agree_with_simulation():
+    model, x = jd.cir_factors(2)([0.2, 1.0], [0.03, 0.02], [0.08, 0.1]), np.array([0.02, 0.01])
+    expected = jd.bond_price(jd.CIR(model.kappa, model.theta, model.sigma), x, 5.0).prod()
+    assert jd.bond_price(model, x, 5.0) == pytest.approx(float(expected), rel=1e-8)
+    price, error = jd.bond_price(model, x, 5.0, method=jd.MonteCarlo(4000, 64), standard_error=True)
+    assert abs(price - expected) < 4 * error < 2e-3
+
+
+def test_a_bond_at_its_par_yield_costs_one():
+    model = jd.Vasicek(0.3, 0.06, 0.02)
+    yields = jd.StateSpace(model, jd.Yields([0.25, 7.0], kind="par")).observed
+    bill, coupon = yields.observe(model, 0.03, 0.0)
+    assert jd.bond_price(model, 0.03, 0.25) * (1 + bill / 4) == pytest.approx(1, abs=1e-12)
+    price = jd.coupon_bond_price(model, 0.03, dates=np.arange(15) / 2, coupon=coupon)
+    assert price == pytest.approx(1, abs=1e-12)
+
+
+def test_maturities_are_read_as_publishers_write_them():
+    from jaxdiff._curves.maturities import from_names
+
+    names = ["1 Mo", "3M", "DGS6MO", "1Y", "SVENY05", "DGS10", "30 Yr"]
+    np.testing.assert_allclose(from_names(names), [1 / 12, 0.25, 0.5, 1, 5, 10, 30])
+
+
+@pytest.mark.parametrize(
+    ("columns", "scale", "message"),
+    [(["3", "12", "60", "120"], 1, "unclear"), (["3M", "1Y", "5Y", "10Y"], 100, "percent")],
+)
+def test_nothing_is_guessed(columns, scale, message):
+    table = pd.DataFrame(
+        scale * np.random.default_rng(0).uniform(0.03, 0.05, (40, 4)), columns=columns
+    )
+    with pytest.raises(jd.DataError, match=message):
+        jd.fit(jd.AFNS, table, dt=MONTH, observed=jd.Yields())
+
+
+@pytest.mark.slow
+def test_the_published_fit_of_afns():
+    fit = nelson_siegel()
+    assert fit.llf == pytest.approx(16279.92, abs=0.01)
+    assert fit.params["decay"] == pytest.approx(0.5975, abs=1e-4)
+    assert fit.bse["decay"] == pytest.approx(0.0171445, rel=0.01)
+    assert fit.accuracy == 0
+
+
+@pytest.mark.slow
+def test_a_yield_splits_into_expected_rates_and_a_premium(tmp_path):
+    fit = nelson_siegel()
+    curve, kappa, theta = (
+        fit.curve,
+        np.array(fit.model.process.kappa),
+        np.array(fit.model.process.theta),
+    )
+    means = theta + (curve.factors.iloc[-1] - theta) * -np.expm1(-10 * kappa) / (10 * kappa)
+    (ten,) = curve.maturities.index[curve.maturities == 10]
+    assert curve.expected[ten].iloc[-1] == pytest.approx(means.iloc[:2].sum(), abs=1e-10)
+    assert curve.errors.loc[ten, "rmse"] < 10
+    fit.report(tmp_path / "curve.html")
+    assert "term premium" in (tmp_path / "curve.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_risk_neutral_scenarios_leave_the_level_without_drift():
+    fit = nelson_siegel()
+    longest, decay = fit.curve.maturities.index[-1], float(fit.params["decay"])
+    level, slope, bend = fit.curve.factors.iloc[-1]
+    later = level, np.exp(-5 * decay) * (slope + 5 * decay * bend), np.exp(-5 * decay) * bend
+    paths = fit.simulate(5.0, paths=2000, measure="risk-neutral")[longest].iloc[-1]
+    assert paths.mean() == pytest.approx(
+        float(jd.bond_yield(fit.model, np.array(later), 30.0)), abs=1e-3
+    )
+
+
+@pytest.mark.slow
+def test_one_state_with_a_price_of_risk():
+    data = panel("mcculloch_kwon_1946_1991", start="1952")
+    fit = jd.fit(jd.Vasicek, data, observed=jd.Yields(noise="common"))
+    estimates = 0.01551208, 0.04265285, 0.02721392, -0.1794955, 0.005147432
+    errors = 0.0017399, 0.13535, 0.0015571, 0.077181, 5.8533e-05
+    np.testing.assert_allclose((fit.params.to_numpy() - estimates) / errors, 0, atol=0.05)
+    assert fit.llf == pytest.approx(17480.8777, abs=0.01)
+
+
+@pytest.mark.slow
+def test_three_gaussian_factors():
+    data = panel("fama_bliss_dra_1972_2000")
+    fit = jd.fit(jd.gaussian_factors(3), data, observed=jd.Yields(noise="common"))
+    assert fit.llf > 30158.79
+    speeds = fit.model.process.risk_neutral_speeds
+    np.testing.assert_allclose(speeds, [0.01030992, 0.807774, 2.004356], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_command_fits_the_treasurys_download(capsys):
+    file = data_file("downloads/treasury_daily_rates.csv")
+    status, out, _ = run(
+        capsys, "curve", file, "--percent", "--kind", "par", "--every", "week", "--json"
+    )
+    assert status == 0
+    assert json.loads(out)["errors_bp"]["10 Yr"]["rmse"] < 15
