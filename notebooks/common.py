@@ -28,6 +28,17 @@ def load(name: str) -> pd.Series:
     return jd.read(f"fred:{code}", percent=True, start=start, end=end)
 
 
+def panel(name: str) -> pd.DataFrame:
+    """Yields as decimals, from `panels/NAME.csv` under JAXDIFF_TEST_DATA."""
+    if folder := os.environ.get("JAXDIFF_TEST_DATA"):
+        return jd.read_table(Path(folder, "panels", f"{name}.csv"), percent=True)
+    raise FileNotFoundError(
+        "Take Fama_Bliss_unsmoothed_data_1987_2002.txt from gmagkots/affine-term-structure-kf on "
+        f"GitHub. Save it in percent as panels/{name}.csv in a folder that JAXDIFF_TEST_DATA names, "
+        "with a date and the columns 3M to 360M."
+    )
+
+
 def replications(full: int) -> int:
     """The paper's number, unless JAXDIFF_REPLICATIONS asks for fewer."""
     return int(os.environ.get("JAXDIFF_REPLICATIONS", full))
