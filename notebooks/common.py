@@ -34,8 +34,8 @@ def panel(name: str) -> pd.DataFrame:
         return jd.read_table(Path(folder, "panels", f"{name}.csv"), percent=True)
     raise FileNotFoundError(
         "Take Fama_Bliss_unsmoothed_data_1987_2002.txt from gmagkots/affine-term-structure-kf on "
-        f"GitHub. Save it in percent as panels/{name}.csv in a folder that JAXDIFF_TEST_DATA names, "
-        "with a date and the columns 3M to 360M."
+        f"GitHub. Save it in percent as panels/{name}.csv in a folder that JAXDIFF_TEST_DATA "
+        "names, with a date and the columns 3M to 360M."
     )
 
 

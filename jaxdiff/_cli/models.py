@@ -28,7 +28,7 @@ def by_name(text: str) -> "type[jd.Diffusion]":
         return getattr(jd, name.replace("-", "_"))(*(counts or [_SIZED[name]]))
     if settings:
         raise ModelError(f"The model {name} has no setting {settings[0]!r}.")
-    several = {"heston": jd.Heston, "cev-volatility": jd.CEVVolatility}
+    several: dict[str, Any] = {"heston": jd.Heston, "cev-volatility": jd.CEVVolatility}
     return catalogue.by_name(text, several | {"andersen-lund": jd.AndersenLund, "afns": jd.AFNS})
 
 

@@ -50,14 +50,14 @@ class Yields(BuiltIn):
             fit estimates them.
     """
 
-    price_of_risk: Array = parameters.laid_out(_risk_layout)
-    noise: Array = parameters.laid_out(noise_layout)
     maturities: tuple[float, ...] | None = eqx.field(static=True)
     kind: str = eqx.field(static=True)
     _shape: tuple[int, ...] = eqx.field(static=True)
     _shocks: int | None = eqx.field(static=True)
     _is_common: bool = eqx.field(static=True)
     _given: tuple[str, ...] = eqx.field(static=True)
+    price_of_risk: Array = parameters.laid_out(_risk_layout)
+    noise: Array = parameters.laid_out(noise_layout)
     counts_first_date: ClassVar[bool] = True
 
     def __init__(
@@ -74,7 +74,7 @@ class Yields(BuiltIn):
         years = None if maturities is None else np.atleast_1d(as_numbers(maturities, "maturities"))
         if years is not None and not (years.ndim == 1 and np.all((years > 0) & (years <= 100))):
             raise DataError(
-                f"The maturities must be years, above 0 and up to 100, not {maturities}."
+                f"The maturities must be years, above 0 and up to 100, not {years.tolist()}."
             )
         self.maturities, self.kind = None if years is None else tuple(years.tolist()), kind
         self.noise = as_float(1e-3 if isinstance(noise, str) else noise)

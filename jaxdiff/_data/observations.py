@@ -64,7 +64,7 @@ def _distinct(dt: Any) -> Any:
     return np.pad(lengths, (0, -lengths.size % 8))
 
 
-def with_values(observations: Observations, values: Array) -> Observations:
+def with_values(observations: Observations, values: Array | np.ndarray) -> Observations:
     """Other values at the same times."""
     return eqx.tree_at(lambda each: each.values, observations, values)
 

@@ -68,7 +68,7 @@ class Algebra:
         """For each weight and monomial, the pairs that give it. The first holds these axes only."""
         others = [i for i in range(self.size + 1) if i not in axes]
         firsts = np.flatnonzero(~self.powers[:, others].any(axis=1))
-        pairs = [[] for _ in range(self.count + 1)]
+        pairs: list[list[Any]] = [[] for _ in range(self.count + 1)]
         for i, powers in enumerate(self.powers):
             divide = firsts[np.all(self.powers[firsts] <= powers, axis=1)]
             pairs[i] = [(j, self.place(powers - self.powers[j])) for j in divide]

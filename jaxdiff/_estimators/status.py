@@ -65,9 +65,9 @@ _REMEDIES = {
         "Raise its nodes, or use another density."
     ),
     Status.vanishing_diffusion: (
-        "The search drives the diffusion to zero, where a likelihood can grow without limit and "
-        "standard errors do not hold. If that is at the edge of the data, fix the parameters that "
-        "place the zero clear of it. If the model has jumps, which then explain every move, fix "
-        "sigma or use a longer step."
+        "The search drives the diffusion to zero at the edge of the data, or between jumps. There "
+        "a likelihood can grow without limit, and standard errors do not hold. Fix the parameters "
+        "that place the zero clear of the data. If the model has jumps, which then explain every "
+        "move, fix sigma or use a longer step."
     ),
 }

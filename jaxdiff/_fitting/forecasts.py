@@ -56,7 +56,11 @@ def _by_series(
     values: np.ndarray, index: pd.Index, columns: Sequence[Any], data: Dataset
 ) -> pd.DataFrame:
     """From the axes (horizon, series, column). Several series are the columns' first level."""
-    labels = pd.MultiIndex.from_product([data.names, columns]) if data.values.ndim > 1 else columns
+    labels = (
+        pd.MultiIndex.from_product([data.names, columns])
+        if data.values.ndim > 1
+        else pd.Index(columns)
+    )
     return pd.DataFrame(values.reshape(len(index), -1), index, labels)
 
 

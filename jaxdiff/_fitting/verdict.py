@@ -73,10 +73,8 @@ def summarize(fit: Outcome) -> Summary:
     if not fit.converged:
         table = pd.DataFrame({"where the search ended": fit.params})
         return Summary(f"{title}: NO VALID ESTIMATE", facts, [table], notes)
-    (llf, aic, bic), unit = (
-        criteria(fit),
-        "dates" if isinstance(fit.model, StateSpace) else "transitions",
-    )
+    llf, aic, bic = criteria(fit)
+    unit = "dates" if isinstance(fit.model, StateSpace) else "transitions"
     if not math.isnan(llf):
         facts["Log-likelihood"] = f"{llf:.4f} over {len(fit.counted)} {unit}"
         if described := fit.problem.density and description(fit.problem.density, fit.model):

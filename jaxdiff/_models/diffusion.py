@@ -31,11 +31,11 @@ class Diffusion(eqx.Module):
     domain: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
 
     @abc.abstractmethod
-    def drift(self, x: Real, t: Real) -> Real:
+    def drift(self, x: Any, t: Real) -> Real:
         """The expected change per unit of time."""
 
     @abc.abstractmethod
-    def diffusion(self, x: Real, t: Real) -> Real:
+    def diffusion(self, x: Any, t: Real) -> Real:
         """The standard deviation of the change per square root of time."""
 
     def __repr__(self) -> str:

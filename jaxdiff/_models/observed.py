@@ -123,9 +123,9 @@ class Noisy(Direct):
         noise: Its standard deviation, or one for each series. By default a fit estimates it.
     """
 
-    noise: Array = parameters.laid_out(noise_layout)
     _shape: tuple[int, ...] = eqx.field(static=True, repr=False)
     _is_given: bool = eqx.field(static=True, repr=False)
+    noise: Array = parameters.laid_out(noise_layout)
 
     def __init__(self, noise: Numbers | None = None) -> None:
         self.noise, self._places = as_float(1.0 if noise is None else noise), None

@@ -145,7 +145,8 @@ def _entry(value: Any, index: Index) -> Any:
         return value
     if isinstance(value, jax.ShapeDtypeStruct):
         return jax.ShapeDtypeStruct(value.shape[: -len(index)], value.dtype)
-    return (value if is_traced(value) else np.asarray(value))[(..., *index)]
+    array: Any = value if is_traced(value) else np.asarray(value)
+    return array[(..., *index)]
 
 
 def values(model: eqx.Module) -> dict[str, Floats]:

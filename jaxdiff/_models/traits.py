@@ -73,7 +73,9 @@ def _traits(kind: Kind) -> Traits:
         size, moves = positive.size, np.array([0, 1e-3, 0.9, -1.7, -6.0])
         lines = np.linspace(-0.83, -0.41, size) + moves[:, None, None] * np.eye(size)[None]
         found = _coefficients(model, lines.reshape(-1, size))
-    x, mean, covariance = (v.reshape(moves.size, size, *v.shape[1:]) for v in found)
+    x, mean, covariance = (
+        np.reshape(np.asarray(v), (moves.size, size, *v.shape[1:])) for v in found
+    )
 
     def scaled(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With the axes: move, the state that is moved, and the coefficient's own."""
@@ -94,7 +96,7 @@ def _traits(kind: Kind) -> Traits:
     wanders = np.any(np.abs(directions[sizes < 1e-14]) > 1e-3, axis=0)
     least, *_, most = np.repeat(np.linalg.eigvalsh(np.nan_to_num(spread[0, 0])), 2)
 
-    def flags(values: np.ndarray) -> Any:
+    def flags(values: Any) -> Any:
         return tuple(map(flags, values)) if values.ndim else bool(values)
 
     return Traits(

@@ -28,14 +28,10 @@ def solve(matrix: Array, right: Array) -> tuple[Array, Array]:
 def cholesky(matrix: Array) -> Array:
     """The lower root. Where a pivot is not positive, its column is zero."""
     columns, rows = [], np.arange(len(matrix))
-    for i in rows:
+    for i in range(len(matrix)):
         is_positive = matrix[i, i] > 0
-        column = (
-            (rows >= i)
-            * is_positive
-            * matrix[:, i]
-            / jnp.sqrt(jnp.where(is_positive, matrix[i, i], 1))
-        )
+        pivot = jnp.sqrt(jnp.where(is_positive, matrix[i, i], 1))
+        column = is_positive * (rows >= i) * matrix[:, i] / pivot
         matrix = matrix - jnp.outer(column, column)
         columns.append(column)
     return jnp.stack(columns, axis=1)

@@ -105,7 +105,7 @@ def _over_a_step(
     if not isinstance(model.observed, Averaged):
         return linear_moments(*terms, dt, doublings)
     size, places = terms[0].shape[1], model.observed.places(model.process)
-    integrand = np.eye(size + 1)[:, 1 + np.array(places)] / (dt if period is None else period)
+    integrand = jnp.eye(size + 1)[:, 1 + np.array(places)] / (dt if period is None else period)
     wider, kept = with_integral(*terms, integrand), np.arange(size + len(places)) < size
 
     def over(span: Scalar) -> LinearMoments:
@@ -198,7 +198,7 @@ class Dynamics(NamedTuple):
             found = cls(_start(model, data, anchor, terms), None, lambda *_: shared, process)
         else:
             if data.lengths is None or uses_time(process):
-                steps = jax.vmap(fixed)(*each_date, data.times)
+                steps = jax.vmap(fixed)(each_date[0], each_date[1], data.times)
             else:
                 owners = jnp.argmin(jnp.abs(data.dt[:, None] - data.lengths[None]), axis=1)
                 firsts = jnp.argmax(owners[:, None] == np.arange(data.lengths.size)[None], axis=0)

@@ -192,7 +192,7 @@ class VolatilityGridLikelihood(OfPanel):
             return own * dt * fade, leverage * fade, variance * dt * fade**2 + bridge
 
         steps = jnp.broadcast_to(data.dt, values.shape)[:-1]
-        line, weights = gauss_legendre(*(states.to_line(v) for v in (values[:-1], values[1:])), 3)
+        line, weights = gauss_legendre(states.to_line(values[:-1]), states.to_line(values[1:]), 3)
         change = jnp.sum(
             weights * states.stretch(line) / jax.vmap(jax.vmap(unit))(states.from_line(line)),
             axis=1,

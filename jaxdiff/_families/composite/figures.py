@@ -26,7 +26,11 @@ def figures(
     found = []
     for i, name in enumerate(series.names[:6]):
         one = dataclasses.replace(series.with_columns([i]), name=name)
-        fan = forecast if forecast is None or series.values.ndim == 1 else forecast[name]
+        fan = (
+            forecast
+            if forecast is None or series.values.ndim == 1
+            else pd.DataFrame(forecast[name])
+        )
         caption = f"The series {name}" + (", and its forecast." if fan is not None else ".")
         found.append(Figure(caption, functools.partial(plot.series, one, forecast=fan)))
     return found + hidden_figures(fits) + _transforms(series, fits)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxdiff._data.panel import Panel
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.diffusion import Diffusion, with_slope
+from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.observed import StateSpace
 from jaxdiff._models.vector import covariance_rate, drift_vector, states_of
 from jaxdiff._optimize.minimize import Objective, minimize, with_jacobian
@@ -43,7 +43,9 @@ class _Resemblance(Objective):
             return drift_vector(process, x, 0.0), covariance_rate(process, x, 0.0)
 
         means, covariances = jax.vmap(at, (0, None))(rows.x0, rest)
-        (mean, covariance), (pull, bend) = with_slope(lambda h: at(rows.mean(rows.x0), h), rest)
+        (mean, covariance), (pull, bend) = jax.jvp(
+            lambda h: at(rows.mean(rows.x0), h), (rest,), (jnp.ones_like(rest),)
+        )
         speed, root = jnp.abs(pull[j]), jnp.sqrt(rows.weight)
         spread = jnp.sqrt(covariance[j, j] / (2 * speed))
         few = [
