@@ -16,10 +16,12 @@ equations 11 and 12, and for m that depends on time it is Choi's, as Rujivan use
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._numerics import chebyshev
+from jaxdiff._shapes import Nodes
 
 
 def differentiate(values: Float[Array, "*batch nodes"]) -> Array:
@@ -60,3 +62,27 @@ def coefficients(
         terms.append(average(secant ** (k - 1) * slope * right, k - 1, anchor) / secant**k)
         primes.append(differentiate(terms[k]) / slope)
     return terms
+
+
+def between_nodes(slope: Nodes, drift: Nodes, order: int) -> list[Array]:
+    """C₀, ..., C_order from each node to each node, for a model that does not use time.
+
+    With λ = −(m² + m′)/2, C₁ is the mean of λ between y₀ and y, and 2s²·C₂ = λ(y₀) + λ(y) − 2C₁.
+    Those need only antiderivatives at the nodes, and so cost a tenth of the recursion.
+    """
+    if order > 2:
+        return coefficients(slope[None], [drift[None]], order, None)
+    count = slope.size
+    antiderivative = chebyshev.antiderivative(count)
+    is_same, pull = np.eye(count, dtype=bool), -(drift**2 + differentiate(drift) / slope) / 2
+
+    def across(values: Nodes) -> Array:
+        """The integral over y."""
+        integral = antiderivative @ (values * slope)
+        return integral[None] - integral[:, None]
+
+    inverse = 1 / jnp.where(is_same, 1.0, across(jnp.ones(count)))
+    first = jnp.where(is_same, pull[None], across(pull) * inverse)
+    bend = differentiate(differentiate(pull) / slope) / slope
+    second = ((pull[None] + pull[:, None]) / 2 - first) * inverse**2
+    return [across(drift), first, jnp.where(is_same, bend[None] / 12, second)][: order + 1]

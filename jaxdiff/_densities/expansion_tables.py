@@ -146,7 +146,7 @@ class SharedTable(NamedTuple):
     def tabulate(self, model: Diffusion, order: int) -> tuple[Array, list[Array]]:
         """dy/dz at the nodes, and C₀, ..., C_order at all pairs of them."""
         slope, drift = self._coefficients(model)
-        return slope[0], expansion_series.coefficients(slope, [drift], order, None)
+        return slope[0], expansion_series.between_nodes(slope[0], drift[0], order)
 
     def total(self, model: Diffusion, slope: Floats, terms: list[Array]) -> Array:
         """The log-likelihood in the log form, cut after the given terms."""

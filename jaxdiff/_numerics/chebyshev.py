@@ -99,3 +99,9 @@ def node_weights(z: Floats, weight: Rows, root: int) -> Array:
 def _product_basis_inverse(root: int) -> np.ndarray:
     full = chebyshev.chebvander(nodes(root**2), root**2 - 1)
     return np.linalg.inv((full[:, ::root, None] * full[:, None, :root]).reshape(root**2, -1))
+
+
+@functools.cache
+def antiderivative(count: int) -> np.ndarray:
+    """From a function's values at the nodes to those of its integral."""
+    return np.polynomial.chebyshev.chebvander(nodes(count), count) @ integration(count)
