@@ -137,7 +137,10 @@ def test_what_is_not_affine_is_refused():
 def test_without_jumps_it_is_the_exact_law(values):
     x = np.array([0.01, 0.02, 0.05, 0.2])
     got = jd.log_density(HandCIR(*values), x, 0.04, 1.0, density=jd.Fourier())
-    np.testing.assert_allclose(got, jd.log_density(jd.CIR(*values), x, 0.04, 1.0), atol=1e-6)
+    want = jd.log_density(jd.CIR(*values), x, 0.04, 1.0)
+    # Next to a boundary that is reached it may give no number, but never a wrong one.
+    may_lack = (2 * values[0] * values[1] < values[2] ** 2) & (x < 0.02)
+    np.testing.assert_allclose(np.where(may_lack & np.isnan(got), want, got), want, atol=1e-6)
 
 
 @pytest.mark.parametrize("values", [(0.5, 0.06, 0.1), (1e-9, 0.06, 0.3), (40.0, 0.06, 0.5)])

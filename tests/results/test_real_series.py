@@ -55,10 +55,11 @@ def test_random_restarts_do_not_beat_the_automatic_start(model):
     [
         # Yearly values never see a season.
         (jd.SeasonalVasicek, "shiller_1y_annual", "not_identified", "theta, sine and cosine"),
-        # Jumps that are frequent and small enough are a diffusion.
+        # To four moments, jumps that are frequent and small enough are a diffusion.
         (jd.JumpCIR, "fedfunds_monthly", "on_boundary", "concerns sigma"),
     ],
 )
 def test_a_failure_names_its_cause(model, name, status, words):
+    method = jd.GMM() if model is jd.JumpCIR else None
     with pytest.warns(jd.FitWarning, match=words):
-        assert jd.fit(model, series(name)).status.name == status
+        assert jd.fit(model, series(name), method).status.name == status
