@@ -8,7 +8,7 @@ import sys
 import jax
 
 GROUPS = ["likelihood", "densities", "moments", "simulation", "reading", "inference", "bayes"]
-GROUPS += ["pricing", "jumps", "hidden", "commands"]
+GROUPS += ["pricing", "jumps", "hidden", "many", "commands"]
 CHECKS = ["papers", "restarts", "calibration"]  # of accuracy, and slow: run only by name
 
 

@@ -30,17 +30,19 @@ def cir_paths(paths: int, n: int, seed: int = 0) -> np.ndarray:
     return x.T.copy()
 
 
-def _pymle(series: np.ndarray, density: object, bounds: list, start: tuple) -> np.ndarray:
+def _pymle(
+    series: np.ndarray, density: object, bounds: list, start: tuple, dt: float
+) -> np.ndarray:
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
-        return AnalyticalMLE(series, bounds, DT, density).estimate_params(np.array(start)).params
+        return AnalyticalMLE(series, bounds, dt, density).estimate_params(np.array(start)).params
 
 
-def pymle_cir(series: np.ndarray) -> np.ndarray:
-    return _pymle(series, ExactDensity(CIR()), _BOUNDS, TRUTH)
+def pymle_cir(series: np.ndarray, dt: float = DT) -> np.ndarray:
+    return _pymle(series, ExactDensity(CIR()), _BOUNDS, TRUTH, dt)
 
 
-def pymle_ckls(series: np.ndarray) -> np.ndarray:
-    return _pymle(series, AitSahaliaDensity(CEV()), [*_BOUNDS, (0.1, 2.0)], (*TRUTH, 0.5))
+def pymle_ckls(series: np.ndarray, start: tuple = (*TRUTH, 0.5)) -> np.ndarray:
+    return _pymle(series, AitSahaliaDensity(CEV()), [*_BOUNDS, (0.1, 2.0)], start, DT)
 
 
 def scipy_cir_likelihood(parameters: np.ndarray, series: np.ndarray) -> float:
@@ -60,12 +62,21 @@ def scipy_cir(series: np.ndarray, start: np.ndarray) -> np.ndarray:
     return np.exp(optimize.minimize(objective, np.log(start), method="L-BFGS-B").x)
 
 
+def _rates(name: str, steps: int) -> np.ndarray:
+    file = Path(os.environ.get("JAXDIFF_TEST_DATA", ""), "series", f"{name}.csv")
+    if not file.exists():
+        return cir_paths(1, steps)[0]
+    return np.loadtxt(file, delimiter=",", skiprows=1, usecols=1) / 100
+
+
 def monthly_rates() -> np.ndarray:
     """The federal funds rate of 1963 to 1998 if JAXDIFF_TEST_DATA has it, or a series like it."""
-    file = Path(os.environ.get("JAXDIFF_TEST_DATA", ""), "series", "fedfunds_monthly.csv")
-    if not file.exists():
-        return cir_paths(1, 431)[0]
-    return np.loadtxt(file, delimiter=",", skiprows=1, usecols=1) / 100
+    return _rates("fedfunds_monthly", 431)
+
+
+def weekly_rates() -> np.ndarray:
+    """Likewise the Treasury bill rate of 1954 to 2002."""
+    return _rates("tbill3m_weekly", 2533)
 
 
 def index_prices() -> np.ndarray:

@@ -32,6 +32,10 @@ from ._fitting.entry import fit
 from ._fitting.fit import Fit
 from ._fitting.planning import asymptotic_covariance, fisher_information
 from ._fitting.pure import estimate
+from ._many.backtests import backtest
+from ._many.changes import ChangePoint, change_point
+from ._many.fits import Fits, fit_each, rolling
+from ._many.scores import Backtest
 from ._models.affine_jump_models import ExponentialJumpCIR, JumpVasicek, Kou, Merton
 from ._models.diffusion import Diffusion
 from ._models.extended_vasicek import ExtendedVasicek, SeasonalVasicek
@@ -56,11 +60,13 @@ from ._posterior.posterior import Posterior
 from ._pricing.expectation import expectation
 from ._pricing.instruments import bond_option, bond_price
 from ._pricing.monte_carlo import MonteCarlo
+from ._pricing.passage import expected_passage_time, first_passage
 from ._pricing.portfolios import bond_yield, cap_price, coupon_bond_price, forward_rate
 from ._pricing.risk import risk_neutral
 from ._quotes.calibration import Calibration, calibrate_risk
 from ._reading.read import example, read, read_table
 from ._report.summary import Summary
+from ._simulation.bridges import bridge
 from ._simulation.simulate import simulate
 from ._studies.study import Study, study
 
@@ -72,10 +78,12 @@ __all__ = [
     "MLE",
     "AndersenLund",
     "Averaged",
+    "Backtest",
     "Bootstrap",
     "BrennanSchwartz",
     "CEVVolatility",
     "Calibration",
+    "ChangePoint",
     "Comparison",
     "ContinuousLeastSquares",
     "Curve",
@@ -94,6 +102,7 @@ __all__ = [
     "ExtendedVasicek",
     "Fit",
     "FitWarning",
+    "Fits",
     "FokkerPlanck",
     "Fourier",
     "Gaussian",
@@ -135,12 +144,15 @@ __all__ = [
     "VectorDiffusion",
     "Yields",
     "asymptotic_covariance",
+    "backtest",
     "bond_option",
     "bond_price",
     "bond_yield",
+    "bridge",
     "calibrate_risk",
     "cap_price",
     "cdf",
+    "change_point",
     "cir_factors",
     "compare",
     "conditional_moments",
@@ -149,8 +161,11 @@ __all__ = [
     "estimate",
     "example",
     "expectation",
+    "expected_passage_time",
+    "first_passage",
     "fisher_information",
     "fit",
+    "fit_each",
     "forward_rate",
     "from_formulas",
     "gaussian_factors",
@@ -162,6 +177,7 @@ __all__ = [
     "read",
     "read_table",
     "risk_neutral",
+    "rolling",
     "sample",
     "series_model",
     "shadow_rate",

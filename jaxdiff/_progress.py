@@ -53,7 +53,7 @@ def progress_bar(label: str, total: int, done: int = 0) -> Iterator[Callable[[in
     from rich import console, progress
 
     columns = (
-        label,
+        progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
         progress.TimeRemainingColumn(),
@@ -61,5 +61,5 @@ def progress_bar(label: str, total: int, done: int = 0) -> Iterator[Callable[[in
     output = console.Console(stderr=True, force_jupyter=False)
     bar = progress.Progress(*columns, console=output, redirect_stdout=False)
     with waiting(label, shown=False), bar:
-        task = bar.add_task(label, total=total, completed=done)
+        task = bar.add_task("".join(filter(str.isprintable, label)), total=total, completed=done)
         yield lambda count: bar.advance(task, count)

@@ -12,7 +12,7 @@ from jaxdiff._cli import app
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 RESULTS = [jd.Fit, jd.Estimate, jd.Summary, jd.Bootstrap, jd.Comparison]
-RESULTS += [jd.Study, jd.Posterior, jd.Calibration, jd.Curve]
+RESULTS += [jd.Study, jd.Posterior, jd.Calibration, jd.Curve, jd.Fits, jd.Backtest, jd.ChangePoint]
 
 
 def signature(member):

@@ -7,6 +7,7 @@ import jaxdiff as jd
 from jaxdiff._errors import ModelError
 
 _SIZED = {"vector-ou": 2, "gaussian-factors": 3, "cir-factors": 2}  # with their usual sizes
+USUAL = "vasicek,cir,ckls"
 OBSERVED = "averaged, noisy, noisy:0.002 or only:STATE"
 
 
@@ -54,3 +55,9 @@ def candidate(text: str) -> Any:
     name, plus, observed = text.partition("+")
     seen = measurement(observed) if plus else None
     return jd.StateSpace(by_name(name), seen) if seen else by_name(name)
+
+
+def candidates(lists: list[str] | None) -> list[Any]:
+    """Each once, from texts that have commas between the names."""
+    names = [name for text in lists or [USUAL] for name in text.split(",")]
+    return list(dict.fromkeys(map(candidate, dict.fromkeys(names))))

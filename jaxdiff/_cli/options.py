@@ -1,5 +1,6 @@
 """Options that several commands share, and their parsing."""
 
+import datetime
 import json
 import math
 import re
@@ -29,6 +30,14 @@ Parameters = Annotated[
 Observed = Annotated[
     str | None, typer.Option(help=f"What is seen of the state: {models.OBSERVED}.")
 ]
+Models = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--models",
+        "--model",
+        help=f"Such as heston, switching-cir or cir+averaged. By default {models.USUAL}.",
+    ),
+]
 Seed = Annotated[int, typer.Option(help="Of the random numbers.")]
 Report = Annotated[
     Path | None,
@@ -44,6 +53,10 @@ def number(text: str, option: str) -> float:
         return float(top) / (float(bottom) if slash else 1)
     except (ValueError, ZeroDivisionError):
         raise DataError(f"{option} needs a number, such as 0.25 or 1/12, not {text!r}.") from None
+
+
+def listed(text: str) -> list[str]:
+    return [part.strip() for part in _BETWEEN.split(text)]
 
 
 def assignments(items: list[str] | None, option: str) -> dict[str, float]:
@@ -118,14 +131,20 @@ def write_report(result: Any, path: Path | None) -> None:
     print(f"Wrote {path}", file=sys.stderr)
 
 
-def print_json(result: Any) -> None:
-    """Strict JSON: a number that is not finite becomes null."""
+def json_text(result: Any) -> str:
+    """Strict JSON: a number that is not finite becomes null, and a date becomes ISO text."""
 
     def strict(value: Any) -> Any:
         if isinstance(value, dict):
             return {key: strict(inner) for key, inner in value.items()}
-        if isinstance(value, list):
+        if isinstance(value, list | tuple):
             return [strict(inner) for inner in value]
+        if isinstance(value, datetime.date):
+            return value.isoformat().removesuffix("T00:00:00")
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    print(json.dumps(strict(result), allow_nan=False))
+    return json.dumps(strict(result), allow_nan=False)
+
+
+def print_json(result: Any) -> None:
+    print(json_text(result))

@@ -1,6 +1,8 @@
 """Checked data: observations, with the labels that messages and summaries need."""
 
+import copy
 import dataclasses
+import numbers
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -91,6 +93,45 @@ class Dataset:
         steps = np.add.reduceat(np.broadcast_to(whole.dt, self.nobs)[: rows[-1]], rows[:-1])
         observations = Observations(self.values[rows], steps, times=np.asarray(whole.times)[rows])
         return dataclasses.replace(self, observations=observations, labels=self.labels[rows])
+
+    def between(self, first: int, stop: int, origin: float = 0.0) -> "Dataset":
+        """At the dates from `first` up to `stop`, with time counted from an origin."""
+        whole, rows = self.observations, slice(first, stop)
+        steps = np.asarray(whole.dt)[first : stop - 1] if whole.dt.ndim else whole.dt
+        times = np.asarray(whole.times)[rows] - origin
+        observations = Observations(self.values[rows], steps, times=times)
+        return dataclasses.replace(
+            self, observations=observations, labels=self.labels[rows], skipped=0
+        )
+
+    def followed_by(self, values: np.ndarray | float, steps: np.ndarray) -> Observations:
+        """With these values after each of some further steps."""
+        past, rows = self.observations, np.broadcast_to(values, (steps.size, self.table.shape[1]))
+        return Observations(
+            np.vstack([self.table, rows]),
+            np.append(np.broadcast_to(past.dt, self.nobs), steps),
+            times=np.append(past.times, past.times[-1] + np.cumsum(steps)),
+        )
+
+    def with_series(self, values: np.ndarray, name: str) -> "Dataset":
+        """Another series, with a value at each of these dates."""
+        require_movement(values, self.labels, "")
+        observations = copy.copy(self.observations)
+        vars(observations)["values"] = values  # far quicker than building it anew
+        return dataclasses.replace(self, observations=observations, name=name)
+
+    def place(self, when: Any, option: str) -> int:
+        """That of the first value on or after a date; or a count, which is its own place."""
+        if isinstance(when, numbers.Integral) and not (self.dated and int(when) > self.nobs):
+            return int(when)
+        try:
+            date = pd.Timestamp(str(when)).tz_localize(None)
+        except ValueError:
+            date = None
+        if not self.dated or pd.isna(date):
+            expected = "a date or a count" if self.dated else "a count, as the data has no dates"
+            raise DataError(f"{option} must be {expected}, not {when!r}.")
+        return int(np.searchsorted(self.labels, np.datetime64(date)))
 
     def describe(self) -> str:
         what = "values" if self.values.ndim == 1 else f"dates of {self.values.shape[1]} series"
@@ -193,7 +234,7 @@ def _undated(whole: Observations) -> Dataset:
     return found.take(np.flatnonzero(~is_missing)) if is_missing.any() else found
 
 
-def _require_movement(values: np.ndarray, labels: np.ndarray, name: str) -> None:
+def require_movement(values: np.ndarray, labels: np.ndarray, name: str) -> None:
     if np.isinf(values).any():
         listed = _listed(values, labels, np.isinf(values))
         raise DataError(f"The data has infinite values: {listed}. Correct or drop them.")
@@ -241,7 +282,7 @@ def dataset(
 
     found = dataclasses.replace(found, columns=columns)
     for label, column in zip(found.names, found.table.T, strict=True):
-        _require_movement(column, found.labels, f" {label!r}" * (values.ndim > 1))
+        require_movement(column, found.labels, f" {label!r}" * (values.ndim > 1))
     name = getattr(data, "name", None) if values.ndim == 1 else None
     notes = getattr(data, "attrs", {})  # what `read` did
     return dataclasses.replace(

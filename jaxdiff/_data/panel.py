@@ -37,6 +37,17 @@ class Panel(NamedTuple):
         columns = (v if v is None or not v.ndim else v[:count] for v in self[:-1])
         return Panel._make([*columns, self.lengths])
 
+    def windows(self, firsts: np.ndarray, dates: np.ndarray, length: int) -> "Panel":
+        """A batch of stretches, of so many dates from a first one, padded to `length` dates."""
+        places = np.arange(length)[None]
+        rows, steps = (firsts[:, None] + np.minimum(places, dates[:, None] - k) for k in (1, 2))
+        seen, dt = None if self.seen is None else self.seen[rows], self.dt
+        columns = self.values[rows], seen, dt[steps] if dt.ndim else dt, self.times[rows]
+        return Panel._make([*columns, 1.0 * (places < dates[:, None]), self.lengths])
+
+    def later(self, by: np.ndarray) -> "Panel":
+        return self._replace(times=self.times + by)
+
     def filled(self) -> Float[Array, "dates series"]:
         """With each gap holding the value before it, or the first one."""
         if self.seen is None:

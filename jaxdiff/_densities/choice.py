@@ -137,3 +137,20 @@ def compacted(model: Diffusion, density: Density, data: Transitions) -> Transiti
         if isinstance(density, FokkerPlanck) and not uses_time(model)
         else data
     )
+
+
+def values_in_a_batch(model: Diffusion, density: Density | None) -> int:
+    """How many observations of fits that run side by side still fit in the processor's cache."""
+    if isinstance(density, GridFilter):
+        return isinstance(model, Switching) and values_in_a_batch(model, density.within(model))
+    if isinstance(density, FokkerPlanck):
+        return 0  # one grid fills it
+    return 2**12 if isinstance(density, Expansion | Fourier) else 2**14
+
+
+def over_any_step(model: Diffusion) -> Density | None:
+    """A density of one state that holds at any horizon, if there is one that is quick."""
+    density = plain_density(model)
+    if not isinstance(density, Expansion):
+        return density
+    return None if uses_time(model) else FokkerPlanck()

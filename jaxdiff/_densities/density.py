@@ -173,6 +173,9 @@ class _OfTransitions(Likelihood):
             total = self.shortcut.total(model, self.data)
         return jnp.where(self.is_possible(model), total, -jnp.inf)
 
+    def during(self, weights: Rows, model: Diffusion) -> Callable[[Diffusion], Scalar]:
+        return _OfTransitions(self.density, self.data._replace(weight=weights)).near(model).total
+
     def is_resolved(self, model: Diffusion) -> Flag:
         if self.shortcut is None:
             return ~jnp.isnan(self.total(model)) if self.fails_unresolved else jnp.array(True)

@@ -73,6 +73,16 @@ class Likelihood(eqx.Module):
         """The chance that each step held a jump."""
         raise ModelError("The chance of a jump needs a state that is seen exactly.")
 
+    def during(self, weights: Rows, model: Diffusion) -> Callable[[Diffusion], Scalar]:
+        """The total of the `terms` that have the weight 1, for models near this one."""
+        near = self.near(model)
+
+        def total(model: Diffusion) -> Scalar:
+            value = jnp.sum(jnp.where(weights > 0, near.terms(model), 0.0))
+            return jnp.where(near.is_possible(model), value, -jnp.inf)
+
+        return total
+
     def checked_total(self, model: Diffusion) -> Scalar:
         """`total`, or NaN where that would be wrong."""
         total = self.total(model)

@@ -49,6 +49,17 @@ class Future(NamedTuple):
     is_risk_neutral: bool
 
 
+class Question(NamedTuple):
+    """A later date, whose law is wanted given a series."""
+
+    values: np.ndarray  # that came to pass, of each series
+    horizon: float
+    steps: int
+    levels: np.ndarray  # of the quantiles
+    length: int  # to pad the series to, so that many questions share their compiled code
+    density: Density | None  # that is known to be accurate over one step
+
+
 class Family(Rules):
     """One kind of model. `fit`, the tests, `sample`, `study` and reports ask it what to do."""
 
@@ -92,6 +103,16 @@ class Family(Rules):
         self, coordinates: Coordinates, vectors: np.ndarray, series: Dataset, future: Future
     ) -> np.ndarray:
         """From the end of the series, for each vector of parameters. Several series add an axis."""
+
+    @abc.abstractmethod
+    def predict(
+        self, coordinates: Coordinates, vector: np.ndarray, series: Dataset, question: Question
+    ) -> np.ndarray:
+        """A row for each series: the mean, the quantiles, and the log-density of what happened."""
+
+    @abc.abstractmethod
+    def one_step_means(self, model: Diffusion, data: Data, density: Density | None) -> Array:
+        """Of each date after the first, given those before it. It is pure, by (date, series)."""
 
     @abc.abstractmethod
     def population(self, model: Diffusion, dt: Scalar, n: Scalar) -> Data:

@@ -167,6 +167,17 @@ def pose(
     return Problem(Coordinates(template, free), method.prepare(template, free), family, automatic)
 
 
+def whole_dates(series: Dataset, model: Diffusion) -> Dataset:
+    """Without the dates that lack a value, if the model needs to see all its states."""
+    is_whole = ~np.isnan(series.table).any(axis=1)
+    if is_whole.all() or not has_several_states(model):
+        return series
+    if is_whole.sum() < 2:
+        raise DataError("Fewer than two dates have a value of every state.")
+    skipped = series.skipped + int(np.sum(~is_whole))
+    return dataclasses.replace(series.take(np.flatnonzero(is_whole)), skipped=skipped)
+
+
 def pose_on(
     series: Dataset,
     model: Estimable,
@@ -187,13 +198,7 @@ def pose_on(
         density = Kalman()  # which loses nothing to a gap in one state
     request, order = request.for_columns(series.columns, width, density)
     series = series if order == list(range(width)) else series.with_columns(order)
-    if is_ragged and has_several_states(request.template):
-        rows = np.flatnonzero(~np.isnan(series.table).any(axis=1))
-        if rows.size < 2:
-            raise DataError("Fewer than two dates have a value of every state.")
-        series = dataclasses.replace(
-            series.take(rows), skipped=series.skipped + len(series.values) - rows.size
-        )
+    series = whole_dates(series, request.template)
     problem = pose(request, method, fixed)
     check_values(problem.coordinates.template, jointly=not problem.automatic)
     return problem, series

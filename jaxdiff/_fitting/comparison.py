@@ -6,6 +6,7 @@ import math
 import os
 import statistics
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import pandas as pd
 
@@ -158,7 +159,14 @@ class Comparison:
         write_page(path, "Model comparison", self._verdict(), [overview], drawn, summaries)
 
 
-def _names(models: Iterable[Estimable]) -> dict[str, Estimable]:
+def by_name(models: Any, job: str) -> dict[str, Estimable]:
+    """From a list or a mapping of models."""
+    if not isinstance(models, Iterable) or not (
+        models := models if isinstance(models, Mapping) else list(models)
+    ):
+        raise ModelError(f"{job} needs a list of models, such as [jaxdiff.CIR, jaxdiff.CKLS].")
+    if isinstance(models, Mapping):
+        return {str(name): model for name, model in models.items()}
     named: dict[str, Estimable] = {}
     for model in models:
         name = stem = name_of(model)
@@ -215,20 +223,9 @@ def compare(
         data: As in `fit`, like `dt`, `clock` and `observed`.
         method: For all models, in place of each one's default. `MLE()` ranks those with jumps too.
     """
-    named = (
-        dict(models)
-        if isinstance(models, Mapping)
-        else _names(models)
-        if isinstance(models, Iterable)
-        else {}
-    )
-    if not named:
-        raise ModelError("compare needs a list of models, such as [jaxdiff.CIR, jaxdiff.CKLS].")
-    checked = dataset(data, dt, clock, several=True)
+    named, checked = by_name(models, "compare"), dataset(data, dt, clock, several=True)
     with one_job():
-        outcomes = _fit_all(
-            {str(k): model for k, model in named.items()}, checked, method, observed
-        )
+        outcomes = _fit_all(named, checked, method, observed)
         for name, fit in outcomes.items():
             if isinstance(fit, Outcome) and fit.converged:
                 warn(fit.cautions(), f"{name}: ")

@@ -72,6 +72,36 @@ class Fit:
         return self._outcome.bse
 
     @property
+    def tvalues(self) -> pd.Series:
+        """Each estimate over its standard error."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values of `tvalues`, by the normal law.
+
+        They test a value of zero, and so do not hold where that is a bound, as it is of a speed.
+        """
+        return self.tvalues.map(lambda t: math.erfc(abs(t) / math.sqrt(2)))
+
+    def _by_date(self, values: np.ndarray, name: str) -> pd.Series | pd.DataFrame:
+        fit = self._outcome
+        if fit.series.values.ndim > 1:
+            return pd.DataFrame(values, fit.counted, fit.series.names)
+        return pd.Series(values.ravel(), fit.counted, name=name)
+
+    @property
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
+        """Each value's mean under the fitted model, given the dates before it."""
+        return self._by_date(self._outcome.one_step_means, "fitted")
+
+    @property
+    def resid(self) -> pd.Series | pd.DataFrame:
+        """Each value less its `fittedvalues`. They are not standardised: `pit` is."""
+        means = self._outcome.one_step_means
+        return self._by_date(self._outcome.series.table[-len(means) :] - means, "resid")
+
+    @property
     def accuracy(self) -> float:
         """The estimated distance to the exact likelihood's estimate, in standard errors.
 
@@ -271,10 +301,7 @@ class Fit:
     @property
     def pit(self) -> pd.Series | pd.DataFrame:
         """The probability integral transform: each value's cdf, given the dates before it."""
-        fit, values = self._outcome, self._outcome.residuals[..., 0]
-        if values.ndim > 1:
-            return pd.DataFrame(values, fit.counted, fit.series.names)
-        return pd.Series(values, fit.counted, name="pit")
+        return self._by_date(self._outcome.residuals[..., 0], "pit")
 
     def states(self, smoothed: bool = True, *, spread: bool = False) -> pd.DataFrame:
         """The mean of each state by date; for a model that switches, the chance of each regime.

@@ -59,6 +59,11 @@ def _states(likelihood: Likelihood, model: Diffusion, smooth: bool) -> tuple[Arr
     return likelihood.near(model).states(model, smooth=smooth)
 
 
+@compiled
+def _one_step_means(model: Diffusion, data: Data, density: Density | None) -> Array:
+    return family_of(model).one_step_means(model, data, density)
+
+
 def prepare_accuracy(problem: Problem, data: Data, runs: int) -> None:
     """Start compiling what `Outcome.measured` will run."""
     coordinates, count = problem.coordinates, len(problem.coordinates.names)
@@ -191,6 +196,13 @@ class Outcome:
         self.require_estimate()
         tails = _residuals(self.problem.likelihood(self.data), self.model)
         return np.asarray(tails)[: len(self.counted)]
+
+    @functools.cached_property
+    def one_step_means(self) -> Float[np.ndarray, "dates series"]:
+        """Of the dates that are counted. A first date that counts has no date before it."""
+        self.require_estimate()
+        means = _one_step_means(self.model, self.data, self.problem.density)[: self.series.nobs]
+        return np.vstack([np.full(means.shape[1], np.nan), means])[-len(self.counted) :]
 
     def states(self, *, smooth: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
         self.require_estimate()

@@ -117,10 +117,15 @@ def fit_series(problem: Problem, series: Dataset, *, density_is_open: bool) -> O
         return _fit_once(problem, series, False)
 
 
+def has_understudy(problem: Problem) -> bool:
+    """Whether a likelihood stands behind this default estimator."""
+    return problem.density is None and not uses_time(problem.coordinates.template)
+
+
 def _fit_by_default(problem: Problem, series: Dataset) -> Outcome:
     """Four moments cannot identify most laws of jumps, so a likelihood stands behind GMM."""
     first, model = fit_series(problem, series, density_is_open=True), problem.coordinates.template
-    if first.converged or problem.density or uses_time(model):
+    if first.converged or not has_understudy(problem):
         return first
     method = MLE().prepare(model, problem.coordinates.names)
     try:

@@ -1,5 +1,6 @@
 """Expectations on the grid, by its backward equation: for moments and for prices."""
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -32,6 +33,22 @@ def nodes_around(
     return grid.lay_out(model, ends[0], ends[1], cells, dt, t0 + dt / 2)
 
 
+def implicit_solver(
+    model: Diffusion, nodes: Nodes, killing: Nodes, stopped: Array | bool, t: Scalar, h: Scalar
+) -> Callable[[Floats], Floats]:
+    """It solves (1 − h·generator)u = right. Paths stay for good at the nodes that are `stopped`."""
+    moves = jnp.logical_not(stopped)
+    down, up = (moves * rates for rates in Cells.of(model, nodes, t).chain()[:2])
+    if not has_jumps(model):
+        return lambda right: solve_chain(down, up, killing, h, right)
+    generator = jump_grid.dense(down, up, killing + moves * jump_grid.intensity(model, nodes, t))
+    generator += moves.reshape(-1, 1) * jump_grid.arrivals(model, nodes, t)
+    matrix = jnp.eye(nodes.size) - h * generator
+    sizes = jnp.abs(jnp.diagonal(matrix))  # they can differ by more than pivoting makes up for
+    inverse = linalg.inverse(matrix / sizes[:, None]) / sizes[None]
+    return lambda right: inverse @ right
+
+
 def expect(
     model: Diffusion,
     nodes: Nodes,
@@ -39,18 +56,10 @@ def expect(
     killing: Nodes,
     span: tuple[Array, Array],
     steps: int,
+    stopped: Array | bool = False,
 ) -> Float[Array, "nodes columns"]:
     """E[exp(−∫killing)·values at the end of the span], from each node at its start."""
-
-    def solver(t: Floats, h: Floats) -> Callable[[Floats], Floats]:
-        down, up, _ = Cells.of(model, nodes, t).chain()
-        if not has_jumps(model):
-            return lambda right: solve_chain(down, up, killing, h, right)
-        generator = jump_grid.dense(down, up, killing + jump_grid.intensity(model, nodes, t))
-        generator += jump_grid.arrivals(model, nodes, t)
-        inverse = linalg.inverse(jnp.eye(nodes.size) - h * generator)
-        return lambda right: inverse @ right
-
+    solver = functools.partial(implicit_solver, model, nodes, killing, stopped)
     times = jnp.linspace(span[1], span[0], steps + 1)
     if uses_time(model):
         return step_back(lambda t, h, right: solver(t, h)(right), values, times)

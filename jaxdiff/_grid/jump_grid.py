@@ -72,23 +72,20 @@ def dense(down: Nodes, up: Nodes, killing: Nodes) -> Float[Array, "nodes nodes"]
     return jnp.diag(down[1:], -1) + jnp.diag(up[:-1], 1) - jnp.diag(down + up + killing)
 
 
+def exponential(generator: Array, dt: Scalar, squarings: int) -> Float[Array, "nodes nodes"]:
+    """A short implicit step is squared, which holds however stiff the cells at a boundary are."""
+    solved = linalg.inverse(jnp.eye(len(generator)) - _DIAGONAL * dt / 2**squarings * generator)
+    short = (1 / _DIAGONAL - 1) * (solved @ solved) - (1 / _DIAGONAL - 2) * solved
+    return jax.lax.scan(lambda matrix, _: (matrix @ matrix, None), short, length=squarings)[0]
+
+
 def transitions(
     model: JumpDiffusion, nodes: Nodes, dt: Scalar, squarings: int = _SQUARINGS
 ) -> tuple[Array, Array, Array]:
-    """Probabilities from node to node: of all paths, and of those with no jump; and node lengths.
-
-    A short implicit step is squared, which holds however stiff the cells at a boundary are.
-    """
+    """Probabilities from node to node: of all paths and of those with no jump; node lengths."""
     t = jnp.zeros(())
     down, up, length = Cells.of(model, nodes, t).chain()
     without_jumps = dense(down, up, intensity(model, nodes, t))
     generators = jnp.stack([without_jumps + arrivals(model, nodes, t), without_jumps])
-    h = _DIAGONAL * dt / 2**squarings
-    solved = jax.vmap(linalg.inverse)(jnp.eye(nodes.size)[None] - h * generators)
-    short = (1 / _DIAGONAL - 1) * (solved @ solved) - (1 / _DIAGONAL - 2) * solved
-
-    def square(matrix: Array, _: None) -> tuple[Array, None]:
-        return matrix @ matrix, None
-
-    whole = jax.lax.scan(square, short, length=squarings)[0]
+    whole = jax.vmap(lambda generator: exponential(generator, dt, squarings))(generators)
     return whole[0], whole[1], length

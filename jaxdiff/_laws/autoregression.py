@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxdiff._laws.law import Law
-from jaxdiff._shapes import Floats, Rows, Steps
+from jaxdiff._shapes import Floats, Rows, Scalar, Steps
 
 
 def normal_log_density(x: Floats, mean: Floats, variance: Floats) -> Floats:
@@ -48,3 +48,9 @@ class Autoregression(Law):
             later.slope * self.slope,
             later.variance + later.slope**2 * self.variance,
         )
+
+    def between(self, later: "Autoregression", key: PRNGKeyArray, x0: Rows, x: Scalar) -> Rows:
+        mean, total = self.intercept + self.slope * x0, self.then(later).variance
+        mean += later.slope * self.variance / total * (x - later.intercept - later.slope * mean)
+        spread = jnp.sqrt(self.variance * later.variance / total)
+        return mean + spread * jax.random.normal(key, x0.shape)

@@ -1,6 +1,7 @@
 """A transition law in closed form. It holds numbers for one step length, and no state."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,6 +23,10 @@ class Law(eqx.Module):
     @abc.abstractmethod
     def path(self, key: PRNGKeyArray, x0: Floats, n: int) -> Rows:
         """The next `n` values from one state. The law's numbers are scalars, or one per step."""
+
+    @abc.abstractmethod
+    def between(self, later: Any, key: PRNGKeyArray, x0: Rows, x: Scalar) -> Rows:
+        """Draws of the value after this step from `x0`, given `x` after the law `later` too."""
 
     def summarize(self, data: Transitions) -> PyTree:
         """What `total` needs of equally spaced data. It must not depend on the law's numbers."""

@@ -79,6 +79,9 @@ class MappedLaw(Law):
     def path(self, key: PRNGKeyArray, x0: Floats, n: int) -> Rows:
         return self.map.inverse(self.base.path(key, self.map(x0), n))
 
+    def between(self, later: "MappedLaw", key: PRNGKeyArray, x0: Rows, x: Scalar) -> Rows:
+        return self.map.inverse(self.base.between(later.base, key, self.map(x0), self.map(x)))
+
     def summarize(self, data: Transitions) -> PyTree:
         if self.map.has_parameters:
             return data

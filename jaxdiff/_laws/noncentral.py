@@ -10,7 +10,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxdiff._laws.law import Law
 from jaxdiff._laws.transitions import Transitions
-from jaxdiff._numerics import chebyshev
+from jaxdiff._numerics import chebyshev, counts
 from jaxdiff._numerics.bessel import log_ive
 from jaxdiff._numerics.gamma import gamma
 from jaxdiff._numerics.quadrature import half_line
@@ -122,6 +122,17 @@ class SquareRoot(Law):
         central += 2 * self.rate * jumps
         rows = (*numbers, jax.random.normal(keys[3], (n,)), central, arrival, second)
         return jax.lax.scan(step, x0, rows)[1]
+
+    def between(self, later: "SquareRoot", key: PRNGKeyArray, x0: Rows, x: Scalar) -> Rows:
+        """Each step is a Poisson mixture of gamma laws, and so is their product.
+
+        The two counts add up to a Poisson one and twice one of Bessel's law.
+        """
+        keys, rate = jax.random.split(key, 3), self.rate + later.rate * jnp.exp(later.log_decay)
+        a = self.rate**2 * jnp.exp(self.log_decay) * x0 / rate
+        b = later.rate**2 * jnp.exp(later.log_decay) * x / rate
+        count = counts.poisson(keys[0], a + b) + 2 * counts.bessel(keys[1], self.order, a * b)
+        return jnp.maximum(jax.random.gamma(keys[2], self.order + 1 + count) / rate, 1e-300)
 
     def summarize(self, data: Transitions) -> tuple[_Statistics, Array, Array]:
         """Five sums, and weighted nodes for the Bessel term: a pass then costs the same at any n.

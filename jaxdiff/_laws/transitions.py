@@ -70,6 +70,16 @@ class Transitions(NamedTuple):
             x0, x, self.dt if self.regular else self.dt[rows], t0, weight, self.lengths
         )
 
+    def windows(self, firsts: np.ndarray, dates: np.ndarray, length: int) -> "Transitions":
+        """A batch of stretches, of so many dates from a first one, padded to `length` dates."""
+        places = np.arange(length - 1)[None]
+        batch = self.take(firsts[:, None] + np.minimum(places, dates[:, None] - 2))
+        weight: Any = 1.0 * (places < dates[:, None] - 1)
+        return batch._replace(weight=weight)
+
+    def later(self, by: np.ndarray) -> "Transitions":
+        return self._replace(t0=self.t0 + by)
+
     def of_state(self, index: int) -> "Transitions":
         return self._replace(x0=self.x0[:, index], x=self.x[:, index])
 

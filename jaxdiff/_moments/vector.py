@@ -68,6 +68,10 @@ def _is_polynomial(kind: Kind) -> bool:
         return bool(_matches_its_polynomial(kind.arbitrary()))
 
 
+def has_moments(model: Diffusion) -> bool:
+    return bool(affine_form(model)) or (not uses_time(model) and _is_polynomial(Kind.of(model)))
+
+
 def _generator(line: Array, square: Array, powers: list[tuple[int, ...]]) -> Array:
     """Each row holds the generator's image of one monomial."""
     size, place = len(line), {power: k for k, power in enumerate(powers)}
@@ -95,7 +99,7 @@ def moments_of_change(
 ) -> Float[Array, " states order"]:
     """E[(X − x0)^k] of each state. One that is affine in its logarithm goes by the transform."""
     form, size = affine_form(model), x0.size
-    if not form and (uses_time(model) or not _is_polynomial(Kind.of(model))):
+    if not has_moments(model):
         raise ModelError(
             f"With several states, moments need a polynomial or affine model that is free of time, "
             f"which {name_of(model)} is not. Use simulate()."

@@ -20,6 +20,8 @@ def show(value: object) -> str:
         if pd.isna(value):
             return "-"
         return f"{value:.2f}" if 1e3 <= abs(value) < 1e9 else f"{value:.5g}"
+    if isinstance(value, pd.Timestamp):
+        return str(value).removesuffix(" 00:00:00")
     return "-" if value is None or value is pd.NA else str(value)
 
 

@@ -120,6 +120,12 @@ def _simulate(
     return jax.vmap(simulator)(jax.random.split(key, paths), starts)
 
 
+def require_key(key: Any) -> PRNGKeyArray:
+    if isinstance(key, numbers.Integral):
+        raise ModelError(f"The key must come from jax.random.key({key}).")
+    return key
+
+
 def require_start(simulator: Simulator, first_values: Any) -> None:
     if simulator.x0 is None and np.isnan(first_values).all() and is_valid(simulator.model):
         raise ModelError(f"{simulator.model!r} has no stationary law to start from. Give x0.")
@@ -155,8 +161,6 @@ def simulate(
         substeps: How many parts a scheme cuts each step into; 32 by default.
     """
     simulator = Simulator.of(model, n, dt, x0, t0, scheme, substeps)
-    if isinstance(key, numbers.Integral):
-        raise ModelError(f"The key must come from jax.random.key({key}).")
     if paths is not None:
         paths = require_count("paths", paths, _MAX_VALUES // simulator.n)
     own = simulator.state_shape
@@ -165,7 +169,7 @@ def simulate(
             f"x0 must be one {'value of each state' if own else 'number'}, or one for each of the "
             f"paths."
         )
-    values = _simulate(simulator, key, paths)
+    values = _simulate(simulator, require_key(key), paths)
     if x0 is None and not is_traced(values) and np.all(np.asarray(simulator.dt) > 0):
         require_start(simulator, np.asarray(values).take(0, axis=int(paths is not None)))
     return values

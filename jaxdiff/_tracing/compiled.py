@@ -5,8 +5,9 @@ import concurrent.futures
 import contextlib
 import functools
 import gc
+import os
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -75,6 +76,10 @@ class _Program:
             return self._executables[optimise]
 
 
+def _finished(executable: Any, split: Split) -> Any:
+    return jax.device_get(executable(*split.arrays)).whole
+
+
 class Compiled(Generic[Result]):
     """A job from pytrees to NumPy arrays. It cannot be nested in a `jit`.
 
@@ -107,7 +112,7 @@ class Compiled(Generic[Result]):
 
         return once_a_job(key, by_its_trace)
 
-    def _start(self, split: Split, runs: int, *, counts: bool) -> concurrent.futures.Future[Any]:
+    def _start(self, split: Split, runs: int, *, counts: int) -> concurrent.futures.Future[Any]:
         with one_job():
             program, is_habit = self._program(split), False
             if self._habit is not None:
@@ -120,7 +125,7 @@ class Compiled(Generic[Result]):
     def prepare(self, *arguments: PyTree, runs: int = 1) -> None:
         """Start compiling for so many runs on arguments of these shapes, and do not wait."""
         with waiting("compiling"):
-            self._start(Split.of(arguments), runs, counts=False)
+            self._start(Split.of(arguments), runs, counts=0)
 
     def __call__(self, *arguments: PyTree) -> Result:
         if jax.config.values["jax_disable_jit"]:
@@ -128,8 +133,26 @@ class Compiled(Generic[Result]):
         split = Split.of(arguments)
         with waiting("computing"):
             with waiting("compiling"):
-                executable = self._start(split, 1, counts=True).result()
-            return jax.device_get(executable(*split.arrays)).whole
+                executable = self._start(split, 1, counts=1).result()
+            return _finished(executable, split)
+
+    def each(
+        self, shared: tuple[PyTree, ...], lasts: Iterable[PyTree], runs: int
+    ) -> Iterator[Result]:
+        """The results for many last arguments of one shape, in order, with one run on each core."""
+        if jax.config.values["jax_disable_jit"]:
+            yield from (self(*shared, last) for last in lasts)
+            return
+        cores, executable = min(os.cpu_count() or 1, 8), None
+        running: collections.deque[concurrent.futures.Future[Any]] = collections.deque()
+        with concurrent.futures.ThreadPoolExecutor(cores, "jaxdiff-runner") as runners:
+            for last in lasts:
+                split = Split.of((*shared, last))
+                executable = executable or self._start(split, runs, counts=runs).result()
+                running.append(runners.submit(_finished, executable, split))
+                if len(running) > 2 * cores:  # which bounds the memory
+                    yield running.popleft().result()
+            yield from (future.result() for future in running)
 
 
 def compiled(function: Callable[..., Result], *, habit: int | None = 1000) -> Compiled[Result]:

@@ -7,7 +7,7 @@ values or a fit, a list of them, or a mapping from labels to them.
 from jaxdiff.plot._data import diffusion, drift, quadratic_variation, series
 from jaxdiff.plot._models import conditional_moment, stationary_density, transition_density
 from jaxdiff.plot._states import curves, states
-from jaxdiff.plot._tables import pairs, profile, quantiles, sampling_distribution, trace
+from jaxdiff.plot._tables import pairs, profile, quantiles, rolling, sampling_distribution, trace
 
 __all__ = [
     "conditional_moment",
@@ -18,6 +18,7 @@ __all__ = [
     "profile",
     "quadratic_variation",
     "quantiles",
+    "rolling",
     "sampling_distribution",
     "series",
     "states",

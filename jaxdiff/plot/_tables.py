@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxdiff._errors import require_choice
 from jaxdiff._names import unclaimed
 from jaxdiff.plot._axes import axes, literal, with_legend
+from jaxdiff.plot._states import states
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,4 +65,26 @@ def pairs(draws: pd.DataFrame, first: str, second: str, *, ax: Axes | None = Non
     """Two parameters of a posterior's `draws` against each other."""
     ax = axes(ax, first, second)
     ax.plot(draws[first], draws[second], ".", markersize=2, alpha=0.3)
+    return ax
+
+
+def rolling(fits: Any, name: str, *, ax: Axes | None = None) -> Axes:
+    """One parameter of a rolling fit by date, with its 95% band. A failed fit leaves a gap.
+
+    Args:
+        fits: The result of `jaxdiff.rolling`.
+        name: The parameter.
+        ax: Where to draw, if not on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> fits = jd.rolling(jd.Vasicek, jd.example()[:"2007"], window=120, step=36)
+        >>> jd.plot.rolling(fits, "sigma").get_ylabel()
+        'sigma'
+    """
+    require_choice("name", name, *fits.params.columns)
+    ax = states(fits.params[[name]], fits.bse[[name]] * 0.98, ax=ax)
+    ax.set_xlabel("end of the window")
     return ax

@@ -23,9 +23,11 @@ from jaxdiff._estimators.estimator import Estimator
 from jaxdiff._estimators.mle import MLE
 from jaxdiff._estimators.problem import Problem
 from jaxdiff._estimators.rules import Cause, Ending, Minimizer, Searched
+from jaxdiff._families import sampled
 from jaxdiff._families.composite import figures as drawing
+from jaxdiff._families.composite import predictions
 from jaxdiff._families.composite.search import renumbered, with_exact_zeros
-from jaxdiff._families.family import Family, Future, Shown
+from jaxdiff._families.family import Family, Future, Question, Shown
 from jaxdiff._inference.delta import Derived
 from jaxdiff._inference.significance import wald_table
 from jaxdiff._models import parameters
@@ -56,6 +58,12 @@ from jaxdiff._tracing.precision import frozen
 @compiled
 def _first_states(likelihood: Likelihood, model: Diffusion) -> Array:
     return likelihood.states(model, smooth=True)[0][0]
+
+
+@compiled
+def _terms(likelihood: Likelihood, coordinates: Coordinates, vector: Vector) -> Array:
+    model = coordinates.from_vector(vector)
+    return likelihood.near(model).terms(model)
 
 
 @compiled
@@ -181,6 +189,31 @@ class CompositeFamily(Family):
             choose_density(coordinates.template, future.density), self.padded(series)
         )
         return np.asarray(_paths(likelihood, coordinates, vectors, future))
+
+    def predict(
+        self, coordinates: Coordinates, vector: np.ndarray, series: Dataset, question: Question
+    ) -> np.ndarray:
+        density, past = choose_density(coordinates.template, question.density), series.observations
+        steps, t0 = np.full(question.steps, question.horizon / question.steps), past.times[-1]
+        future = Future(
+            np.asarray(t0), steps, series.step, sampled.PATHS, np.asarray(0), None, False
+        )
+        likelihood = likelihood_of(density, self.data(past, question.length))
+        found = sampled.from_draws(
+            _paths(likelihood, coordinates, vector[None], future)[:, -1], question
+        )
+        if question.steps == 1 and series.values.ndim == 1:  # then the filter knows the density
+            longer = self.data(series.followed_by(question.values, steps), question.length)
+            found[0, -1] = _terms(likelihood_of(density, longer), coordinates, vector)[series.nobs]
+        return found
+
+    def one_step_means(self, model: Diffusion, data: Data, density: Density | None) -> Array:
+        if has_several_states(model):
+            return predictions.next_means(model, data.x0, data.dt, data.t0)
+        likelihood = likelihood_of(choose_density(model, density), data)
+        if isinstance(model, Switching):
+            return predictions.over_regimes(model, likelihood, data)
+        return predictions.from_filtered(model, likelihood, data)
 
     def population(self, model: Diffusion, dt: Scalar, n: Scalar) -> Data:
         raise ModelError(

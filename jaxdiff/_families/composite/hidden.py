@@ -12,7 +12,8 @@ from jaxtyping import Float
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.observations import Observations
 from jaxdiff._data.panel import Panel, as_panel
-from jaxdiff._densities.density import likelihood_of
+from jaxdiff._densities.choice import choose_density
+from jaxdiff._densities.density import Density, likelihood_of
 from jaxdiff._densities.filters import kalman
 from jaxdiff._densities.filters.base import uncounted_dates
 from jaxdiff._densities.filters.kalman import Kalman
@@ -26,6 +27,7 @@ from jaxdiff._families.composite.family import CompositeFamily
 from jaxdiff._families.composite.search import evolved, inner_coordinates, with_free
 from jaxdiff._families.composite.vector import vector_start
 from jaxdiff._families.composite.volatility_start import volatility_start
+from jaxdiff._families.family import Question
 from jaxdiff._families.scalar import remarks
 from jaxdiff._families.scalar.reversion import pull_per_step
 from jaxdiff._families.scalar.start import automatic_starts
@@ -41,7 +43,7 @@ from jaxdiff._report.caution import Caution
 from jaxdiff._tracing.compiled import compiled
 from jaxdiff._tracing.precision import frozen
 
-_predictions = compiled(kalman.predictions)
+_predictions, _model_at = compiled(kalman.predictions), compiled(Coordinates.from_vector)
 
 
 def as_states(model: StateSpace, data: Panel) -> Transitions:
@@ -170,21 +172,37 @@ class HiddenFamily(CompositeFamily):
     def exact_forecast(
         self, model: Any, series: Dataset, horizons: np.ndarray, levels: np.ndarray
     ) -> np.ndarray | None:
-        """The filter runs on through dates that have no values."""
         from scipy.special import ndtri
 
         if kalman.kind_of(model) != "exact":
             return None
+        means, spreads = self._ahead(model, series, np.diff(horizons, prepend=0), None)
+        return means[..., None] + spreads[..., None] * np.append(0, ndtri(levels))
+
+    def _ahead(
+        self, model: Any, series: Dataset, steps: np.ndarray, length: int | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Means and spreads by (step, series): the filter runs on through dates with no values."""
         if isinstance(model.observed, Averaged):
             model = with_fields(model, observed=with_fields(model.observed, period=series.step))
-        past, blank = series.observations, np.full((horizons.size, series.table.shape[1]), np.nan)
-        steps = np.append(np.broadcast_to(past.dt, series.nobs), np.diff(horizons, prepend=0))
-        longer = Observations(
-            np.vstack([series.table, blank]),
-            steps,
-            times=np.append(past.times, past.times[-1] + horizons),
-        )
-        means, variances = (
-            v[-horizons.size :, :, None] for v in _predictions(model, self.data(longer))
-        )
-        return means + np.sqrt(variances) * np.append(0, ndtri(levels))
+        later = slice(len(series.values), len(series.values) + steps.size)
+        means, variances = _predictions(model, self.data(series.followed_by(np.nan, steps), length))
+        return np.asarray(means[later]), np.sqrt(variances[later])
+
+    def predict(
+        self, coordinates: Coordinates, vector: np.ndarray, series: Dataset, question: Question
+    ) -> np.ndarray:
+        from scipy.stats import norm
+
+        if not isinstance(choose_density(coordinates.template, question.density), Kalman):
+            return super().predict(coordinates, vector, series, question)
+        steps = np.full(question.steps, question.horizon / question.steps)
+        model = _model_at(coordinates, vector)
+        mean, spread = (v[-1] for v in self._ahead(model, series, steps, question.length))
+        quantiles = mean + spread * norm.ppf(question.levels)[:, None]
+        return np.column_stack([mean, *quantiles, norm.logpdf(question.values, mean, spread)])
+
+    def one_step_means(self, model: Any, data: Panel, density: Density | None) -> Array:
+        if isinstance(choose_density(model, density), Kalman):
+            return kalman.predictions(model, data)[0][1:]
+        return super().one_step_means(model, data, density)

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxdiff._bayes.guide import Guide
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.observations import Observations, as_transitions, require_one_series
+from jaxdiff._densities.choice import over_any_step
 from jaxdiff._densities.density import Density
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
@@ -20,11 +21,12 @@ from jaxdiff._estimators.mle import MLE
 from jaxdiff._estimators.problem import Problem
 from jaxdiff._estimators.rules import Cause, Ending, Minimizer, Searched
 from jaxdiff._estimators.status import Status
-from jaxdiff._families.family import Family, Future, Shown
+from jaxdiff._families import sampled
+from jaxdiff._families.family import Family, Future, Question, Shown
 from jaxdiff._families.scalar import remarks
 from jaxdiff._families.scalar.barrier import clear_of_zeros, is_pinched
 from jaxdiff._families.scalar.figures import figures
-from jaxdiff._families.scalar.forecast import by_quadrature, predictive_paths
+from jaxdiff._families.scalar.forecast import by_quadrature, predictive_paths, scored
 from jaxdiff._families.scalar.population import population
 from jaxdiff._families.scalar.reversion import pull_per_step
 from jaxdiff._families.scalar.spike import is_spike, short_of_the_spike
@@ -35,6 +37,7 @@ from jaxdiff._models.closed_forms import closed_forms, underlying, underlying_da
 from jaxdiff._models.diffusion import Diffusion, domain, drift, volatility
 from jaxdiff._models.jumps import all_jump_rates, has_jumps
 from jaxdiff._models.structure import uses_time
+from jaxdiff._moments.conditional import moments_of_change
 from jaxdiff._optimize.minimize import Minimum
 from jaxdiff._report.caution import Caution
 from jaxdiff._report.page import Figure
@@ -45,6 +48,7 @@ from jaxdiff._tracing.compiled import compiled
 from jaxdiff._tracing.precision import is_traced
 
 _by_quadrature, _predictive_paths = compiled(by_quadrature), compiled(predictive_paths)
+_scored = compiled(scored, habit=200)
 
 
 @compiled
@@ -141,6 +145,24 @@ class ScalarFamily(Family):
                 coordinates, vectors, _end(series)[0], future._replace(density=None, step=0.0)
             )
         )
+
+    def predict(
+        self, coordinates: Coordinates, vector: np.ndarray, series: Dataset, question: Question
+    ) -> np.ndarray:
+        (x0, t0), dt = _end(series), question.horizon
+        one_step = question.density if question.steps == 1 else None
+        if density := one_step or over_any_step(coordinates.template):
+            move = np.array([x0, question.values[0], dt, t0])
+            found = _scored(coordinates, vector, density, move, question.levels)
+            if not np.isnan(found).any():
+                return np.asarray(found)[None]
+        steps = np.full(question.steps, dt / question.steps)
+        future = Future(t0, steps, 0.0, sampled.PATHS, np.asarray(0), None, False)
+        paths = self.future_paths(coordinates, vector[None], series, future)
+        return sampled.from_draws(paths[:, -1], question)
+
+    def one_step_means(self, model: Diffusion, data: Transitions, density: Density | None) -> Array:
+        return data.x0[:, None] + moments_of_change(model, data.x0, data.dt, data.t0, 1)
 
     def population(self, model: Diffusion, dt: Scalar, n: Scalar) -> Transitions:
         return population(model, dt, n)

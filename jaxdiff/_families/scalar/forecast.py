@@ -6,6 +6,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxdiff._densities.density import Density
 from jaxdiff._densities.exact import Exact
 from jaxdiff._densities.next_values import next_values
 from jaxdiff._estimators.coordinates import Coordinates
@@ -17,6 +18,18 @@ from jaxdiff._simulation.paths import best_scheme
 from jaxdiff._simulation.simulate import Simulator
 
 
+def _mean_and_quantiles(
+    model: Diffusion, density: Density, x0: Scalar, dt: Scalar, t0: Scalar, levels: Array
+) -> Array:
+    states, (x, masses) = domain(model), next_values(model, density, x0, dt, t0, 400, 2)
+    # The law is nearly linear from its normal score to the unbounded coordinate.
+    edges = states.to_line(x[1:-1]).reshape(-1, 2) @ jnp.array([1 - 3**0.5, 1 + 3**0.5]) / 2
+    scores = ndtri(jnp.clip(jnp.cumsum(masses)[2:-1:2] / masses.sum(), 1e-15, 1 - 1e-15))
+    quantiles = states.from_line(jnp.interp(ndtri(levels), scores, edges))
+    found = jnp.append(masses @ x / masses.sum(), quantiles)
+    return jnp.where(jnp.abs(masses.sum() - 1) < 0.01, found, jnp.nan)
+
+
 def by_quadrature(
     model: Diffusion,
     x0: Scalar,
@@ -25,16 +38,17 @@ def by_quadrature(
     levels: Float[Array, " _"],
 ) -> Array:
     """From the exact law: a row for each horizon, with the mean and then the quantiles."""
-    states = domain(model)
+    return jax.lax.map(lambda dt: _mean_and_quantiles(model, Exact(), x0, dt, t0, levels), horizons)
 
-    def one(dt: Floats) -> Array:
-        x, masses = next_values(model, Exact(), x0, dt, t0, 400, 2)
-        # The law is nearly linear from its normal score to the unbounded coordinate.
-        edges = states.to_line(x[1:-1]).reshape(-1, 2) @ jnp.array([1 - 3**0.5, 1 + 3**0.5]) / 2
-        scores = ndtri(jnp.clip(jnp.cumsum(masses)[2:-1:2] / masses.sum(), 1e-15, 1 - 1e-15))
-        return jnp.append(masses @ x, states.from_line(jnp.interp(ndtri(levels), scores, edges)))
 
-    return jax.lax.map(one, horizons)
+def scored(
+    coordinates: Coordinates, vector: Vector, density: Density, move: Floats, levels: Array
+) -> Array:
+    """The mean, the quantiles and the log-density of x, for the move (x0, x, dt, t0)."""
+    model, (x0, x, dt, t0) = coordinates.from_vector(vector), move
+    score = density.log_density(model, domain(model).sanitize(x)[None], x0[None], dt, t0)
+    score = jnp.where(domain(model).contains(x), score, -jnp.inf)
+    return jnp.append(_mean_and_quantiles(model, density, x0, dt, t0, levels), score)
 
 
 def predictive_paths(

@@ -1,0 +1,169 @@
+"""`jaxdiff fit-each`, `rolling`, `backtest`, `change-point` and `scenarios`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxdiff as jd
+from jaxdiff._cli import methods, options, tables
+from jaxdiff._cli.groups import DataOptions, ModelOptions
+from jaxdiff._cli.models import candidates, measurement
+from jaxdiff._errors import DataError
+
+_Step = Annotated[int, typer.Option(help="The observations from one date of a result to the next.")]
+
+
+def _settings(
+    data: DataOptions, method: str | None, observed: str | None, output: Path | None
+) -> dict[str, Any]:
+    data.require_source()
+    if output and data.file and output.resolve() == Path(data.file).resolve():
+        raise DataError(f"The output would replace the data in {output}. Choose another name.")
+    chosen = methods.by_name(method) if method else None
+    return {"method": chosen, "dt": data.step, "observed": measurement(observed)}
+
+
+def _finish(fits: "jd.Fits", *how: Any) -> None:
+    table = fits.table()
+    tables.write(table.rename_axis(table.index.name or "series"), fits, *how)
+    if not fits.converged.any():
+        raise typer.Exit(options.NO_ESTIMATE)
+
+
+def fit_each(
+    data: DataOptions,
+    process: ModelOptions,
+    observed: options.Observed = None,
+    method: options.Method = None,
+    fix: options.Fix = None,
+    output: tables.Output = None,
+    as_csv: tables.Csv = False,
+    as_json: options.Json = False,
+) -> None:
+    """Fit a model to each column of a file."""
+    settings, fixed = _settings(data, method, observed, output), options.assignments(fix, "--fix")
+    fits = jd.fit_each(process.model_class(), data.series(as_table=True), fixed=fixed, **settings)
+    _finish(fits, output, as_csv, as_json)
+
+
+def rolling(
+    data: DataOptions,
+    process: ModelOptions,
+    window: Annotated[int, typer.Option(help="The number of observations in each fit.")],
+    step: _Step = 1,
+    observed: options.Observed = None,
+    method: options.Method = None,
+    fix: options.Fix = None,
+    output: tables.Output = None,
+    as_csv: tables.Csv = False,
+    as_json: options.Json = False,
+) -> None:
+    """Fit a model to a window that moves along a series."""
+    settings, fixed = _settings(data, method, observed, output), options.assignments(fix, "--fix")
+    fits = jd.rolling(
+        process.model_class(), data.series(), window=window, step=step, fixed=fixed, **settings
+    )
+    _finish(fits, output, as_csv, as_json)
+
+
+def backtest(
+    data: DataOptions,
+    first: Annotated[
+        str,
+        typer.Option("--from", help="The first date out of sample, or the observations before it."),
+    ],
+    models: options.Models = None,
+    horizon: Annotated[str | None, typer.Option(help="In years; by default one step.")] = None,
+    step: _Step = 1,
+    refit: Annotated[int, typer.Option(help="The origins that share an estimate.")] = 1,
+    window: Annotated[int | None, typer.Option(help="The most observations in a fit.")] = None,
+    level: Annotated[float, typer.Option(help="The coverage of the intervals.")] = 0.9,
+    observed: options.Observed = None,
+    method: options.Method = None,
+    output: tables.Output = None,
+    as_csv: tables.Csv = False,
+    as_json: options.Json = False,
+) -> None:
+    """Score models' forecasts out of sample, beside a random walk's."""
+    settings, series = _settings(data, method, observed, output), data.series()
+    is_year = len(first) == 4 and series.index.dtype.kind == "M" and first > "1600"
+    result = jd.backtest(
+        candidates(models),
+        series,
+        start=int(first) if first.isdecimal() and len(first) < 8 and not is_year else first,
+        horizon=None if horizon is None else options.number(horizon, "--horizon"),
+        step=step,
+        refit=refit,
+        window=window,
+        level=level,
+        **settings,
+    )
+    scores = {"scores": tables.records(result.table())}
+    tables.write(result.forecasts, result, output, as_csv, as_json, scores)
+    if (result.table()["forecasts"] > 0).sum() < 2:
+        raise typer.Exit(options.NO_ESTIMATE)
+
+
+def change_point(
+    data: DataOptions,
+    process: ModelOptions,
+    names: Annotated[
+        str | None, typer.Option(help="The parameters that may change, such as kappa,theta.")
+    ] = None,
+    trim: Annotated[float, typer.Option(help="The share of dates left out at each end.")] = 0.15,
+    bootstrap: Annotated[int, typer.Option(help="Simulated series for the p-value.")] = 0,
+    seed: options.Seed = 0,
+    observed: options.Observed = None,
+    method: options.Method = None,
+    fix: options.Fix = None,
+    output: tables.Output = None,
+    as_csv: tables.Csv = False,
+    as_json: options.Json = False,
+) -> None:
+    """Find the date at which a model's parameters change, and test whether they do."""
+    settings, fixed = _settings(data, method, observed, output), options.assignments(fix, "--fix")
+    chosen = options.listed(names) if names else None
+    found = jd.change_point(
+        process.model_class(),
+        data.series(),
+        chosen,
+        trim=trim,
+        bootstrap=bootstrap,
+        seed=seed,
+        fixed=fixed,
+        **settings,
+    )
+    facts = {name: getattr(found, name) for name in ("date", "interval", "statistic", "pvalue")}
+    table = found.params.T.join(found.bse.T, rsuffix="_se").rename_axis("parameter")
+    tables.write(
+        table.assign(date=found.date, pvalue=found.pvalue), found, output, as_csv, as_json, facts
+    )
+
+
+def scenarios(
+    data: DataOptions,
+    process: ModelOptions,
+    horizon: Annotated[str, typer.Option(help="How far ahead, in years.")],
+    paths: Annotated[int, typer.Option(help="How many scenarios.")] = 1000,
+    uncertainty: Annotated[
+        bool, typer.Option("--uncertainty", help="Draw the parameters too.")
+    ] = False,
+    seed: options.Seed = 0,
+    observed: options.Observed = None,
+    method: options.Method = None,
+    fix: options.Fix = None,
+    output: tables.Output = None,
+    as_csv: tables.Csv = False,
+    as_json: options.Json = False,
+) -> None:
+    """Fit a model, and simulate its future from the last date, as CSV."""
+    settings, fixed = _settings(data, method, observed, output), options.assignments(fix, "--fix")
+    ahead = options.number(horizon, "--horizon")
+    fit = jd.fit(process.model_class(), data.series(), fixed=fixed, **settings)
+    if not fit.converged:
+        raise typer.Exit(options.NO_ESTIMATE)
+    table = fit.simulate(ahead, paths=paths, uncertainty=uncertainty, seed=seed)
+    labels = [label if isinstance(label, tuple) else (label,) for label in table.columns]
+    table = table.set_axis([" ".join([*name, f"path{i + 1}"]) for *name, i in labels], axis=1)
+    tables.write(table, fit.summary(), output, as_csv or output is None, as_json)

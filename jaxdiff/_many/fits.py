@@ -1,0 +1,254 @@
+"""`fit_each` and `rolling`."""
+
+import dataclasses
+import warnings
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdiff._data.dataset import Dataset, SeriesLike, dataset
+from jaxdiff._data.inputs import as_numbers
+from jaxdiff._errors import DataError, FitWarning, require_count
+from jaxdiff._estimators.estimator import Estimator
+from jaxdiff._estimators.status import Status
+from jaxdiff._families.posing import Estimable, pose_on, whole_dates
+from jaxdiff._inference.accuracy import ACCURATE
+from jaxdiff._many.batch import Found, Stretches, fit_stretches
+from jaxdiff._models.diffusion import name_of
+from jaxdiff._models.observed import Measurement
+from jaxdiff._names import unclaimed
+from jaxdiff._report.numbers import with_errors
+from jaxdiff._report.summary import Summary
+from jaxdiff._shapes import Numbers
+from jaxdiff._tracing.fingerprint import one_job
+
+_SHOWN = 12  # rows of a summary
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fits:
+    """The result of `fit_each` or `rolling`, with a row for each series or window.
+
+    Attributes:
+        params: The estimates. A row is NaN unless its fit converged.
+        bse: Their standard errors.
+        llf: The log-likelihoods.
+        status: The name of each `Status`, or `"refused"` for data that the model cannot take.
+        reason: Why there is no estimate, and what to do; empty where there is one.
+        accuracy: As `Fit.accuracy`. It is not measured for a density that you chose.
+    """
+
+    params: pd.DataFrame
+    bse: pd.DataFrame
+    llf: pd.Series
+    status: pd.Series
+    reason: pd.Series
+    accuracy: pd.Series
+    _title: str
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    @property
+    def converged(self) -> pd.Series:
+        """Whether each fit gave an estimate."""
+        return (self.status == Status.converged.name).rename("converged")
+
+    def table(self) -> pd.DataFrame:
+        """All of it in one table, in which `kappa_se` is the standard error of `kappa`."""
+        ours = {f"{name}_se": errors for name, errors in self.bse.items()}
+        ours |= {name: getattr(self, name) for name in ("llf", "accuracy", "status", "reason")}
+        return self.params.assign(**{unclaimed(k, self.params.columns): v for k, v in ours.items()})
+
+    def _cautions(self) -> list[str]:
+        notes, failed = [], self.status[~self.converged]
+        if failed.size:
+            causes = ", ".join(f"{count} {name}" for name, count in failed.value_counts().items())
+            notes.append(
+                f"{failed.size} of the {self.status.size} fits gave no estimate ({causes}). "
+                "Their rows are NaN, and `reason` says why."
+            )
+        if rough := int((self.accuracy >= ACCURATE).sum()):
+            notes.append(
+                f"{rough} of the estimates lie over {ACCURATE} standard errors from the exact one, "
+                "and no density on offer did better. `accuracy` says how far."
+            )
+        return notes
+
+    def summary(self) -> Summary:
+        """The estimates of up to twelve rows, evenly spread, and what failed."""
+        count = len(self.params)
+        rows = np.unique(np.linspace(0, count - 1, _SHOWN).round().astype(int))
+        table = with_errors(self.params.iloc[rows], self.bse.iloc[rows])
+        if not self.converged.iloc[rows].all():
+            table[unclaimed("status", table.columns)] = self.status.iloc[rows].to_numpy()
+        facts = {"Fits": f"{self.converged.sum()} converged of {count}"}
+        if rows.size < count:
+            facts["Shown"] = f"{rows.size} of them, evenly spread"
+        return Summary(
+            self._title, facts, [table], ["Standard errors are in brackets.", *self._cautions()]
+        )
+
+
+def _labelled(found: Found, names: tuple[str, ...], index: pd.Index, title: str) -> Fits:
+    tables = [pd.DataFrame(values, index, list(names)) for values in (found.params, found.bse)]
+    columns = {
+        "llf": found.llf,
+        "status": found.names,
+        "reason": found.reasons,
+        "accuracy": found.accuracy,
+    }
+    llf, status, reason, accuracy = (pd.Series(v, index, name=k) for k, v in columns.items())
+    fits = Fits(tables[0], tables[1], llf, status, reason, accuracy, title)
+    for note in fits._cautions():
+        warnings.warn(note, FitWarning, stacklevel=3)
+    return fits
+
+
+def _checked(data: Any, dt: Numbers | None, clock: str | None) -> Dataset | str:
+    try:
+        return dataset(data, dt, clock, several=True)
+    except DataError as error:
+        return str(error)
+
+
+def _columns(frame: pd.DataFrame, dt: Numbers | None, clock: str | None) -> list[Dataset | str]:
+    """Columns with the same gaps share their timing, which is slow to work out."""
+    is_plain = frame.index.is_monotonic_increasing and frame.index.is_unique
+    is_plain &= all(isinstance(kind, np.dtype) and kind.kind in "fi" for kind in frame.dtypes)
+    if not is_plain or frame.index.dtype.kind not in "iM":
+        return [_checked(column, dt, clock) for _, column in frame.items()]
+    found: list[Dataset | str] = []
+    timings: dict[bytes, Dataset] = {}
+    for i, (name, values) in enumerate(zip(frame.columns, frame.to_numpy(float).T, strict=True)):
+        gaps = np.isnan(values)
+        try:
+            if (key := gaps.tobytes()) not in timings:
+                timings[key] = dataset(frame.iloc[:, i], dt, clock)
+            found.append(timings[key].with_series(values[~gaps], str(name)))
+        except DataError as error:
+            found.append(str(error))
+    return found
+
+
+def _each_series(
+    data: Any, dt: Numbers | None, clock: str | None
+) -> tuple[pd.Index, list[Dataset | str]]:
+    if isinstance(data, list | tuple):
+        data = dict(enumerate(data))
+    if isinstance(data, Mapping):
+        return pd.Index(list(data)), [_checked(each, dt, clock) for each in data.values()]
+    if np.ndim(data) != 2:
+        raise DataError(
+            "fit_each needs a DataFrame or an array with a column for each series, or a list or "
+            "mapping of series. For one series, use fit."
+        )
+    frame = data if isinstance(data, pd.DataFrame) else pd.DataFrame(as_numbers(data, "values"))
+    return frame.columns, _columns(frame, dt, clock)
+
+
+def fit_each(
+    model: Estimable,
+    frame: "pd.DataFrame | Mapping[Hashable, SeriesLike] | Numbers",
+    method: Estimator | None = None,
+    *,
+    dt: Numbers | None = None,
+    fixed: Mapping[str, float] | None = None,
+    observed: Measurement | None = None,
+    clock: str | None = None,
+) -> Fits:
+    """Fit one model to many series at once, each with the result that `fit` would give.
+
+    Args:
+        model: A class, for a start from each series, or an instance that gives the start.
+        frame: A DataFrame or an array with a column for each series, which may differ in their
+            gaps and lengths. Or a list or mapping of anything that `fit` takes.
+        method: The estimator, by default maximum likelihood.
+        dt: The time between observations, if not what the dates say.
+        fixed: Parameters to hold in every fit.
+        observed: What is seen of the state, if not the state itself.
+        clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
+
+    Returns:
+        A row for each series. One that cannot be fitted has a status and a reason.
+
+    Example:
+        >>> rates = jd.example()
+        >>> fits = jd.fit_each(jd.Vasicek, {"early": rates[:"1982"], "late": rates["1983":"2007"]})
+        >>> fits.params["sigma"].round(3).to_dict()
+        {'early': 0.024, 'late': 0.01}
+    """
+    with one_job():
+        index, each = _each_series(frame, dt, clock)
+        usable = {i: series for i, series in enumerate(each) if isinstance(series, Dataset)}
+        if not usable:
+            raise DataError(
+                f"No series can be fitted. {each[0]}" if each else "There is no series."
+            )
+        first = next(iter(usable.values()))
+        problem, posed = pose_on(first, model, method, fixed, observed)
+        order = [first.names.index(name) for name in posed.names]
+        found = Found.blank(len(each), len(problem.coordinates.names))
+        found.reason[:] = [series if isinstance(series, str) else "" for series in each]
+        for i, series in list(usable.items()):
+            if series.table.shape[1] != first.table.shape[1] or (
+                series.values.ndim > 1 and series.columns != first.columns
+            ):
+                found.reason[i] = "Its columns differ from those of the first table. Fit it apart."
+                del usable[i]
+            elif series.values.ndim > 1:
+                usable[i] = whole_dates(series.with_columns(order), problem.coordinates.template)
+        rows = list(usable)
+        part = fit_stretches(problem, method, Stretches.joined(list(usable.values())), "Series")
+    for field, values in vars(part).items():
+        getattr(found, field)[rows] = values
+    title = f"{name_of(problem.coordinates.template)} on each series"
+    return _labelled(found, problem.coordinates.names, index, title)
+
+
+def rolling(
+    model: Estimable,
+    series: SeriesLike,
+    method: Estimator | None = None,
+    *,
+    window: int,
+    step: int = 1,
+    dt: Numbers | None = None,
+    fixed: Mapping[str, float] | None = None,
+    observed: Measurement | None = None,
+    clock: str | None = None,
+) -> Fits:
+    """Fit a model to a window that moves along a series, each time as `fit` would.
+
+    Args:
+        model: A class, for a start from each window, or an instance that gives the start.
+        series: Anything that `fit` takes.
+        method: The estimator, by default maximum likelihood.
+        window: The number of observations in each fit. Missing values do not count.
+        step: The number of observations by which the window moves, from the first one.
+        dt: The time between observations, if not what the dates say.
+        fixed: Parameters to hold in every fit.
+        observed: What is seen of the state, if not the state itself.
+        clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
+
+    Returns:
+        A row for each window, by its last date. `plot.rolling` draws it.
+
+    Example:
+        >>> fits = jd.rolling(jd.Vasicek, jd.example()[:"2007"], window=120, step=36)
+        >>> fits.params["sigma"].round(3).tolist()
+        [0.022, 0.022, 0.02]
+    """
+    with one_job():
+        problem, whole = pose_on(
+            dataset(series, dt, clock, several=True), model, method, fixed, observed
+        )
+        window = require_count("window", window, len(whole.labels), least=3)
+        stops = np.arange(window, len(whole.labels) + 1, require_count("step", step, 10**9))
+        stretches = Stretches.within(whole, stops - window, stops, own_years=whole.dated)
+        found = fit_stretches(problem, method, stretches, "Windows")
+    index = pd.Index(whole.labels[stops - 1], name="date" if whole.dated else "last")
+    title = f"{name_of(problem.coordinates.template)} on windows of {window} observations"
+    return _labelled(found, problem.coordinates.names, index, title)
