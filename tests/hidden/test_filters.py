@@ -148,7 +148,7 @@ def test_intervals_for_the_volatility_of_averages_cover():
     found = jd.study(
         truth, {"MLE": jd.MLE()}, n=240, dt=MONTH, replications=400, observed=jd.Averaged()
     )
-    assert 0.92 <= found.summary().loc[("MLE", "sigma"), "coverage"] <= 0.975
+    assert 0.92 <= found.table().loc[("MLE", "sigma"), "coverage"] <= 0.975
 
 
 @pytest.mark.slow
