@@ -14,7 +14,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxdiff._cache import use_cache
-from jaxdiff._cli import compare, curve, fit, many, options, price, sample, simulate, study
+from jaxdiff._cli import compare, curve, fit, listing, many, options, price, sample, simulate, study
 from jaxdiff._cli.groups import with_groups
 from jaxdiff._errors import DataError, FitWarning, ModelError
 from jaxdiff._startup import with_jax
@@ -24,6 +24,7 @@ for _module in fit, compare, curve, sample, study, simulate, price:
     app.command(_module.__name__.rpartition(".")[2])(with_groups(_module.command))
 for _command in many.fit_each, many.rolling, many.backtest, many.change_point, many.scenarios:
     app.command()(with_groups(_command))
+app.command("models")(listing.command)
 
 
 def _print_version(asked: bool) -> None:

@@ -19,13 +19,14 @@ def command(
     """Fit several models to a series, rank them and test them."""
     data.require_source()
     series = data.series()
-    result = jd.compare(
-        candidates(models),
-        series,
-        methods.by_name(method) if method else None,
-        dt=data.step,
-        observed=measurement(observed),
-    )
+    with options.cautions_in_the_summary(not as_json):
+        result = jd.compare(
+            candidates(models),
+            series,
+            methods.by_name(method) if method else None,
+            dt=data.step,
+            observed=measurement(observed),
+        )
     if as_json:
         options.print_json({"table": tables.records(result.table())})
     else:

@@ -33,14 +33,15 @@ def command(
     if not any(vars(process).values()):
         process.model = "afns"
     chosen, panel = process.model_class(), data.series(as_table=True)
-    result = jd.fit(
-        chosen,
-        panel,
-        methods.by_name(method) if method else None,
-        dt=data.step,
-        fixed=options.assignments(fix, "--fix"),
-        observed=jd.Yields(years, kind=kind, noise=noise),
-    )
+    with options.cautions_in_the_summary(not as_json):
+        result = jd.fit(
+            chosen,
+            panel,
+            methods.by_name(method) if method else None,
+            dt=data.step,
+            fixed=options.assignments(fix, "--fix"),
+            observed=jd.Yields(years, kind=kind, noise=noise),
+        )
     if as_json:
         errors = result.curve.errors.to_dict("index") if result.converged else None
         options.print_json(fit.facts(result, chosen, panel, data.step) | {"errors_bp": errors})

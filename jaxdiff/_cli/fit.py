@@ -52,7 +52,8 @@ def command(
         models.measurement(observed),
     )
     series = data.series()
-    result = jd.fit(chosen, series, estimator, dt=data.step, fixed=fixed, observed=seen)
+    with options.cautions_in_the_summary(not as_json):
+        result = jd.fit(chosen, series, estimator, dt=data.step, fixed=fixed, observed=seen)
     if as_json:
         options.print_json(facts(result, chosen, series, data.step))
     else:

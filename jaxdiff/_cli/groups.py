@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import shlex
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -12,6 +13,7 @@ import jaxdiff as jd
 from jaxdiff._cli import options
 from jaxdiff._errors import DataError
 from jaxdiff._progress import waiting
+from jaxdiff._report.invocation import Invocation, invoked_as
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -77,7 +79,7 @@ class DataOptions:
 
 @dataclasses.dataclass
 class ModelOptions:
-    model: Annotated[str | None, _model("A built-in model, such as cir (the default).")] = None
+    model: Annotated[str | None, _model("One that jaxdiff models lists; by default cir.")] = None
     drift: Annotated[str | None, _model('A formula, such as "kappa*(theta-x)".')] = None
     diffusion: Annotated[str | None, _model('A formula, such as "sigma*x^gamma".')] = None
     domain: Annotated[str | None, _model("The formulas' domain, such as 0,inf.")] = None
@@ -90,6 +92,16 @@ class ModelOptions:
     @waiting("loading JAX")
     def model_class(self) -> "type[jd.Diffusion]":
         return options.model(*vars(self).values())
+
+
+def _as_typed(group: DataOptions | ModelOptions) -> str:
+    """The words that would give these options again."""
+    words = []
+    for field in dataclasses.fields(group):
+        if (value := getattr(group, field.name)) != field.default:
+            flag = "--" + field.name.replace("_", "-")
+            words += [value] if field.name == "file" else [flag] if value is True else [flag, value]
+    return shlex.join(map(str, words))
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -108,7 +120,9 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     def call(**values: Any) -> None:
         for name, group in groups.items():
             values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
-        command(**values)
+        words = {group: _as_typed(values[name]) for name, group in groups.items()}
+        with invoked_as(Invocation(words.get(DataOptions, ""), words.get(ModelOptions, ""))):
+            command(**values)
 
     call.__annotations__ = {p.name: p.annotation for p in flat}
     vars(call)["__signature__"] = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])

@@ -43,7 +43,9 @@ def fit_each(
 ) -> None:
     """Fit a model to each column of a file."""
     settings, fixed = _settings(data, method, observed, output), options.assignments(fix, "--fix")
-    fits = jd.fit_each(process.model_class(), data.series(as_table=True), fixed=fixed, **settings)
+    model, table = process.model_class(), data.series(as_table=True)
+    with options.cautions_in_the_summary(not (as_csv or as_json)):
+        fits = jd.fit_each(model, table, fixed=fixed, **settings)
     _finish(fits, output, as_csv, as_json)
 
 
@@ -61,9 +63,9 @@ def rolling(
 ) -> None:
     """Fit a model to a window that moves along a series."""
     settings, fixed = _settings(data, method, observed, output), options.assignments(fix, "--fix")
-    fits = jd.rolling(
-        process.model_class(), data.series(), window=window, step=step, fixed=fixed, **settings
-    )
+    model, series = process.model_class(), data.series()
+    with options.cautions_in_the_summary(not (as_csv or as_json)):
+        fits = jd.rolling(model, series, window=window, step=step, fixed=fixed, **settings)
     _finish(fits, output, as_csv, as_json)
 
 
@@ -88,17 +90,18 @@ def backtest(
     """Score models' forecasts out of sample, beside a random walk's."""
     settings, series = _settings(data, method, observed, output), data.series()
     is_year = len(first) == 4 and series.index.dtype.kind == "M" and first > "1600"
-    result = jd.backtest(
-        candidates(models),
-        series,
-        start=int(first) if first.isdecimal() and len(first) < 8 and not is_year else first,
-        horizon=None if horizon is None else options.number(horizon, "--horizon"),
-        step=step,
-        refit=refit,
-        window=window,
-        level=level,
-        **settings,
-    )
+    with options.cautions_in_the_summary(not (as_csv or as_json)):
+        result = jd.backtest(
+            candidates(models),
+            series,
+            start=int(first) if first.isdecimal() and len(first) < 8 and not is_year else first,
+            horizon=None if horizon is None else options.number(horizon, "--horizon"),
+            step=step,
+            refit=refit,
+            window=window,
+            level=level,
+            **settings,
+        )
     scores = {"scores": tables.records(result.table())}
     tables.write(result.forecasts, result, output, as_csv, as_json, scores)
     if (result.table()["forecasts"] > 0).sum() < 2:
@@ -124,16 +127,18 @@ def change_point(
     """Find the date at which a model's parameters change, and test whether they do."""
     settings, fixed = _settings(data, method, observed, output), options.assignments(fix, "--fix")
     chosen = options.listed(names) if names else None
-    found = jd.change_point(
-        process.model_class(),
-        data.series(),
-        chosen,
-        trim=trim,
-        bootstrap=bootstrap,
-        seed=seed,
-        fixed=fixed,
-        **settings,
-    )
+    model, series = process.model_class(), data.series()
+    with options.cautions_in_the_summary(not (as_csv or as_json)):
+        found = jd.change_point(
+            model,
+            series,
+            chosen,
+            trim=trim,
+            bootstrap=bootstrap,
+            seed=seed,
+            fixed=fixed,
+            **settings,
+        )
     facts = {name: getattr(found, name) for name in ("date", "interval", "statistic", "pvalue")}
     table = found.params.T.join(found.bse.T, rsuffix="_se").rename_axis("parameter")
     tables.write(
@@ -160,8 +165,12 @@ def scenarios(
     """Fit a model, and simulate its future from the last date, as CSV."""
     settings, fixed = _settings(data, method, observed, output), options.assignments(fix, "--fix")
     ahead = options.number(horizon, "--horizon")
-    fit = jd.fit(process.model_class(), data.series(), fixed=fixed, **settings)
+    model, series = process.model_class(), data.series()
+    with options.cautions_in_the_summary(bool(output) and not (as_csv or as_json)):
+        fit = jd.fit(model, series, fixed=fixed, **settings)
     if not fit.converged:
+        if output and not (as_csv or as_json):
+            print(fit.summary())
         raise typer.Exit(options.NO_ESTIMATE)
     table = fit.simulate(ahead, paths=paths, uncertainty=uncertainty, seed=seed)
     labels = [label if isinstance(label, tuple) else (label,) for label in table.columns]

@@ -1,10 +1,13 @@
 """Options that several commands share, and their parsing."""
 
+import contextlib
 import datetime
 import json
 import math
 import re
 import sys
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,7 +16,7 @@ import typer
 import jaxdiff as jd
 from jaxdiff._cli import models
 from jaxdiff._cli.methods import NAMES
-from jaxdiff._errors import DataError, ModelError
+from jaxdiff._errors import DataError, FitWarning, ModelError
 
 DEFAULT_REPORT = "jaxdiff-report.html"
 _BETWEEN = re.compile(r",(?!\s*\d+\s*\])")  # a comma, but not that of rates[0,1]
@@ -148,3 +151,12 @@ def json_text(result: Any) -> str:
 
 def print_json(result: Any) -> None:
     print(json_text(result))
+
+
+@contextlib.contextmanager
+def cautions_in_the_summary(is_printed: bool) -> Iterator[None]:
+    """A summary gives each caution after its result, so the warning would say it twice."""
+    with warnings.catch_warnings():
+        if is_printed:
+            warnings.simplefilter("ignore", FitWarning)
+        yield

@@ -56,18 +56,19 @@ def command(
     if not isinstance(method, jd.MLE):
         raise ModelError(f"A posterior needs a likelihood, and {density} is no density.")
     chosen, series = process.model_class(), data.series()
-    result = jd.sample(
-        chosen,
-        series,
-        dt=data.step,
-        priors=dict(map(_prior, prior or [])),
-        density=method.density,
-        fixed=options.assignments(fix, "--fix"),
-        draws=draws,
-        chains=chains,
-        seed=seed,
-        observed=models.measurement(observed),
-    )
+    with options.cautions_in_the_summary(not as_json):
+        result = jd.sample(
+            chosen,
+            series,
+            dt=data.step,
+            priors=dict(map(_prior, prior or [])),
+            density=method.density,
+            fixed=options.assignments(fix, "--fix"),
+            draws=draws,
+            chains=chains,
+            seed=seed,
+            observed=models.measurement(observed),
+        )
     if as_json:
         checked = dataset(series, data.step, several=True)
         facts = {"density": repr(result.density), "nobs": checked.nobs, "dt": checked.step}

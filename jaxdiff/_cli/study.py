@@ -38,7 +38,7 @@ def command(
     """Run a Monte Carlo study."""
     with waiting("loading JAX"):
         arguments = study_file.load(spec)
-    with _executor(scheduler) as executor:
+    with _executor(scheduler) as executor, options.cautions_in_the_summary(not as_json):
         result = jd.study(**arguments, executor=executor, checkpoint=checkpoint)
     table = result.table()
     if as_json:

@@ -149,6 +149,14 @@ class Dataset:
         text = ", ".join([*parts, f"step {show_step(self.step)}{clock}{varies}"])
         return f"{text}. Left out of the file: {self.left_out}" if self.left_out else text
 
+    def unit_of_time(self) -> str:
+        if self.dated:
+            years = (self.labels[-1] - self.labels[0]) / np.timedelta64(1, "D") / 365.25
+            # A trading clock's days are longer than the calendar's, by up to a weekend's share.
+            if 0.7 < self.span / years < (8 if self.clock == "trading" and years < 0.05 else 1.5):
+                return "a year"
+        return "that of dt"
+
     def require_inside(self, domain: Interval, model: str, column: int = 0) -> None:
         values = self.table[:, column]
         outside = ~domain.contains(values) & ~np.isnan(values)

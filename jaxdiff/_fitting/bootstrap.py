@@ -17,6 +17,7 @@ from jaxdiff._inference.significance import critical_value
 from jaxdiff._models.closed_forms import is_valid
 from jaxdiff._replication.chunks import Analysis, Experiment, Results
 from jaxdiff._replication.engine import MAX_REPLICATIONS, replicate
+from jaxdiff._report.numbers import estimates
 from jaxdiff._report.summary import Summary
 from jaxdiff._tracing.precision import as_float
 
@@ -116,4 +117,5 @@ class Bootstrap:
         table = pd.DataFrame(columns | {"std. error": self.bse})
         table[["95% lower", "95% upper"]] = self.conf_int()
         count = f"{len(self.estimates.dropna())} valid of {len(self.estimates)}"
-        return Summary("Parametric bootstrap", {"Replications": count}, [table], notes)
+        printed = estimates(table, self.bse, ("95% lower", "95% upper"))
+        return Summary("Parametric bootstrap", {"Replications": count}, [table], notes, [printed])

@@ -15,6 +15,7 @@ from jaxdiff._errors import DataError, ModelError
 from jaxdiff._estimators.estimator import Estimator
 from jaxdiff._families.posing import Estimable, pose_on
 from jaxdiff._fitting import verdict
+from jaxdiff._fitting.advice import steps
 from jaxdiff._fitting.fit import Fit
 from jaxdiff._fitting.outcome import Outcome, prepare_residuals
 from jaxdiff._fitting.refinement import (
@@ -26,9 +27,10 @@ from jaxdiff._fitting.refinement import (
 from jaxdiff._models.diffusion import name_of
 from jaxdiff._models.observed import Measurement, StateSpace
 from jaxdiff._progress import waiting
-from jaxdiff._report.caution import warn
+from jaxdiff._report.caution import texts, warn
+from jaxdiff._report.numbers import p_value
 from jaxdiff._report.page import write_page
-from jaxdiff._report.summary import Summary, without
+from jaxdiff._report.summary import Step, Summary, without, without_repeats
 from jaxdiff._shapes import Numbers
 from jaxdiff._tracing.fingerprint import one_job
 
@@ -138,25 +140,56 @@ class Comparison:
             text += " BIC agrees." if by_bic == best else f" BIC prefers {by_bic}."
         return f"{text} {verdict.adequacy(self._fitted[best])}"
 
-    def summary(self) -> Summary:
-        """The verdict and the main columns."""
+    def _steps(self) -> list[Step]:
+        if (ranked := self._table.dropna(subset="aic")).empty:
+            return []
+        best = self._fitted[str(ranked.index[0])]
+        tried = {name_of(fit.model) for fit in self._fitted.values()}
+        return steps(best, verdict.faults(best), tried)
+
+    def _notes(self, *, with_cautions: bool) -> list[str]:
+        """Each once, after the names of all the models that it concerns."""
+        said: dict[str, list[str]] = {}
+        for name, reason in self._table["reason"].items():
+            fit = self._fitted.get(str(name))
+            cautions = fit.cautions() if fit and fit.converged and with_cautions else []
+            for text in filter(None, [reason, *texts(each for each in cautions if each.warns)]):
+                said.setdefault(text, []).append(str(name))
+        return [f"{', '.join(names)}: {text}" for text, names in said.items()]
+
+    def _overview(self, *, with_cautions: bool) -> Summary:
         table = self._table
+        cells = {"parameters": table["k"].astype(object)}
+        for heading, column in {"log-likelihood": "llf", "AIC": "aic", "BIC": "bic"}.items():
+            cells[heading] = table[column].map("{:.1f}".format, na_action="ignore")
+        tests = {"dependence": table["serial_p"], "clusters": table["squares_p"]}
+        tests |= {"shape": table[["ks_p", "ad_p"]].min(axis=1), "J test": table["j_p"]}
+        cells |= {name: values.map(p_value, na_action="ignore") for name, values in tests.items()}
+        facts = {"Data": self._data.describe()}
+        if any(values.notna().any() for values in tests.values()):
+            facts["Tests"] = "p-values against each fault; a small one rejects the model"
         shown = table[["k", "llf", "aic", "bic", "ks_p", "ad_p", "squares_p", "j_p"]]
-        notes = [f"{name}: {reason}" for name, reason in table["reason"].items() if reason]
-        facts = {"Data": self._data.describe(), "Verdict": self._verdict()}
-        notes.append(
-            "The p-values are of the Kolmogorov-Smirnov and Anderson-Darling tests and of the test "
-            "for volatility clustering. They ignore estimation, so the first two are too lenient."
+        tables, printed = (
+            [each.dropna(axis=1, how="all")] for each in (shown, pd.DataFrame(cells))
         )
-        return Summary("Models ranked by AIC", facts, [shown.dropna(axis=1, how="all")], notes)
+        notes = self._notes(with_cautions=with_cautions)
+        return Summary("Models ranked by AIC", facts, tables, notes, printed)
+
+    def summary(self) -> Summary:
+        """The ranking, the verdict, and commands that address what the tests reject."""
+        overview = self._overview(with_cautions=True)
+        facts = overview.facts | {"Verdict": self._verdict()}
+        return dataclasses.replace(overview, facts=facts, steps=self._steps())
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page: the verdict, the tables and the figures."""
         fits = {name: self._fitted[name] for name in self._table.index if name in self._fitted}
-        overview = without(self.summary(), "Verdict")
-        summaries = [without(verdict.summarize(fit), "Data") for fit in fits.values()]
-        drawn = verdict.figures(self._data, fits)
-        write_page(path, "Model comparison", self._verdict(), [overview], drawn, summaries)
+        valid = [verdict.summarize(fit) for fit in fits.values() if fit.converged]
+        summaries = without_repeats([without(each, "Data") for each in valid])
+        overview, drawn = self._overview(with_cautions=False), verdict.figures(self._data, fits)
+        write_page(
+            path, "Model comparison", self._verdict(), [overview], drawn, summaries, self._steps()
+        )
 
 
 def by_name(models: Any, job: str) -> dict[str, Estimable]:

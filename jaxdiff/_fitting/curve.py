@@ -118,10 +118,11 @@ class Curve:
         """The errors by maturity, and the split of each yield on the last date."""
         last = {
             "yield": self.fitted,
-            "expected": self.expected,
-            "premium": self.premium,
+            "expected rates": self.expected,
+            "term premium": self.premium,
             "its std. error": self.premium_bse,
         }
-        table = self.errors[["mean", "rmse"]].set_axis(["mean error", "rms error"], axis=1)
+        table = self.errors[["mean", "rmse"]].set_axis(["mean error", "RMS error"], axis=1)
         table = table.assign(**{name: 1e4 * each.iloc[-1] for name, each in last.items()}).round(1)
-        return Summary("Errors, and the last curve, in basis points", {}, [table], [])
+        printed = [(table + 0.0).map("{:.1f}".format)]
+        return Summary("Errors, and the last curve, in basis points", {}, [table], [], printed)

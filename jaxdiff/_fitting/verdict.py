@@ -14,6 +14,7 @@ from jaxdiff._densities.density import description
 from jaxdiff._estimators.gmm import GMM
 from jaxdiff._families.family import Shown
 from jaxdiff._fitting import forecasts
+from jaxdiff._fitting.advice import LEVEL, Fault, by_fault, steps
 from jaxdiff._fitting.curve import Curve
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._inference import goodness
@@ -22,8 +23,25 @@ from jaxdiff._models.diffusion import Composite, name_of
 from jaxdiff._models.observed import StateSpace
 from jaxdiff._models.switching import Switching
 from jaxdiff._report.caution import texts
+from jaxdiff._report.equation import equation, what_is_seen
+from jaxdiff._report.numbers import estimates, p_phrase, p_value
 from jaxdiff._report.page import Figure, write_page
 from jaxdiff._report.summary import Summary
+
+_ESTIMATORS = {
+    "MLE": "maximum likelihood",
+    "GMM": "the generalised method of moments",
+    "LeastSquares": "conditional least squares",
+    "ContinuousLeastSquares": "continuous least squares",
+    "OneStep": "one Newton step on the likelihood",
+}
+_TESTS = {
+    "kolmogorov_smirnov": "Kolmogorov-Smirnov",
+    "anderson_darling": "Anderson-Darling",
+    "pearson": "Pearson",
+    "serial": "dependence",
+    "serial_squares": "clusters of volatility",
+}
 
 
 def j_test(fit: Outcome) -> Test | None:
@@ -64,35 +82,50 @@ def pvalues(fit: Outcome) -> pd.Series:
     return (found.groupby(level=1, sort=False).min() * fit.series.table.shape[1]).clip(upper=1)
 
 
+def _facts(fit: Outcome) -> dict[str, str]:
+    facts = {"Model": equation(fit.model), "Observed": what_is_seen(fit.model) or ""}
+    facts |= {"Data": fit.series.describe(), "Unit of time": fit.series.unit_of_time()}
+    facts["Fixed"] = ", ".join(f"{name} = {value:.6g}" for name, value in fit.fixed.items())
+    facts |= {"Method": repr(fit.problem.method), "Status": fit.status.name}
+    llf, aic, bic = criteria(fit)
+    if not math.isnan(llf):
+        unit = "dates" if isinstance(fit.model, StateSpace) else "transitions"
+        described = fit.problem.density and description(fit.problem.density, fit.model)
+        facts["Likelihood"] = described or ""
+        facts["Log-likelihood"] = f"{llf:.2f} over {len(fit.counted)} {unit}"
+        facts["AIC, BIC"] = f"{aic:.2f}, {bic:.2f}"
+    if fit.converged and (j := j_test(fit)) and j.df:
+        facts["J test"] = f"{j.statistic:.2f} on {j.df} degrees of freedom, {p_phrase(j.pvalue)}"
+    if fit.converged and fit.is_approximate:
+        distance = "under 0.001" if fit.accuracy < 0.001 else f"{fit.accuracy:.2g}"
+        facts["Accuracy"] = f"{distance} standard errors from the exact estimate"
+    return {name: fact for name, fact in facts.items() if fact}
+
+
 def summarize(fit: Outcome) -> Summary:
-    title = f"{name_of(fit.model)} by {fit.problem.method!r}"
-    facts = {"Data": fit.series.describe(), "Status": fit.status.name}
+    kind = type(fit.problem.method).__name__
+    title = f"{name_of(fit.model)} by {_ESTIMATORS.get(kind, kind)}"
     notes = texts(fit.cautions(in_full=True))
-    if fit.fixed:
-        facts["Fixed"] = ", ".join(f"{name} = {value:.6g}" for name, value in fit.fixed.items())
     if not fit.converged:
         table = pd.DataFrame({"where the search ended": fit.params})
-        return Summary(f"{title}: NO VALID ESTIMATE", facts, [table], notes)
-    llf, aic, bic = criteria(fit)
-    unit = "dates" if isinstance(fit.model, StateSpace) else "transitions"
-    if not math.isnan(llf):
-        facts["Log-likelihood"] = f"{llf:.4f} over {len(fit.counted)} {unit}"
-        if described := fit.problem.density and description(fit.problem.density, fit.model):
-            facts["Likelihood"] = described
-        facts["AIC, BIC"] = f"{aic:.2f}, {bic:.2f}"
-    if (j := j_test(fit)) and j.df:
-        facts["J test"] = f"{j.statistic:.3f} on {j.df} degrees of freedom, p = {j.pvalue:.3g}"
-    if fit.is_approximate:
-        facts["Accuracy"] = f"{fit.accuracy:.2g} standard errors from the exact estimate"
-    derived = fit.family.derived_table(fit.model, fit.derived)
-    table = pd.concat(
-        [
-            within(wald_table(fit.params, fit.bse), fit.coordinates.bounds),
-            *[derived] * bool(len(derived)),
-        ]
-    )
+        return Summary(f"{title}: NO VALID ESTIMATE", _facts(fit), [table], notes)
+    table = within(wald_table(fit.params, fit.bse), fit.coordinates.bounds)
+    if len(derived := fit.family.derived_table(fit.model, fit.derived)):
+        table = pd.concat([table, derived])
     table.columns = pd.Index(["estimate", "std. error", "95% lower", "95% upper"])
-    return Summary(title, facts, [table], notes)
+    printed = estimates(table, table["std. error"], ("95% lower", "95% upper"))
+    if fit.series.values.ndim > 1 and f"noise[{len(fit.series.names) - 1}]" in fit.names:
+        printed = printed.rename(
+            {f"noise[{i}]": f"noise[{i}], {k}" for i, k in enumerate(fit.series.names)}
+        )
+    return Summary(title, _facts(fit), [table], notes, [printed])
+
+
+def faults(fit: Outcome) -> list[Fault]:
+    """Those for which a test rejects the model."""
+    if not fit.converged or fit.problem.density is None:
+        return []
+    return [fault for fault, pvalue in by_fault(pvalues(fit)).items() if pvalue < LEVEL]
 
 
 def adequacy(fit: Outcome) -> str:
@@ -104,17 +137,26 @@ def adequacy(fit: Outcome) -> str:
             return "It has as many moment conditions as parameters, so there is no J test."
         rejected = "rejects" if j.pvalue < 0.05 else "does not reject"
         return f"The J test {rejected} its moment conditions at the 5% level."
-    found = pvalues(fit)
-    faults = {
-        "the shape of its moves is wrong": found.iloc[:2].min(),  # Pearson's is too strict
-        "the moves depend on earlier ones": found["serial"],
-        "volatility comes in clusters that it misses": found["serial_squares"],
-    }
-    if rejected := [fault for fault, pvalue in faults.items() if pvalue < 0.01]:
-        return f"The tests reject it at the 1% level: {'; '.join(rejected)}."
-    if np.isnan(list(faults.values())).any():
+    found = by_fault(pvalues(fit))
+    if causes := [fault.value for fault, pvalue in found.items() if pvalue < LEVEL]:
+        return f"The tests reject it at the {LEVEL:.0%} level: {'; '.join(causes)}."
+    if np.isnan(list(found.values())).any():
         return "Its goodness of fit could not be tested: the density gives no residuals here."
-    return "No goodness-of-fit test rejects it at the 1% level."
+    return f"No goodness-of-fit test rejects it at the {LEVEL:.0%} level."
+
+
+def _goodness_summary(fit: Outcome) -> Summary:
+    table = goodness_table(fit)
+    if table.index.nlevels == 1:
+        cells = {
+            "statistic": table["statistic"].map("{:.3g}".format),
+            "p-value": table["pvalue"].map(p_value),
+        }
+        printed = pd.DataFrame(cells).rename(_TESTS)
+    else:
+        printed = table["pvalue"].map(p_value).unstack(sort=False).rename(columns=_TESTS)
+    note = "These p-values ignore estimation: the first two are too high, the third too low."
+    return Summary("Goodness of fit", {}, [table], [note], [printed])
 
 
 def _shown(fit: Outcome) -> Shown:
@@ -145,21 +187,14 @@ def figures(series: Dataset, fits: Mapping[str, Outcome]) -> list[Figure]:
 
 
 def write_report(path: str | os.PathLike[str], fit: Outcome) -> None:
-    name, after = name_of(fit.model), []
-    if fit.converged and fit.problem.density:
-        note = "These p-values ignore estimation: the first two are too high, the third too low."
-        after.append(
-            Summary(
-                "Goodness of fit",
-                {},
-                [
-                    goodness_table(fit)
-                    if fit.residuals.ndim == 2
-                    else goodness_table(fit)["pvalue"].unstack(sort=False)
-                ],
-                [note],
-            )
-        )
-    verdict = f"The fit of {name} converged. " * fit.converged + adequacy(fit)
+    name, before = name_of(fit.model), [summarize(fit)]
+    if fit.converged and isinstance(getattr(fit.model, "observed", None), Yields):
+        before.append(Curve(fit).summary())
+    after = [_goodness_summary(fit)] if fit.converged and fit.problem.density else []
+    verdict = (
+        f"The fit of {name} converged. {adequacy(fit)}"
+        if fit.converged
+        else "There is no valid estimate."
+    )
     drawn = figures(fit.series, {name: fit})
-    write_page(path, f"{name} fit", verdict, [summarize(fit)], drawn, after)
+    write_page(path, f"{name} fit", verdict, before, drawn, after, steps(fit, faults(fit)))

@@ -32,6 +32,8 @@ from jaxdiff._inference.significance import critical_value
 from jaxdiff._models.diffusion import name_of
 from jaxdiff._names import unclaimed
 from jaxdiff._report.caution import Caution, Concern, texts
+from jaxdiff._report.equation import equation
+from jaxdiff._report.numbers import estimates
 from jaxdiff._report.page import Figure, write_page
 from jaxdiff._report.summary import Summary
 from jaxdiff._tracing.compiled import compiled
@@ -120,13 +122,19 @@ class Posterior:
     def _overview(self) -> Summary:
         table, (chains, draws) = self.summary(), self._sampled.diverging.shape
         facts = {
+            "Model": equation(self._coordinates.template),
             "Data": self._data.describe(),
+            "Unit of time": self._data.unit_of_time(),
             "Draws": f"{chains} chains of {draws}, with {self.divergences} divergences",
-            "Priors": "; ".join(f"{name} ~ {prior}" for name, prior in table.pop("prior").items()),
+            "Priors": "\n".join(f"{name} ~ {prior}" for name, prior in table.pop("prior").items()),
         }
         table = table.rename(columns={"lower": "2.5%", "upper": "97.5%"}).round({"ess_bulk": 0})
         title = f"Posterior of {name_of(self._coordinates.template)} with {self.density!r}"
-        return Summary(title, facts, [table], texts(self._cautions))
+        printed = estimates(table.iloc[:, :4], table["sd"], ("2.5%", "97.5%"))
+        printed = printed.rename(columns={"sd": "std. deviation"})
+        printed["R-hat"] = table["r_hat"].map("{:.3f}".format)
+        printed["effective draws"] = table["ess_bulk"].map("{:.0f}".format)
+        return Summary(title, facts, [table], texts(self._cautions), [printed])
 
     def apply(self, function: Quantity) -> pd.Series | pd.DataFrame:
         """A JAX function of the model at each draw: a Series, or a column for each value."""
@@ -208,4 +216,5 @@ class Posterior:
                 Figure(f"The chains of {name}.", functools.partial(plot.trace, self.draws, name))
             )
         verdict = " ".join(texts(self._cautions)) or "The chains agree, and no draw diverged."
-        write_page(path, "Posterior", verdict, [self._overview()], drawn, [])
+        overview = dataclasses.replace(self._overview(), notes=[])
+        write_page(path, "Posterior", verdict, [overview], drawn, [])

@@ -5,7 +5,7 @@ import math
 import pandas as pd
 
 
-def decimals_for(error: float) -> int | None:
+def _decimals(error: float) -> int | None:
     """As many as show two digits of a standard error; None if it has none."""
     if not 0 < error < math.inf:
         return None
@@ -14,10 +14,12 @@ def decimals_for(error: float) -> int | None:
 
 def beside_error(value: float, error: float) -> str:
     """A value, rounded to the place of its standard error's second digit."""
-    decimals = decimals_for(error)
+    decimals = _decimals(error)
     if math.isnan(value):
         return "-"
-    if decimals is None or math.isinf(value):
+    if math.isinf(value):
+        return "infinity" if value > 0 else "-infinity"
+    if decimals is None or value == 0:
         return f"{value:.4g}"
     if not -7 < decimals < 9:
         digits = decimals + math.floor(math.log10(abs(value) or error))
@@ -48,3 +50,15 @@ def p_value(p: float) -> str:
 def p_phrase(p: float) -> str:
     """For a sentence."""
     return f"p {p_value(p)}" if p < 0.001 else f"p = {p_value(p)}"
+
+
+def rounded(values: pd.Series, errors: pd.Series) -> list[str]:
+    return list(map(beside_error, values, errors))
+
+
+def estimates(table: pd.DataFrame, errors: pd.Series, interval: tuple[str, str]) -> pd.DataFrame:
+    """Each row rounded by its error, with the two columns of its 95% interval made one."""
+    cells = pd.DataFrame({k: rounded(v, errors) for k, v in table.items()}, table.index)
+    ends = zip(cells.pop(interval[0]), cells.pop(interval[1]), strict=True)
+    cells["95% interval"] = ["-" if low == "-" else f"{low} to {high}" for low, high in ends]
+    return cells

@@ -6,13 +6,13 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib import resources
 from typing import Any, NamedTuple
 
 from jaxdiff._files import write_atomically
 from jaxdiff._progress import waiting
-from jaxdiff._report.summary import Summary
+from jaxdiff._report.summary import Step, Summary
 
 
 def _load_matplotlib() -> None:
@@ -53,6 +53,7 @@ def write_page(
     before: list[Summary],
     figures: list[Figure],
     after: list[Summary],
+    steps: Sequence[Step] = (),
 ) -> None:
     """Summaries go `before` and `after` the figures. All text is escaped."""
     import jinja2
@@ -60,6 +61,6 @@ def write_page(
     source = (resources.files("jaxdiff._report") / "page.html").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True).from_string(source)
     page = template.render(
-        title=title, verdict=verdict, before=before, figures=figures, after=after
+        title=title, verdict=verdict, before=before, figures=figures, after=after, steps=steps
     )
     write_atomically(path, page.encode(errors="replace"))

@@ -3,6 +3,8 @@
 import dataclasses
 import html
 import textwrap
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -35,34 +37,86 @@ def _printable(text: str) -> str:
     return "".join(c if c.isprintable() else " " for c in text)
 
 
+def _wrapped(text: str, label: str = "") -> list[str]:
+    """Each of its lines, after a label that stands once."""
+    blank = " " * len(label)
+    return [
+        line
+        for i, part in enumerate(text.split("\n"))
+        for line in textwrap.wrap(
+            part,
+            _WIDTH,
+            initial_indent=blank if i else label,
+            subsequent_indent=blank,
+            break_on_hyphens=False,
+        )
+    ]
+
+
+class Step(NamedTuple):
+    """Something to do next, and a command to copy that does it."""
+
+    purpose: str
+    command: str
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Summary:
-    """Print it, show it in a notebook, or call `as_latex()`."""
+    """A result laid out for reading. Print it, show it in a notebook, or call `as_latex()`.
+
+    Attributes:
+        title: Its heading.
+        facts: What was fitted to what, by label.
+        tables: The numbers, unrounded.
+        notes: What to know before trusting them.
+        printed: The tables as they are shown, with headings in words and rounded numbers.
+        steps: Commands to try next, each with its purpose.
+    """
 
     title: str
     facts: dict[str, str]
     tables: list[pd.DataFrame]
     notes: list[str]
+    printed: list[pd.DataFrame] | None = None
+    steps: Sequence[Step] = ()
+
+    @property
+    def _before(self) -> dict[str, str]:
+        return without(self, "Verdict").facts
+
+    @property
+    def _after(self) -> list[str]:
+        """A verdict is the one fact that follows the tables."""
+        return [note for note in [self.facts.get("Verdict"), *self.notes] if note]
+
+    @property
+    def _cells(self) -> list[list[list[str]]]:
+        return list(map(_cells, self.tables if self.printed is None else self.printed))
 
     def __repr__(self) -> str:
-        indent = max(map(len, self.facts), default=0) + 2
+        indent = max(map(len, self._before), default=0) + 2
         blocks = [[self.title], []]
-        for name, fact in self.facts.items():
-            blocks[-1] += textwrap.wrap(
-                fact, _WIDTH, initial_indent=name.ljust(indent), subsequent_indent=" " * indent
-            )
-        for cells in map(_cells, self.tables):
+        for name, fact in self._before.items():
+            blocks[-1] += _wrapped(fact, name.ljust(indent))
+        for cells in self._cells:
             first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
             layout = f"{{:<{first}}}" + "".join(f"  {{:>{width}}}" for width in widths)
-            blocks.append([layout.format(*row) for row in cells])
-        blocks += [textwrap.wrap(note, _WIDTH) for note in self.notes]
+            blocks.append([layout.format(*row).rstrip() for row in cells])
+        blocks += map(_wrapped, self._after)
+        blocks.append(
+            [
+                line
+                for purpose, command in self.steps
+                for line in (*_wrapped(purpose), f"    {command}")
+            ]
+        )
         return "\n\n".join("\n".join(map(_printable, block)) for block in blocks if block)
 
     def _repr_html_(self) -> str:
         def table(rows: list[list[str]], headed: bool) -> str:
             def cell(i: int, j: int, text: str) -> str:
                 tag = "th" if j == 0 or (headed and i == 0) else "td"
-                return f"<{tag}>{html.escape(text)}</{tag}>"
+                return f"<{tag}>{'<br>'.join(map(html.escape, text.splitlines()))}</{tag}>"
 
             lines = ("".join(cell(i, *c) for c in enumerate(row)) for i, row in enumerate(rows))
             return (
@@ -72,18 +126,21 @@ class Summary:
             )
 
         parts = [f"<p><strong>{html.escape(self.title)}</strong></p>"]
-        parts.append(table([list(fact) for fact in self.facts.items()], headed=False))
-        parts += [table(_cells(each), headed=True) for each in self.tables]
-        return "".join(parts + [f"<p>{html.escape(note)}</p>" for note in self.notes])
+        parts.append(table([list(fact) for fact in self._before.items()], headed=False))
+        parts += [table(cells, headed=True) for cells in self._cells]
+        parts += [f"<p>{html.escape(note)}</p>" for note in self._after]
+        parts += ["<p>{}</p><pre>{}</pre>".format(*map(html.escape, step)) for step in self.steps]
+        return "".join(parts)
 
     def as_latex(self) -> str:
         """A `table` environment that needs no package."""
         lines = [r"\begin{table}", r"\centering", rf"\caption{{{self.title.translate(_LATEX)}}}"]
-        for cells in map(_cells, self.tables):
+        for cells in self._cells:
             head, *body = (" & ".join(c.translate(_LATEX) for c in row) + r" \\" for row in cells)
             lines += [rf"\begin{{tabular}}{{l{'r' * (len(cells[0]) - 1)}}}", r"\hline", head]
             lines += [r"\hline", *body, r"\hline", r"\end{tabular}", r"\par\medskip"]
-        notes = [f"{name}: {fact}." for name, fact in self.facts.items()] + self.notes
+        notes = [f"{name}: {fact}." for name, fact in self._before.items()]
+        notes = [note.replace("\n", "; ") for note in notes + self._after]
         lines.append(rf"{{\footnotesize {' '.join(notes).translate(_LATEX)}}}")
         return "\n".join([*lines, r"\end{table}"])
 
@@ -91,3 +148,17 @@ class Summary:
 def without(summary: Summary, *facts: str) -> Summary:
     kept = {name: fact for name, fact in summary.facts.items() if name not in facts}
     return dataclasses.replace(summary, facts=kept)
+
+
+def without_repeats(summaries: list[Summary]) -> list[Summary]:
+    """With each note in full only where it first stands."""
+    said: set[str] = set()
+    found = []
+    for each in summaries:
+        notes = [note for note in each.notes if note not in said]
+        if repeats := [note for note in each.notes if note in said]:
+            openings = " and ".join(f'"{" ".join(note.split()[:5])} ..."' for note in repeats)
+            notes.append(f"What is said above under {openings} holds here too.")
+        said.update(each.notes)
+        found.append(dataclasses.replace(each, notes=notes))
+    return found

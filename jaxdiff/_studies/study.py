@@ -29,6 +29,7 @@ from jaxdiff._names import unclaimed
 from jaxdiff._replication.checkpoint import Checkpoint, identity
 from jaxdiff._replication.chunks import Analysis, Experiment, Results
 from jaxdiff._replication.engine import MAX_REPLICATIONS, replicate
+from jaxdiff._report.numbers import with_errors
 from jaxdiff._report.summary import Summary
 from jaxdiff._shapes import Numbers
 from jaxdiff._simulation.simulate import Simulator
@@ -112,7 +113,16 @@ class Study:
         table.index = pd.Index([f"{method} {name}" for method, name in table.index])
         count = self.estimates.index.get_level_values("replication").nunique()
         title = f"Monte Carlo study with {count} replications"
-        return Summary(title, {}, [table.dropna(axis=1, how="all")], self._failures())
+        bias = with_errors(table[["bias"]], table[["bias_mcse"]])["bias"]
+        cells = {"true": table["true"].map("{:.4g}".format, na_action="ignore"), "bias": bias}
+        cells["std. deviation"] = table["sd"].map("{:.3g}".format, na_action="ignore")
+        cells["RMS error"] = table["rmse"].map("{:.3g}".format, na_action="ignore")
+        for heading, column in ("coverage", "coverage"), ("J rejects", "j_rejection"):
+            cells[heading] = table[column].map("{:.1%}".format, na_action="ignore")
+        printed = pd.DataFrame(cells | {"valid fits": table["valid"]})
+        key = "The bias has its Monte Carlo error in brackets. Coverage is that of 95% intervals."
+        tables, shown = ([each.dropna(axis=1, how="all")] for each in (table, printed))
+        return Summary(title, {}, tables, [key, *self._failures()], shown)
 
 
 @compiled

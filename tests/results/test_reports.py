@@ -61,7 +61,7 @@ def test_reports_from_the_command_line(capsys, tmp_path, monkeypatch):
     assert run(capsys, "fit", "--example", "--report", "rates.csv")[0] == 2
     assert (tmp_path / "rates.csv").read_text() == "mine"
     assert run(capsys, "fit", "--example", "--report", "fit.html")[0] == 0
-    assert "anderson_darling" in (tmp_path / "fit.html").read_text(encoding="utf-8")
+    assert "Anderson-Darling" in (tmp_path / "fit.html").read_text(encoding="utf-8")
 
 
 def test_figures_draw_the_models_numbers():

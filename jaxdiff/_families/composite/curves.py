@@ -34,9 +34,9 @@ from jaxdiff._shapes import State, Vector
 from jaxdiff._tracing.precision import frozen
 
 _PREMIUM = (
-    "A term premium rests on the speeds of mean reversion under the physical measure. {:.0f} years "
-    "of data tell little of them, and overstate them by about 4/span, which puts too much of the "
-    "curve's movement into the premium. Its standard error leaves that bias out."
+    "A term premium rests on the speeds of mean reversion under the physical measure. The data "
+    "tells little of them, and overstates them by about 4/span = {:.2g}, which puts too much of "
+    "the curve's movement into the premium. Its standard error leaves that bias out."
 )
 
 
@@ -108,7 +108,7 @@ class CurveFamily(HiddenFamily):
             )
 
     def cautions(self, problem: Problem, derived: Derived, series: Dataset) -> list[Caution]:
-        return [Caution(Concern.short_span, _PREMIUM.format(series.span), warns=False)]
+        return [Caution(Concern.short_span, _PREMIUM.format(4 / series.span), warns=False)]
 
     def figures(
         self, series: Dataset, fits: Mapping[str, Shown], forecast: pd.DataFrame | None

@@ -54,8 +54,8 @@ def feller(problem: Problem, derived: Derived) -> list[Caution]:
         f"{stated}. The diffusion's weights need it above 2 for their standard errors, "
         'and above 1 (the Feller condition) to be consistent. Use weights="quasi".'
         if least > 1
-        else f"The Feller condition fails: {stated}, not above 1, so it reaches zero. The theory "
-        "behind the standard errors assumes that it does not: treat them as rough."
+        else f"The Feller condition fails: {stated}, not above 1, so it reaches zero. Treat the "
+        "standard errors as rough."
     )
     return [Caution(Concern.feller, text)]
 

@@ -1,0 +1,125 @@
+"""A model's equation and what is seen of it, in words. They are read off the model's own code."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiff._curves.shadow import unfloored
+from jaxdiff._curves.yields import Yields
+from jaxdiff._models.affine_jump_models import Kou, Merton
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.jumps import has_jumps
+from jaxdiff._models.observed import Averaged, Noisy, Only, StateSpace, process_of
+from jaxdiff._models.switching import Switching, regime_count
+from jaxdiff._models.vector import has_several_states, states_of
+from jaxdiff._tracing.formulas import NoFormulaError, Term, add, formulas, term
+
+_LONGEST = 330
+_PROPORTIONAL = {
+    Merton: "Normal(mean, spread)",
+    Kou: "exponential, of the mean up with the chance up_probability, and else of the mean -down",
+}
+
+
+def _named(name: str, shape: tuple[int, ...]) -> np.ndarray:
+    found = np.empty(shape, object)
+    for index in np.ndindex(shape):
+        found[index] = Term(f"{name}[{','.join(map(str, index))}]" if index else name)
+    return found
+
+
+def _read(process: Diffusion, method: Callable[[Any, Any, Any], Any]) -> list[np.ndarray]:
+    arrays, rest = eqx.partition(process, eqx.is_inexact_array)
+    leaves, tree = jax.tree.flatten_with_path(arrays)
+    names = [_named(str(path[-1]).lstrip("."), leaf.shape) for path, leaf in leaves]
+    x = (
+        np.array([Term(k) for k in states_of(process)])
+        if has_several_states(process)
+        else _named("X", ())
+    )
+
+    def call(x: Any, t: Any, *values: Any) -> Any:
+        return method(eqx.combine(tree.unflatten(values), rest), x, t)
+
+    return formulas(call, x, _named("t", ()), *names)
+
+
+def _line(state: str, coefficients: list[Any], differentials: list[str]) -> str:
+    parts = [
+        Term(f"{term(value).within(1)} {differential}")
+        for value, differential in zip(coefficients, differentials, strict=True)
+        if value != 0
+    ]
+    return f"{state} = {term(functools.reduce(add, parts, 0)).text}"
+
+
+def _diffusive(process: Diffusion) -> list[str]:
+    drift, diffusion = _read(
+        process, lambda m, x, t: [jnp.asarray(f(x, t), float) for f in (m.drift, m.diffusion)]
+    )
+    if not has_several_states(process):
+        return [_line("dX", [drift.item(), diffusion.item()], ["dt", "dW"])]
+    shocks = ["dt", *(f"dW{i + 1}" for i in range(diffusion.shape[1]))]
+    rows = zip(states_of(process), drift, diffusion, strict=True)
+    return [_line(f"d {name}", [mean, *loadings], shocks) for name, mean, loadings in rows]
+
+
+def _jumps(process: Any) -> str:
+    if type(process) in _PROPORTIONAL:
+        law = _PROPORTIONAL[type(process)]
+        return f" + X*(exp(J) - 1) dN, where N jumps at the rate intensity, and J is {law}"
+    text = " + J dN"
+    with contextlib.suppress(NoFormulaError):
+        (rate,) = _read(process, lambda m, x, t: m.jump_intensity(x, t))
+        text += f", where N jumps at the rate {term(rate.item()).text}"
+        kinds = []
+
+        def settings(model: Any, x: Any, t: Any) -> list[Any]:
+            kinds.append(law := model.jump_size(x, t))
+            return [getattr(law, name) for name in law.arg_constraints]
+
+        if (values := _read(process, settings)) and not any(value.ndim for value in values):
+            listed = ", ".join(term(value.item()).text for value in values)
+            text += f", and J is {type(kinds[0]).__name__}({listed})"
+    return text
+
+
+def equation(model: Diffusion) -> str:
+    """With a line for each state. One too long to read is given in general terms."""
+    process = unfloored(process_of(model))[0]
+    try:
+        text = "\n".join(_diffusive(process))
+    except NoFormulaError:
+        text = ""
+    if not 0 < len(text) < _LONGEST:
+        owner = next(kind for kind in type(process).__mro__ if "drift" in vars(kind))
+        stated = (owner.__doc__ or "").partition("\n")[0].removesuffix(".").replace("`", "")
+        text = stated if stated.startswith("dX =") else "dX = drift(X, t) dt + diffusion(X, t) dW"
+    if has_jumps(process):
+        text += _jumps(process)
+    if isinstance(model, Switching):
+        text += f", with {' and '.join(model.switched)} set by one of {regime_count(model)} regimes"
+    return text
+
+
+def what_is_seen(model: Diffusion) -> str | None:
+    """None if it is the state itself."""
+    if not isinstance(model, StateSpace):
+        return None
+    match observed := model.observed:
+        case Averaged():
+            return "the mean over each period"
+        case Noisy():
+            return "the state plus a normal error, whose standard deviation is noise"
+        case Only():
+            names = list(states_of(model.process))
+            return f"{', '.join(names[i] for i in observed.places(model.process))} alone"
+        case Yields():
+            return f"{observed.kind} yields plus normal errors; noise is their standard deviation"
+    return f"{type(observed).__name__}.observe, plus normal errors"
