@@ -43,6 +43,9 @@ def use_cache() -> None:
     It is the cache that the `jaxdiff` command uses, in the user's cache folder, and is emptied when
     it passes 500 MB. It holds all of this process's JAX programs, and changes no result. A folder
     that was already set for JAX's cache stands, and one that cannot be written is done without.
+
+    Example:
+        >>> jd.use_cache()  # first in a script or a notebook
     """
     import jax
     from jax.experimental.compilation_cache import compilation_cache

@@ -1,10 +1,16 @@
 """The public surface, as signatures and as the reference page. Run it to rewrite the page."""
 
+import ast
 import functools
 import inspect
+import math
+import operator
 import re
+import textwrap
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import typer
 
 import jaxdiff as jd
@@ -15,19 +21,104 @@ RESULTS = [jd.Fit, jd.Estimate, jd.Summary, jd.Bootstrap, jd.Comparison]
 RESULTS += [jd.Study, jd.Posterior, jd.Calibration, jd.Curve, jd.Fits, jd.Backtest, jd.ChangePoint]
 
 
-def signature(member):
+TASKS = {
+    "Reading data": "read read_table example Observations",
+    "Fitting": "fit Fit Status Summary Bootstrap compare Comparison use_cache",
+    "Many fits": "fit_each rolling Fits backtest Backtest change_point ChangePoint",
+    "Writing a model": """from_formulas Diffusion parameter JumpDiffusion VectorDiffusion
+        ExtendedVasicek""",
+    "Models of one state": """Vasicek CIR CKLS BrennanSchwartz ExponentialVasicek GeometricBrownian
+        InverseCIR ThreeHalves ReducibleCEV NonlinearDrift DoubleWell QuadraticVariance Jacobi
+        SeasonalVasicek""",
+    "Jumps, regimes and several states": """Merton Kou JumpVasicek ExponentialJumpCIR JumpCIR
+        switching Heston CEVVolatility AndersenLund vector_ou""",
+    "What is observed": "Averaged Noisy Only Measurement StateSpace",
+    "Yield curves": "Yields Curve AFNS gaussian_factors cir_factors shadow_rate",
+    "Estimators": "MLE GMM LeastSquares ContinuousLeastSquares OneStep Estimator",
+    "Densities and filters": """Exact Expansion Fourier FokkerPlanck Euler ShojiOzaki Kessler
+        Elerian Gaussian Lognormal Kalman GridFilter Density""",
+    "Pure JAX functions": """estimate Estimate log_likelihood log_density cdf stationary_log_density
+        conditional_moments conditional_statistics moment_conditions""",
+    "Paths and passages": "simulate bridge first_passage expected_passage_time",
+    "Studies and planning": "study Study fisher_information asymptotic_covariance",
+    "Bayes": "sample Posterior series_model Transition",
+    "Prices": """bond_price bond_yield forward_rate bond_option coupon_bond_price cap_price
+        expectation risk_neutral calibrate_risk Calibration HullWhite MonteCarlo""",
+    "Figures": " ".join(f"plot.{name}" for name in jd.plot.__all__),
+    "Errors and warnings": "DataError ModelError FitWarning",
+}
+_PLAIN_TYPES = {
+    "Numbers": "ArrayLike",
+    "Floats|Rows|Steps|Scalar|Tails|State|PRNGKeyArray|Float\\[[^]]*\\]": "Array",
+    "Real": "float",
+    "Estimable": "Diffusion | type[Diffusion]",
+    "SeriesLike": "Series | DataFrame | ArrayLike | Observations",
+    "Quantity": "Callable[[Diffusion], Array]",
+    r"pd\.|concurrent\.futures\.|os\.|dist\.": "",
+}
+_OPENING = """# API reference
+
+Every public name, by task. `python -m tests.api` writes this page from the docstrings, and the
+tests run its examples. They take these lines as given:
+
+    import math
+    import jax
+    import jax.numpy as jnp
+    import jaxdiff as jd
+    rates = jd.example()[:"2007"]
+    fit = jd.fit(jd.Vasicek, rates)"""
+
+
+def names_in_examples():
+    rates = jd.example()[:"2007"]
+    modules = {"math": math, "jax": jax, "jnp": jnp, "jd": jd}
+    return modules | {"rates": rates, "fit": jd.fit(jd.Vasicek, rates)}
+
+
+def _function(member):
+    """What is called with the arguments, or None if users never call it."""
+    if isinstance(member, property | functools.cached_property):
+        return None
+    if not inspect.isclass(member):
+        return member
+    is_ours_to_build = member in RESULTS or issubclass(member, Exception | int)
+    return None if is_ours_to_build or inspect.isabstract(member) else member.__init__
+
+
+def arguments(member):
     def show(p):
         plain = p.default is p.empty or type(p.default).__name__ == "_HAS_DEFAULT_FACTORY_CLASS"
         return p.replace(annotation=p.empty, default=p.empty if plain else p.default)
 
-    if isinstance(member, property | functools.cached_property):
-        return ""
-    if inspect.isclass(member):
-        if member in RESULTS or issubclass(member, Exception | int) or inspect.isabstract(member):
-            return ""
-        member = member.__init__
-    parameters = [show(p) for p in inspect.signature(member).parameters.values()]
-    return str(inspect.Signature([p for p in parameters if p.name != "self"]))
+    function = _function(member)
+    found = inspect.signature(function).parameters.values() if function else []
+    return [show(p) for p in found if p.name != "self"]
+
+
+def signature(member):
+    return str(inspect.Signature(arguments(member))) if _function(member) else ""
+
+
+def types(member):
+    """Of each argument and of the result, as the source writes them but without its aliases."""
+    written = {}
+    for owner in reversed(member.__mro__) if inspect.isclass(member) else [member]:
+        owner = getattr(owner, "fget", None) or getattr(owner, "func", owner)
+        if not owner.__module__.startswith("jaxdiff"):
+            continue
+        node = ast.parse(textwrap.dedent(inspect.getsource(owner))).body[0]
+        if isinstance(node, ast.ClassDef):
+            written |= {
+                n.target.id: n.annotation for n in node.body if isinstance(n, ast.AnnAssign)
+            }
+            node = next((n for n in node.body if getattr(n, "name", "") == "__init__"), None)
+        if node:
+            written |= {n.arg: n.annotation for n in ast.walk(node.args) if isinstance(n, ast.arg)}
+            written["return"] = None if inspect.isclass(member) else node.returns
+    texts = {k: ast.unparse(v).strip("'") for k, v in written.items() if v}
+    for alias, plain in _PLAIN_TYPES.items():
+        texts = {k: re.sub(rf"\b(?:{alias})(?:(?<=[.\]])|\b)", plain, v) for k, v in texts.items()}
+    return texts
 
 
 def entries(name, member):
@@ -41,24 +132,11 @@ def entries(name, member):
 
 
 def sections():
-    top = {name: getattr(jd, name) for name in jd.__all__ if name != "plot"}
-    top = {name: member for name, member in top.items() if member not in RESULTS}
-
-    def is_model(member):
-        return inspect.isclass(member) and issubclass(member, jd.Diffusion)
-
-    groups = {
-        "Functions": {k: v for k, v in top.items() if not inspect.isclass(v)},
-        "Models": {k: v for k, v in top.items() if is_model(v)},
-        "Methods and other classes": {
-            k: v for k, v in top.items() if inspect.isclass(v) and not is_model(v)
-        },
-        "Results": {each.__name__: each for each in RESULTS},
-        "Figures": {f"plot.{name}": getattr(jd.plot, name) for name in jd.plot.__all__},
-    }
+    listed = {name for names in TASKS.values() for name in names.split()}
+    assert set(jd.__all__) - listed == {"plot"}, "give each public name its task"
     return {
-        title: [e for item in group.items() for e in entries(*item)]
-        for title, group in groups.items()
+        title: [e for name in names.split() for e in entries(name, operator.attrgetter(name)(jd))]
+        for title, names in TASKS.items()
     }
 
 
@@ -70,14 +148,37 @@ def surface():
     return lines
 
 
+def _described(name, member):
+    typed, depth = types(member), 3 + ("." in name.removeprefix("plot."))
+    result = f" -> {typed['return']}" if "return" in typed else ""
+    parts = [f"{'#' * depth} `{name}`"]
+    if signature(member) or result:
+        parts.append(f"```py\n{name}{signature(member)}{result}\n```")
+    text, *rest = re.split(
+        r"(?m)^(Args|Attributes|Returns|Raises|Example):\n", inspect.getdoc(member)
+    )
+
+    def item(match):
+        return f"- `{match[1]}`" + (f" (`{typed[match[1]]}`)" if match[1] in typed else "") + ":"
+
+    parts.append(text.strip())
+    for heading, body in zip(
+        rest[::2], (textwrap.dedent(v).strip() for v in rest[1::2]), strict=True
+    ):
+        if heading == "Example":
+            parts.append(f"```pycon\n{body}\n```")
+        elif heading == "Returns":
+            parts.append(f"**Returns:** {body}")
+        else:
+            items = re.sub(r"(?m)^(\w+):", item, body.replace("\n    ", "\n  "))
+            parts.append(items if heading == "Args" else f"**{heading}:**\n\n{items}")
+    return parts
+
+
 def page():
-    parts = ["# API reference\n\nGenerated from the docstrings by `python -m tests.api`."]
+    parts = [_OPENING]
     for title, found in sections().items():
-        parts.append(f"## {title}")
-        for name, member in found:
-            text = inspect.cleandoc(member.__doc__ or "")
-            text = re.sub(r"(?m)^    (\w+): ", r"- `\1`: ", text).replace("\n        ", "\n  ")
-            parts.append(f"### `{name}{signature(member)}`\n\n{text}".strip())
+        parts += [f"## {title}", *(part for entry in found for part in _described(*entry))]
     return "\n\n".join(parts) + "\n"
 
 

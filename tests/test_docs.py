@@ -1,41 +1,73 @@
-"""Every code block in the manual runs, and the public surface only grows."""
+"""The manual shows what its code prints, docstrings' examples run, and the surface only grows."""
 
+import doctest
+import inspect
 import re
-import runpy
 import shlex
 import sys
-from pathlib import Path
 
 import pytest
 
+import jaxdiff as jd
 from jaxdiff._errors import extra
-from tests import api
+from tests import api, manual
 from tests.support import run, slow
-
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize(
     "page",
-    [page if page.name == "README.md" else slow(page) for page in PAGES],
+    [page if page.name == "README.md" else slow(page) for page in manual.PAGES],
     ids=lambda page: page.name,
 )
-def test_code_blocks_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    text, namespace = page.read_text(encoding="utf-8"), {"__name__": __name__}
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
-        if language == "python":
-            (tmp_path / "block.py").write_text(code, encoding="utf-8")
-            namespace = runpy.run_path("block.py", namespace)
-        elif language == "toml":
-            (tmp_path / "spec.toml").write_text(code)
-            assert run(capsys, "study", "spec.toml")[0] == 0
-        else:  # CI runs the README's lines that install
-            for line in re.findall(r"(?m)^jaxdiff (.*)", code):
-                assert run(capsys, *shlex.split(line))[0] == 0
+def test_outputs_are_true_and_links_lead_somewhere(page):
+    text = page.read_text(encoding="utf-8")
+    if not manual.agree(text, fresh := manual.with_outputs(text)):
+        assert text == fresh, f"run python -m tests.manual {page.relative_to(manual.ROOT)}"
     for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
         assert (page.parent / target).exists()
+
+
+def test_outputs_may_differ_by_rounding_alone():
+    assert manual.agree("kappa  0.219 in 1998", "kappa 0.218 in 1998")
+    assert not manual.agree("kappa 0.219", "kappa 0.217")
+    assert not manual.agree("CIR fits best", "CKLS fits best")
+
+
+@pytest.mark.slow
+def test_the_readmes_advice_leads_to_clearly_better_models(capsys):
+    first = re.search(r"bin/jaxdiff (.*) --report", manual.PAGES[0].read_text(encoding="utf-8"))[1]
+    _, out, err = run(capsys, *shlex.split(first))
+    commands = re.findall(r"(?m)^ +jaxdiff (.*)", out)
+    assert (len(commands), err) == (3, "")
+    for command in commands[:2]:
+        verdict = run(capsys, *shlex.split(command))[1]
+        best, lead = re.search(r"(?m)^(.*) fits best by AIC, ([\d.]+) points", verdict).groups()
+        assert best not in out
+        assert float(lead) > 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("title", api.TASKS)
+def test_the_docstrings_examples(title, tmp_path, monkeypatch):
+    from matplotlib import pyplot
+
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner()
+    for name, member in api.sections()[title]:
+        text, names = inspect.getdoc(member) or "", api.names_in_examples()
+        runner.run(doctest.DocTestParser().get_doctest(text, names, name, None, 0))
+        pyplot.close("all")
+    assert (runner.failures, bool(runner.tries)) == (0, True)
+
+
+def test_docstrings_give_every_argument_and_an_example():
+    for name, member in (entry for found in api.sections().values() for entry in found):
+        text = inspect.getdoc(member)
+        assert text, name
+        for argument in api.arguments(member):
+            assert f"\n    {argument.name}: " in text, (name, argument.name)
+        if name in jd.__all__ and not name.endswith(("Error", "Warning")):
+            assert ">>> " in text, name
 
 
 def test_the_reference_page_is_current():
@@ -43,7 +75,8 @@ def test_the_reference_page_is_current():
 
 
 def test_public_names_and_signatures_are_pinned():
-    assert sorted(api.surface()) == (ROOT / "tests" / "public_api.txt").read_text().splitlines()
+    pinned = (manual.ROOT / "tests" / "public_api.txt").read_text().splitlines()
+    assert sorted(api.surface()) == pinned
 
 
 def test_a_missing_extra_says_what_to_install(monkeypatch):

@@ -140,7 +140,7 @@ def change_point(
             **settings,
         )
     facts = {name: getattr(found, name) for name in ("date", "interval", "statistic", "pvalue")}
-    table = found.params.T.join(found.bse.T, rsuffix="_se").rename_axis("parameter")
+    table = found.params.T.join(found.bse.T.add_suffix("_se")).rename_axis("parameter")
     tables.write(
         table.assign(date=found.date, pvalue=found.pvalue), found, output, as_csv, as_json, facts
     )

@@ -41,7 +41,7 @@ Models = Annotated[
         help=f"Such as heston, switching-cir or cir+averaged. By default {models.USUAL}.",
     ),
 ]
-Seed = Annotated[int, typer.Option(help="Of the random numbers.")]
+Seed = Annotated[int, typer.Option(help="The seed of the random numbers.")]
 Report = Annotated[
     Path | None,
     typer.Option(metavar="[FILE]", help=f"Also write an HTML page, by default {DEFAULT_REPORT}."),

@@ -28,6 +28,17 @@ class AFNS(VectorDiffusion):
     """The arbitrage-free Nelson–Siegel model of Christensen, Diebold and Rudebusch (2011).
 
     Level, slope and curvature are independent Vasicek processes. The short rate is level + slope.
+
+    Args:
+        kappa: The three speeds of mean reversion.
+        theta: The three levels.
+        sigma: The three volatilities.
+        decay: How fast the slope's effect on yields fades with their maturity.
+
+    Example:
+        >>> model = jd.AFNS([0.2, 0.4, 1.2], [0.06, -0.02, 0.0], [0.006, 0.01, 0.02], 0.6)
+        >>> list(model.states)
+        ['level', 'slope', 'curvature']
     """
 
     kappa: Array = parameter(lower=0, shape=3)
@@ -116,6 +127,13 @@ def gaussian_factors(d: int) -> type[VectorDiffusion]:
 
     Args:
         d: From 1 to 5.
+
+    Returns:
+        A model class, to fit with `observed=Yields()`.
+
+    Example:
+        >>> len(jd.gaussian_factors(3).states)
+        3
     """
     size = require_count("d", d, 5)
     fields = linear_fields(size) | {
@@ -154,6 +172,13 @@ def cir_factors(d: int) -> type[VectorDiffusion]:
 
     Args:
         d: From 1 to 5. Each of `kappa`, `theta` and `sigma` has that many values.
+
+    Returns:
+        A model class, to fit with `observed=Yields()`.
+
+    Example:
+        >>> list(jd.cir_factors(2).states)
+        ['x0', 'x1']
     """
     size = require_count("d", d, 5)
     fields = {name: parameter(lower=0, shape=size) for name in ("kappa", "theta", "sigma")}

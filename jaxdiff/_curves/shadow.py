@@ -53,6 +53,13 @@ def shadow_rate(model: type[VectorDiffusion], lower_bound: float = 0.0) -> type[
     Args:
         model: A Gaussian term structure, such as `AFNS` or `gaussian_factors(3)`.
         lower_bound: The floor, as a decimal.
+
+    Returns:
+        A model class with the same parameters, to fit with `observed=Yields()`.
+
+    Example:
+        >>> jd.shadow_rate(jd.AFNS).__name__
+        'ShadowAFNS'
     """
     if not (
         isinstance(model, type)

@@ -44,10 +44,15 @@ class Yields(BuiltIn):
         maturities: In years. By default they come from the names of the columns, such as `3M`.
         kind: `"zero"` for continuous compounding, `"forward"` for instantaneous rates, or `"par"`
             for half-yearly coupons, with simple interest up to six months.
-        noise: The errors' standard deviations: estimated for `"each"` maturity or in `"common"`,
-            or given as values.
+        noise: The errors' standard deviations: estimated for `"each"` maturity or in `"common"`, or
+            given as values.
         price_of_risk: One for each shock, for a model with no `risk_neutral_drift`. By default a
             fit estimates them.
+
+    Example:
+        >>> seen = jd.StateSpace(jd.Vasicek(0.5, 0.05, 0.02), jd.Yields([1, 5, 10], noise=0.001))
+        >>> jd.simulate(seen, jax.random.key(0), n=119, dt=1 / 12).shape
+        (120, 3)
     """
 
     maturities: tuple[float, ...] | None = eqx.field(static=True)

@@ -26,9 +26,13 @@ class Observations(eqx.Module):
         values: A series, oldest first, or a column for each of several. A pandas object gives its
             own timing if its index holds dates, or numbers under the name `time`.
         dt: How long each transition lasts: one number, or one for each step.
-        times: When each observation was made. Either of `dt` and `times` implies the other,
-            with `dt` alone starting at 0.
+        times: When each observation was made. Either of `dt` and `times` implies the other, with
+            `dt` alone starting at 0.
         clock: `"calendar"` or `"trading"`, where the dates give the steps.
+
+    Example:
+        >>> print(jd.Observations(rates).dt, jd.Observations([0.05, 0.06, 0.04], dt=0.5).times)
+        0.25 [0.  0.5 1. ]
     """
 
     values: Float[Array, " dates *series"]

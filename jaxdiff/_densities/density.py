@@ -47,6 +47,14 @@ class Density(eqx.Module):
     The library calls these methods with valid parameters, and with flat arrays `x` and `x0` of
     states inside the domain. `dt` and `t0` are such arrays or single numbers. To evaluate a
     density yourself, call `jaxdiff.log_density` or `jaxdiff.cdf` with `density=`.
+
+    Example:
+        >>> class Walk(jd.Density):
+        ...     def log_density(self, model, x, x0, dt, t0):
+        ...         return jax.scipy.stats.norm.logpdf(x, x0, model.sigma * jnp.sqrt(dt))
+        >>> model = jd.Vasicek(0.5, 0.05, 0.02)
+        >>> round(float(jd.log_density(model, 0.06, 0.05, 1.0, density=Walk())), 3)
+        2.868
     """
 
     _patience: ClassVar[int] = PATIENCE
@@ -54,12 +62,27 @@ class Density(eqx.Module):
 
     @abc.abstractmethod
     def log_density(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
-        """The log-density of each move, from `x0` at the time `t0` to `x` at `t0 + dt`."""
+        """The log-density of each move, from `x0` at the time `t0` to `x` at `t0 + dt`.
+
+        Args:
+            model: A model with values, such as `CIR(0.5, 0.06, 0.15)`.
+            x: The value at the end of the step.
+            x0: The value at the start of the step.
+            dt: The length of the step.
+            t0: The time at the start, for a model that depends on time.
+        """
 
     def tails(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Tails:
         """P(X ≤ x) and P(X > x), on a new last axis.
 
         By default they are the integrals of `log_density` over the domain, scaled to add up to 1.
+
+        Args:
+            model: A model with values, such as `CIR(0.5, 0.06, 0.15)`.
+            x: The value at the end of the step.
+            x0: The value at the start of the step.
+            dt: The length of the step.
+            t0: The time at the start, for a model that depends on time.
         """
         states = domain(model)
 
@@ -87,7 +110,11 @@ class Density(eqx.Module):
         return each_transition(one, x, x0, dt, t0)
 
     def check(self, model: Diffusion) -> None:
-        """Raise a `ModelError` for a model that this density cannot serve: by default, jumps."""
+        """Raise a `ModelError` for a model that this density cannot serve: by default, jumps.
+
+        Args:
+            model: A model with values, such as `CIR(0.5, 0.06, 0.15)`.
+        """
         require_one_state(self, model)
         if has_jumps(model):
             raise ModelError(

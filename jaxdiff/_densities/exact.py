@@ -27,7 +27,13 @@ class _Terms(Shortcut):
 
 
 class Exact(Density):
-    """The model's own transition law, where it has one in closed form or is linear."""
+    """The model's own transition law, where it has one in closed form or is linear.
+
+    Example:
+        >>> model = jd.CIR(0.5, 0.06, 0.15)
+        >>> round(float(jd.log_density(model, 0.06, 0.05, 0.25, density=jd.Exact())), 3)
+        2.949
+    """
 
     def log_density(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
         if has_several_states(model):

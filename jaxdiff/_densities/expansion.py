@@ -65,9 +65,14 @@ class Expansion(Density):
 
     Args:
         order: The highest power of the step that is kept, from 0 to 6.
-        form: `"log"` cuts the series of the log-density. `"density"` cuts that of the density,
-            as the paper's equation 11 does; where that is negative, the log-density is −inf.
+        form: `"log"` cuts the series of the log-density. `"density"` cuts that of the density, as
+            the paper's equation 11 does; where that is negative, the log-density is −inf.
         nodes: The size of the table behind a likelihood. `fit` raises it as the data needs.
+
+    Example:
+        >>> model = jd.CIR(0.5, 0.06, 0.15)
+        >>> round(float(jd.log_density(model, 0.06, 0.05, 0.25, density=jd.Expansion())), 3)
+        2.949
     """
 
     order: int = eqx.field(static=True, default=2)

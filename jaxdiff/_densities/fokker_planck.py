@@ -41,6 +41,11 @@ class FokkerPlanck(Density):
 
     Args:
         nodes: The number of cells across a sample's range. `fit` raises it as the data needs.
+
+    Example:
+        >>> model = jd.CIR(0.5, 0.06, 0.15)
+        >>> round(float(jd.log_density(model, 0.06, 0.05, 0.25, density=jd.FokkerPlanck())), 3)
+        2.949
     """
 
     nodes: int = eqx.field(static=True, default=_NODES, kw_only=True)

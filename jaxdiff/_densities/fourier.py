@@ -31,6 +31,11 @@ class Fourier(Density):
     Args:
         nodes: The number of frequencies in a likelihood's table. `fit` raises it as the data needs.
             A single density takes as many as it needs, up to 16 times that.
+
+    Example:
+        >>> model = jd.Vasicek(0.5, 0.05, 0.02)
+        >>> round(float(jd.log_density(model, 0.06, 0.05, 0.25, density=jd.Fourier())), 3)
+        3.182
     """
 
     nodes: int = eqx.field(static=True, default=_NODES, kw_only=True)

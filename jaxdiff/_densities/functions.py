@@ -52,6 +52,21 @@ def log_density(
     It is −inf outside the model's domain, and for parameters outside their bounds. The default
     density is the exact law where the model has one, `Fourier()` or else
     `FokkerPlanck()` for jumps, and otherwise `Expansion(2)`. Several states lie on the last axis.
+
+    Args:
+        model: A model with values, such as `CIR(0.5, 0.06, 0.15)`.
+        x: The value at the end of the step.
+        x0: The value at the start of the step.
+        dt: The length of the step.
+        t0: The time at the start, for a model that depends on time.
+        density: The transition density, if not the model's default.
+
+    Returns:
+        The log-density, in the shape that the arguments broadcast to.
+
+    Example:
+        >>> round(float(jd.log_density(jd.CIR(0.5, 0.06, 0.15), 0.06, 0.05, 1.0)), 4)
+        2.5392
     """
     return _log_density(choose_density(model, density), model, *map(as_float, (x, x0, dt, t0)))
 
@@ -87,6 +102,18 @@ def log_likelihood(
 
     For a hidden state it is the filter's. It is NaN, rather than wrong, when the density's `nodes`
     are too few for the data's range.
+
+    Args:
+        model: A model with values, such as `CIR(0.5, 0.06, 0.15)`.
+        observations: The series, as `Observations`.
+        density: The transition density, if not the model's default.
+
+    Returns:
+        The log-likelihood: one number, or one for each set of parameters in a batch.
+
+    Example:
+        >>> round(float(jd.log_likelihood(jd.Vasicek(0.5, 0.05, 0.02), jd.Observations(rates))), 2)
+        644.92
     """
     model = as_seen(model, require_observations(observations).values.shape[1:], density)
     return _log_likelihood(choose_density(model, density), model, observations)
@@ -120,6 +147,21 @@ def cdf(
 
     With several states it is each one's own. It is NaN for a start outside the domain, and for
     parameters outside their bounds.
+
+    Args:
+        model: A model with values, such as `CIR(0.5, 0.06, 0.15)`.
+        x: The value at the end of the step.
+        x0: The value at the start of the step.
+        dt: The length of the step.
+        t0: The time at the start, for a model that depends on time.
+        density: The transition density, if not the model's default.
+
+    Returns:
+        The probability, in the shape that the arguments broadcast to.
+
+    Example:
+        >>> round(float(jd.cdf(jd.CIR(0.5, 0.06, 0.15), 0.06, 0.05, 1.0)), 4)
+        0.6409
     """
     return _tails(choose_density(model, density), model, *map(as_float, (x, x0, dt, t0)))[..., 0]
 
@@ -140,6 +182,17 @@ def stationary_log_density(model: Diffusion, x: Numbers) -> Floats:
 
     It is NaN where the parameters allow no stationary law, as for `GeometricBrownian`. A model
     that depends on time has none at any parameters, and raises a `ModelError`.
+
+    Args:
+        model: A model with values, such as `CIR(0.5, 0.06, 0.15)`.
+        x: The states at which it is wanted.
+
+    Returns:
+        The log-density, in the shape of `x`.
+
+    Example:
+        >>> round(float(jd.stationary_log_density(jd.CIR(0.5, 0.06, 0.15), 0.05)), 4)
+        2.4944
     """
     require_model(model)
     return _stationary_log_density(model, as_float(x))

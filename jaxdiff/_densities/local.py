@@ -32,7 +32,13 @@ class NormalDensity(Density):
 
 
 class Euler(NormalDensity):
-    """Gaussian, with the drift and diffusion frozen at x0. Its bias is of the order of the step."""
+    """Gaussian, with the drift and diffusion frozen at x0. Its bias is of the order of the step.
+
+    Example:
+        >>> model = jd.CIR(0.5, 0.06, 0.15)
+        >>> round(float(jd.log_density(model, 0.06, 0.05, 0.25, density=jd.Euler())), 3)
+        3.033
+    """
 
     def _mean_and_variance(
         self, model: Diffusion, x0: Rows, dt: Steps, t0: Steps
@@ -57,7 +63,13 @@ class Euler(NormalDensity):
 
 
 class ShojiOzaki(NormalDensity):
-    """Local linearisation of the drift, with the diffusion frozen at x0. Exact for `Vasicek`."""
+    """Local linearisation of the drift, with the diffusion frozen at x0. Exact for `Vasicek`.
+
+    Example:
+        >>> model = jd.CIR(0.5, 0.06, 0.15)
+        >>> round(float(jd.log_density(model, 0.06, 0.05, 0.25, density=jd.ShojiOzaki())), 3)
+        3.074
+    """
 
     def _mean_and_variance(
         self, model: Diffusion, x0: Rows, dt: Steps, t0: Steps
@@ -69,7 +81,13 @@ class ShojiOzaki(NormalDensity):
 
 
 class Kessler(NormalDensity):
-    """Gaussian, with the first two raw moments expanded to the second order in the step."""
+    """Gaussian, with the first two raw moments expanded to the second order in the step.
+
+    Example:
+        >>> model = jd.CIR(0.5, 0.06, 0.15)
+        >>> round(float(jd.log_density(model, 0.06, 0.05, 0.25, density=jd.Kessler())), 3)
+        3.072
+    """
 
     def _mean_and_variance(
         self, model: Diffusion, x0: Rows, dt: Steps, t0: Steps
@@ -82,7 +100,13 @@ class Kessler(NormalDensity):
 
 
 class Elerian(Density):
-    """The law of one Milstein step, x0 + μ·dt + σW + σσₓ(W² − dt)/2. It is bounded on one side."""
+    """The law of one Milstein step, x0 + μ·dt + σW + σσₓ(W² − dt)/2. It is bounded on one side.
+
+    Example:
+        >>> model = jd.CIR(0.5, 0.06, 0.15)
+        >>> round(float(jd.log_density(model, 0.06, 0.05, 0.25, density=jd.Elerian())), 3)
+        2.91
+    """
 
     def _roots(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> tuple:
         """The two standard normal draws that lead to x, |dx/dZ| there, and if there are any."""

@@ -23,7 +23,13 @@ class _Matched(Density):
 
 
 class Gaussian(_Matched, NormalDensity):
-    """Gaussian with the model's conditional mean and variance: a consistent quasi-likelihood."""
+    """Gaussian with the model's conditional mean and variance: a consistent quasi-likelihood.
+
+    Example:
+        >>> model = jd.CIR(0.5, 0.06, 0.15)
+        >>> round(float(jd.log_density(model, 0.06, 0.05, 0.25, density=jd.Gaussian())), 3)
+        3.07
+    """
 
     def _mean_and_variance(
         self, model: Diffusion, x0: Rows, dt: Steps, t0: Steps
@@ -32,7 +38,13 @@ class Gaussian(_Matched, NormalDensity):
 
 
 class Lognormal(_Matched):
-    """Lognormal with the model's conditional mean and variance (Fergusson and Platen, 2015)."""
+    """Lognormal with the model's conditional mean and variance (Fergusson and Platen, 2015).
+
+    Example:
+        >>> model = jd.CIR(0.5, 0.06, 0.15)
+        >>> round(float(jd.log_density(model, 0.06, 0.05, 0.25, density=jd.Lognormal())), 3)
+        2.859
+    """
 
     def check(self, model: Diffusion) -> None:
         super().check(model)

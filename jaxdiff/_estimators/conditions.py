@@ -145,6 +145,18 @@ def moment_conditions(
 
     That is Zhou's (2003) equation 12, with 14 columns by default. A model that is a monotone map
     of a polynomial one takes them on the mapped series.
+
+    Args:
+        model: A model with values, such as `CIR(0.5, 0.06, 0.15)`.
+        observations: The series, as `Observations`.
+        moments: The highest conditional moment.
+
+    Returns:
+        A row for each transition, and a column for each condition.
+
+    Example:
+        >>> jd.moment_conditions(jd.CIR(0.5, 0.06, 0.15), jd.Observations(rates)).shape
+        (195, 14)
     """
     require_x64()
     require_model(model)

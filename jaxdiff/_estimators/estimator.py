@@ -29,21 +29,39 @@ class Task(eqx.Module):
 
 
 class Estimator(eqx.Module):
-    """A way to estimate parameters. `fit`, `estimate` and `study` take any subclass as `method`."""
+    """A way to estimate parameters. `fit`, `estimate` and `study` take any subclass as `method`.
+
+    Example:
+        >>> class Unmoved(jd.Estimator):
+        ...     def run(self, task, data):
+        ...         return jd.Estimate(task.start, covariance=jnp.eye(len(task.free)))
+        >>> jd.fit(jd.Vasicek(0.5, 0.05, 0.02), rates, Unmoved()).params.tolist()
+        [0.5, 0.05, 0.02]
+    """
 
     def prepare(self, model: Diffusion, free: tuple[str, ...]) -> "Estimator":
         """This estimator with its defaults filled in for the model and its free parameters.
 
         It raises a `ModelError` if it cannot serve them.
+
+        Args:
+            model: A model with values, such as `CIR(0.5, 0.06, 0.15)`.
+            free: The names of the parameters to estimate.
         """
         return self
 
     @abc.abstractmethod
     def run(self, task: Task, data: Data) -> Estimate:
-        """Estimate the parameters that `task.free` names, from the model `task.start`, in pure JAX.
+        """Estimate the parameters, in pure JAX.
 
-        `data` has a row for each transition, in the arrays `x0`, `x`, `t0` and `weight`, and in
-        `dt` unless that is one number. Rows of the weight 0 are padding.
+        Args:
+            task: `task.start` is the model at its starting values, and `task.free` names the
+                parameters to estimate.
+            data: A row for each transition, in the arrays `x0`, `x`, `t0` and `weight`, and in `dt`
+                unless that is one number. Rows of the weight 0 are padding.
+
+        Returns:
+            The fitted model, its covariance and its status.
         """
 
     def _density(self) -> Density | None:

@@ -61,6 +61,10 @@ class GMM(Estimator):
             `"continuous"` for the continuously updated estimator. A model whose mapped series
             depends on a free parameter (`ReducibleCEV`) is always continuously updated.
         optimizer: Any optax optimiser, in place of the Gauss–Newton method.
+
+    Example:
+        >>> round(float(jd.fit(jd.Vasicek, rates, jd.GMM(2)).params["kappa"]), 2)
+        0.13
     """
 
     moments: int = eqx.field(static=True, default=4)

@@ -67,7 +67,7 @@ class _Regressions(Squares):
 
 
 class TwoRegressions(Estimator):
-    """Estimating equations of the form of the paper's equation 13."""
+    """Estimating equations of the form of Overbeck and Rydén's (1997) equation 13."""
 
     @abc.abstractmethod
     def _mean(self, model: Diffusion, data: Transitions) -> Rows:
@@ -117,13 +117,18 @@ class TwoRegressions(Estimator):
 class LeastSquares(TwoRegressions):
     """Least squares on the conditional mean, and then the diffusion from the squared errors.
 
-    The drift's estimate stays consistent when the diffusion is wrong.
+    It is Overbeck and Rydén's (1997). The drift's estimate stays consistent when the diffusion is
+    wrong.
 
     Args:
         weights: `"none"`; `"diffusion"` for 1/σ²(x0), which is Bibby and Sørensen's estimator; or
             `"quasi"` for 1/conditional variance, the maximum quasi-likelihood estimator.
-        variance: `"pseudo"` for the pseudo-likelihood (the paper's equation 10), or
-            `"regression"` for unweighted least squares (its equation 12).
+        variance: `"pseudo"` for the pseudo-likelihood (their equation 10), or `"regression"`
+            for unweighted least squares (their equation 12).
+
+    Example:
+        >>> round(float(jd.fit(jd.Vasicek, rates, jd.LeastSquares()).params["kappa"]), 2)
+        0.22
     """
 
     weights: Literal["none", "diffusion", "quasi"] = eqx.field(static=True, default="none")
@@ -158,7 +163,12 @@ class LeastSquares(TwoRegressions):
 class ContinuousLeastSquares(TwoRegressions):
     """Least squares as if the whole path were seen, with the diffusion from quadratic variation.
 
-    These are the paper's equations 22 and 23 with sums for integrals, so they suit short steps.
+    These are Overbeck and Rydén's (1997) equations 22 and 23 with sums for integrals, so they
+    suit short steps.
+
+    Example:
+        >>> round(float(jd.fit(jd.Vasicek, rates, jd.ContinuousLeastSquares()).params["kappa"]), 2)
+        0.21
     """
 
     def prepare(self, model: Diffusion, free: tuple[str, ...]) -> Estimator:

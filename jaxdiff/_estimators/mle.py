@@ -32,10 +32,14 @@ class MLE(LikelihoodEstimator):
     """Maximum likelihood given the first observation, with errors from the observed information.
 
     Args:
-        density: The transition density. By default the exact law where the model has one, and
-            else `Expansion(2)`.
-        optimizer: Any optax optimiser, in place of the safeguarded Newton method. It works in
-            units of standard errors, so `optax.adam(0.1)` suits any model.
+        density: The transition density. By default the exact law where the model has one, and else
+            `Expansion(2)`.
+        optimizer: Any optax optimiser, in place of the safeguarded Newton method. It works in units
+            of standard errors, so `optax.adam(0.1)` suits any model.
+
+    Example:
+        >>> round(float(jd.fit(jd.Vasicek, rates, jd.MLE()).params["kappa"]), 2)
+        0.22
     """
 
     density: Density | None = None

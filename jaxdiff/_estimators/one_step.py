@@ -33,6 +33,10 @@ class OneStep(LikelihoodEstimator):
     Args:
         initial: The estimator to step from; by default `LeastSquares()`. The paper's is
             `LeastSquares(variance="regression")`.
+
+    Example:
+        >>> round(float(jd.fit(jd.Vasicek, rates, jd.OneStep()).params["kappa"]), 2)
+        0.22
     """
 
     initial: Estimator | None = None

@@ -21,6 +21,10 @@ class Estimate(eqx.Module):
         llf: The log-likelihood at `model`; NaN if the estimator has none.
         j_statistic: Hansen's J at `model`; NaN if the estimator has none.
         blamed: For each free parameter, whether it caused the status.
+
+    Example:
+        >>> jd.estimate(jd.Vasicek, jd.Observations(rates)).covariance.shape
+        (3, 3)
     """
 
     model: Diffusion

@@ -8,6 +8,10 @@ class Status(enum.IntEnum):
 
     Pure results hold the integer, so that it survives `vmap`: `Status(int(result.status))`.
     Names and numbers are stable, and later releases may add members.
+
+    Example:
+        >>> fit.status is jd.Status.converged
+        True
     """
 
     converged = 0

@@ -50,6 +50,11 @@ class Bootstrap:
     Attributes:
         params: The original estimates.
         estimates: A row for each replication, which is NaN where its fit failed.
+
+    Example:
+        >>> bootstrap = fit.bootstrap(64)
+        >>> print(bootstrap.bias["kappa"] > 0)
+        True
     """
 
     params: pd.Series
@@ -61,6 +66,7 @@ class Bootstrap:
 
     @property
     def bias(self) -> pd.Series:
+        """The mean of the replications' estimates, less the original ones."""
         return self.estimates.mean() - self.params
 
     @functools.cached_property
@@ -98,10 +104,22 @@ class Bootstrap:
 
     @property
     def bse(self) -> pd.Series:
+        """The standard deviations of the replications' estimates."""
         return self.estimates.std()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Efron's bias-corrected percentile intervals. Profile intervals cover better."""
+        """Efron's bias-corrected percentile intervals. Profile intervals cover better.
+
+        Args:
+            alpha: One less the coverage: 0.05 gives 95% intervals.
+
+        Returns:
+            The columns `lower` and `upper`, by parameter.
+
+        Example:
+            >>> fit.bootstrap(64).conf_int().shape
+            (3, 2)
+        """
         normal, z = statistics.NormalDist(), critical_value(alpha)
         rows = {}
         for name, values in self.estimates.dropna().items():
@@ -112,6 +130,11 @@ class Bootstrap:
         return pd.DataFrame.from_dict(rows, orient="index", columns=["lower", "upper"])
 
     def summary(self) -> Summary:
+        """The estimates with their bias, corrected values, standard errors and intervals.
+
+        Returns:
+            A `Summary`, to print or to show in a notebook.
+        """
         corrected, notes = self._correction
         columns = {"estimate": self.params, "bias": self.bias, "corrected": corrected}
         table = pd.DataFrame(columns | {"std. error": self.bse})

@@ -68,7 +68,16 @@ def _row(fit: Outcome | str) -> dict[str, object]:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Comparison:
-    """The result of `compare`."""
+    """The result of `compare`.
+
+    Example:
+        >>> comparison = jd.compare([jd.Vasicek, jd.CIR], rates)
+        >>> comparison.table().index[0]
+        'CIR'
+        >>> comparison.summary().steps[0].command
+        'jd.compare([jd.CIR, jd.StateSpace(jd.CIR, jd.Averaged())], data)'
+        >>> comparison.report("comparison.html")
+    """
 
     _outcomes: dict[str, Outcome | str]  # a fit, or why there is none
     _data: Dataset
@@ -124,6 +133,11 @@ class Comparison:
         """A row for each model, best AIC first, with the p-values of `Fit.goodness_of_fit`.
 
         A model with no valid likelihood fit has no rank, and `reason` says why.
+
+        Returns:
+            The columns `k` (the number of parameters), `llf`, `aic`, `bic` and their ranks; the
+            p-values `ks_p`, `ad_p`, `pearson_p`, `serial_p`, `squares_p` and `j_p`; `method`,
+            `status` and `reason`.
         """
         return self._table.copy()
 
@@ -176,13 +190,21 @@ class Comparison:
         return Summary("Models ranked by AIC", facts, tables, notes, printed)
 
     def summary(self) -> Summary:
-        """The ranking, the verdict, and commands that address what the tests reject."""
+        """The ranking, the verdict, and commands that address what the tests reject.
+
+        Returns:
+            A `Summary`, to print or to show in a notebook.
+        """
         overview = self._overview(with_cautions=True)
         facts = overview.facts | {"Verdict": self._verdict()}
         return dataclasses.replace(overview, facts=facts, steps=self._steps())
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page: the verdict, the tables and the figures."""
+        """Write one self-contained HTML page: the verdict, the tables and the figures.
+
+        Args:
+            path: The file to write.
+        """
         fits = {name: self._fitted[name] for name in self._table.index if name in self._fitted}
         valid = [verdict.summarize(fit) for fit in fits.values() if fit.converged]
         summaries = without_repeats([without(each, "Data") for each in valid])
@@ -253,8 +275,19 @@ def compare(
     Args:
         models: Classes or instances, in a list or by name. A `StateSpace` of a class, such as
             `StateSpace(CIR, Averaged())`, is observed in its own way.
-        data: As in `fit`, like `dt`, `clock` and `observed`.
-        method: For all models, in place of each one's default. `MLE()` ranks those with jumps too.
+        data: A series, as `fit` takes it.
+        method: The estimator for all models, in place of each one's default. With `MLE()`, those
+            with jumps are ranked too.
+        dt: The time between observations, if not what the dates say.
+        observed: What is seen of the state, for every model that does not say.
+        clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
+
+    Returns:
+        The ranking, with each model's fit and tests.
+
+    Example:
+        >>> jd.compare([jd.Vasicek, jd.CIR], rates).table()["aic"].round().to_dict()
+        {'CIR': -1388.0, 'Vasicek': -1294.0}
     """
     named, checked = by_name(models, "compare"), dataset(data, dt, clock, several=True)
     with one_job():

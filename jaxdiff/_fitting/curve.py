@@ -54,6 +54,13 @@ class Curve:
         maturities: In years, by the name of each column.
         factors: The smoothed states.
         observed: The data.
+
+    Example:
+        >>> seen = jd.StateSpace(jd.Vasicek(0.5, 0.05, 0.02), jd.Yields([1, 5, 10], noise=0.001))
+        >>> panel = jd.simulate(seen, jax.random.key(0), n=119, dt=1 / 12)
+        >>> curve = jd.fit(seen, panel, dt=1 / 12).curve
+        >>> curve.premium.shape
+        (120, 3)
     """
 
     def __init__(self, fit: Outcome) -> None:
@@ -115,7 +122,11 @@ class Curve:
         return pd.Series(self._found["shadow"], self.factors.index, name="short_rate")
 
     def summary(self) -> Summary:
-        """The errors by maturity, and the split of each yield on the last date."""
+        """The errors by maturity, and the split of each yield on the last date.
+
+        Returns:
+            A `Summary`, to print or to show in a notebook.
+        """
         last = {
             "yield": self.fitted,
             "expected rates": self.expected,

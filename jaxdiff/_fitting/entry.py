@@ -39,11 +39,17 @@ def fit(
             `Only(...)`, `Yields()` or a `Measurement` of your own.
         clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
 
+    Returns:
+        The estimates, and the inference that follows from them. A fit that fails comes back with
+        `converged` false, after a `FitWarning`.
+
     Raises:
         DataError: If the data is unusable, or outside the model's domain.
         ModelError: If the model, the method or `fixed` is unusable.
 
-    A fit that fails comes back with `converged` false, after a `FitWarning`.
+    Example:
+        >>> jd.fit(jd.CIR, rates).params.round(3).to_dict()
+        {'kappa': 0.144, 'theta': 0.055, 'sigma': 0.063}
     """
     with one_job():
         series = dataset(data, dt, clock, several=True)

@@ -50,6 +50,12 @@ class Fit:
         nobs: The number of transitions, or of the dates that the likelihood counts.
         llf: The log-likelihood, given the first observation; NaN if the estimator has none, or
             the fit failed.
+
+    Example:
+        >>> fit.params.round(3).to_dict()
+        {'kappa': 0.216, 'theta': 0.055, 'sigma': 0.018}
+        >>> fit.bse.round(3).to_dict()
+        {'kappa': 0.097, 'theta': 0.012, 'sigma': 0.001}
     """
 
     def __init__(self, outcome: Outcome) -> None:
@@ -138,7 +144,15 @@ class Fit:
         return pd.Series(values if self.converged else math.nan, index, name="t")
 
     def summary(self) -> Summary:
-        """The estimates, with what was fitted to what and anything that needs care."""
+        """The estimates, with what was fitted to what and anything that needs care.
+
+        Returns:
+            A `Summary`, to print or to show in a notebook.
+
+        Example:
+            >>> fit.summary().title
+            'Vasicek by maximum likelihood'
+        """
         return verdict.summarize(self._outcome)
 
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
@@ -146,8 +160,15 @@ class Fit:
 
         Args:
             kind: `"hessian"`, the default for a likelihood; `"opg"`, from the scores' outer
-                products; `"sandwich"`, which also holds for a wrong model and is the default of
-                the other estimators; or `"expected"`, the asymptotic one at the estimates.
+                products; `"sandwich"`, which also holds for a wrong model and is the default of the
+                other estimators; or `"expected"`, the asymptotic one at the estimates.
+
+        Returns:
+            The matrix, labelled by the free parameters.
+
+        Example:
+            >>> round(float((fit.cov_params("sandwich").loc["sigma", "sigma"] ** 0.5)), 4)
+            0.0026
         """
         own = pd.DataFrame(np.asarray(self._outcome.estimate.covariance), self._names, self._names)
         if kind is not None:
@@ -178,10 +199,19 @@ class Fit:
     @waiting("finding the intervals")
     @one_job()
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """Intervals with the coverage 1 − alpha, by `"wald"` or `"profile"` likelihood.
+        """Confidence intervals for the parameters.
 
-        Profile intervals are the recommended ones. An end that the data does not close is the
-        parameter's bound.
+        Args:
+            alpha: One less the coverage: 0.05 gives 95% intervals.
+            method: `"wald"`, from the standard errors, or `"profile"`, from the likelihood. The
+                second is recommended. An end that the data does not close is the parameter's bound.
+
+        Returns:
+            The columns `lower` and `upper`, by parameter.
+
+        Example:
+            >>> fit.conf_int(method="profile").loc["sigma"].round(4).to_dict()
+            {'lower': 0.0161, 'upper': 0.0197}
         """
         require_choice("method", method, "wald", "profile")
         if method == "wald":
@@ -193,7 +223,19 @@ class Fit:
     @waiting("profiling")
     @one_job()
     def profile(self, name: str, values: Sequence[float] | None = None) -> pd.Series:
-        """The log-likelihood at each value of one parameter, with the others at their best."""
+        """The log-likelihood at each value of one parameter, with the others at their best.
+
+        Args:
+            name: The parameter.
+            values: Its values, by default over three standard errors on each side of the estimate.
+
+        Returns:
+            The log-likelihood by value.
+
+        Example:
+            >>> fit.profile("kappa", [0.1, 0.2]).round(1).tolist()
+            [649.3, 650.0]
+        """
         hypotheses.checked_null(
             self._outcome.coordinates, {name: self.params.get(name, 0.0) or 1e-300}
         )
@@ -221,11 +263,34 @@ class Fit:
         return hypotheses.checked_null(self._outcome.coordinates, null)
 
     def wald_test(self, null: "Mapping[str, float] | Fit", kind: str | None = None) -> Test:
-        """Test fixed values, or those of a nested fit, with `cov_params(kind)`."""
+        """Wald's test that parameters have given values.
+
+        Args:
+            null: The values under the hypothesis, by name; or a fit of this model that holds them.
+            kind: Which covariance to use, as in `cov_params`.
+
+        Returns:
+            The `statistic`, its `pvalue` and its degrees of freedom `df`.
+
+        Example:
+            >>> round(fit.wald_test({"kappa": 0.4}).pvalue, 3)
+            0.057
+        """
         return hypotheses.wald(self.params, self.cov_params(kind), self._null(null))
 
     def score_test(self, null: "Mapping[str, float] | Fit") -> Test:
-        """Rao's test of fixed values, or of those of a nested fit."""
+        """Rao's score test that parameters have given values.
+
+        Args:
+            null: The values under the hypothesis, by name; or a fit of this model that holds them.
+
+        Returns:
+            The `statistic`, its `pvalue` and its degrees of freedom `df`.
+
+        Example:
+            >>> round(fit.score_test({"kappa": 0.4}).pvalue, 3)
+            0.118
+        """
         return Surface.of(self._outcome).score(self._null(null))
 
     def lr_test(
@@ -236,11 +301,18 @@ class Fit:
         A nested fit that used another density is fitted again with this one's.
 
         Args:
-            null: The values, or the fit.
+            null: The values under the hypothesis, by name; or the fit of the smaller model.
             bootstrap: No jumps, one regime and no noise lie on a boundary, where the chi-squared
                 law fails. Against a fit of such a model the p-value comes from this many
                 replications.
-            seed: Of those.
+            seed: The seed of those replications.
+
+        Returns:
+            The `statistic`, its `pvalue` and its degrees of freedom `df`.
+
+        Example:
+            >>> round(fit.lr_test({"kappa": 0.4}).pvalue, 3)
+            0.064
         """
         surface = Surface.of(self._outcome)
         if not isinstance(null, Fit):
@@ -271,7 +343,21 @@ class Fit:
     def delta(
         self, function: Quantity, alpha: float = 0.05, kind: str | None = None
     ) -> pd.DataFrame:
-        """`estimate`, `bse`, `lower` and `upper` for each value of a JAX function of the model."""
+        """A function of the parameters, with its standard error by the delta method.
+
+        Args:
+            function: A JAX function from the model to a number or an array.
+            alpha: One less the coverage: 0.05 gives 95% intervals.
+            kind: Which covariance to use, as in `cov_params`.
+
+        Returns:
+            The columns `estimate`, `bse`, `lower` and `upper`, with a row for each value of the
+            function.
+
+        Example:
+            >>> fit.delta(lambda m: m.kappa * m.theta)["estimate"].round(3).tolist()
+            [0.012]
+        """
         self._outcome.require_estimate()
         arguments = (
             self._outcome.coordinates,
@@ -288,7 +374,20 @@ class Fit:
         seed: int = 0,
         executor: concurrent.futures.Executor | None = None,
     ) -> Bootstrap:
-        """Refit series that the fitted model makes, for intervals and a correction of bias."""
+        """Refit series that the fitted model makes, for intervals and a correction of bias.
+
+        Args:
+            replications: The number of series.
+            seed: The seed of the random numbers.
+            executor: Runs the fits elsewhere, as in `study`.
+
+        Returns:
+            The estimates from each series.
+
+        Example:
+            >>> fit.bootstrap(64).estimates.shape
+            (64, 3)
+        """
         self._outcome.require_estimate()
         results, valid = resample(
             self._outcome, Analysis(self._outcome.problem), replications, seed, executor
@@ -307,8 +406,15 @@ class Fit:
         """The mean of each state by date; for a model that switches, the chance of each regime.
 
         Args:
-            smoothed: Given all dates, or else given only those up to each one.
+            smoothed: Whether to use all dates, or only those up to each one.
             spread: Give the standard deviations in place of the means.
+
+        Returns:
+            A row for each date, and a column for each state or regime.
+
+        Example:
+            >>> jd.fit(jd.Vasicek, rates, observed=jd.Averaged()).states().shape
+            (196, 1)
         """
         return self._outcome.states(smooth=bool(smoothed))[bool(spread)]
 
@@ -331,10 +437,17 @@ class Fit:
         """Tests that `pit` is uniform, and that it and its centred squares are uncorrelated.
 
         Args:
-            bins: For Pearson's test.
-            bootstrap: The number of replications behind the p-values. With 0 they come from
-                tables, which ignore that the parameters were estimated.
-            seed: Of the bootstrap.
+            bins: The number of bins in Pearson's test.
+            bootstrap: The number of replications behind the p-values. With 0 they come from tables,
+                which ignore that the parameters were estimated.
+            seed: The seed of the bootstrap.
+
+        Returns:
+            The columns `statistic`, `pvalue` and `df`, with a row for each test.
+
+        Example:
+            >>> print(fit.goodness_of_fit().loc["serial_squares", "pvalue"] < 0.001)
+            True
         """
         bins = require_count("bins", bins, 10**6, least=2)
         table = verdict.goodness_table(self._outcome, bins)
@@ -365,10 +478,18 @@ class Fit:
 
         Args:
             horizon: In the units of `dt`, so in years for dated data. By default 20 steps.
-            quantiles: Their levels.
+            quantiles: The levels of the quantiles.
             uncertainty: Also draw the parameters, from the estimates' normal limit.
-            seed: For 20,000 simulated paths, which serve unless the law is exact and certain.
+            seed: The seed of the 20,000 simulated paths that serve unless the law is exact and
+                certain.
             dates: Index the rows by date, and not by horizon.
+
+        Returns:
+            A row for each step, with the columns `mean` and one for each quantile.
+
+        Example:
+            >>> fit.forecast(1, [0.05, 0.95]).iloc[-1].round(3).to_dict()
+            {'mean': 0.035, '5%': 0.009, '95%': 0.061}
         """
         return forecasts.of_fit(self._outcome, horizon, quantiles, uncertainty, seed, bool(dates))
 
@@ -381,19 +502,32 @@ class Fit:
         seed: int = 0,
         measure: str = "physical",
     ) -> pd.DataFrame:
-        """Scenarios from the last observation or the filtered state, with a row for each date.
-
-        The columns are the paths; with several series, they are (series, path).
+        """Scenarios of the future, from the last observation or the filtered state.
 
         Args:
-            horizon: As in `forecast`.
-            paths: How many. Together they may hold 50 million values.
+            horizon: How far ahead, in the units of `dt`, so in years for dated data.
+            paths: The number of scenarios. Together they may hold 50 million values.
             uncertainty: Also draw the parameters, from the estimates' normal limit.
-            seed: Of the random numbers.
+            seed: The seed of the random numbers.
             measure: `"physical"`, or for a fit to yields also `"risk-neutral"`.
+
+        Returns:
+            A row for each date, and a column for each path; with several series, for each (series,
+            path).
+
+        Example:
+            >>> fit.simulate(2, paths=100).shape
+            (8, 100)
         """
         return forecasts.scenarios(self._outcome, horizon, paths, uncertainty, seed, measure)
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page: the verdict, the tables and the figures."""
+        """Write one self-contained HTML page: the verdict, the tables and the figures.
+
+        Args:
+            path: The file to write.
+
+        Example:
+            >>> fit.report("fit.html")
+        """
         verdict.write_report(path, self._outcome)

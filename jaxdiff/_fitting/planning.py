@@ -59,7 +59,21 @@ def _labelled(problem: Problem, matrix: Any) -> pd.DataFrame:
 def fisher_information(
     model: Diffusion, *, dt: float, fixed: Mapping[str, float] | None = None
 ) -> pd.DataFrame:
-    """The expected information in one transition of the stationary process."""
+    """The expected information in one transition of the stationary process.
+
+    Args:
+        model: A model with values, such as `CIR(0.5, 0.06, 0.15)`.
+        dt: The length of the step.
+        fixed: Parameters to hold, by name.
+
+    Returns:
+        The matrix, labelled by the free parameters.
+
+    Example:
+        >>> matrix = jd.fisher_information(jd.Vasicek(0.5, 0.05, 0.02), dt=1 / 12)
+        >>> round(matrix.loc["sigma", "sigma"])  # 2 / sigma²
+        5000
+    """
     problem = _problem(model, None, fixed)
     return _labelled(problem, _information(problem, _step(dt)))
 
@@ -72,7 +86,23 @@ def asymptotic_covariance(
     dt: float,
     fixed: Mapping[str, float] | None = None,
 ) -> pd.DataFrame:
-    """The large-sample covariance of an estimator over `n` steps of the stationary process."""
+    """The large-sample covariance of an estimator over `n` steps of the stationary process.
+
+    Args:
+        model: A model with values, such as `CIR(0.5, 0.06, 0.15)`.
+        method: The estimator, by default maximum likelihood.
+        n: The number of steps in the sample.
+        dt: The length of the step.
+        fixed: Parameters to hold, by name.
+
+    Returns:
+        The matrix, labelled by the free parameters.
+
+    Example:
+        >>> matrix = jd.asymptotic_covariance(jd.Vasicek(0.5, 0.05, 0.02), n=600, dt=1 / 12)
+        >>> round(float((matrix.loc["kappa", "kappa"] ** 0.5)), 2)
+        0.14
+    """
     problem, count = _problem(model, method, fixed), require_count("n", n, 10**15)
     # The search's tolerance is in standard errors, so take the limit at one convenient size.
     matrix = _covariance(problem, _step(dt), np.asarray(1e4))

@@ -37,7 +37,15 @@ def estimate(
         observations: The series.
         method: The estimator; by default `MLE()`, or `GMM()` for a model with jumps.
         fixed: Parameters to hold, by name.
-        observed: As in `fit`.
+        observed: What is seen of the state, if not the state itself.
+
+    Returns:
+        The fitted model, its covariance and its status, all as arrays.
+
+    Example:
+        >>> result = jd.estimate(jd.Vasicek, jd.Observations(rates))
+        >>> print(result.model.kappa.round(2), jd.Status(int(result.status)))
+        0.22 converged
     """
     width = math.prod(require_observations(observations).values.shape[1:])
     request = Candidate.of(model, observed).for_columns(

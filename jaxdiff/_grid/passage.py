@@ -26,6 +26,17 @@ def _read(nodes: Nodes, values: Nodes, start: Scalar) -> Scalar:
     return grid.Stencil.of(nodes, start[None])(values)[0]
 
 
+def _crowded(nodes: Nodes, end: Scalar, distance: Scalar) -> Nodes:
+    """With a third of them near the level: against a strong drift, the chance falls off there."""
+    even = jnp.linspace(0, 1, nodes.size)
+    nearness = jnp.arcsinh((nodes[np.array([0, -1])] - end) / distance)
+    near = end + distance * jnp.sinh(nearness[0] + (nearness[1] - nearness[0]) * even)
+    both = jnp.sort(jnp.append(nodes, near[1:-1]))
+    return jnp.interp(
+        3 * even, 2 * jnp.interp(both, nodes, even) + jnp.interp(both, near, even), both
+    )
+
+
 def chance(model: Diffusion, x0: Scalar, level: Scalar, horizon: Scalar, t0: Scalar) -> Scalar:
     """Of reaching the level within the horizon, or of jumping past it."""
     model = confined(model, x0, x0, horizon, t0)
@@ -35,8 +46,9 @@ def chance(model: Diffusion, x0: Scalar, level: Scalar, horizon: Scalar, t0: Sca
     is_in_reach = states.contains(level) & (end > low) & (end < high)
     end = jnp.where(is_in_reach, end, jnp.where(is_upward, high, low))
     low, high = jnp.where(is_upward, low, end), jnp.where(is_upward, end, high)
-    cells = _CELLS if has_jumps(model) else 3 * _CELLS
+    cells = _CELLS if has_jumps(model) else 4 * _CELLS
     nodes = grid.lay_out(model, low, high, cells, horizon, t0 + horizon / 2)
+    nodes = _crowded(nodes, end, jnp.abs(start - end))
     # The layout has no derivative, so stretch it to follow the level.
     shares = frozen((nodes - low) / (high - low))
     nodes = low + (high - low) * shares

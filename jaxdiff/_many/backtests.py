@@ -174,7 +174,7 @@ def backtest(
     Example:
         >>> result = jd.backtest([jd.Vasicek], jd.example()[:"2007"], start="2000", horizon=1)
         >>> result.table()["forecasts"].to_dict()
-        {'Vasicek': 29, 'random walk': 29}
+        {'random walk': 29, 'Vasicek': 29}
     """
     named = by_name([models] if isinstance(models, type | Diffusion) else models, "backtest")
     if RANDOM_WALK in named:

@@ -153,6 +153,11 @@ class ChangePoint:
         before: The fit up to the date, with the parameters that do not change held.
         after: The fit from the date on, likewise.
         profile: The likelihood ratio by date. Away from its peak it is a close lower bound.
+
+    Example:
+        >>> change = jd.change_point(jd.Vasicek, rates, "sigma")
+        >>> change.params["sigma"].round(3).to_dict()
+        {'before': 0.023, 'after': 0.009}
     """
 
     date: Any
@@ -172,7 +177,11 @@ class ChangePoint:
         return repr(self.summary())
 
     def summary(self) -> Summary:
-        """The date, the test, and the estimates on both sides."""
+        """The date, the test, and the estimates on both sides.
+
+        Returns:
+            A `Summary`, to print or to show in a notebook.
+        """
         finding = "a change" if self.pvalue < 0.05 else "no change"
         facts = {
             "Data": self._data,
@@ -256,7 +265,7 @@ def change_point(
         names: The parameters that may change, by default all. The others are common to both sides.
         trim: The share of the dates at each end at which no change is looked for.
         bootstrap: The number of simulated series behind the p-value. With 0 it is the limit law's.
-        seed: Of those series.
+        seed: The seed of those series.
         method: `MLE` with a density of your choice.
         dt: The time between observations, if not what the dates say.
         fixed: Parameters to hold on both sides.

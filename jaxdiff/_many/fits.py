@@ -38,6 +38,11 @@ class Fits:
         status: The name of each `Status`, or `"refused"` for data that the model cannot take.
         reason: Why there is no estimate, and what to do; empty where there is one.
         accuracy: As `Fit.accuracy`. It is not measured for a density that you chose.
+
+    Example:
+        >>> fits = jd.rolling(jd.Vasicek, rates, window=120, step=36)
+        >>> fits.status.tolist()
+        ['converged', 'converged', 'converged']
     """
 
     params: pd.DataFrame
@@ -57,7 +62,12 @@ class Fits:
         return (self.status == Status.converged.name).rename("converged")
 
     def table(self) -> pd.DataFrame:
-        """All of it in one table, in which `kappa_se` is the standard error of `kappa`."""
+        """All the results in one table.
+
+        Returns:
+            The parameters, their standard errors under names such as `kappa_se`, and `llf`,
+            `accuracy`, `status` and `reason`.
+        """
         ours = {f"{name}_se": errors for name, errors in self.bse.items()}
         ours |= {name: getattr(self, name) for name in ("llf", "accuracy", "status", "reason")}
         return self.params.assign(**{unclaimed(k, self.params.columns): v for k, v in ours.items()})
@@ -78,7 +88,11 @@ class Fits:
         return notes
 
     def summary(self) -> Summary:
-        """The estimates of up to twelve rows, evenly spread, and what failed."""
+        """The estimates of up to twelve rows, evenly spread, and what failed.
+
+        Returns:
+            A `Summary`, to print or to show in a notebook.
+        """
         count = len(self.params)
         rows = np.unique(np.linspace(0, count - 1, _SHOWN).round().astype(int))
         table = with_errors(self.params.iloc[rows], self.bse.iloc[rows])
@@ -178,7 +192,7 @@ def fit_each(
         >>> rates = jd.example()
         >>> fits = jd.fit_each(jd.Vasicek, {"early": rates[:"1982"], "late": rates["1983":"2007"]})
         >>> fits.params["sigma"].round(3).to_dict()
-        {'early': 0.024, 'late': 0.01}
+        {'early': 0.023, 'late': 0.01}
     """
     with one_job():
         index, each = _each_series(frame, dt, clock)
@@ -239,7 +253,7 @@ def rolling(
     Example:
         >>> fits = jd.rolling(jd.Vasicek, jd.example()[:"2007"], window=120, step=36)
         >>> fits.params["sigma"].round(3).tolist()
-        [0.022, 0.022, 0.02]
+        [0.022, 0.022, 0.021]
     """
     with one_job():
         problem, whole = pose_on(

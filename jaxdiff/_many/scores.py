@@ -23,6 +23,11 @@ class Backtest:
         forecasts: A row for each model and origin, and for each series if there are several. It
             has the `target` date, the `actual` value, the forecast's `mean`, the `lower` and
             `upper` end of its interval, and its `log_score`, the log-density of the actual value.
+
+    Example:
+        >>> result = jd.backtest([jd.Vasicek], rates, start="2000", horizon=1)
+        >>> round(result.test("Vasicek").pvalue, 2)
+        0.83
     """
 
     forecasts: pd.DataFrame
@@ -70,8 +75,10 @@ class Backtest:
     def table(self) -> pd.DataFrame:
         """A row for each model, best log score first, over the origins that all of them share.
 
-        `coverage` is the share of intervals that held the value. `error_p` and `score_p` test the
-        squared error and the log score against the random walk's.
+        Returns:
+            The number of `forecasts`; the `rmse`, `mae` and `bias` of their means; the mean
+            `log_score`; the `coverage` of their intervals; and `error_p` and `score_p`, which test
+            the squared error and the log score against the random walk's.
         """
         rows = {
             name: {
@@ -90,7 +97,11 @@ class Backtest:
         return table.sort_values("log_score", ascending=False, kind="stable")
 
     def summary(self) -> Summary:
-        """The scores, and the tests against the random walk."""
+        """The scores, and the tests against the random walk.
+
+        Returns:
+            A `Summary`, to print or to show in a notebook.
+        """
         table = self.table()
         shown = pd.DataFrame(
             {

@@ -20,7 +20,20 @@ if TYPE_CHECKING:
 
 
 class Merton(JumpDiffusion):
-    """dX = μX dt + σX dW, and a jump multiplies X by e^J with J normal: Merton (1976)."""
+    """dX = μX dt + σX dW, and a jump multiplies X by e^J with J normal: Merton (1976).
+
+    Args:
+        mu: The rate of growth.
+        sigma: The scale of the volatility.
+        intensity: The expected number of jumps in a unit of time.
+        mean: The mean of J.
+        spread: The standard deviation of J.
+
+    Example:
+        >>> model = jd.Merton(0.1, 0.12, 30.0, -0.004, 0.018)
+        >>> print(f"{model.drift(0.04, 0.0):.3g} {model.diffusion(0.04, 0.0):.3g}")
+        0.004 0.0048
+    """
 
     mu: Real = parameter()
     sigma: Real = parameter(lower=0)
@@ -45,7 +58,21 @@ class Merton(JumpDiffusion):
 
 
 class Kou(JumpDiffusion):
-    """As `Merton`, with J exponential of the mean `up` or −`down`: Kou (2002)."""
+    """As `Merton`, with J exponential of the mean `up` or −`down`: Kou (2002).
+
+    Args:
+        mu: The rate of growth.
+        sigma: The scale of the volatility.
+        intensity: The expected number of jumps in a unit of time.
+        up_probability: The chance that a jump is upward.
+        up: The mean of an upward J.
+        down: The mean size of a downward J.
+
+    Example:
+        >>> model = jd.Kou(0.1, 0.12, 30.0, 0.4, 0.01, 0.015)
+        >>> print(f"{model.drift(0.04, 0.0):.3g} {model.diffusion(0.04, 0.0):.3g}")
+        0.004 0.0048
+    """
 
     mu: Real = parameter()
     sigma: Real = parameter(lower=0)
@@ -90,7 +117,21 @@ class Kou(JumpDiffusion):
 
 
 class JumpVasicek(JumpDiffusion):
-    """`Vasicek` with normal jumps."""
+    """`Vasicek` with normal jumps.
+
+    Args:
+        kappa: The speed of mean reversion.
+        theta: The level that the state reverts to.
+        sigma: The scale of the volatility.
+        intensity: The expected number of jumps in a unit of time.
+        mean: The mean of a jump.
+        spread: The standard deviation of a jump.
+
+    Example:
+        >>> model = jd.JumpVasicek(0.5, 0.05, 0.01, 2.0, 0.0, 0.01)
+        >>> print(f"{model.drift(0.04, 0.0):.3g} {model.diffusion(0.04, 0.0):.3g}")
+        0.005 0.01
+    """
 
     kappa: Real = parameter(lower=0)
     theta: Real = parameter()
@@ -115,7 +156,20 @@ class JumpVasicek(JumpDiffusion):
 
 
 class ExponentialJumpCIR(JumpDiffusion):
-    """`CIR` with upward jumps that are exponential of the mean `size`."""
+    """`CIR` with upward jumps that are exponential of the mean `size`.
+
+    Args:
+        kappa: The speed of mean reversion.
+        theta: The level that the state reverts to.
+        sigma: The scale of the volatility.
+        intensity: The expected number of jumps in a unit of time.
+        size: The mean of a jump.
+
+    Example:
+        >>> model = jd.ExponentialJumpCIR(0.8, 0.04, 0.08, 2.0, 0.01)
+        >>> print(f"{model.drift(0.04, 0.0):.3g} {model.diffusion(0.04, 0.0):.3g}")
+        0 0.016
+    """
 
     kappa: Real = parameter(lower=0)
     theta: Real = parameter(lower=0)

@@ -26,17 +26,38 @@ class Diffusion(eqx.Module):
 
     Subclass it, declare the parameters with `parameter`, and write both methods for one state
     and one time with `jax.numpy`. Set `domain = (lower, upper)` unless it is the whole line.
+
+    Example:
+        >>> class Cubic(jd.Diffusion):
+        ...     kappa: float = jd.parameter(lower=0)
+        ...     sigma: float = jd.parameter(lower=0)
+        ...     def drift(self, x, t):
+        ...         return -self.kappa * x**3
+        ...     def diffusion(self, x, t):
+        ...         return self.sigma
+        >>> Cubic(1.0, 0.5)
+        Cubic(kappa=1, sigma=0.5)
     """
 
     domain: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
 
     @abc.abstractmethod
     def drift(self, x: Any, t: Real) -> Real:
-        """The expected change per unit of time."""
+        """The expected change per unit of time.
+
+        Args:
+            x: One state.
+            t: The time.
+        """
 
     @abc.abstractmethod
     def diffusion(self, x: Any, t: Real) -> Real:
-        """The standard deviation of the change per square root of time."""
+        """The standard deviation of the change per square root of time.
+
+        Args:
+            x: One state.
+            t: The time.
+        """
 
     def __repr__(self) -> str:
         def show(value: Any) -> str:

@@ -43,19 +43,43 @@ class ExtendedVasicek(Diffusion):
     """dX = (α(t) − β(t)X) dt + σ(t) dW. Subclass it and write the three smooth functions.
 
     Its transition law is Gaussian, with a mean and a variance that come by quadrature.
+
+    Example:
+        >>> class Fading(jd.ExtendedVasicek):
+        ...     sigma: float = jd.parameter(lower=0)
+        ...     def intercept(self, t):
+        ...         return 0.02
+        ...     def speed(self, t):
+        ...         return 0.4
+        ...     def volatility(self, t):
+        ...         return self.sigma * jnp.exp(-0.1 * t)
+        >>> Fading(0.02)
+        Fading(sigma=0.02)
     """
 
     @abc.abstractmethod
     def intercept(self, t: Real) -> Real:
-        """α(t)."""
+        """α(t), the drift at zero.
+
+        Args:
+            t: The time.
+        """
 
     @abc.abstractmethod
     def speed(self, t: Real) -> Real:
-        """β(t)."""
+        """β(t), the speed of mean reversion.
+
+        Args:
+            t: The time.
+        """
 
     @abc.abstractmethod
     def volatility(self, t: Real) -> Real:
-        """σ(t)."""
+        """σ(t), the volatility.
+
+        Args:
+            t: The time.
+        """
 
     def drift(self, x: Real, t: Real) -> Real:
         return self.intercept(t) - self.speed(t) * x
@@ -130,7 +154,21 @@ declare(ExtendedVasicek, ClosedForms(law=_law, log_bond=_log_bond, has_option=Tr
 
 
 class SeasonalVasicek(ExtendedVasicek):
-    """Vasicek's model around the level θ + trend·t + sine·sin 2πt + cosine·cos 2πt."""
+    """Vasicek's model around the level θ + trend·t + sine·sin 2πt + cosine·cos 2πt.
+
+    Args:
+        kappa: The speed of mean reversion.
+        theta: The level at the time 0, without its season.
+        trend: The level's change in a unit of time.
+        sine: The size of the season's sine.
+        cosine: The size of its cosine.
+        sigma: The scale of the volatility.
+
+    Example:
+        >>> model = jd.SeasonalVasicek(0.5, 0.05, 0.0, 0.01, 0.0, 0.02)
+        >>> print(f"{model.drift(0.04, 0.0):.3g} {model.diffusion(0.04, 0.0):.3g}")
+        0.005 0.02
+    """
 
     kappa: Real = parameter(lower=0)
     theta: Real = parameter()

@@ -124,10 +124,18 @@ def from_formulas(
         domain: By default (0, ∞) or (0, 1) if the formulas break down outside, or else the line.
         positive: The parameters that must be positive. By default, those that only scale the
             diffusion.
-        jump_size: Adds jumps with this law, such as `"normal(mean, spread)"`; or
-            `"log-normal(mean, spread)"` for a jump of log x.
+        jump_size: Adds jumps with this law, such as `"normal(mean, spread)"`; or `"log-normal(mean,
+            spread)"` for a jump of log x.
         jump_intensity: Their rate, by default the parameter `intensity`.
         discount_rate: With several states, the short rate, for prices and yields.
+
+    Returns:
+        A model class, whose parameters come in the order of their first use.
+
+    Example:
+        >>> CEV = jd.from_formulas("kappa*(theta - x)", "sigma*x^gamma")
+        >>> CEV.domain
+        (0.0, inf)
     """
     if positive is not None:
         positive = frozenset([positive] if isinstance(positive, str) else positive)

@@ -23,7 +23,18 @@ from jaxdiff._shapes import Floats, Real, Scalar, Steps
 
 
 class Vasicek(Diffusion):
-    """dX = κ(θ − X) dt + σ dW, the Ornstein–Uhlenbeck process."""
+    """dX = κ(θ − X) dt + σ dW, the Ornstein–Uhlenbeck process.
+
+    Args:
+        kappa: The speed of mean reversion.
+        theta: The level that the state reverts to.
+        sigma: The scale of the volatility.
+
+    Example:
+        >>> model = jd.Vasicek(0.5, 0.05, 0.02)
+        >>> print(f"{model.drift(0.04, 0.0):.3g} {model.diffusion(0.04, 0.0):.3g}")
+        0.005 0.02
+    """
 
     kappa: Real = parameter(lower=0)
     theta: Real = parameter()
@@ -90,7 +101,17 @@ declare(_Brownian, ClosedForms(law=_brownian_law))
 
 
 class GeometricBrownian(Diffusion):
-    """dX = μX dt + σX dW."""
+    """dX = μX dt + σX dW.
+
+    Args:
+        mu: The rate of growth.
+        sigma: The scale of the volatility.
+
+    Example:
+        >>> model = jd.GeometricBrownian(0.08, 0.2)
+        >>> print(f"{model.drift(0.04, 0.0):.3g} {model.diffusion(0.04, 0.0):.3g}")
+        0.0032 0.008
+    """
 
     mu: Real = parameter()
     sigma: Real = parameter(lower=0)
@@ -120,7 +141,18 @@ declare(
 
 
 class ExponentialVasicek(Diffusion):
-    """log X is `Vasicek(kappa, theta, sigma)`."""
+    """log X is `Vasicek(kappa, theta, sigma)`.
+
+    Args:
+        kappa: The speed of mean reversion.
+        theta: The level that log X reverts to.
+        sigma: The scale of the volatility.
+
+    Example:
+        >>> model = jd.ExponentialVasicek(0.5, -3.0, 0.3)
+        >>> print(f"{model.drift(0.04, 0.0):.3g} {model.diffusion(0.04, 0.0):.3g}")
+        0.00618 0.012
+    """
 
     kappa: Real = parameter(lower=0)
     theta: Real = parameter()

@@ -22,6 +22,11 @@ class HullWhite(ExtendedVasicek):
         sigma: The volatility.
         maturities: In years, ascending.
         rates: The continuously compounded zero rates, as decimals.
+
+    Example:
+        >>> model = jd.HullWhite(0.1, 0.01, maturities=[1, 5, 10], rates=[0.033, 0.042, 0.047])
+        >>> round(float(jd.bond_yield(model, model.short_rate, 5.0)), 4)
+        0.042
     """
 
     kappa: Real = parameter(lower=0)

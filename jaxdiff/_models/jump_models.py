@@ -16,7 +16,20 @@ if TYPE_CHECKING:
 
 
 class JumpCIR(JumpDiffusion):
-    """`CIR` with jumps that are uniform on ±size·X: Zhou (2003), equation 6."""
+    """`CIR` with jumps that are uniform on ±size·X: Zhou (2003), equation 6.
+
+    Args:
+        kappa: The speed of mean reversion.
+        theta: The level that the state reverts to.
+        sigma: The scale of the volatility.
+        intensity: The expected number of jumps in a unit of time.
+        size: The largest jump, as a share of the state.
+
+    Example:
+        >>> model = jd.JumpCIR(0.5, 0.06, 0.08, 2.0, 0.3)
+        >>> print(f"{model.drift(0.04, 0.0):.3g} {model.diffusion(0.04, 0.0):.3g}")
+        0.01 0.016
+    """
 
     kappa: Real = parameter(lower=0)
     theta: Real = parameter(lower=0)

@@ -26,15 +26,35 @@ class JumpDiffusion(Diffusion):
     E[J], ..., E[J^order], in place of the quadrature over `jump_size`. And it may give
     `jump_transform(u)`, which is E[exp(uJ)] for an array of complex u, for a law whose transform
     `Fourier` does not know. If the model is affine in log X, that J is the jump of log X.
+
+    Example:
+        >>> from numpyro.distributions import Laplace
+        >>> class Spiky(jd.Vasicek, jd.JumpDiffusion):
+        ...     def jump_intensity(self, x, t):
+        ...         return 2.0
+        ...     def jump_size(self, x, t):
+        ...         return Laplace(0.0, 0.01)
+        >>> Spiky(0.5, 0.05, 0.01)
+        Spiky(kappa=0.5, theta=0.05, sigma=0.01)
     """
 
     @abc.abstractmethod
     def jump_intensity(self, x: Real, t: Real) -> Real:
-        """The expected number of jumps per unit of time."""
+        """The expected number of jumps per unit of time.
+
+        Args:
+            x: The state before a jump.
+            t: The time.
+        """
 
     @abc.abstractmethod
     def jump_size(self, x: Real, t: Real) -> "Distribution":
-        """A NumPyro distribution of what a jump adds to the state."""
+        """A NumPyro distribution of what a jump adds to the state.
+
+        Args:
+            x: The state before a jump.
+            t: The time.
+        """
 
 
 def has_jumps(model: Diffusion) -> TypeGuard[JumpDiffusion]:

@@ -11,7 +11,19 @@ from jaxdiff._shapes import Real
 
 
 class CKLS(Diffusion):
-    """dX = κ(θ − X) dt + σX^γ dW: Chan, Karolyi, Longstaff and Sanders (1992)."""
+    """dX = κ(θ − X) dt + σX^γ dW: Chan, Karolyi, Longstaff and Sanders (1992).
+
+    Args:
+        kappa: The speed of mean reversion.
+        theta: The level that the state reverts to.
+        sigma: The scale of the volatility.
+        gamma: The power of the state in its volatility.
+
+    Example:
+        >>> model = jd.CKLS(0.5, 0.06, 0.8, 1.2)
+        >>> print(f"{model.drift(0.04, 0.0):.3g} {model.diffusion(0.04, 0.0):.3g}")
+        0.01 0.0168
+    """
 
     kappa: Real = parameter(lower=0)
     theta: Real = parameter(lower=0)
@@ -27,7 +39,18 @@ class CKLS(Diffusion):
 
 
 class BrennanSchwartz(Diffusion):
-    """dX = κ(θ − X) dt + σX dW."""
+    """dX = κ(θ − X) dt + σX dW.
+
+    Args:
+        kappa: The speed of mean reversion.
+        theta: The level that the state reverts to.
+        sigma: The scale of the volatility.
+
+    Example:
+        >>> model = jd.BrennanSchwartz(0.5, 0.06, 0.3)
+        >>> print(f"{model.drift(0.04, 0.0):.3g} {model.diffusion(0.04, 0.0):.3g}")
+        0.01 0.012
+    """
 
     kappa: Real = parameter(lower=0)
     theta: Real = parameter(lower=0)
@@ -42,7 +65,20 @@ class BrennanSchwartz(Diffusion):
 
 
 class QuadraticVariance(Diffusion):
-    """dX = κ(θ − X) dt + √(v₀ + v₁X + v₂X²) dW: Zhou (2003), equation 7."""
+    """dX = κ(θ − X) dt + √(v₀ + v₁X + v₂X²) dW: Zhou (2003), equation 7.
+
+    Args:
+        kappa: The speed of mean reversion.
+        theta: The level that the state reverts to.
+        v0: The variance's constant.
+        v1: The coefficient of X in the variance.
+        v2: The coefficient of X².
+
+    Example:
+        >>> model = jd.QuadraticVariance(0.5, 0.06, 1e-4, 0.0, 0.05)
+        >>> print(f"{model.drift(0.04, 0.0):.3g} {model.diffusion(0.04, 0.0):.3g}")
+        0.01 0.0134
+    """
 
     kappa: Real = parameter(lower=0)
     theta: Real = parameter()
@@ -58,7 +94,18 @@ class QuadraticVariance(Diffusion):
 
 
 class Jacobi(Diffusion):
-    """dX = κ(θ − X) dt + σ√(X(1 − X)) dW, between 0 and 1."""
+    """dX = κ(θ − X) dt + σ√(X(1 − X)) dW, between 0 and 1.
+
+    Args:
+        kappa: The speed of mean reversion.
+        theta: The level that the state reverts to.
+        sigma: The scale of the volatility.
+
+    Example:
+        >>> model = jd.Jacobi(0.5, 0.3, 0.2)
+        >>> print(f"{model.drift(0.04, 0.0):.3g} {model.diffusion(0.04, 0.0):.3g}")
+        0.13 0.0392
+    """
 
     kappa: Real = parameter(lower=0)
     theta: Real = parameter(lower=0, upper=1)

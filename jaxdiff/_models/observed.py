@@ -33,16 +33,34 @@ class Measurement(HasNoise):
 
     Attributes:
         counts_first_date: Whether the likelihood includes the first date, or is given it.
+
+    Example:
+        >>> class Percent(jd.Measurement):
+        ...     noise: float = jd.parameter(lower=0)
+        ...     def observe(self, process, x, t):
+        ...         return 100 * x
+        >>> jd.StateSpace(jd.Vasicek(0.5, 0.05, 0.02), Percent(0.1))
+        Vasicek (percent)(kappa=0.5, theta=0.05, sigma=0.02, noise=0.1)
     """
 
     counts_first_date: ClassVar[bool] = False
 
     @abc.abstractmethod
     def observe(self, process: Diffusion, x: Any, t: Real) -> Array:
-        """The value of each series without its error, at the state `x` and the time `t`."""
+        """The value of each series without its error, at the state `x` and the time `t`.
+
+        Args:
+            process: The model whose state is seen.
+            x: The state.
+            t: The time.
+        """
 
     def deviations(self, process: Diffusion) -> Array:
-        """The errors' standard deviations. By default they are `noise`."""
+        """The errors' standard deviations. By default they are `noise`.
+
+        Args:
+            process: The model whose state is seen.
+        """
         if not hasattr(self, "noise"):
             raise ModelError(
                 f"{type(self).__name__} must declare noise: float = jaxdiff.parameter(lower=0), or "
@@ -121,6 +139,10 @@ class Noisy(Direct):
 
     Args:
         noise: Its standard deviation, or one for each series. By default a fit estimates it.
+
+    Example:
+        >>> jd.StateSpace(jd.Vasicek(0.5, 0.05, 0.02), jd.Noisy(0.002))
+        Vasicek (noisy)(kappa=0.5, theta=0.05, sigma=0.02, noise=0.002)
     """
 
     _shape: tuple[int, ...] = eqx.field(static=True, repr=False)
@@ -154,6 +176,10 @@ class Averaged(Direct):
 
     Args:
         period: Its length. By default it is the shortest step.
+
+    Example:
+        >>> round(float(jd.fit(jd.Vasicek, rates, observed=jd.Averaged()).params["sigma"]), 3)
+        0.023
     """
 
     period: float | None = eqx.field(static=True)
@@ -172,7 +198,15 @@ class Averaged(Direct):
 
 
 class Only(Direct):
-    """These states, by name or by place, are seen exactly. The others are hidden."""
+    """Some of the states are seen exactly, and the others are hidden.
+
+    Args:
+        states: The states that are seen, by name or by place.
+
+    Example:
+        >>> jd.StateSpace(jd.Heston(0.05, 3.0, 0.04, 0.4, -0.6), jd.Only("price")).observed
+        Only('price')
+    """
 
     states: tuple[str | int, ...] = eqx.field(static=True)
 
@@ -199,6 +233,11 @@ class StateSpace(Composite):
     Args:
         process: A model with values; or for `estimate` and `compare` a class.
         observed: Such as `Noisy(0.002)` or `Averaged()`.
+
+    Example:
+        >>> seen = jd.StateSpace(jd.Vasicek(0.5, 0.05, 0.02), jd.Noisy(0.002))
+        >>> round(float(jd.log_likelihood(seen, jd.Observations(rates))), 1)
+        642.8
     """
 
     process: Any

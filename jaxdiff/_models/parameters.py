@@ -81,6 +81,19 @@ def parameter(
         upper: A strict upper bound.
         start: A hint for the search, which otherwise finds its own start in the data.
         shape: For an array of them. They are labelled one by one, as in `kappa[0]`.
+
+    Returns:
+        A field, for the body of a model's class.
+
+    Example:
+        >>> class Drifting(jd.Diffusion):
+        ...     sigma: float = jd.parameter(lower=0)
+        ...     def drift(self, x, t):
+        ...         return 0.1
+        ...     def diffusion(self, x, t):
+        ...         return self.sigma
+        >>> Drifting(sigma=0.2)
+        Drifting(sigma=0.2)
     """
     bounds = Interval(-math.inf if lower is None else lower, math.inf if upper is None else upper)
     if not bounds.lower < bounds.upper:

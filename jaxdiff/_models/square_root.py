@@ -18,6 +18,16 @@ class CIR(Diffusion):
     """dX = κ(θ − X) dt + σ√X dW: Cox, Ingersoll and Ross (1985).
 
     Zero is reached, and reflects, when the Feller condition 2κθ ≥ σ² fails.
+
+    Args:
+        kappa: The speed of mean reversion.
+        theta: The level that the state reverts to.
+        sigma: The scale of the volatility.
+
+    Example:
+        >>> model = jd.CIR(0.5, 0.06, 0.15)
+        >>> print(f"{model.drift(0.04, 0.0):.3g} {model.diffusion(0.04, 0.0):.3g}")
+        0.01 0.03
     """
 
     kappa: Real = parameter(lower=0)

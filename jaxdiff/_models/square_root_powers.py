@@ -14,7 +14,18 @@ from jaxdiff._shapes import Floats, Real, Scalar
 
 
 class InverseCIR(Diffusion):
-    """dX = X(κ + (σ² − κθ)X) dt + σX^1.5 dW, so that 1/X is `CIR(kappa, theta, sigma)`."""
+    """dX = X(κ + (σ² − κθ)X) dt + σX^1.5 dW, so that 1/X is `CIR(kappa, theta, sigma)`.
+
+    Args:
+        kappa: The speed of mean reversion.
+        theta: The level that 1/X reverts to.
+        sigma: The scale of the volatility.
+
+    Example:
+        >>> model = jd.InverseCIR(0.5, 20.0, 1.0)
+        >>> print(f"{model.drift(0.04, 0.0):.3g} {model.diffusion(0.04, 0.0):.3g}")
+        0.0056 0.008
+    """
 
     kappa: Real = parameter(lower=0)
     theta: Real = parameter(lower=0)
@@ -39,7 +50,18 @@ declare(
 
 
 class ThreeHalves(Diffusion):
-    """dX = (pX + qX²) dt + σX^1.5 dW. It needs p > 0 and q < σ², since 1/X is a CIR process."""
+    """dX = (pX + qX²) dt + σX^1.5 dW. It needs p > 0 and q < σ², since 1/X is a CIR process.
+
+    Args:
+        p: The rate of growth near zero.
+        q: The coefficient of X² in the drift, which pulls the state back.
+        sigma: The scale of the volatility.
+
+    Example:
+        >>> model = jd.ThreeHalves(0.5, -8.0, 0.8)
+        >>> print(f"{model.drift(0.04, 0.0):.3g} {model.diffusion(0.04, 0.0):.3g}")
+        0.0072 0.0064
+    """
 
     p: Real = parameter(lower=0)
     q: Real = parameter()
@@ -92,6 +114,17 @@ class ReducibleCEV(Diffusion):
     """dX = κ(θX^(2γ−1) − X) dt + σX^γ dW, so that X^(2−2γ) is a CIR process.
 
     See Zhou (2003), proposition 2. Mean reversion needs κ > 0 for γ < 1, and κ < 0 for γ > 1.
+
+    Args:
+        kappa: The speed of mean reversion.
+        theta: The level in the drift, which for γ = ½ is that of `CIR`.
+        sigma: The scale of the volatility.
+        gamma: The power of the state in its volatility.
+
+    Example:
+        >>> model = jd.ReducibleCEV(0.5, 0.06, 0.15, 0.6)
+        >>> print(f"{model.drift(0.04, 0.0):.3g} {model.diffusion(0.04, 0.0):.3g}")
+        -0.00424 0.0217
     """
 
     kappa: Real = parameter()

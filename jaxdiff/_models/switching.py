@@ -108,8 +108,16 @@ def switching(model: type[Diffusion], *names: str, regimes: int = 2) -> type[Dif
 
     Args:
         model: A class with one state.
-        names: Such as `"sigma"`.
+        names: The parameters that switch, such as `"sigma"`.
         regimes: How many, from 2 to 6.
+
+    Returns:
+        A model class, with `rates` as a further parameter.
+
+    Example:
+        >>> Regimes = jd.switching(jd.Vasicek, "sigma")
+        >>> Regimes(0.5, 0.05, [0.01, 0.03], rates=[[0, 0.2], [1, 0]]).sigma.tolist()
+        [0.01, 0.03]
     """
     if not (isinstance(model, type) and issubclass(model, Diffusion)) or issubclass(
         model, Composite

@@ -22,17 +22,38 @@ class VectorDiffusion(Composite):
     Subclass it, and name the states and their ranges in order: `states = {"rate": (0, math.inf),
     ...}`. For prices and yields add `discount_rate(x, t)`, the short rate, and if you like
     `risk_neutral_drift(x, t)`.
+
+    Example:
+        >>> class Pair(jd.VectorDiffusion):
+        ...     kappa: float = jd.parameter(lower=0)
+        ...     states = {"rate": (-math.inf, math.inf), "target": (-math.inf, math.inf)}
+        ...     def drift(self, x, t):
+        ...         return self.kappa * jnp.array([x[1] - x[0], -x[1]])
+        ...     def diffusion(self, x, t):
+        ...         return 0.01 * jnp.eye(2)
+        >>> Pair(0.5)
+        Pair(kappa=0.5)
     """
 
     states: ClassVar[Mapping[str, tuple[float, float]]] = {}
 
     @abc.abstractmethod
     def drift(self, x: Any, t: Real) -> Array:
-        """The expected change per unit of time, of the shape (d,)."""
+        """The expected change per unit of time, of the shape (d,).
+
+        Args:
+            x: The states at one time, of the shape (d,).
+            t: The time.
+        """
 
     @abc.abstractmethod
     def diffusion(self, x: Any, t: Real) -> Array:
-        """How each shock moves each state, of the shape (d, m)."""
+        """How each shock moves each state, of the shape (d, m).
+
+        Args:
+            x: The states at one time, of the shape (d,).
+            t: The time.
+        """
 
 
 def has_several_states(model: Diffusion) -> TypeGuard[VectorDiffusion]:

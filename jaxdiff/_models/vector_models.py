@@ -29,7 +29,20 @@ def _with_leverage(x: State, rho: Real, of_variance: Real) -> Array:
 
 
 class Heston(VectorDiffusion):
-    """dS = μS dt + √v S dW₁ and dv = κ(θ − v) dt + σ√v dW₂, correlated by ρ: Heston (1993)."""
+    """dS = μS dt + √v S dW₁ and dv = κ(θ − v) dt + σ√v dW₂, correlated by ρ: Heston (1993).
+
+    Args:
+        mu: The rate of growth.
+        kappa: The speed at which the variance reverts.
+        theta: The level that the variance reverts to.
+        sigma: The scale of the variance's own volatility.
+        rho: The correlation of the two shocks.
+
+    Example:
+        >>> model = jd.Heston(0.05, 3.0, 0.04, 0.4, -0.6)
+        >>> list(model.states)
+        ['price', 'variance']
+    """
 
     mu: Real = parameter()
     kappa: Real = parameter(lower=0)
@@ -46,7 +59,21 @@ class Heston(VectorDiffusion):
 
 
 class CEVVolatility(VectorDiffusion):
-    """As `Heston`, with σv^γ as the variance's diffusion."""
+    """As `Heston`, with σv^γ as the variance's diffusion.
+
+    Args:
+        mu: The rate of growth.
+        kappa: The speed at which the variance reverts.
+        theta: The level that the variance reverts to.
+        sigma: The scale of the variance's own volatility.
+        rho: The correlation of the two shocks.
+        gamma: The power of the variance in its volatility.
+
+    Example:
+        >>> model = jd.CEVVolatility(0.05, 3.0, 0.04, 1.0, -0.6, 0.8)
+        >>> list(model.states)
+        ['price', 'variance']
+    """
 
     mu: Real = parameter()
     kappa: Real = parameter(lower=0)
@@ -66,6 +93,19 @@ class AndersenLund(VectorDiffusion):
     """dr = κ(θ − r) dt + e^(h/2) r^γ dW₁, where h is `Vasicek(speed, level, sigma)`.
 
     The model is Andersen and Lund's (1997), and its shocks are independent.
+
+    Args:
+        kappa: The speed of mean reversion.
+        theta: The level that the state reverts to.
+        gamma: The power of the state in its volatility.
+        speed: The speed at which h, the log-variance, reverts.
+        level: The level that h reverts to.
+        sigma: The volatility of h.
+
+    Example:
+        >>> model = jd.AndersenLund(0.2, 0.05, 0.5, 1.0, -6.0, 1.2)
+        >>> list(model.states)
+        ['rate', 'log_variance']
     """
 
     kappa: Real = parameter(lower=0)
@@ -156,6 +196,13 @@ def vector_ou(d: int) -> type[VectorDiffusion]:
 
     Args:
         d: The number of states, which are named `x0`, `x1` and so on. It is at most 6.
+
+    Returns:
+        A model class.
+
+    Example:
+        >>> list(jd.vector_ou(2).states)
+        ['x0', 'x1']
     """
     size = require_count("d", d, 6)
     kind = vector_class(

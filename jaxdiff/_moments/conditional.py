@@ -120,6 +120,20 @@ def conditional_moments(
     They are exact for polynomial and Gaussian models. For others they come from the generator on
     a grid, and are NaN where its far tail decides them, as when a moment is infinite. With several
     states they are those of each, and the model must be polynomial or affine.
+
+    Args:
+        model: A model with values, such as `CIR(0.5, 0.06, 0.15)`.
+        x0: The value at the start of the step.
+        dt: The length of the step.
+        t0: The time at the start, for a model that depends on time.
+        order: The highest moment, up to 32.
+
+    Returns:
+        The raw moments, on a new last axis.
+
+    Example:
+        >>> print(jd.conditional_moments(jd.CIR(0.5, 0.06, 0.15), 0.05, 1.0, order=2).round(4))
+        [0.0539 0.0037]
     """
     change = _of_change(model, check_order(order), *map(as_float, (x0, dt, t0)))
     return shifted(change, jnp.broadcast_to(as_float(x0), change.shape[:-1]))
@@ -138,6 +152,19 @@ def conditional_statistics(
     """The `mean`, `variance`, `skewness` and `kurtosis` (3 for a Gaussian) after `dt`.
 
     Unlike differences of raw moments, they keep their digits at short steps.
+
+    Args:
+        model: A model with values, such as `CIR(0.5, 0.06, 0.15)`.
+        x0: The value at the start of the step.
+        dt: The length of the step.
+        t0: The time at the start, for a model that depends on time.
+
+    Returns:
+        A named tuple of the four.
+
+    Example:
+        >>> round(float(jd.conditional_statistics(jd.CIR(0.5, 0.06, 0.15), 0.05, 1.0).skewness), 2)
+        0.88
     """
     change = _of_change(model, 4, *map(as_float, (x0, dt, t0)))
     _, variance, third, fourth = jnp.moveaxis(shifted(change, -change[..., 0]), -1, 0)

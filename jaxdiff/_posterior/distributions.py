@@ -31,6 +31,17 @@ class Transition(Distribution):
 
     The arguments and the model's parameters broadcast to its batch shape. Draws are the model's,
     as `simulate` makes them, whatever the `density`.
+
+    Args:
+        model: A model with values, such as `CIR(0.5, 0.06, 0.15)`.
+        x0: The value at the start of the step.
+        dt: The length of the step.
+        t0: The time at the start, for a model that depends on time.
+        density: The transition density, if not the model's default.
+
+    Example:
+        >>> round(float(jd.Transition(jd.CIR(0.5, 0.06, 0.15), 0.05, 1.0).log_prob(0.06)), 4)
+        2.5392
     """
 
     pytree_data_fields = ("model", "x0", "dt", "t0")
@@ -95,9 +106,18 @@ def series_model(
     Args:
         model: A class, or an instance for its constants.
         observations: The series.
-        priors: By name. The others are the defaults of `sample`.
-        density: As in `log_likelihood`.
+        priors: NumPyro distributions by parameter name. The others get the defaults of `sample`.
+        density: The transition density, if not the model's default.
         fixed: Values that are given, or sampled elsewhere.
+
+    Returns:
+        The model with the sampled values.
+
+    Example:
+        >>> from numpyro import handlers
+        >>> seeded = handlers.seed(jd.series_model, 0)
+        >>> type(seeded(jd.Vasicek, jd.Observations(rates))).__name__
+        'Vasicek'
     """
     template = as_seen(Candidate.of(model).template, observations.values.shape[1:], density)
     family, free = family_of(template), pose(template).coordinates

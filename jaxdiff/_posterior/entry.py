@@ -66,13 +66,26 @@ def sample(
     """Sample the posterior of a model's parameters with the No-U-Turn sampler.
 
     Args:
-        model: As in `fit`, like `data`, `dt`, `clock`, `fixed` and `observed`. Hidden states are
-            integrated out.
+        model: A class, for a start from the data, or an instance that gives the start.
+        data: A series, as `fit` takes it.
+        dt: The time between observations, if not what the dates say.
         priors: NumPyro distributions by parameter name. The others get weak defaults.
         density: By default the one that `fit` would choose.
-        draws: For each chain, after 300 that tune the sampler.
-        chains: How many.
-        seed: Of the random numbers.
+        fixed: Parameters to hold, by name.
+        draws: The number of draws in each chain, after 300 that tune the sampler.
+        chains: The number of chains.
+        seed: The seed of the random numbers.
+        observed: What is seen of the state, if not the state itself. Hidden states are integrated
+            out.
+        clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
+
+    Returns:
+        The draws, with their diagnostics and forecasts.
+
+    Example:
+        >>> posterior = jd.sample(jd.Vasicek, rates)
+        >>> round(float(posterior.draws["sigma"].median()), 3)
+        0.018
     """
     problem, series = pose_on(
         dataset(data, dt, clock, several=True), model, MLE(density), fixed, observed

@@ -63,6 +63,15 @@ class Posterior:
         draws: A column for each free parameter, by (chain, draw).
         priors: The prior of each, defaults included.
         density: The transition density behind the likelihood.
+
+    Example:
+        >>> posterior = jd.sample(jd.Vasicek, rates)
+        >>> list(posterior.summary())
+        ['mean', 'sd', 'lower', 'upper', 'r_hat', 'ess_bulk', 'prior']
+        >>> posterior.apply(lambda m: m.kappa * m.theta).size
+        4000
+        >>> posterior.predictive(1, paths=100).shape
+        (4, 100)
     """
 
     draws: pd.DataFrame
@@ -80,13 +89,22 @@ class Posterior:
 
     @property
     def divergences(self) -> int:
+        """The number of draws at which the sampler diverged. Any at all may bias the posterior."""
         return int(self._sampled.diverging.sum())
 
     def _by_chain(self, name: Any) -> np.ndarray:
         return self.draws[name].to_numpy().reshape(self._sampled.diverging.shape)
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
-        """By parameter: `mean`, `sd`, a central interval, `r_hat`, `ess_bulk` and the `prior`."""
+        """The posterior of each parameter, with the diagnostics of the chains.
+
+        Args:
+            alpha: One less the coverage: 0.05 gives 95% intervals.
+
+        Returns:
+            By parameter: `mean`, `sd`, the `lower` and `upper` end of a central interval, `r_hat`,
+            `ess_bulk` and the `prior`.
+        """
         critical_value(alpha)
         table = pd.DataFrame({"mean": self.draws.mean(), "sd": self.draws.std()})
         table["lower"], table["upper"] = (
@@ -137,7 +155,14 @@ class Posterior:
         return Summary(title, facts, [table], texts(self._cautions), [printed])
 
     def apply(self, function: Quantity) -> pd.Series | pd.DataFrame:
-        """A JAX function of the model at each draw: a Series, or a column for each value."""
+        """The posterior of a function of the parameters.
+
+        Args:
+            function: A JAX function from the model to a number or an array.
+
+        Returns:
+            A Series by (chain, draw), or a DataFrame if the function has several values.
+        """
         values = np.asarray(_over_draws(function, self._coordinates, self.draws.to_numpy()))
         table = pd.DataFrame(values, self.draws.index)
         return table[0].rename(None) if values.shape[1] == 1 else table
@@ -152,7 +177,17 @@ class Posterior:
     def predictive(
         self, horizon: float | None = None, paths: int = 1000, *, seed: int = 0
     ) -> pd.DataFrame:
-        """Paths from the last observation, each from a draw of its own: one column per path."""
+        """Paths from the last observation, each with parameters from a draw of its own.
+
+        Args:
+            horizon: How far ahead, in the units of `dt`, so in years for dated data. By default 20
+                steps.
+            paths: The number of paths.
+            seed: The seed of the random numbers.
+
+        Returns:
+            A row for each horizon, and a column for each path.
+        """
         ahead, vectors = (
             forecasts.horizons(self._data, horizon),
             self._thinned(require_count("paths", paths, 100_000)),
@@ -168,15 +203,28 @@ class Posterior:
         *,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """The predictive mean and quantiles, laid out as in `Fit.forecast`."""
+        """The mean and quantiles of future values, with the uncertainty of the parameters.
+
+        Args:
+            horizon: How far ahead, in the units of `dt`, so in years for dated data. By default 20
+                steps.
+            quantiles: The levels of the quantiles.
+            seed: The seed of the random numbers.
+
+        Returns:
+            A table laid out as that of `Fit.forecast`.
+        """
         ahead = forecasts.horizons(self._data, horizon)
         return self._source.fan(self._thinned(1000), ahead, quantiles, seed)
 
     def to_arviz(self) -> Any:
-        """ArviZ's data, with each transition's log-likelihood for `arviz.loo`.
+        """The draws for ArviZ, with each transition's log-likelihood for `arviz.loo`.
 
-        That is an `InferenceData` before ArviZ 1.0, and from then on a `DataTree`. ArviZ reserves
-        the names `chain` and `draw`, so a parameter of such a name takes an underscore.
+        ArviZ reserves the names `chain` and `draw`, so a parameter of such a name takes an
+        underscore.
+
+        Returns:
+            An `InferenceData` before ArviZ 1.0, and from then on a `DataTree`.
         """
         arviz, shape = extra("arviz", "arviz"), self._sampled.diverging.shape
         data = family_of(self._coordinates.template).padded(self._data)
@@ -203,7 +251,11 @@ class Posterior:
         return arviz.from_dict(groups, dims={seen: ["transition"]})
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page."""
+        """Write one self-contained HTML page.
+
+        Args:
+            path: The file to write.
+        """
         from jaxdiff import plot
 
         fan, names = forecasts.for_figure(self.forecast, self._data), list(self.draws.columns)

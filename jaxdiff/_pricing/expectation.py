@@ -42,10 +42,25 @@ def expectation(
     t0: Numbers = 0.0,
     density: Density | None = None,
 ) -> Floats:
-    """E[payoff(X)] after `horizon`, not discounted: Aït-Sahalia (1999), equations 4 and 5.
+    """The expected payoff after a time: Aït-Sahalia (1999), equations 4 and 5.
 
-    `payoff` is a JAX function from one state to one number. The result is NaN if the density's
-    mass is more than 5% from 1, as an expansion's is over a long horizon: use `FokkerPlanck()`.
+    It is NaN if the density's mass is more than 5% from 1, as an expansion's is over a long
+    horizon. Then use `FokkerPlanck()`.
+
+    Args:
+        model: A model with values, such as `CIR(0.5, 0.06, 0.15)`.
+        payoff: A JAX function from one state to one number.
+        x0: The state now.
+        horizon: The time until the payoff.
+        t0: The time at the start, for a model that depends on time.
+        density: The transition density, if not the model's default.
+
+    Returns:
+        The expected payoff, not discounted.
+
+    Example:
+        >>> round(float(jd.expectation(jd.CIR(0.5, 0.06, 0.15), lambda x: x > 0.08, 0.05, 2.0)), 2)
+        0.21
     """
     x, masses = _law(choose_density(model, density), model, *map(as_float, (x0, horizon, t0)))
     try:

@@ -71,9 +71,16 @@ def bond_price(
         r0: The rate now, or the states.
         maturity: The time to wait. If it is negative, the price is NaN.
         t0: The time now, for a model that depends on it.
-        method: `Exact()`, `Fourier()` for the affine transform, `FokkerPlanck()` or
-            `MonteCarlo()`; by default the first that serves.
+        method: `Exact()`, `Fourier()` for the affine transform, `FokkerPlanck()` or `MonteCarlo()`;
+            by default the first that serves.
         standard_error: Return the Monte Carlo error too, which is 0 for the other methods.
+
+    Returns:
+        The price, in the shape that the arguments broadcast to; with `standard_error`, a pair.
+
+    Example:
+        >>> round(float(jd.bond_price(jd.CIR(0.5, 0.06, 0.15), 0.05, 5.0)), 4)
+        0.7587
     """
     model = for_prices(model)
     chosen = pricer(model, method, for_option=False)
@@ -93,9 +100,27 @@ def bond_option(
     method: PricingMethod | None = None,
     standard_error: bool = False,
 ) -> Any:
-    """A European `"call"` or `"put"` on a zero-coupon bond. The rest is as in `bond_price`.
+    """The price of a European option on a zero-coupon bond.
 
-    `expiry` and `maturity` both count from `t0`. For an expiry after the maturity it is NaN.
+    Args:
+        model: A risk-neutral model of the short rate, as in `bond_price`.
+        r0: The short rate now, as a decimal; or the states.
+        expiry: The time until the option can be exercised. If it is after the maturity, the price
+            is NaN.
+        maturity: The time from now until the bond pays.
+        strike: The price at which the bond can be bought or sold.
+        kind: `"call"` or `"put"`.
+        t0: The time now, for a model that depends on time.
+        method: How to price, as in `bond_price`.
+        standard_error: Return the Monte Carlo error too.
+
+    Returns:
+        The price for a bond that repays 1; with `standard_error`, a pair.
+
+    Example:
+        >>> model = jd.CIR(0.5, 0.06, 0.15)
+        >>> round(float(jd.bond_option(model, 0.05, expiry=1, maturity=5, strike=0.8)), 4)
+        0.0132
     """
     require_choice("kind", kind, "call", "put")
     model, terms = for_prices(model), map(as_float, (r0, expiry, maturity, strike, t0))

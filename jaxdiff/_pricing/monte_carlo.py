@@ -29,9 +29,15 @@ class MonteCarlo(eqx.Module):
     Several states move by the scheme of `simulate`, whose bias falls only with the steps.
 
     Args:
-        paths: How many in all. The standard error falls with the square root.
-        steps: For each path. The bias, which that error leaves out, falls with their square.
-        seed: Of the random numbers.
+        paths: The number of paths. The standard error falls with its square root.
+        steps: The number of steps in each path. The bias, which that error leaves out, falls with
+            its square.
+        seed: The seed of the random numbers.
+
+    Example:
+        >>> model, method = jd.Vasicek(0.5, 0.05, 0.02), jd.MonteCarlo(paths=4000)
+        >>> round(float(jd.bond_price(model, 0.05, 5.0, method=method)), 2)
+        0.78
     """
 
     paths: int = eqx.field(static=True, default=20_000)

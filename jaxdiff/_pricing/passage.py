@@ -71,7 +71,7 @@ def first_passage(
         The chance, in the shape that the arguments broadcast to.
 
     Example:
-        >>> print(jd.first_passage(jd.CIR(0.5, 0.06, 0.15), 0.05, 0.10, 2.0).round(3))
+        >>> round(float(jd.first_passage(jd.CIR(0.5, 0.06, 0.15), 0.05, 0.10, 2.0)), 3)
         0.325
     """
     return _each(_one_state(model), *map(as_float, (x0, level, horizon, t0)))
@@ -90,7 +90,7 @@ def expected_passage_time(model: Diffusion, x0: Numbers, level: Numbers) -> Floa
         may never arrive or strays too far first, as one with no drift does.
 
     Example:
-        >>> print(jd.expected_passage_time(jd.CIR(0.5, 0.06, 0.15), 0.05, 0.10).round(2))
+        >>> round(float(jd.expected_passage_time(jd.CIR(0.5, 0.06, 0.15), 0.05, 0.10)), 2)
         5.73
     """
     process = _one_state(model)

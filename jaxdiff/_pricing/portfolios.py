@@ -34,7 +34,22 @@ def bond_yield(
     t0: Numbers = 0.0,
     method: PricingMethod | None = None,
 ) -> Floats:
-    """The continuously compounded zero rate. The arguments are those of `bond_price`."""
+    """The continuously compounded zero rate.
+
+    Args:
+        model: A risk-neutral model of the short rate, as in `bond_price`.
+        r0: The short rate now, as a decimal; or the states.
+        maturity: The time until the payment.
+        t0: The time now, for a model that depends on time.
+        method: How to price, as in `bond_price`.
+
+    Returns:
+        The rate, as a decimal.
+
+    Example:
+        >>> round(float(jd.bond_yield(jd.CIR(0.5, 0.06, 0.15), 0.05, 5.0)), 4)
+        0.0552
+    """
     log_price = jnp.log(bond_price(model, r0, maturity, t0=t0, method=method))
     now, wait = (
         jnp.broadcast_to(as_float(v), log_price.shape) for v in (_rate_now(model, r0, t0), maturity)
@@ -50,7 +65,22 @@ def forward_rate(
     t0: Numbers = 0.0,
     method: PricingMethod | None = None,
 ) -> Floats:
-    """The instantaneous forward rate. The arguments are those of `bond_price`."""
+    """The instantaneous forward rate at a maturity.
+
+    Args:
+        model: A risk-neutral model of the short rate, as in `bond_price`.
+        r0: The short rate now, as a decimal; or the states.
+        maturity: The time until the payment.
+        t0: The time now, for a model that depends on time.
+        method: How to price, as in `bond_price`.
+
+    Returns:
+        The rate, as a decimal.
+
+    Example:
+        >>> round(float(jd.forward_rate(jd.CIR(0.5, 0.06, 0.15), 0.05, 5.0)), 4)
+        0.0571
+    """
     price, slope = with_slope(
         lambda m: bond_price(model, r0, m, t0=t0, method=method), as_float(maturity)
     )
@@ -77,9 +107,24 @@ def coupon_bond_price(
     t0: Numbers = 0.0,
     method: PricingMethod | None = None,
 ) -> Floats:
-    """The full price of a bond that repays 1, with interest at the yearly rate `coupon`.
+    """The price of a bond that pays interest and repays 1.
 
-    `dates` count from `t0`: the current period's start, which may be past, and then each payment.
+    Args:
+        model: A risk-neutral model of the short rate, as in `bond_price`.
+        r0: The short rate now, as a decimal; or the states.
+        dates: The times from now until the current period's start, which may be past, and then
+            until each payment.
+        coupon: The yearly rate of interest.
+        t0: The time now, for a model that depends on time.
+        method: How to price, as in `bond_price`.
+
+    Returns:
+        The price, accrued interest included.
+
+    Example:
+        >>> model = jd.CIR(0.5, 0.06, 0.15)
+        >>> round(float(jd.coupon_bond_price(model, 0.05, dates=[0, 1, 2, 3], coupon=0.04)), 4)
+        0.958
     """
 
     def payment(start: Array, end: Array) -> Array:
@@ -104,9 +149,25 @@ def cap_price(
     t0: Numbers = 0.0,
     method: PricingMethod | None = None,
 ) -> Floats:
-    """A `"cap"` or `"floor"` on the simple rate of each period, for the notional 1.
+    """The price of a cap or a floor on the simple rate of each period.
 
-    `dates` count from `t0`: the first period's start, and then each period's end, when it pays.
+    Args:
+        model: A risk-neutral model of the short rate, as in `bond_price`.
+        r0: The short rate now, as a decimal; or the states.
+        dates: The times from now until the first period's start, and then until each period's end,
+            when it pays.
+        strike: The rate above or below which it pays.
+        kind: `"cap"` or `"floor"`.
+        t0: The time now, for a model that depends on time.
+        method: How to price, as in `bond_price`.
+
+    Returns:
+        The price for the notional 1.
+
+    Example:
+        >>> model = jd.CIR(0.5, 0.06, 0.15)
+        >>> round(float(jd.cap_price(model, 0.05, dates=[1, 1.5, 2], strike=0.06)), 4)
+        0.0076
     """
     require_choice("kind", kind, "cap", "floor")
 

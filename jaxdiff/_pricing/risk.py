@@ -52,6 +52,18 @@ def risk_neutral(model: Diffusion, price_of_risk: Numbers) -> Diffusion:
     Λ is `price_of_risk` itself, or `price_of_risk`·√x for `CIR` and `ThreeHalves`, which keeps
     their closed forms. A negative value gives long bonds a positive premium. With several states
     there is a price for each shock, by the rule of `Yields`.
+
+    Args:
+        model: A model with values, such as `CIR(0.5, 0.06, 0.15)`.
+        price_of_risk: The market price of risk.
+
+    Returns:
+        A model to price with.
+
+    Example:
+        >>> pricing = jd.risk_neutral(jd.Vasicek(0.5, 0.05, 0.02), -0.2)
+        >>> round(float(jd.bond_price(pricing, 0.05, 5.0)), 4)
+        0.7607
     """
     if has_several_states(model):
         prices = as_float(price_of_risk)

@@ -62,6 +62,11 @@ class Calibration:
         price_of_risk: As `risk_neutral` takes it.
         model: The risk-neutral model.
         yields: The `observed` and the `fitted` ones, by maturity.
+
+    Example:
+        >>> found = jd.calibrate_risk(jd.Vasicek(0.5, 0.05, 0.02), 0.03, [1, 5], [0.036, 0.049])
+        >>> list(found.yields)
+        ['observed', 'fitted']
     """
 
     price_of_risk: float
@@ -98,11 +103,20 @@ def calibrate_risk(
     """Find the market price of risk whose zero rates are closest to `yields`, in least squares.
 
     Args:
-        model: As fitted to a history.
+        model: A model with values, such as that of a fit to a history.
         r0: The short rate on the day of the curve, which is the time `t0`.
         maturities: In years, ascending.
         yields: Continuously compounded, as decimals.
+        t0: The time of the curve, for a model that depends on time.
         optimizer: Any optax optimiser, in place of the Gauss–Newton method.
+
+    Returns:
+        The price of risk, the risk-neutral model and its yields.
+
+    Example:
+        >>> found = jd.calibrate_risk(jd.Vasicek(0.5, 0.05, 0.02), 0.03, [1, 5], [0.036, 0.049])
+        >>> round(found.price_of_risk, 2)
+        -0.26
     """
     require_model(model)
     require_optimizer(optimizer)

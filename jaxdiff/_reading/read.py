@@ -53,7 +53,7 @@ def read(
     decimal: str | None = None,
     clock: str | None = None,
 ) -> pd.Series:
-    """Read one series from text, Excel, Parquet, Stata, zip or gzip, finding it by the content.
+    r"""Read one series from text, Excel, Parquet, Stata, zip or gzip, finding it by the content.
 
     Dated values come back oldest first, without the missing ones. Values with no dates keep NaN
     in those places, so that a fit knows of the longer step.
@@ -71,8 +71,17 @@ def read(
         decimal: `"."` or `","`, where the numbers do not settle it.
         clock: `"calendar"` or `"trading"`, for fits of this series, if not what its dates suggest.
 
+    Returns:
+        The values, by date if the file has dates.
+
     Raises:
         DataError: With the row, if a cell is unreadable or two readings remain.
+
+    Example:
+        >>> import io
+        >>> file = io.StringIO("date,rate\n2020-01-31,1.5\n2020-02-29,1.25\n")
+        >>> jd.read(file, percent=True).tolist()
+        [0.015, 0.0125]
     """
     wanted = None if column is None else str(column)
     request = tables.Request([] if wanted is None else [wanted], date_format, decimal, percent)
@@ -115,12 +124,29 @@ def read_table(
     decimal: str | None = None,
     clock: str | None = None,
 ) -> pd.DataFrame:
-    """Read several series of one file, oldest first, with NaN where a value is missing.
+    r"""Read several series of one file, oldest first, with NaN where a value is missing.
 
     Args:
-        path: As in `read`, like all other arguments.
+        path: A file, an open one, `"-"` for standard input, or `"fred:SERIES"`.
         columns: Their names, each as `read` takes it, or `"Sheet!"` for all of one sheet. By
             default, every series.
+        percent: Divide by 100.
+        start: The first date to keep.
+        end: The last date to keep.
+        shift: Added to each value after `percent`.
+        every: Keep the last values of each `"day"`, `"week"`, `"month"`, `"quarter"` or `"year"`.
+        date_format: Such as `"%d/%m/%Y"`, where the dates do not settle it.
+        decimal: `"."` or `","`, where the numbers do not settle it.
+        clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
+
+    Returns:
+        A column for each series.
+
+    Example:
+        >>> import io
+        >>> file = io.StringIO("date,3M,1Y\n2020-01-31,1.5,1.6\n2020-02-29,1.25,1.4\n")
+        >>> list(jd.read_table(file, percent=True))
+        ['3M', '1Y']
     """
     listed = [columns] if isinstance(columns, str | int | float) else columns
     wanted = [] if listed is None else list(map(str, listed))
@@ -147,6 +173,13 @@ def example() -> pd.Series:
 
     From FRED (Federal Reserve Bank of St. Louis), as Skipper Seabold compiled it for the
     public-domain `macrodata` set of statsmodels.
+
+    Returns:
+        The rate by date. Each value is an average of daily ones.
+
+    Example:
+        >>> jd.example().size
+        203
     """
     with example_file() as file:
         return read(file, percent=True)

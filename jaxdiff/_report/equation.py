@@ -99,8 +99,15 @@ def equation(model: Diffusion) -> str:
         text = ""
     if not 0 < len(text) < _LONGEST:
         owner = next(kind for kind in type(process).__mro__ if "drift" in vars(kind))
+        is_whole = (
+            "diffusion" in vars(owner) and vars(owner)["diffusion"] is type(process).diffusion
+        )
         stated = (owner.__doc__ or "").partition("\n")[0].removesuffix(".").replace("`", "")
-        text = stated if stated.startswith("dX =") else "dX = drift(X, t) dt + diffusion(X, t) dW"
+        text = (
+            stated
+            if is_whole and stated.startswith("dX =")
+            else "dX = drift(X, t) dt + diffusion(X, t) dW"
+        )
     if has_jumps(process):
         text += _jumps(process)
     if isinstance(model, Switching):

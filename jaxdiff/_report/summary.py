@@ -71,6 +71,10 @@ class Summary:
         notes: What to know before trusting them.
         printed: The tables as they are shown, with headings in words and rounded numbers.
         steps: Commands to try next, each with its purpose.
+
+    Example:
+        >>> fit.summary().facts["Model"]
+        'dX = kappa*(theta - X) dt + sigma dW'
     """
 
     title: str
@@ -133,7 +137,15 @@ class Summary:
         return "".join(parts)
 
     def as_latex(self) -> str:
-        """A `table` environment that needs no package."""
+        r"""The same, for a paper.
+
+        Returns:
+            The text of a LaTeX `table` environment, which needs no package.
+
+        Example:
+            >>> print(fit.summary().as_latex().splitlines()[2])
+            \caption{Vasicek by maximum likelihood}
+        """
         lines = [r"\begin{table}", r"\centering", rf"\caption{{{self.title.translate(_LATEX)}}}"]
         for cells in self._cells:
             head, *body = (" & ".join(c.translate(_LATEX) for c in row) + r" \\" for row in cells)

@@ -143,9 +143,7 @@ def simulate(
     scheme: str | None = None,
     substeps: int | None = None,
 ) -> Float[Array, "*paths dates"]:
-    """Simulate `n` steps: an array of shape (n + 1,), or (paths, n + 1).
-
-    Several states, or several series of a `StateSpace`, add a last axis.
+    """Simulate paths of a model, or of what is seen of it.
 
     Args:
         model: With its parameter values. The path is NaN if they are out of bounds.
@@ -156,9 +154,17 @@ def simulate(
         t0: The time of the start.
         paths: How many independent paths.
         scheme: `"exact"`, `"euler"`, `"milstein"` or `"taylor1.5"`. By default exact draws where
-            the law is known, Milstein's scheme with jumps, and else Taylor's. Several
-            states have `"exact"` if they are linear, and `"moments"`.
+            the law is known, Milstein's scheme with jumps, and else Taylor's. Several states have
+            `"exact"` if they are linear, and `"moments"`.
         substeps: How many parts a scheme cuts each step into; 32 by default.
+
+    Returns:
+        An array of the shape (n + 1,) or (paths, n + 1), with a last axis for several series.
+
+    Example:
+        >>> model = jd.Vasicek(0.5, 0.05, 0.02)
+        >>> jd.simulate(model, jax.random.key(0), n=120, dt=1 / 12, paths=10).shape
+        (10, 121)
     """
     simulator = Simulator.of(model, n, dt, x0, t0, scheme, substeps)
     if paths is not None:

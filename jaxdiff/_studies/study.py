@@ -72,6 +72,12 @@ class Study:
             its standard error (`kappa_se`), the J test (`j`, `j_pvalue`) and the `status`. Where
             a parameter has one of these names, ours takes an underscore, as in `status_`.
         truth: The true value of each parameter; NaN where the true model has none of that name.
+
+    Example:
+        >>> truth = jd.Vasicek(2.0, 0.06, 0.02)
+        >>> study = jd.study(truth, jd.MLE(), n=200, dt=1 / 12, replications=64)
+        >>> print(study.table().loc[("MLE()", "kappa"), "bias"] > 0)
+        True
     """
 
     estimates: pd.DataFrame
@@ -84,6 +90,10 @@ class Study:
         """Statistics of the valid fits by (method, parameter), with their Monte Carlo errors.
 
         `coverage` is that of 95% Wald intervals, and `j_rejection` the J test's rate at 5%.
+
+        Returns:
+            The columns `true`, `mean`, `bias`, `sd`, `rmse`, `coverage`, `j_rejection` and `valid`,
+            and under names such as `bias_mcse` their Monte Carlo errors.
         """
         status = unclaimed("status", self.truth.index)
         rows = {
@@ -106,7 +116,11 @@ class Study:
         return notes
 
     def summary(self) -> Summary:
-        """The main columns of the table, and what failed."""
+        """The main columns of the table, and what failed.
+
+        Returns:
+            A `Summary`, to print or to show in a notebook.
+        """
         table = self.table().drop(
             columns=["sd_mcse", "rmse_mcse", "coverage_mcse", "j_rejection_mcse"]
         )
@@ -204,10 +218,21 @@ def study(
         derived: Functions of the model to report as well, by name.
         executor: Runs the chunks elsewhere, such as Dask's `client.get_executor()`.
         checkpoint: A folder for finished chunks, from which the study resumes or grows.
-        x0: As in `simulate`, like `scheme` and `substeps`.
+        x0: The start of each path, by default a draw from the stationary law.
+        scheme: How to simulate, as in `simulate`.
+        substeps: How many parts a scheme cuts each step into.
         chunk: How many replications run at once. It changes the speed and the memory only.
         observed: What is seen of the truth, and how the fits take it. For fits that ignore it, give
             a `StateSpace` as the truth and a plain `model`.
+
+    Returns:
+        Every replication's estimates, and a table of their bias, spread and coverage.
+
+    Example:
+        >>> truth = jd.Vasicek(2.0, 0.06, 0.02)
+        >>> study = jd.study(truth, jd.MLE(), n=200, dt=1 / 12, replications=64)
+        >>> study.estimates.shape
+        (64, 9)
     """
     require_model(truth, composite=True)
     truth = truth if observed is None else StateSpace(truth, observed)

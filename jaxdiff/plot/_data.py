@@ -37,7 +37,21 @@ def series(
     forecast: pd.DataFrame | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The series, with a fitted `level` and the fan of a `forecast` table."""
+    """A series, with a fitted level and the fan of a forecast.
+
+    Args:
+        data: A series, as `fit` takes it.
+        dt: The time between observations, if not what the dates say.
+        level: A value to draw as a line.
+        forecast: A table from `Fit.forecast`.
+        ax: The axes to draw on, if not a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = jd.plot.series(rates, level=fit.params["theta"], forecast=fit.forecast(5))
+    """
     checked = dataset(data, dt)
     ax, times = (
         axes(ax, "year" if checked.dated else "time", checked.name or "value"),
@@ -90,21 +104,60 @@ def _against_kernel(models: Models, data: Dataset, power: int, ax: Axes) -> Axes
 def drift(
     models: Models, data: SeriesLike, *, dt: Numbers | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Each model's drift, averaged over the sample's times, against a kernel estimate."""
+    """Each model's drift, averaged over the sample's times, against a kernel estimate.
+
+    Args:
+        models: A model with values or a fit; or a list of them, or a mapping from labels to them.
+        data: A series, as `fit` takes it.
+        dt: The time between observations, if not what the dates say.
+        ax: The axes to draw on, if not a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = jd.plot.drift(fit, rates)
+    """
     return _against_kernel(models, dataset(data, dt), 1, axes(ax, "state", "drift"))
 
 
 def diffusion(
     models: Models, data: SeriesLike, *, dt: Numbers | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Each model's volatility, jumps included, against a kernel estimate."""
+    """Each model's volatility, jumps included, against a kernel estimate.
+
+    Args:
+        models: A model with values or a fit; or a list of them, or a mapping from labels to them.
+        data: A series, as `fit` takes it.
+        dt: The time between observations, if not what the dates say.
+        ax: The axes to draw on, if not a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = jd.plot.diffusion(fit, rates)
+    """
     return _against_kernel(models, dataset(data, dt), 2, axes(ax, "state", "diffusion"))
 
 
 def quadratic_variation(
     models: Models, data: SeriesLike, *, dt: Numbers | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The running sum of squared moves, against each model's integrated variance."""
+    """The running sum of squared moves, against each model's integrated variance.
+
+    Args:
+        models: A model with values or a fit; or a list of them, or a mapping from labels to them.
+        data: A series, as `fit` takes it.
+        dt: The time between observations, if not what the dates say.
+        ax: The axes to draw on, if not a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = jd.plot.quadratic_variation(fit, rates)
+    """
     checked = dataset(data, dt)
     observed, times = checked.observations, _positions(checked)[1:]
     ax = axes(ax, "year" if checked.dated else "time", "quadratic variation")

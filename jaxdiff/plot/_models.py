@@ -31,7 +31,22 @@ def transition_density(
     density: Density | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The density of the next value, over four standard deviations each side of its mean."""
+    """The density of the next value, over four standard deviations each side of its mean.
+
+    Args:
+        models: A model with values or a fit; or a list of them, or a mapping from labels to them.
+        x0: The value at the start of the step.
+        dt: The length of the step.
+        t0: The time at the start, for a model that depends on time.
+        density: The transition density, if not the model's default.
+        ax: The axes to draw on, if not a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = jd.plot.transition_density(fit, 0.05, 1.0)
+    """
     ax = axes(ax, "next value", "density")
     for label, model in labelled(models):
         mean, variance = map(float, conditional_statistics(model, x0, dt, t0=t0)[:2])
@@ -45,7 +60,19 @@ def transition_density(
 def stationary_density(
     models: Models, data: SeriesLike | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Each model's stationary density, over a histogram of the data if that is given."""
+    """Each model's stationary density, over a histogram of the data if that is given.
+
+    Args:
+        models: A model with values or a fit; or a list of them, or a mapping from labels to them.
+        data: A series, for the histogram.
+        ax: The axes to draw on, if not a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = jd.plot.stationary_density(fit, rates)
+    """
     ax = axes(ax, "state", "density")
     if data is not None:
         ax.hist(np.asarray(data), bins=30, density=True, color="0.85", label="observed")
@@ -68,7 +95,22 @@ def conditional_moment(
     t0: float = 0.0,
     ax: Axes | None = None,
 ) -> Axes:
-    """The conditional `"mean"`, `"variance"`, `"skewness"` or `"kurtosis"` over the states `x0`."""
+    """A moment of the next value, against the value that it starts from.
+
+    Args:
+        models: A model with values or a fit; or a list of them, or a mapping from labels to them.
+        x0: The values to start from.
+        dt: The length of the step.
+        statistic: `"mean"`, `"variance"`, `"skewness"` or `"kurtosis"`.
+        t0: The time at the start, for a model that depends on time.
+        ax: The axes to draw on, if not a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = jd.plot.conditional_moment(fit, jnp.linspace(0.01, 0.1, 20), 1.0, "mean")
+    """
     require_choice("statistic", statistic, *Statistics._fields)
     ax = axes(ax, "state", f"conditional {statistic}")
     for label, model in labelled(models):

@@ -15,7 +15,20 @@ if TYPE_CHECKING:
 def states(
     means: pd.DataFrame, spreads: pd.DataFrame | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Each column by date, such as `Fit.states()`, with a band of twice its `spreads`."""
+    """Hidden states by date, with a band of two standard deviations.
+
+    Args:
+        means: Such as `Fit.states()`.
+        spreads: Their standard deviations.
+        ax: The axes to draw on, if not a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> hidden = jd.fit(jd.Vasicek, rates, observed=jd.Averaged())
+        >>> ax = jd.plot.states(hidden.states(), hidden.states(spread=True))
+    """
     is_dated = isinstance(means.index, pd.DatetimeIndex)
     ax = axes(
         ax,
@@ -43,7 +56,24 @@ def curves(
     label: str = "yield",
     ax: Axes | None = None,
 ) -> Axes:
-    """Each row against the maturities, such as of `Curve.fitted`, with `observed` as points."""
+    """Yield curves, against the maturity.
+
+    Args:
+        rows: A row for each curve, such as some of `Curve.fitted`.
+        maturities: In years, by the name of each column.
+        observed: Values to draw as points, by the same rows.
+        label: The name of the vertical axis.
+        ax: The axes to draw on, if not a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import pandas as pd
+        >>> years = pd.Series({"1Y": 1, "10Y": 10})
+        >>> rows = pd.DataFrame({"1Y": [0.03], "10Y": [0.04]}, ["today"])
+        >>> ax = jd.plot.curves(rows, years)
+    """
     ax, years = axes(ax, "maturity in years", label), maturities.sort_values()
     for name, values in rows[years.index].iterrows():
         (line,) = ax.plot(years, values, label=literal(str(name).removesuffix(" 00:00:00")))

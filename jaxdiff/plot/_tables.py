@@ -18,7 +18,18 @@ if TYPE_CHECKING:
 
 
 def quantiles(transforms: Any, *, ax: Axes | None = None) -> Axes:
-    """`Fit.pit`, or a mapping from labels to several, against the uniform law."""
+    """The quantiles of the residuals, which lie on the diagonal under a true model.
+
+    Args:
+        transforms: `Fit.pit`, or a mapping from labels to several.
+        ax: The axes to draw on, if not a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = jd.plot.quantiles(fit.pit)
+    """
     ax = axes(ax, "uniform quantile", "observed quantile")
     ax.plot([0, 1], [0, 1], color="0.3", linestyle=":")
     for label, values in (
@@ -29,7 +40,18 @@ def quantiles(transforms: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def profile(likelihood: pd.Series, *, ax: Axes | None = None) -> Axes:
-    """`Fit.profile`, with the height at which it crosses the ends of the 95% interval."""
+    """A profile likelihood, with the height at which it crosses the ends of the 95% interval.
+
+    Args:
+        likelihood: The result of `Fit.profile`.
+        ax: The axes to draw on, if not a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = jd.plot.profile(fit.profile("kappa"))
+    """
     ax = axes(ax, likelihood.index.name, "profile log-likelihood")
     ax.plot(likelihood.index, likelihood)
     ax.axhline(likelihood.max() - 1.9207, color="0.3", linestyle=":", label="95% interval")
@@ -37,7 +59,21 @@ def profile(likelihood: pd.Series, *, ax: Axes | None = None) -> Axes:
 
 
 def sampling_distribution(study: Any, name: str, *, ax: Axes | None = None) -> Axes:
-    """Histograms of one column of a study's valid `estimates`, for each method."""
+    """Histograms of one column of a study's valid `estimates`, for each method.
+
+    Args:
+        study: The result of `jaxdiff.study`.
+        name: A parameter, or another column of its `estimates`.
+        ax: The axes to draw on, if not a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> truth = jd.Vasicek(2.0, 0.06, 0.02)
+        >>> study = jd.study(truth, jd.MLE(), n=200, dt=1 / 12, replications=64)
+        >>> ax = jd.plot.sampling_distribution(study, "kappa")
+    """
     ax = axes(ax, name, "density")
     statuses = study.estimates[unclaimed("status", study.truth.index)]
     valid = study.estimates.loc[statuses == "converged", name].dropna()
@@ -54,7 +90,20 @@ def sampling_distribution(study: Any, name: str, *, ax: Axes | None = None) -> A
 
 
 def trace(draws: pd.DataFrame, name: str, *, ax: Axes | None = None) -> Axes:
-    """One parameter of a posterior's `draws`, chain by chain."""
+    """One parameter of a posterior's `draws`, chain by chain.
+
+    Args:
+        draws: A posterior's `draws`.
+        name: The parameter.
+        ax: The axes to draw on, if not a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> draws = jd.sample(jd.Vasicek, rates).draws
+        >>> ax = jd.plot.trace(draws, "kappa")
+    """
     ax = axes(ax, "draw", name)
     for _, chain in draws[name].groupby(level="chain"):
         ax.plot(chain.to_numpy(), linewidth=0.5, alpha=0.8)
@@ -62,7 +111,21 @@ def trace(draws: pd.DataFrame, name: str, *, ax: Axes | None = None) -> Axes:
 
 
 def pairs(draws: pd.DataFrame, first: str, second: str, *, ax: Axes | None = None) -> Axes:
-    """Two parameters of a posterior's `draws` against each other."""
+    """Two parameters of a posterior's `draws` against each other.
+
+    Args:
+        draws: A posterior's `draws`.
+        first: The parameter on the horizontal axis.
+        second: The one on the vertical axis.
+        ax: The axes to draw on, if not a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> draws = jd.sample(jd.Vasicek, rates).draws
+        >>> ax = jd.plot.pairs(draws, "kappa", "theta")
+    """
     ax = axes(ax, first, second)
     ax.plot(draws[first], draws[second], ".", markersize=2, alpha=0.3)
     return ax

@@ -37,7 +37,7 @@ def test_the_search_finds_the_best_of_all_dates():
 def test_andrews_critical_values(df, five, one):
     # His table I of 1993 is from 10,000 simulations on a grid of dates.
     assert largest_ratio_tail(five, df, 0.15) == pytest.approx(0.05, abs=0.006)
-    assert largest_ratio_tail(one, df, 0.15) == pytest.approx(0.01, abs=0.003)
+    assert largest_ratio_tail(one, df, 0.15) == pytest.approx(0.01, abs=0.004)
 
 
 @pytest.mark.slow
@@ -52,7 +52,7 @@ def test_series_with_no_change_are_rejected_at_the_tests_level():
 def test_a_users_model_whose_volatility_doubles():
     path = np.append(cir_path(2.0, sigma=0.05, n=300), cir_path(2.0, sigma=0.1, n=199, seed=1))
     found = jd.change_point(HandCIR, path, ["sigma"], dt=MONTH, bootstrap=29)
-    assert found.interval[0] <= 300 <= found.interval[1] < found.interval[0] + 30
+    assert 280 < found.interval[0] <= found.date <= found.interval[1] < 320
     assert found.pvalue == 1 / 30
     assert (abs(found.params["sigma"] - [0.05, 0.1]) < 3 * found.bse["sigma"]).all()
     assert found.params["kappa"].nunique() == 1

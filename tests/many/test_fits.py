@@ -88,7 +88,9 @@ def test_fitted_values_and_t_statistics_are_those_of_least_squares():
     line = np.polyval(np.polyfit(x[:-1], x[1:], 1), x[:-1])
     np.testing.assert_allclose(fit.fittedvalues, line, rtol=1e-8)
     pd.testing.assert_series_equal(fit.resid, rates[1:] - line, check_names=False, check_freq=False)
-    assert fit.tvalues["sigma"] == pytest.approx((2 * 195) ** 0.5, rel=0.02)
+    slope, covariance = np.polyfit(x[:-1], x[1:], 1, cov=True)
+    error = np.sqrt(covariance[0, 0] * 193 / 195) / slope[0]  # of the slope's logarithm
+    assert fit.tvalues["kappa"] == pytest.approx(-np.log(slope[0]) / error)
     assert fit.pvalues["kappa"] == pytest.approx(2 * stats.norm.sf(fit.tvalues["kappa"]))
 
 

@@ -93,6 +93,10 @@ class GridFilter(Filter):
         density: Of a state that is measured with errors, or within a regime. By default it is the
             process's own.
         nodes: How fine the grid is. `fit` raises it as the data needs.
+
+    Example:
+        >>> jd.MLE(jd.GridFilter(nodes=120))
+        MLE(GridFilter(nodes=120))
     """
 
     density: Density | None = None

@@ -171,6 +171,10 @@ class Kalman(Filter):
 
     It is exact for a linear Gaussian model. For another affine one it gives a quasi-likelihood on
     the exact conditional moments, and for the rest it linearises. Those two get sandwich errors.
+
+    Example:
+        >>> jd.fit(jd.Vasicek, rates, observed=jd.Averaged()).method.density
+        Kalman()
     """
 
     def __repr__(self) -> str:

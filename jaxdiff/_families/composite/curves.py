@@ -53,11 +53,14 @@ def _by_regression(coordinates: Coordinates, data: Panel, forms: ClosedForms) ->
         )
         level, loadings = with_jacobian(curve, jnp.zeros(len(states_of(process))))
 
+        distances = np.abs(np.subtract.outer(*[np.log(yields.maturities)] * 2))
+
         def one(values: Array, seen: Array) -> tuple[State, Array]:
-            rows = seen[:, None] * loadings
-            factors = small.solve(
-                rows.T @ rows + 1e-8 * jnp.eye(rows.shape[1]), rows.T @ (values - level)[:, None]
-            )[0][:, 0]
+            # A gap leans on the nearest maturity that is quoted, or a short curve's end runs wild.
+            nearest = jnp.argmin(jnp.where(seen[None], distances, jnp.inf), axis=1)
+            rows = jnp.where(seen, 1.0, 0.05)[:, None] * loadings
+            products = rows.T @ loadings + 1e-8 * jnp.eye(rows.shape[1])
+            factors = small.solve(products, rows.T @ (values[nearest] - level)[:, None])[0][:, 0]
             return factors, seen * (values - level - loadings @ factors)
 
         factors, errors = jax.vmap(one)(data.values, data.mask)

@@ -1,0 +1,39 @@
+site_name: jaxdiff
+site_description: Estimate continuous-time models from discrete data
+use_directory_urls: false  # so that the site also works from a folder
+theme:
+  name: material
+  font: false  # no request leaves the site
+  features: [content.code.copy, navigation.sections, navigation.footer, search.highlight]
+plugins: [search]
+markdown_extensions:
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
+validation: {omitted_files: warn, anchors: warn, unrecognized_links: warn}
+nav:
+  - A worked analysis: index.md
+  - Models and data:
+      - Data and units: data.md
+      - Models of one state: models.md
+      - Jumps: jumps.md
+      - Averages, noise and regimes: hidden-states.md
+      - Several states: several-states.md
+      - Yield curves: curves.md
+  - Estimating:
+      - Densities and estimators: methods.md
+      - Inference: inference.md
+      - Many fits and backtests: many-fits.md
+      - Bayes: bayes.md
+      - Studies: studies.md
+  - Using a model:
+      - Scenarios, passages and bridges: scenarios.md
+      - Pricing: pricing.md
+  - Reference:
+      - The command line: command-line.md
+      - API reference: api.md
+      - Coming from other software: coming-from.md
+      - Accuracy and speed: performance.md
+      - Compiling: compiling.md
+      - Extending: extending.md
+      - Architecture: architecture.md
+      - References: references.md
