@@ -146,8 +146,6 @@ def test_three_gaussian_factors():
 @pytest.mark.slow
 def test_the_command_fits_the_treasurys_download(capsys):
     file = data_file("downloads/treasury_daily_rates.csv")
-    status, out, _ = run(
-        capsys, "curve", file, "--percent", "--kind", "par", "--every", "week", "--json"
-    )
+    status, out, _ = run(capsys, "curve", file, "--percent", "--kind", "par", "--json")
     assert status == 0
     assert json.loads(out)["errors_bp"]["10 Yr"]["rmse"] < 15
