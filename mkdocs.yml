@@ -1,6 +1,6 @@
 site_name: jaxdiff
 site_description: Estimate continuous-time models from discrete data
-use_directory_urls: false  # so that the site also works from a folder
+extra_css: [site.css]
 theme:
   name: material
   font: false  # no request leaves the site

@@ -51,6 +51,7 @@ _PLAIN_TYPES = {
     "Numbers": "ArrayLike",
     "Floats|Rows|Steps|Scalar|Tails|State|PRNGKeyArray|Float\\[[^]]*\\]": "Array",
     "Real": "float",
+    "Source": "str | PathLike | IO",
     "Estimable": "Diffusion | type[Diffusion]",
     "SeriesLike": "Series | DataFrame | ArrayLike | Observations",
     "Quantity": "Callable[[Diffusion], Array]",
@@ -153,7 +154,8 @@ def _described(name, member):
     result = f" -> {typed['return']}" if "return" in typed else ""
     parts = [f"{'#' * depth} `{name}`"]
     if signature(member) or result:
-        parts.append(f"```py\n{name}{signature(member)}{result}\n```")
+        call = textwrap.fill(name + signature(member) + result, 88, subsequent_indent="    ")
+        parts.append(f"```py\n{call}\n```")
     text, *rest = re.split(
         r"(?m)^(Args|Attributes|Returns|Raises|Example):\n", inspect.getdoc(member)
     )

@@ -26,7 +26,7 @@ def _settings(
 
 def _finish(fits: "jd.Fits", *how: Any) -> None:
     table = fits.table()
-    tables.write(table.rename_axis(table.index.name or "series"), fits, *how)
+    tables.write(table.rename_axis(str(table.index.name or "series")), fits, *how)
     if not fits.converged.any():
         raise typer.Exit(options.NO_ESTIMATE)
 
@@ -173,6 +173,6 @@ def scenarios(
             print(fit.summary())
         raise typer.Exit(options.NO_ESTIMATE)
     table = fit.simulate(ahead, paths=paths, uncertainty=uncertainty, seed=seed)
-    labels = [label if isinstance(label, tuple) else (label,) for label in table.columns]
+    labels: list[Any] = [label if isinstance(label, tuple) else (label,) for label in table.columns]
     table = table.set_axis([" ".join([*name, f"path{i + 1}"]) for *name, i in labels], axis=1)
     tables.write(table, fit.summary(), output, as_csv or output is None, as_json)

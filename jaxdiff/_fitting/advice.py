@@ -95,13 +95,15 @@ def _leads(fit: Outcome, fault: Fault) -> list[tuple[str, list[_Model]]]:
             ("Let the volatility's own volatility grow with it", [ours("CEVVolatility")])
         ] * is_heston
     if fault is Fault.dependence:
+        if is_price or not is_plain:  # a price's errors would grow with it, and ours do not
+            return []
         centred = fit.residuals[:, 0] - fit.residuals[:, 0].mean()
         lag_one = centred[1:] @ centred[:-1] / (centred @ centred) * np.sqrt(centred.size)
-        if is_plain and lag_one > 2 and not is_price:
+        if lag_one > 2:
             return [
                 ("If each value is the average of a period, say so", [base.seen_as("Averaged")])
             ]
-        if is_plain and lag_one < -2:
+        if lag_one < -2:
             return [
                 (
                     "If the values carry errors of measurement, allow for them",

@@ -28,6 +28,7 @@ from jaxdiff._models.diffusion import name_of
 from jaxdiff._models.observed import Measurement, StateSpace
 from jaxdiff._progress import waiting
 from jaxdiff._report.caution import texts, warn
+from jaxdiff._report.equation import what_is_seen
 from jaxdiff._report.numbers import p_value
 from jaxdiff._report.page import write_page
 from jaxdiff._report.summary import Step, Summary, without, without_repeats
@@ -121,7 +122,7 @@ class Comparison:
                     "Its likelihood counts other dates or series, so it is not ranked."
                 )
             elif self._fitted[name].is_quasi:
-                table.loc[name, "reason"] = "It has a quasi-likelihood, so its rank is rough."
+                table.loc[name, "reason"] = "A quasi-likelihood gives only a rough rank."
         table["k"] = table["k"].astype("Int64")
         for position, criterion in (4, "aic"), (5, "bic"):
             table.insert(
@@ -180,6 +181,9 @@ class Comparison:
         tests |= {"shape": table[["ks_p", "ad_p"]].min(axis=1), "J test": table["j_p"]}
         cells |= {name: values.map(p_value, na_action="ignore") for name, values in tests.items()}
         facts = {"Data": self._data.describe()}
+        seen = {what_is_seen(fit.model) for fit in self._fitted.values()}
+        if len(seen) == 1 and (common := seen.pop()):
+            facts["Observed"] = common
         if any(values.notna().any() for values in tests.values()):
             facts["Tests"] = "p-values against each fault; a small one rejects the model"
         shown = table[["k", "llf", "aic", "bic", "ks_p", "ad_p", "squares_p", "j_p"]]

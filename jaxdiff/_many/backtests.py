@@ -182,7 +182,8 @@ def backtest(
     if not 0 < level < 1:
         raise ModelError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
     whole, refit = dataset(series, dt, clock, several=True), require_count("refit", refit, 10**9)
-    levels, tables, notes = np.array([1 - level, 1 + level]) / 2, {}, []
+    levels, tables = np.array([1 - level, 1 + level]) / 2, {}
+    notes: list[str] = []
     schedule = _Schedule.of(whole, start, horizon, step, window)
     with one_job():
         for name, model in named.items():

@@ -102,9 +102,14 @@ class Found:
 
     @classmethod
     def blank(cls, count: int, free: int) -> "Found":
-        numbers = [np.full(shape, np.nan) for shape in [(count, free)] * 2 + [count] * 2]
         return cls(
-            *numbers, np.full(count, _REFUSED), np.full(count, None), np.full(count, "", object)
+            params=np.full((count, free), np.nan),
+            bse=np.full((count, free), np.nan),
+            llf=np.full(count, np.nan),
+            accuracy=np.full(count, np.nan),
+            status=np.full(count, _REFUSED),
+            density=np.full(count, None),
+            reason=np.full(count, "", object),
         )
 
     @property
@@ -117,6 +122,22 @@ class Found:
         """Why each has no estimate; empty where it has one."""
         remedies = np.array(["", *(status.remedy for status in list(Status)[1:]), ""], object)
         return np.where(self.reason == "", remedies[self.status], self.reason)
+
+    def enter_batch(
+        self,
+        rows: np.ndarray,
+        result: dict[str, Any],
+        density: Density | None,
+        accuracy: np.ndarray,
+    ) -> None:
+        self.status[rows], self.density[rows], self.accuracy[rows] = (
+            result["status"],
+            density,
+            accuracy,
+        )
+        valid = result["status"] == Status.converged
+        for name in "params", "bse", "llf":
+            getattr(self, name)[rows[valid]] = result[name][valid]
 
     def enter(self, row: int, fit: Outcome) -> None:
         self.status[row], self.density[row] = fit.status, fit.problem.density
@@ -210,38 +231,29 @@ class _Run:
         return status != Status.unresolved
 
     def together(self, problem: Problem, rows: np.ndarray) -> None:
-        model, density, found = problem.coordinates.template, problem.density, self.found
+        model, density = problem.coordinates.template, problem.density
         if not rows.size or not values_in_a_batch(model, density):
-            return self.alone(rows)
-        better = density and yardstick(model, density)
-        exact = 0.0 if density and not better and not is_quasi(density, model) else math.nan
+            self.alone(rows)
+            return
+        better = yardstick(model, density) if density else None
+        is_exact = density is not None and better is None and not is_quasi(density, model)
         better = better if leaves_density_open(self.method) else None
-        refined, doubtful = [], []
+        distances = np.full(self.found.status.size, np.nan)  # from the exact estimate
+        is_open = np.zeros(self.found.status.size, bool)
         for part, result in _in_chunks(problem, better, self.stretches, rows):
-            settled, converged = (
-                self._are_settled(problem, result),
-                result["status"] == Status.converged,
-            )
-            found.status[part[settled]], found.density[part[settled]] = (
-                result["status"][settled],
-                density,
-            )
-            good, moves = settled & converged, result.get("move", np.full(part.size, exact))
-            for name, values in (result | {"accuracy": moves}).items():
-                if name in ("params", "bse", "llf", "accuracy"):
-                    getattr(found, name)[part[good]] = values[good]
-            for i in np.flatnonzero(~settled):
-                rises = (
-                    density
-                    and better
-                    and converged[i]
-                    and successor(model, density, better, moves[i]) is better
-                )
-                (refined if rises else doubtful).append(part[i])
+            moves = result.get("move", 0.0 if is_exact else np.nan)
+            distances[part] = np.where(result["status"] == Status.converged, moves, np.nan)
+            settled = self._are_settled(problem, result)
+            is_open[part] = ~settled
+            kept = {name: values[settled] for name, values in result.items()}
+            self.found.enter_batch(part[settled], kept, density, distances[part[settled]])
             self.advance(int(settled.sum()))
-        if refined and better:
-            self.together(problem.with_density(better), np.array(refined))
-        return self.alone(np.array(doubtful, int))
+        if density and better:
+            near = np.flatnonzero(is_open & ~np.isnan(distances))
+            rising = [i for i in near if successor(model, density, better, distances[i]) is better]
+            is_open[rising] = False
+            self.together(problem.with_density(better), np.array(rising, int))
+        self.alone(np.flatnonzero(is_open))
 
 
 def _refusal(problem: Problem, series: Dataset) -> str:

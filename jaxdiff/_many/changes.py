@@ -83,7 +83,8 @@ def _search(pooled: Outcome, changing: tuple[str, ...], trim: float) -> _Search:
     rows = np.arange(count + np.count_nonzero(np.asarray(data.weight) == 0))
     if splits.size < 2:
         raise DataError(f"{count} dates are too few to look for a change. Use a longer series.")
-    floor, fits = np.full(splits.size, -np.inf), {}
+    floor = np.full(splits.size, -np.inf)
+    fits: dict[int, Break] = {}
     places = set(np.linspace(0, splits.size - 1, _FIRST_TRIES).round().astype(int))
     while places := places - set(fits):
         for place in sorted(places):
@@ -91,17 +92,10 @@ def _search(pooled: Outcome, changing: tuple[str, ...], trim: float) -> _Search:
             fits[place] = found = _fit_break(problem, data, changing, sides)
             if not found.is_resolved:
                 return _search(_on_more_nodes(pooled), changing, trim)
-            gains = np.cumsum(np.subtract(*np.asarray(found.terms)[:, :count]))[splits - 1]
-            with np.errstate(invalid="ignore"):
-                floor = np.fmax(
-                    floor,
-                    np.nan_to_num(
-                        found.llf + gains - gains[place],
-                        posinf=-np.inf,
-                        neginf=-np.inf,
-                        nan=-np.inf,
-                    ),
-                )
+            with np.errstate(invalid="ignore"):  # one side's model may rule out the other's dates
+                gains = np.cumsum(np.subtract(*np.asarray(found.terms)[:, :count]))[splits - 1]
+            if np.isfinite(gains).all():
+                floor = np.fmax(floor, found.llf + gains - gains[place])
             floor[place] = np.fmax(floor[place], found.llf)
         places = set(np.argsort(floor)[-3:])
     best, ratios = int(np.argmax(floor)), np.maximum(2 * (floor - float(pooled.estimate.llf)), 0)

@@ -21,7 +21,7 @@ from jaxdiff._models.vector import has_several_states, states_of
 from jaxdiff._tracing.formulas import NoFormulaError, Term, add, formulas, term
 
 _LONGEST = 330
-_PROPORTIONAL = {
+_PROPORTIONAL: dict[type, str] = {
     Merton: "Normal(mean, spread)",
     Kou: "exponential, of the mean up with the chance up_probability, and else of the mean -down",
 }
@@ -45,7 +45,7 @@ def _read(process: Diffusion, method: Callable[[Any, Any, Any], Any]) -> list[np
     )
 
     def call(x: Any, t: Any, *values: Any) -> Any:
-        return method(eqx.combine(tree.unflatten(values), rest), x, t)
+        return method(eqx.combine(jax.tree.unflatten(tree, values), rest), x, t)
 
     return formulas(call, x, _named("t", ()), *names)
 

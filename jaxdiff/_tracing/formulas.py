@@ -1,6 +1,7 @@
 """A traced function, written back as formulas that people can read."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -122,7 +123,12 @@ def _known(function: Callable[..., Any]) -> Callable[..., Any]:
     return decide
 
 
+def _call(name: str, argument: Any) -> Term:
+    return _joined(f"{name}({term(argument).text})", _ATOM)
+
+
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    **{name: functools.partial(_call, name) for name in _FUNCTIONS},
     "add": add,
     "add_any": add,
     "sub": _subtract,
@@ -134,7 +140,7 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "eq": _known(lambda a, b: a == float(b)),
     "ge": _known(lambda a, b: a >= float(b)),
     "select_n": _known(lambda which, *cases: cases[int(which)]),
-} | {name: lambda a, name=name: Term(f"{name}({term(a).text})") for name in _FUNCTIONS}
+}
 
 
 def _apply(

@@ -1,7 +1,7 @@
 """The Kalman filter and smoother."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -76,7 +76,10 @@ def run(model: StateSpace, data: Panel) -> Run:
         means, rows = _tangent(read, around, t)
         targets = values - means + small.apply(rows, around)
         return Readings.of(
-            rows, targets, variances, np.ones(values.size, bool) if seen is None else seen
+            rows,
+            targets,
+            variances,
+            cast(Array, np.ones(values.size, bool)) if seen is None else seen,
         )
 
     is_linear = isinstance(model.observed, Direct) or is_measured_linearly(model)

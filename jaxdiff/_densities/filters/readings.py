@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
@@ -26,9 +25,7 @@ class Readings(NamedTuple):
     rest: Scalar  # the log-density of what says nothing about the state
 
     @classmethod
-    def of(
-        cls, rows: Array, targets: Array, variances: Array, seen: Array | np.ndarray
-    ) -> "Readings":
+    def of(cls, rows: Array, targets: Array, variances: Array, seen: Array) -> "Readings":
         """More series than states are collapsed, as by Jungbacker and Koopman (2015).
 
         Gram and Schmidt do that here, since normal equations would fail as a noise runs to zero.
