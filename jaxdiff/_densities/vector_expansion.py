@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Float
 from numpy.polynomial import hermite_e
 
-from jaxdiff._densities import vector_series
+from jaxdiff._densities import near_zero, vector_series
 from jaxdiff._densities.shortcut import Shortcut
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion
@@ -105,7 +105,11 @@ def log_density(model: Diffusion, order: int, x: Array, x0: Array, dt: Steps, t0
         terms = series * vector_series.algebra(size, order).monomials(y - y0, dt)
         return terms.sum(1) - size / 2 * jnp.log(dt) - y @ logs
 
-    return _by_rows(read, model, order, x, x0, dt, t0)
+    values = _by_rows(read, model, order, x, x0, dt, t0)
+    if not near_zero.may_near_zero(model).any():
+        return values
+    is_near = near_zero.are_near_zero(model, order, x, x0, dt, t0)
+    return jnp.where(is_near, near_zero.log_density(model, x, x0, dt, t0), values)
 
 
 def tails(
@@ -153,14 +157,22 @@ class OnOneVectorTable(Shortcut):
     points: Float[Array, "nodes states"]
     weights: Float[Array, "2 nodes monomials"]  # of the total, and of the table's last terms in it
     constant: Scalar
+    apart: Transitions | None  # the moves next to zero, which the table leaves out
     order: int = eqx.field(static=True)
 
     @classmethod
     def of(cls, model: Diffusion, data: Transitions, order: int, nodes: int) -> "OnOneVectorTable":
         logs, axes, size = positive_states(model), _axes(model), data.x.shape[1]
         count = round(
-            (nodes / 32) ** (1 / max(len(axes), 1)) * (1, 16, 12, 7, 5)[min(len(axes), 4)]
+            (nodes / 32) ** (1 / max(len(axes), 1)) * (1, 24, 12, 7, 5)[min(len(axes), 4)]
         )
+        apart = None
+        if near_zero.may_near_zero(model).any():
+            is_near = near_zero.are_near_zero(model, order, data.x, data.x0, data.dt, data.t0)
+            near = data._replace(weight=data.weight * is_near)
+            apart = near.take(jnp.argsort(near.weight == 0, stable=True))
+            kept = data.take(jnp.where(is_near, jnp.argmin(is_near), jnp.arange(is_near.size)))
+            data = kept._replace(weight=data.weight * ~is_near)
         y0 = to_logs(logs, frozen(data.x0))
         centre, half = (y0.max(0) + y0.min(0)) / 2, (y0.max(0) - y0.min(0)) / 2 + 1e-9
         degrees = np.array(list(itertools.product(range(count), repeat=len(axes))), int)
@@ -181,7 +193,7 @@ class OnOneVectorTable(Shortcut):
         sums, constant = data.sum_blocks(block, 8192)
         is_last = np.any(degrees >= count - 2, axis=1)[:, None]
         weights = jnp.stack([to_series.T @ sums, to_series.T @ (is_last * sums)])
-        return cls(centre[None] + half[None] * offsets, weights, constant, order)
+        return cls(centre[None] + half[None] * offsets, weights, constant, apart, order)
 
     def _sums(self, model: Diffusion, data: Transitions) -> Array:
         steps = (jnp.full(len(self.points), v) for v in (data.mean(data.dt), data.t0[0]))
@@ -190,7 +202,8 @@ class OnOneVectorTable(Shortcut):
         )
 
     def total(self, model: Diffusion, data: Transitions) -> Scalar:
-        return self._sums(model, data)[0] + self.constant
+        rest = 0.0 if self.apart is None else near_zero.total(model, self.apart)
+        return self._sums(model, data)[0] + self.constant + rest
 
     def is_resolved(self, model: Diffusion, data: Transitions) -> Flag:
         return jnp.abs(self._sums(model, data)[1]) < _TOLERANCE

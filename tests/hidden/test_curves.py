@@ -149,3 +149,14 @@ def test_the_command_fits_the_treasurys_download(capsys):
     status, out, _ = run(capsys, "curve", file, "--percent", "--kind", "par", "--json")
     assert status == 0
     assert json.loads(out)["errors_bp"]["10 Yr"]["rmse"] < 15
+
+
+@pytest.mark.slow
+def test_the_shadow_rate_moves_with_wu_and_xias():
+    names = ["3M", "6M", "1Y", "2Y", "3Y", "5Y", "7Y", "10Y"]
+    panel = jd.read_table(data_file("panels/gsw_zero_1989_2017.csv"), columns=names, percent=True)
+    model = jd.shadow_rate(jd.AFNS, lower_bound=0.0025)  # their floor
+    ours = jd.fit(model, panel, observed=jd.Yields(noise="common")).curve.short_rate.to_period("M")
+    theirs = jd.read(data_file("panels/wu_xia_shadow_rate_1990_2022.csv")).to_period("M")
+    assert (ours["2010":"2013"] < 0).mean() > 0.8
+    assert ours["2009":"2015"].corr(theirs) > 0.6

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import jaxdiff as jd
+from jaxdiff._moments import vector
 from tests.support import MONTH, assert_fit, index_prices, run
 
 HESTON = jd.Heston(0.08, 5.0, 0.045, 0.48, -0.77)
@@ -133,3 +134,14 @@ def test_the_command_fits_what_it_has_simulated(capsys, tmp_path):
     found = json.loads(out)
     assert status == 0
     assert abs(found["params"]["root[1,0]"] + 0.2) < 4 * found["bse"]["root[1,0]"] < 0.06
+
+
+@pytest.mark.slow
+def test_heston_is_recovered_where_its_variance_comes_close_to_zero():
+    truth, start = jd.Heston(0.05, 3.0, 0.04, 0.4, -0.6), np.array([100, 0.04])
+    paths = jd.simulate(truth, jax.random.key(0), n=2000, dt=1 / 252, x0=start, paths=8)
+    assert paths[..., 1].min() < 1e-5
+    for path in paths:
+        found = jd.estimate(jd.Heston, jd.Observations(path, 1 / 252))
+        errors = (vector(found.model) - vector(truth)) / np.sqrt(np.diag(found.covariance))
+        assert np.abs(errors).max() < 3.5

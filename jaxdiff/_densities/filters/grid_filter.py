@@ -44,7 +44,7 @@ class _Chosen(Likelihood):
 
     @property
     def patience(self) -> int:
-        return 60 if isinstance(self.data, Panel) else super().patience
+        return 30 if isinstance(self.data, Panel) else super().patience
 
     def near(self, model: Diffusion) -> Self:
         return dataclasses.replace(
