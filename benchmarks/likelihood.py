@@ -50,5 +50,5 @@ def run() -> Iterator[Row | str]:
         return jd.fit(jd.CIR, series, dt=peers.DT).bse
 
     compiling = timed(lambda: fit_cir(paths[0]))[1]
-    seconds = each(fit_cir, paths[:10])
+    seconds = each(fit_cir, paths[:30])
     yield Row("A warm jd.fit of CIR", seconds, "pymle", pymle, at_least=20, compiling=compiling)

@@ -123,19 +123,17 @@ class Outcome:
     @property
     def vanished(self) -> list[str]:
         """The noises that have run to zero."""
-        pairs = zip(self.params.items(), self.problem.coordinates.bounds, strict=True)
-        return [
-            str(name)
-            for (name, value), bounds in pairs
-            if value == 0 and isinstance(bounds, Magnitude)
-        ]
+        pairs = zip(self.names, self.problem.coordinates.bounds, strict=True)
+        noises = [name for name, bounds in pairs if isinstance(bounds, Magnitude)]
+        values = parameters.values(self.estimate.model) if noises else {}
+        return [name for name in noises if values[name] == 0]
 
     @property
     def counted(self) -> np.ndarray:
         """The dates whose values the likelihood counts."""
         return self.series.labels[self.family.uncounted(self.model, self.series) :]
 
-    @property
+    @functools.cached_property
     def is_quasi(self) -> bool:
         return self.problem.density is not None and is_quasi(self.problem.density, self.model)
 
@@ -163,7 +161,7 @@ class Outcome:
         if not self.converged:
             raise ModelError(f"This needs a fit that converged. {self.failure}")
 
-    @property
+    @functools.cached_property
     def is_approximate(self) -> bool:
         """Whether it maximises a likelihood other than the exact one."""
         density = self.problem.density

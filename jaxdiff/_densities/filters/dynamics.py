@@ -40,14 +40,18 @@ class Normal(NamedTuple):
         return jnp.sqrt(jnp.maximum(jnp.diagonal(self.covariance, axis1=-2, axis2=-1), 0.0))
 
 
+_IS_GAUSSIAN: dict[Callable[..., Any], bool] = {}  # by closed form, since tracing one is slow
+
+
 def _own_law(model: StateSpace) -> bool:
     """Whether the process has a Gaussian law in closed form, which may depend on time."""
-    process = model.process
-    if isinstance(model.observed, Averaged) or not closed_forms(process).law:
+    law = closed_forms(model.process).law
+    if isinstance(model.observed, Averaged) or law is None:
         return False
-    return isinstance(
-        jax.eval_shape(lambda dt: exact_law(process, dt, dt), np.ones(())), Autoregression
-    )
+    if law not in _IS_GAUSSIAN:
+        found = jax.eval_shape(lambda dt: law(model.process, dt, dt), np.ones(()))
+        _IS_GAUSSIAN[law] = isinstance(found, Autoregression)
+    return _IS_GAUSSIAN[law]
 
 
 def kind_of(model: StateSpace) -> Kind:
