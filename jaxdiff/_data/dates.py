@@ -197,7 +197,10 @@ def _unreadable(cells: Sequence[str], rows: Sequence[int], wrong: Any) -> DataEr
 
 def _by_format(cells: Sequence[str], rows: Sequence[int], date_format: str) -> pd.DatetimeIndex:
     def parsed(form: str, *, exact: bool) -> np.ndarray:
-        found = pd.to_datetime(pd.Index(cells), format=form, exact=exact, utc=True, errors="coerce")
+        texts = pd.Index(cells)
+        if "%d" in form and not re.search("%[YyGcx]", form):  # Python is retiring its default year
+            texts, form = "1900 " + texts, f"%Y {form}"
+        found = pd.to_datetime(texts, format=form, exact=exact, utc=True, errors="coerce")
         return found.tz_localize(None).to_numpy("datetime64[us]")
 
     local_format = re.sub("%[zZ]$", "", date_format).rstrip()

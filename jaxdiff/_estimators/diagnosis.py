@@ -21,7 +21,9 @@ def first_of(*cases: Cause) -> Count:
     return status
 
 
-def diagnose(found: Minimum, task: Task, data: Data) -> tuple[Count, Mask]:
+def diagnose(
+    found: Minimum, task: Task, data: Data, *, is_likelihood: bool = True
+) -> tuple[Count, Mask]:
     """The status of a minimum, and which parameters are to blame for it."""
     point, coordinates = found.point, task.coordinates
     # At a true minimum the Newton step vanishes. On the way to a bound, its logarithm never stops.
@@ -37,7 +39,7 @@ def diagnose(found: Minimum, task: Task, data: Data) -> tuple[Count, Mask]:
     model = coordinates.model(found.position)
     status = first_of(
         (~jnp.isfinite(found.value), Status.not_finite),
-        *task.rules.causes(model, data, Ending(found.arrived, failed)),
+        *task.rules.causes(model, data, Ending(found.arrived, failed, is_likelihood)),
         (on_boundary, Status.on_boundary),
         (~found.arrived, Status.out_of_steps),
         (failed, Status.not_identified),

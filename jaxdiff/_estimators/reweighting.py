@@ -127,7 +127,7 @@ def as_root(equations: Callable[[Floats], Floats], position: Vector) -> Vector:
 
 def diagnose_squares(found: Minimum, task: Task, data: Transitions) -> tuple[Count, Mask]:
     """`diagnose`, for estimators that do not themselves keep the variance positive."""
-    status, blamed = diagnose(found, task, data)
+    status, blamed = diagnose(found, task, data, is_likelihood=False)
     spread = volatility(task.coordinates.model(found.position), data.x0, data.t0)
     return first_of(
         (~in_domain(task.start, data) | ~is_valid(task.start), Status.invalid),

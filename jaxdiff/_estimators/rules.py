@@ -19,6 +19,7 @@ class Ending(NamedTuple):
 
     arrived: Flag
     failed: Flag  # also if it arrived on a boundary or a flat
+    is_likelihood: bool  # which may grow without limit, as other objectives do not
 
 
 Cause = tuple[Flag, Status | Count]  # whether it applies, and the status that it gives

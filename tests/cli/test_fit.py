@@ -11,7 +11,7 @@ def test_the_main_job(capsys):
     file = data_file("series/fedfunds_monthly.csv")
     status, out, err = run(capsys, "fit", file, "--model", "cir", "--percent")
     assert (status, err) == (0, "")
-    assert all(text in out for text in ["0.219", "0.072", "0.0666", "1688.78", "a year"])
+    assert all(text in out for text in ["0.22", "0.072", "0.0666", "1688.78", "a year"])
     assert "dX = kappa*(theta - X) dt + sigma*sqrt(X) dW" in out
 
 

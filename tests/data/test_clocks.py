@@ -41,7 +41,7 @@ def test_bars_of_a_market_that_closes_run_on_trading_time():
 def test_outsized_nights_get_a_caution_whose_advice_works(capsys, tmp_path):
     prices(bars(), nights=5).to_csv(file := tmp_path / "bars.csv")
     command = "fit", file, "--model", "geometric-brownian"
-    assert "--every day" in run(capsys, *command)[2]
+    assert "--every day" in " ".join(run(capsys, *command)[1].split())
     status, out, err = run(capsys, *command, "--every", "day")
     assert (status, err) == (0, "")
     assert "60 business-daily" in out

@@ -53,7 +53,9 @@ def test_the_printed_equation_computes_what_the_model_does(kind):
     model = parameters.replace(blank, values)
     texts = re.match(r"dX = (.*) dt \+ (.*?) dW", equation(model)).groups()
     for text, method in zip(texts, (model.drift, model.diffusion), strict=True):
-        got = parse(text, "drift")(values | {"X": np.array(0.7), "t": np.array(0.2)}, np)
+        got = parse(text.replace("X", "x"), "drift")(
+            values | {"x": np.array(0.7), "t": np.array(0.2)}, np
+        )
         assert got == pytest.approx(float(method(0.7, 0.2)), rel=1e-5)
 
 

@@ -92,7 +92,10 @@ class ScalarFamily(Family):
         growing = ~ending.arrived & (lag_slope >= 1) & (pull > 0 if has_jumps(model) else True)
         return [
             ((lag_slope <= 0) & (ending.failed | (pull >= 1)), Status.negative_slope),
-            (ending.failed & is_spike(model, data), Status.vanishing_diffusion),
+            (
+                ending.failed & ending.is_likelihood & is_spike(model, data),
+                Status.vanishing_diffusion,
+            ),
             (~ending.arrived & is_pinched(model, data), Status.vanishing_diffusion),
             (ending.failed & (faded | growing), Status.no_mean_reversion),
         ]
