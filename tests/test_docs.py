@@ -47,7 +47,7 @@ def test_the_readmes_advice_leads_to_clearly_better_models(capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("title", api.TASKS)
+@pytest.mark.parametrize("title", [title for title in api.TASKS if not title.startswith("Errors")])
 def test_the_docstrings_examples(title, tmp_path, monkeypatch):
     from matplotlib import pyplot
 

@@ -11,8 +11,7 @@ import pandas as pd
 import pytest
 
 import jaxdiff as jd
-from jaxdiff._moments import vector
-from tests.support import MONTH, assert_fit, index_prices, run
+from tests.support import MONTH, assert_fit, index_prices, run, vector
 
 HESTON = jd.Heston(0.08, 5.0, 0.045, 0.48, -0.77)
 LINEAR = jd.vector_ou(2)([[0.9, -0.3], [0.5, 0.2]], [0.05, -0.01], [[0.02, 0.0], [-0.012, 0.009]])

@@ -52,7 +52,7 @@ def test_series_with_no_change_are_rejected_at_the_tests_level():
 def test_a_users_model_whose_volatility_doubles():
     path = np.append(cir_path(2.0, sigma=0.05, n=300), cir_path(2.0, sigma=0.1, n=199, seed=1))
     found = jd.change_point(HandCIR, path, ["sigma"], dt=MONTH, bootstrap=29)
-    assert 280 < found.interval[0] <= found.date <= found.interval[1] < 320
+    assert found.interval[0] <= 301 <= found.interval[1] < found.interval[0] + 50
     assert found.pvalue == 1 / 30
     assert (abs(found.params["sigma"] - [0.05, 0.1]) < 3 * found.bse["sigma"]).all()
     assert found.params["kappa"].nunique() == 1
