@@ -155,7 +155,7 @@ def _described(name, member):
     parts = [f"{'#' * depth} `{name}`"]
     if signature(member) or result:
         call = textwrap.fill(name + signature(member) + result, 88, subsequent_indent="    ")
-        parts.append(f"```py\n{call}\n```")
+        parts.append(f"```text\n{call}\n```")
     text, *rest = re.split(
         r"(?m)^(Args|Attributes|Returns|Raises|Example):\n", inspect.getdoc(member)
     )

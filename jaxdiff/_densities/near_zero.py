@@ -38,7 +38,8 @@ def _nearness(model: Diffusion, x: State, dt: Scalar, t: Scalar) -> State:
 
 def are_near_zero(model: Diffusion, order: int, x: Array, x0: Array, dt: Steps, t0: Steps) -> Array:
     """A higher order diverges sooner. So two orders also show how well the two laws agree."""
-    model, x, x0, dt, t0 = frozen((model, x, x0, *(jnp.broadcast_to(v, len(x)) for v in (dt, t0))))
+    model, x, x0 = frozen((model, x, x0))
+    dt, t0 = (frozen(jnp.broadcast_to(v, len(x))) for v in (dt, t0))
     start, end = (jax.vmap(lambda *row: _nearness(model, *row).max())(v, dt, t0) for v in (x0, x))
     return jnp.maximum(start, end / 2) > (0.25 if order <= 2 else 0.15)
 

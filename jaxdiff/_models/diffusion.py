@@ -31,8 +31,10 @@ class Diffusion(eqx.Module):
         >>> class Cubic(jd.Diffusion):
         ...     kappa: float = jd.parameter(lower=0)
         ...     sigma: float = jd.parameter(lower=0)
+        ...
         ...     def drift(self, x, t):
         ...         return -self.kappa * x**3
+        ...
         ...     def diffusion(self, x, t):
         ...         return self.sigma
         >>> Cubic(1.0, 0.5)

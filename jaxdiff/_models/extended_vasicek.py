@@ -47,10 +47,13 @@ class ExtendedVasicek(Diffusion):
     Example:
         >>> class Fading(jd.ExtendedVasicek):
         ...     sigma: float = jd.parameter(lower=0)
+        ...
         ...     def intercept(self, t):
         ...         return 0.02
+        ...
         ...     def speed(self, t):
         ...         return 0.4
+        ...
         ...     def volatility(self, t):
         ...         return self.sigma * jnp.exp(-0.1 * t)
         >>> Fading(0.02)

@@ -32,6 +32,7 @@ class JumpDiffusion(Diffusion):
         >>> class Spiky(jd.Vasicek, jd.JumpDiffusion):
         ...     def jump_intensity(self, x, t):
         ...         return 2.0
+        ...
         ...     def jump_size(self, x, t):
         ...         return Laplace(0.0, 0.01)
         >>> Spiky(0.5, 0.05, 0.01)

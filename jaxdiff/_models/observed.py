@@ -37,6 +37,7 @@ class Measurement(HasNoise):
     Example:
         >>> class Percent(jd.Measurement):
         ...     noise: float = jd.parameter(lower=0)
+        ...
         ...     def observe(self, process, x, t):
         ...         return 100 * x
         >>> jd.StateSpace(jd.Vasicek(0.5, 0.05, 0.02), Percent(0.1))

@@ -88,8 +88,10 @@ def parameter(
     Example:
         >>> class Drifting(jd.Diffusion):
         ...     sigma: float = jd.parameter(lower=0)
+        ...
         ...     def drift(self, x, t):
         ...         return 0.1
+        ...
         ...     def diffusion(self, x, t):
         ...         return self.sigma
         >>> Drifting(sigma=0.2)

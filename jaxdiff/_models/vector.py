@@ -27,8 +27,10 @@ class VectorDiffusion(Composite):
         >>> class Pair(jd.VectorDiffusion):
         ...     kappa: float = jd.parameter(lower=0)
         ...     states = {"rate": (-math.inf, math.inf), "target": (-math.inf, math.inf)}
+        ...
         ...     def drift(self, x, t):
         ...         return self.kappa * jnp.array([x[1] - x[0], -x[1]])
+        ...
         ...     def diffusion(self, x, t):
         ...         return 0.01 * jnp.eye(2)
         >>> Pair(0.5)
