@@ -16,7 +16,7 @@ from jaxdiff._estimators.mle import MLE
 from jaxdiff._estimators.result import Estimate
 from jaxdiff._estimators.rules import Rules
 from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._shapes import Data, Vector
+from jaxdiff._shapes import Data, Scalar, Vector
 
 
 class Problem(eqx.Module):
@@ -56,6 +56,10 @@ class Problem(eqx.Module):
         coordinates = Coordinates(start, self.coordinates.names)
         return dataclasses.replace(self, coordinates=coordinates, automatic=False)
 
+    def merit(self, estimate: Estimate) -> Scalar:
+        """Of the estimates from several starts, the one with the most is kept."""
+        return self.method._merit(estimate)
+
     def solve(self, data: Data) -> Estimate:
         coordinates = self.coordinates
         starts = self.rules.starts(coordinates, data) if self.automatic else [coordinates.template]
@@ -69,6 +73,6 @@ class Problem(eqx.Module):
             return eqx.tree_at(lambda r: r.model, result, coordinates.vector(result.model))
 
         results = jax.lax.map(run, jnp.stack([coordinates.vector(start) for start in starts]))
-        index = jnp.argmax(jnp.nan_to_num(self.method._merit(results), nan=-jnp.inf))
+        index = jnp.argmax(jnp.nan_to_num(self.merit(results), nan=-jnp.inf))
         best = jax.tree.map(lambda values: values[index], results)
         return eqx.tree_at(lambda r: r.model, best, coordinates.from_vector(best.model))

@@ -1,7 +1,7 @@
 """All that differs between kinds of model, beyond the `Rules` that estimators need."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from jaxdiff._inference.delta import Derived
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.observed import process_of
 from jaxdiff._models.vector import states_of
+from jaxdiff._numerics.interval import Interval
 from jaxdiff._report.caution import Caution
 from jaxdiff._report.page import Figure
 from jaxdiff._shapes import Data, Scalar
@@ -132,6 +133,18 @@ class Family(Rules):
     def hopeless(self, derived: Derived) -> Status | None:
         """Why no better density would help, if the end of a search that failed shows that."""
         return None
+
+    def unenforced_ranges(self, problem: Problem) -> dict[str, Interval]:
+        """Of the states that a filter's estimate could take beyond their ends, by name."""
+        return {}
+
+    def may_have_rivals(self, coordinates: Coordinates) -> bool:
+        """Whether an estimate could show that the likelihood has other maxima."""
+        return False
+
+    def rivals(self, fitted: Problem, data: Data) -> dict[Hashable, Diffusion]:
+        """Starts towards those, the likeliest first. Equal keys lead to the same maximum."""
+        return {}
 
     def padded(self, series: Dataset) -> Data:
         """The series in one of a few lengths, so that compiled code is shared."""

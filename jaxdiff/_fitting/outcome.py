@@ -42,6 +42,14 @@ _NO_NOISE = (
     "The estimate of {} is zero: the model fits that series exactly. It has no standard error, and "
     "those of the other parameters hold."
 )
+_MAXIMA = (
+    "The likelihood has several maxima, which differ in the series that they fit best. This is the "
+    "highest that was found, by {:.1f}. The standard errors describe this one alone."
+)
+_STRAYS = (
+    "The filter puts {} outside the model's range {} on {} of the {} dates, so the model cannot "
+    "have made this data. Use a Gaussian model, or a date range without them."
+)
 QUASI = (
     "This is a quasi-likelihood. Its standard errors and Wald tests allow for that, but AIC, BIC, "
     "likelihood-ratio and score tests, profiles and posteriors do not, so treat those as rough."
@@ -84,6 +92,7 @@ class Outcome:
     estimate: Estimate  # in NumPy's arrays
     derived: Derived
     density_was_open: bool  # or the user chose it
+    lead: float | None = None  # in the log-likelihood, over another maximum that was found
     replaces: "Outcome | None" = None  # the default estimator's, which failed
 
     @property
@@ -214,6 +223,20 @@ class Outcome:
         )
         return means, spreads
 
+    @functools.cached_property
+    def _strays(self) -> list[Caution]:
+        if not (ranges := self.family.unenforced_ranges(self.problem)):
+            return []
+        means, spreads = self.states(smooth=True)
+        found = []
+        for name, ends in ranges.items():
+            beyond = np.maximum(ends.lower - means[name], means[name] - ends.upper)
+            is_stray = beyond > 3 * spreads[name]
+            if is_stray.mean() > 0.01:  # which chance does not explain
+                text = _STRAYS.format(name, ends, is_stray.sum(), len(means))
+                found.append(Caution(Concern.strays, text))
+        return found
+
     def _inaccurate(self) -> list[Caution]:
         if not self.accuracy >= ACCURATE:
             return []
@@ -237,13 +260,15 @@ class Outcome:
             found.append(Caution(Concern.replaced, text, warns=False))
         if not self.converged:
             return [*found, Caution(Concern.failure, self.failure)]
-        found += self.family.cautions(self.problem, self.derived, self.series)
+        found += self.family.cautions(self.problem, self.derived, self.series) + self._strays
         if self.vanished:
             found.append(
                 Caution(
                     Concern.no_noise, _NO_NOISE.format(" and ".join(self.vanished)), warns=False
                 )
             )
+        if self.lead:
+            found.append(Caution(Concern.maxima, _MAXIMA.format(self.lead), warns=False))
         if self.is_quasi:
             found.append(Caution(Concern.quasi, QUASI, warns=False))
         if ratio := self.series.closure_variance:

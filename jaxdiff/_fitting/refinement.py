@@ -1,7 +1,6 @@
 """Estimate, and move to a better density for as long as the data needs one."""
 
 import dataclasses
-import functools
 
 import equinox as eqx
 import numpy as np
@@ -12,27 +11,17 @@ from jaxdiff._errors import DataError, ModelError
 from jaxdiff._estimators.estimator import Estimator
 from jaxdiff._estimators.mle import MLE
 from jaxdiff._estimators.problem import Problem
-from jaxdiff._estimators.result import Estimate
 from jaxdiff._estimators.status import Status
 from jaxdiff._families.posing import family_of
 from jaxdiff._fitting.outcome import HABIT, Outcome, prepare_accuracy
+from jaxdiff._fitting.searches import prepare_search, search
 from jaxdiff._inference.accuracy import ACCURATE
-from jaxdiff._inference.delta import Derived, delta_method
 from jaxdiff._models.diffusion import name_of
 from jaxdiff._models.structure import uses_time
 from jaxdiff._progress import waiting
 from jaxdiff._shapes import Data
-from jaxdiff._tracing.compiled import compiled
 
 _LONG = 8192  # a longer series is optimised at once, as if its fit were a habit
-
-
-@functools.partial(compiled, habit=HABIT)
-def _solve(problem: Problem, data: Data) -> tuple[Estimate, Derived]:
-    result, coordinates = problem.solve(data), problem.coordinates
-    derived = functools.partial(family_of(result.model).derived, data=data)
-    vector = coordinates.vector(result.model)
-    return result, delta_method(derived, coordinates, vector, result.covariance)
 
 
 def prepare_fit(problem: Problem, series: Dataset, *, density_is_open: bool) -> Data:
@@ -41,7 +30,7 @@ def prepare_fit(problem: Problem, series: Dataset, *, density_is_open: bool) -> 
     data = family_of(model).padded(series)
     compact = compacted(model, density, data) if density else data
     runs = HABIT + 1 if series.nobs > _LONG else 1
-    _solve.prepare(problem, compact, runs=runs)
+    prepare_search(problem, compact, runs)
     if density_is_open:
         prepare_accuracy(problem, data, runs)
     return compact
@@ -50,14 +39,15 @@ def prepare_fit(problem: Problem, series: Dataset, *, density_is_open: bool) -> 
 def _fit_once(problem: Problem, series: Dataset, density_is_open: bool) -> Outcome:
     """One estimator with one density, on as many nodes as that needs."""
     density = problem.density
-    result, derived = _solve(problem, prepare_fit(problem, series, density_is_open=density_is_open))
+    data = prepare_fit(problem, series, density_is_open=density_is_open)
+    result, derived, lead = search(problem, data)
     if result.status != Status.converged and (why := family_of(result.model).hopeless(derived)):
         result = eqx.tree_at(lambda each: each.status, result, np.asarray(why.value))
     if density and result.status == Status.unresolved and (refined := finer(density)):
         return _fit_once(
             problem.with_density(refined).from_start(result.model), series, density_is_open
         )
-    return Outcome(problem, series, result, derived, density_is_open)
+    return Outcome(problem, series, result, derived, density_is_open, lead)
 
 
 def _is_settled(fit: Outcome) -> bool:

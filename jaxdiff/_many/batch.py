@@ -26,6 +26,7 @@ from jaxdiff._fitting.refinement import (
     has_understudy,
     leaves_density_open,
 )
+from jaxdiff._fitting.searches import may_have_rivals
 from jaxdiff._inference.accuracy import ACCURATE, correction
 from jaxdiff._laws.transitions import SAME_LENGTH
 from jaxdiff._numerics.interval import Magnitude
@@ -228,6 +229,8 @@ class _Run:
             )
         if self.method is None and has_understudy(problem):
             return converged
+        if may_have_rivals(problem):  # which a noise of zero sets `fit` looking for
+            return (status != Status.unresolved) & np.all(result["params"] != 0, axis=1)
         return status != Status.unresolved
 
     def together(self, problem: Problem, rows: np.ndarray) -> None:

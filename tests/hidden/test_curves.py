@@ -143,6 +143,40 @@ def test_three_gaussian_factors():
     np.testing.assert_allclose(speeds, [0.01030992, 0.807774, 2.004356], rtol=1e-3)
 
 
+def test_the_sketch_finds_the_series_that_a_factor_should_follow():
+    from jaxdiff._families.composite.rivals import Sketch, other_noises
+
+    # Two series share an error, and this fit's factor follows them rather than the other three.
+    random, noises = np.random.default_rng(0), np.array([0.1, 0.1, 0.15, 0.2, 0.2])
+    series = np.cumsum(random.normal(size=(2000, 1)), axis=0) + random.normal(0, noises, (2000, 5))
+    series[:, :2] += random.normal(size=(2000, 1))
+    series[::7, 4] = np.nan
+    errors = series - series[:, :1]
+    found = other_noises(Sketch(series[:, :1], np.ones((5, 1)), errors), np.nanstd(errors, axis=0))
+    followed, sizes = next(iter(found.items()))
+    assert followed == {2}
+    np.testing.assert_allclose(sizes, np.hypot(noises, [1, 1, 0, 0, 0]), rtol=0.1)
+
+
+@pytest.mark.slow
+def test_a_start_that_follows_other_maturities_does_not_beat_the_automatic_one():
+    data = panel("euro_aaa_zero_2004_2026")
+    fit, merits = jd.fit(jd.AFNS, data, observed=jd.Yields()), []
+    for followed in [0, 3, 6], [1, 4, 7], [1, 3, 5], [2, 4, 6]:
+        noise = np.where(np.isin(np.arange(8), followed), 1e-4, 1e-3)
+        start = jd.StateSpace(fit.model.process, jd.Yields(noise=noise))
+        merits.append(jd.fit(start, data).llf)
+    assert min(merits) < fit.llf - 1  # so there are several maxima
+    assert max(merits) < fit.llf + 0.01
+    assert "several maxima" in str(fit.summary())
+
+
+@pytest.mark.slow
+def test_a_model_of_positive_rates_says_that_negative_yields_are_beyond_it():
+    with pytest.warns(jd.FitWarning, match="outside"):
+        jd.fit(jd.CIR, panel("euro_aaa_zero_2004_2026"), observed=jd.Yields(noise="common"))
+
+
 @pytest.mark.slow
 def test_the_command_fits_the_treasurys_download(capsys):
     file = data_file("downloads/treasury_daily_rates.csv")

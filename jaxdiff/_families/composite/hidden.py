@@ -1,8 +1,10 @@
 """A process of which something other than the state itself is seen."""
 
 import math
+from collections.abc import Hashable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -24,6 +26,7 @@ from jaxdiff._estimators.problem import Problem
 from jaxdiff._estimators.rules import Cause, Ending
 from jaxdiff._estimators.status import Status
 from jaxdiff._families.composite.family import CompositeFamily
+from jaxdiff._families.composite.rivals import Sketch, other_noises
 from jaxdiff._families.composite.search import evolved, inner_coordinates, with_free
 from jaxdiff._families.composite.vector import vector_start
 from jaxdiff._families.composite.volatility_start import volatility_start
@@ -36,14 +39,26 @@ from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models import parameters
 from jaxdiff._models.closed_forms import underlying, underlying_data
 from jaxdiff._models.diffusion import Diffusion, name_of
-from jaxdiff._models.observed import Averaged, Direct, Only, StateSpace, with_fields
+from jaxdiff._models.observed import Averaged, Direct, Only, StateSpace, reader, with_fields
 from jaxdiff._models.vector import ends_of, has_several_states, states_of
-from jaxdiff._numerics.interval import Magnitude
+from jaxdiff._numerics.interval import Interval, Magnitude
 from jaxdiff._report.caution import Caution
 from jaxdiff._tracing.compiled import compiled
 from jaxdiff._tracing.precision import frozen
 
 _predictions, _model_at = compiled(kalman.predictions), compiled(Coordinates.from_vector)
+
+
+@compiled
+def _sketch(model: StateSpace, data: Panel) -> tuple[jax.Array, jax.Array, jax.Array]:
+    states, read = kalman.run(model, data).filtered.mean, reader(model.observed, model.process)
+    loadings = jax.jacfwd(read)(data.weight @ states / data.weight.sum(), data.times[0])
+    errors = data.values - jax.vmap(read)(states, data.times)
+    return states, loadings, jnp.where(data.mask, errors, jnp.nan)
+
+
+def _noise_labels(model: Any) -> list[str]:
+    return [name for name in parameters.declarations(model) if name.startswith("noise[")]
 
 
 def as_states(model: StateSpace, data: Panel) -> Transitions:
@@ -123,6 +138,33 @@ class HiddenFamily(CompositeFamily):
         early = likelihood_of(Kalman(), data.first(160))
         elite = evolved(NegativeLikelihood(early, others), others, data.moves())
         return [others.model(elite[i]) for i in (0, 7, 15)]
+
+    def unenforced_ranges(self, problem: Problem) -> dict[str, Interval]:
+        model: Any = problem.coordinates.template
+        is_checked = shows_all_states(model) and isinstance(model.observed, Only | Averaged)
+        if is_checked or not isinstance(problem.density, Kalman):
+            return {}
+        pairs = zip(self.state_names(model), states_of(model.process).values(), strict=True)
+        return {name: ends for name, ends in pairs if np.isfinite([ends.lower, ends.upper]).any()}
+
+    def may_have_rivals(self, coordinates: Coordinates) -> bool:
+        labels = _noise_labels(coordinates.template)
+        are_free = set(labels) <= set(coordinates.names)
+        return are_free and len(labels) > len(self.state_names(coordinates.template)) + 1
+
+    def rivals(self, fitted: Problem, data: Panel) -> dict[Hashable, Diffusion]:
+        """A noise that has run to zero is the sign that the choice of that series matters."""
+        model: Any = fitted.coordinates.template
+        labels, noises = _noise_labels(model), np.asarray(model.observed.noise)
+        if noises.all() or noises.shape != data.values.shape[1:]:
+            return {}
+        states, loadings, errors = map(np.asarray, _sketch(model, data))
+        dates = np.count_nonzero(data.weight)  # the rest is padding
+        sketch = Sketch(states[:dates], loadings, errors[:dates])
+        return {
+            followed: parameters.replace(model, dict(zip(labels, sizes, strict=True)))
+            for followed, sizes in other_noises(sketch, noises).items()
+        }
 
     def lays_out_a_grid(self, model: Any) -> bool:
         return hidden_place(model) is not None and kalman.kind_of(model) != "exact"

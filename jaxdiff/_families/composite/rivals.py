@@ -1,0 +1,83 @@
+"""Starts for the other maxima of a panel's likelihood.
+
+With a noise for each series, the states can follow a few series exactly, and each choice of those
+may be a maximum of its own. A search of the likelihood takes seconds. So the choices are first
+tried on a sketch of it, in which the loadings stay as fitted and each date is a regression.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+_TRIES = 96
+_ROUNDS = 40
+_PATTERNS = 16  # of gaps: the commonest ones speak for the rest
+_LEAST = 1e-6  # of the mean variance, which keeps the regressions regular
+_IN_REACH = 1.0  # of log-likelihood a date, which the other parameters may still make up
+
+Variances = Float[np.ndarray, "tries series"]
+
+
+class Sketch(NamedTuple):
+    """A fit's states, and what they leave of each series. A gap's error is NaN."""
+
+    states: Float[np.ndarray, "dates states"]
+    loadings: Float[np.ndarray, "series states"]
+    errors: Float[np.ndarray, "dates series"]
+
+
+def _settled(sketch: Sketch, variances: Variances) -> tuple[Variances, np.ndarray]:
+    """The variances that each try leads to, with their log-likelihoods but for a constant."""
+    (count, size), unit = sketch.loadings.shape, variances[0].mean()
+    patterns, owners, dates = np.unique(
+        ~np.isnan(sketch.errors), axis=0, return_inverse=True, return_counts=True
+    )
+    kept = np.argsort(-dates * (patterns.sum(axis=1) > size))[:_PATTERNS]
+    seen, dates = patterns[kept], dates[kept]
+    errors = [np.nan_to_num(sketch.errors[owners.ravel() == i]) for i in kept]
+    products = np.stack([each.T @ each for each in errors])
+
+    following = variances
+    for _ in range(_ROUNDS):
+        variances = np.maximum(following, _LEAST * unit)
+        weighted = sketch.loadings.T * (seen / variances[:, None])[..., None, :]
+        information = weighted @ sketch.loadings + 1e-9 / unit * np.eye(size)
+        gains = np.linalg.solve(information, weighted)  # by (try, pattern, state, series)
+        left = np.eye(count) - sketch.loadings @ gains
+        squares = np.einsum("tpij,tpij,pi->ti", left @ products, left, seen)
+        freedom = np.einsum("tpii,pi,p->ti", left, seen, dates)
+        following = squares / np.maximum(freedom, 1e-300)
+
+    shifts = np.zeros((len(variances), *sketch.states.shape))
+    for place, (i, each) in enumerate(zip(kept, errors, strict=True)):
+        shifts[:, owners.ravel() == i] = each @ gains[:, place].swapaxes(1, 2)
+    moves = np.diff(sketch.states + shifts, axis=1)
+    deviance = (
+        np.sum(squares / variances, axis=1)
+        + np.log(variances) @ (dates @ seen)
+        + np.linalg.slogdet(information)[1] @ dates
+        + np.linalg.slogdet(moves.swapaxes(1, 2) @ moves)[1] * len(sketch.states)
+    )
+    return variances, -deviance / 2
+
+
+def other_noises(sketch: Sketch, noises: np.ndarray) -> dict[frozenset[int], np.ndarray]:
+    """The likeliest first, each under the series that it follows most closely."""
+    count, size = sketch.loadings.shape
+    is_followed = np.random.default_rng(0).random((_TRIES, count)).argsort(axis=1) < size
+    tries = np.vstack([noises**2, np.mean(noises**2) * np.where(is_followed, 1e-3, 1.0)])
+    variances, merits = _settled(sketch, tries)
+    found: dict[frozenset[int], np.ndarray] = {}
+    for i in np.argsort(-merits):
+        if merits[i] > merits[0] - _IN_REACH * len(sketch.states):
+            sizes = np.sqrt(variances[i])
+            # A search could not leave a noise of zero, where its slope vanishes.
+            found.setdefault(_followed(sizes, size), np.maximum(sizes, np.median(sizes) / 10))
+    for own in noises, variances[0]:
+        found.pop(_followed(own, size), None)
+    return found
+
+
+def _followed(noises: np.ndarray, size: int) -> frozenset[int]:
+    return frozenset(np.argsort(noises)[:size].tolist())

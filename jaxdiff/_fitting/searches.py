@@ -1,0 +1,83 @@
+"""Run an estimator's compiled search: once, or again from wherever a rival maximum may lie."""
+
+import functools
+import itertools
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdiff._estimators.problem import Problem
+from jaxdiff._estimators.result import Estimate
+from jaxdiff._estimators.status import Status
+from jaxdiff._families.posing import family_of
+from jaxdiff._fitting.outcome import HABIT
+from jaxdiff._inference.delta import Derived, delta_method
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._shapes import Data
+from jaxdiff._tracing.compiled import compiled
+
+_RIVALS = 2  # that are searched side by side, for as long as one of them does better
+_ROUNDS = 4
+_APART = 0.01  # in the log-likelihood: closer ends are one maximum
+
+
+class End(NamedTuple):
+    estimate: Estimate
+    derived: Derived
+    lead: float | None = None  # over the next highest maximum, if another was found
+
+
+@functools.partial(compiled, habit=HABIT)
+def _solve(data: Data, problem: Problem) -> End:
+    result, coordinates = problem.solve(data), problem.coordinates
+    derived = functools.partial(family_of(result.model).derived, data=data)
+    vector = coordinates.vector(result.model)
+    return End(result, delta_method(derived, coordinates, vector, result.covariance))
+
+
+@functools.partial(compiled, habit=HABIT)
+def _starts(data: Data, problem: Problem) -> list[Diffusion]:
+    return problem.rules.starts(problem.coordinates, data)
+
+
+def may_have_rivals(problem: Problem) -> bool:
+    """A start that the user gave is the only one."""
+    family = family_of(problem.coordinates.template)
+    return problem.automatic and family.may_have_rivals(problem.coordinates)
+
+
+def prepare_search(problem: Problem, data: Data, runs: int) -> None:
+    if may_have_rivals(problem):  # the starts compile apart, so that one search serves any start
+        _solve.prepare(data, problem.from_start(problem.coordinates.template), runs=runs)
+        _starts.prepare(data, problem, runs=runs)
+    else:
+        _solve.prepare(data, problem, runs=runs)
+
+
+def search(problem: Problem, data: Data) -> End:
+    if not may_have_rivals(problem):
+        return _solve(data, problem)
+
+    def ends_from(starts: Sequence[Diffusion]) -> list[End]:
+        return list(_solve.each((data,), map(problem.from_start, starts), runs=1))
+
+    def merit(end: End) -> float:
+        return float(np.nan_to_num(problem.merit(end.estimate), nan=-np.inf))
+
+    ends = ends_from(_starts(data, problem))
+    best, family = max(ends, key=merit), family_of(problem.coordinates.template)
+    if best.estimate.status != Status.converged:
+        return best
+    tried: set[Hashable] = set()
+    for _ in range(_ROUNDS):
+        rivals = family.rivals(problem.from_start(best.estimate.model), data)
+        fresh = list(itertools.islice((key for key in rivals if key not in tried), _RIVALS))
+        tried.update(fresh)
+        ends += ends_from([rivals[key] for key in fresh])
+        ends = [end for end in ends if end.estimate.status == Status.converged]
+        if merit(highest := max(ends, key=merit)) < merit(best) + _APART:
+            break
+        best = highest
+    leads = [merit(best) - merit(end) for end in ends]
+    return best._replace(lead=min((lead for lead in leads if lead > _APART), default=None))
