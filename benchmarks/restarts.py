@@ -1,6 +1,6 @@
-"""Every built-in model on every series in JAXDIFF_TEST_DATA, against twenty random restarts.
+"""The built-in models on every series and panel in JAXDIFF_TEST_DATA, against random restarts.
 
-JAXDIFF_RESTARTS="CKLS,CIR" limits the run to some models.
+JAXDIFF_RESTARTS="CKLS,CIR,AFNS" limits the run to some models.
 """
 
 import os
@@ -18,6 +18,12 @@ from jaxdiff._fitting.fit import Fit
 from jaxdiff._models.catalogue import built_in
 from jaxdiff._models.closed_forms import is_valid
 from jaxdiff._models.diffusion import volatility
+
+_CURVES = {"AFNS": jd.AFNS, "GaussianFactors": jd.gaussian_factors(3)}
+_KINDS = {
+    **dict.fromkeys(["euro", "fama_bliss_cdr", "fama_bliss_dra", "mcculloch", "gsw"], "zero"),
+    **dict.fromkeys(["treasury", "jgb"], "par"),
+}
 
 
 def _merit(fit: Fit) -> float:
@@ -46,17 +52,38 @@ def _starts(fit: Fit, count: int) -> Iterator[jd.Diffusion]:
             yield start
 
 
-def check(model: type[jd.Diffusion], series: pd.Series) -> tuple[str, int, float]:
+def _panel_starts(fit: Fit, count: int) -> Iterator[jd.Diffusion]:
+    """Likewise, but each noise is drawn around the mean of all, which forgets where the fit was."""
+    coordinates, random = fit._outcome.problem.coordinates, np.random.default_rng(0)
+    centre, is_noise = coordinates.position(fit.model), fit.params.index.str.startswith("noise")
+    spread = np.where(np.isfinite(coordinates.reach), 1.0, 3 * fit.bse.fillna(0))
+    data = jd.Observations(fit.curve.observed)
+    while count:
+        draws = random.normal(size=spread.size)
+        noises = fit.params[is_noise].mean() * np.exp(draws)
+        start = coordinates.model(np.where(is_noise, noises, centre + spread * draws))
+        if np.isfinite(jd.log_likelihood(start, data)):
+            count -= 1
+            yield start
+
+
+def check(
+    model: type[jd.Diffusion], series: pd.Series | pd.DataFrame, observed: jd.Yields | None = None
+) -> tuple[str, int, float]:
     """How the automatic fit ended, how many restarts converged, and by how much the best is better.
 
     A failure is beaten too, if a restart converges to something better than where it ended.
     """
     with warnings.catch_warnings(action="ignore", category=jd.FitWarning):
         try:
-            fit = jd.fit(model, series)
+            fit = jd.fit(model, series, observed=observed)
         except jd.DataError:
             return "refused", 0, 0.0
-        restarts = (jd.fit(start, series, fit.method) for start in _starts(fit, 20))
+        if observed is None:
+            starts = _starts(fit, 20)
+        else:
+            starts = _panel_starts(fit, 10) if fit.converged else iter([])
+        restarts = (jd.fit(start, series, fit.method) for start in starts)
         merits = [_merit(restart) for restart in restarts if restart.converged]
     return (
         f"{fit.status} by {fit.method!r}",
@@ -65,14 +92,25 @@ def check(model: type[jd.Diffusion], series: pd.Series) -> tuple[str, int, float
     )
 
 
+def _series(folder: Path) -> Iterator[tuple[Path, pd.Series, None]]:
+    for file in sorted(folder.glob("series/*.csv")):
+        yield file, jd.read(file, percent=True), None
+
+
+def _panels(folder: Path) -> Iterator[tuple[Path, pd.DataFrame, jd.Yields]]:
+    for name, kind in _KINDS.items():
+        for file in folder.glob(f"panels/{name}*.csv"):
+            yield file, jd.read_table(file, percent=True), jd.Yields(kind=kind)
+
+
 def run() -> Iterator[str]:
     if "JAXDIFF_TEST_DATA" not in os.environ:
         yield "Restarts need the papers' series: set JAXDIFF_TEST_DATA."
         return
-    files = sorted(Path(os.environ["JAXDIFF_TEST_DATA"], "series").glob("*.csv"))
-    models = {model.__name__: model for model in built_in().values()}
+    folder = Path(os.environ["JAXDIFF_TEST_DATA"])
+    models = {model.__name__: model for model in built_in().values()} | _CURVES
     for name in os.environ.get("JAXDIFF_RESTARTS", ",".join(models)).split(","):
-        for file in files:
-            outcome, converged, gain = check(models[name], jd.read(file, percent=True))
-            beaten = f", BEATEN by {gain:.3g}" * (gain > 0.01)
+        for file, data, observed in (_panels if name in _CURVES else _series)(folder):
+            outcome, converged, gain = check(models[name], data, observed)
+            beaten = f", BEATEN by {gain:.5g}" * (gain > 0.01)
             yield f"{name} on {file.stem}: {outcome}; {converged} restarts converged{beaten}"

@@ -143,7 +143,7 @@ class Family(Rules):
         return False
 
     def rivals(self, fitted: Problem, data: Data) -> dict[Hashable, Diffusion]:
-        """Starts towards those, the likeliest first. Equal keys lead to the same maximum."""
+        """A few starts towards those. Equal keys lead to the same maximum."""
         return {}
 
     def padded(self, series: Dataset) -> Data:

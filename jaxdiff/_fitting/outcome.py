@@ -47,7 +47,7 @@ _MAXIMA = (
     "highest that was found, by {:.1f}. The standard errors describe this one alone."
 )
 _STRAYS = (
-    "The filter puts {} outside the model's range {} on {} of the {} dates, so the model cannot "
+    "The estimate of {} lies outside its range {} on {} of the {} dates, so the model cannot "
     "have made this data. Use a Gaussian model, or a date range without them."
 )
 QUASI = (
@@ -233,7 +233,7 @@ class Outcome:
             beyond = np.maximum(ends.lower - means[name], means[name] - ends.upper)
             is_stray = beyond > 3 * spreads[name]
             if is_stray.mean() > 0.01:  # which chance does not explain
-                text = _STRAYS.format(name, ends, is_stray.sum(), len(means))
+                text = _STRAYS.format(repr(name), ends, is_stray.sum(), len(means))
                 found.append(Caution(Concern.strays, text))
         return found
 

@@ -1,7 +1,6 @@
 """Run an estimator's compiled search: once, or again from wherever a rival maximum may lie."""
 
 import functools
-import itertools
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
@@ -17,8 +16,7 @@ from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._shapes import Data
 from jaxdiff._tracing.compiled import compiled
 
-_RIVALS = 2  # that are searched side by side, for as long as one of them does better
-_ROUNDS = 4
+_ROUNDS = 6  # of searches from rivals, which go on while one of them does better
 _APART = 0.01  # in the log-likelihood: closer ends are one maximum
 
 
@@ -72,7 +70,7 @@ def search(problem: Problem, data: Data) -> End:
     tried: set[Hashable] = set()
     for _ in range(_ROUNDS):
         rivals = family.rivals(problem.from_start(best.estimate.model), data)
-        fresh = list(itertools.islice((key for key in rivals if key not in tried), _RIVALS))
+        fresh = [key for key in rivals if key not in tried]
         tried.update(fresh)
         ends += ends_from([rivals[key] for key in fresh])
         ends = [end for end in ends if end.estimate.status == Status.converged]

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 _TRIES = 96
+_LIKELIEST = 2
 _ROUNDS = 40
 _PATTERNS = 16  # of gaps: the commonest ones speak for the rest
 _LEAST = 1e-6  # of the mean variance, which keeps the regressions regular
@@ -63,7 +64,7 @@ def _settled(sketch: Sketch, variances: Variances) -> tuple[Variances, np.ndarra
 
 
 def other_noises(sketch: Sketch, noises: np.ndarray) -> dict[frozenset[int], np.ndarray]:
-    """The likeliest first, each under the series that it follows most closely."""
+    """The few that are worth a search, each under the series that it follows most closely."""
     count, size = sketch.loadings.shape
     is_followed = np.random.default_rng(0).random((_TRIES, count)).argsort(axis=1) < size
     tries = np.vstack([noises**2, np.mean(noises**2) * np.where(is_followed, 1e-3, 1.0)])
@@ -71,12 +72,23 @@ def other_noises(sketch: Sketch, noises: np.ndarray) -> dict[frozenset[int], np.
     found: dict[frozenset[int], np.ndarray] = {}
     for i in np.argsort(-merits):
         if merits[i] > merits[0] - _IN_REACH * len(sketch.states):
-            sizes = np.sqrt(variances[i])
-            # A search could not leave a noise of zero, where its slope vanishes.
-            found.setdefault(_followed(sizes, size), np.maximum(sizes, np.median(sizes) / 10))
+            found.setdefault(_followed(variances[i], size), np.sqrt(variances[i]))
     for own in noises, variances[0]:
         found.pop(_followed(own, size), None)
-    return found
+    likeliest = list(found.values())[:_LIKELIEST] + _shifted(noises, size)
+    # A search could not leave a noise of zero, where its slope vanishes.
+    return {_followed(each, size): np.maximum(each, np.median(each) / 10) for each in likeliest}
+
+
+def _shifted(noises: np.ndarray, size: int) -> list[np.ndarray]:
+    """Where many neighbours all but fit, as on a curve drawn by a formula, each takes the next's.
+
+    The sketch misses these maxima, because the loadings move with them.
+    """
+    if np.sum(noises < noises.mean() / 20) <= 2 * size:
+        return []
+    padded = np.pad(noises, 1, mode="edge")
+    return [padded[:-2], padded[2:]]
 
 
 def _followed(noises: np.ndarray, size: int) -> frozenset[int]:
