@@ -27,7 +27,8 @@ def _version() -> str:
 
 
 def require_usable(executor: object) -> None:
-    if not hasattr(executor, "submit"):
+    # A Dask client can submit too, but its futures are of another kind.
+    if not hasattr(executor, "submit") or hasattr(executor, "get_executor"):
         raise ModelError(
             f"Expected an executor, such as Dask's client.get_executor(), not {executor!r:.60}."
         )

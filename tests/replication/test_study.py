@@ -115,6 +115,8 @@ def test_a_dask_cluster_with_a_local_class_and_a_killed_worker():
     )
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        with pytest.raises(jd.ModelError, match=r"client\.get_executor\(\)"):
+            study(executor=client)
         executor = Killing(client)
         remote = study(executor=executor)
     assert not executor.victims
