@@ -39,8 +39,8 @@ _CLOSURES = (
     'For one value a day use every="day" (--every day).'
 )
 _NO_NOISE = (
-    "The estimate of {} is zero: the model fits that series exactly. It has no standard error, and "
-    "those of the other parameters hold."
+    "The estimate of {} is zero. The model fits a series with no noise exactly. Such a noise has "
+    "no standard error, and those of the other parameters hold."
 )
 _MAXIMA = (
     "The likelihood has several maxima, which differ in the series that they fit best. This is the "
