@@ -65,7 +65,7 @@ def search(problem: Problem, data: Data) -> End:
 
     ends = ends_from(_starts(data, problem))
     best, family = max(ends, key=merit), family_of(problem.coordinates.template)
-    if best.estimate.status != Status.converged:
+    if best.estimate.status not in (Status.converged, Status.out_of_steps):
         return best
     tried: set[Hashable] = set()
     for _ in range(_ROUNDS):
@@ -74,7 +74,7 @@ def search(problem: Problem, data: Data) -> End:
         tried.update(fresh)
         ends += ends_from([rivals[key] for key in fresh])
         ends = [end for end in ends if end.estimate.status == Status.converged]
-        if merit(highest := max(ends, key=merit)) < merit(best) + _APART:
+        if merit(highest := max(ends, key=merit, default=best)) < merit(best) + _APART:
             break
         best = highest
     leads = [merit(best) - merit(end) for end in ends]
