@@ -50,15 +50,11 @@ _predictions, _model_at = compiled(kalman.predictions), compiled(Coordinates.fro
 
 
 @compiled
-def _sketch(model: StateSpace, data: Panel) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _sketch(model: StateSpace, data: Panel) -> tuple[Array, Array, Array]:
     states, read = kalman.run(model, data).filtered.mean, reader(model.observed, model.process)
     loadings = jax.jacfwd(read)(data.weight @ states / data.weight.sum(), data.times[0])
     errors = data.values - jax.vmap(read)(states, data.times)
     return states, loadings, jnp.where(data.mask, errors, jnp.nan)
-
-
-def _noise_labels(model: Any) -> list[str]:
-    return [name for name in parameters.declarations(model) if name.startswith("noise[")]
 
 
 def as_states(model: StateSpace, data: Panel) -> Transitions:
@@ -145,24 +141,24 @@ class HiddenFamily(CompositeFamily):
         if is_checked or not isinstance(problem.density, Kalman):
             return {}
         pairs = zip(self.state_names(model), states_of(model.process).values(), strict=True)
-        return {name: ends for name, ends in pairs if np.isfinite([ends.lower, ends.upper]).any()}
+        return {name: ends for name, ends in pairs if ends.bounded}
 
     def may_have_rivals(self, coordinates: Coordinates) -> bool:
-        labels = _noise_labels(coordinates.template)
-        are_free = set(labels) <= set(coordinates.names)
-        return are_free and len(labels) > len(self.state_names(coordinates.template)) + 1
+        model = coordinates.template
+        noises = {name for name in parameters.declarations(model) if name.startswith("noise[")}
+        return noises <= set(coordinates.names) and len(noises) > len(self.state_names(model)) + 1
 
     def rivals(self, fitted: Problem, data: Panel) -> dict[Hashable, Diffusion]:
         """A noise that has run to zero is the sign that the choice of that series matters."""
         model: Any = fitted.coordinates.template
-        labels, noises = _noise_labels(model), np.asarray(model.observed.noise)
+        noises = np.asarray(model.observed.noise)
         if noises.all() or noises.shape != data.values.shape[1:]:
             return {}
         states, loadings, errors = map(np.asarray, _sketch(model, data))
         dates = np.count_nonzero(data.weight)  # the rest is padding
         sketch = Sketch(states[:dates], loadings, errors[:dates])
         return {
-            followed: parameters.replace(model, dict(zip(labels, sizes, strict=True)))
+            followed: parameters.replace(model, parameters.one_by_one(model, {"noise": sizes}))
             for followed, sizes in other_noises(sketch, noises).items()
         }
 
