@@ -229,8 +229,8 @@ class _Run:
             )
         if self.method is None and has_understudy(problem):
             return converged
-        if may_have_rivals(problem):  # which a noise of zero sets `fit` looking for
-            return (status != Status.unresolved) & np.all(result["params"] != 0, axis=1)
+        if may_have_rivals(problem):  # which a stall or a noise of zero sets `fit` looking for
+            return converged & np.all(result["params"] != 0, axis=1)
         return status != Status.unresolved
 
     def together(self, problem: Problem, rows: np.ndarray) -> None:
