@@ -6,6 +6,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import QuantLib as ql
 
 import jaxdiff as jd
 from tests.support import MONTH, data_file, run
@@ -48,6 +49,14 @@ def test_two_gaussian_factors_have_the_bond_of_brigo_and_mercurio():
     )
     expected = np.exp(variance / 2 - 0.03 * b(0.1) - 0.01 * b(0.7))
     np.testing.assert_allclose(jd.bond_price(model, [0.03, 0.01], YEARS), expected, rtol=1e-11)
+
+    # G2 adds a shift that fits its initial curve. Given our curve at zero factors, that is none.
+    today, years = ql.Settings.instance().evaluationDate, np.arange(41)
+    prices = [1.0, *np.asarray(jd.bond_price(model, [0.0, 0.0], years[1:])).tolist()]
+    curve = ql.DiscountCurve([today + 365 * int(n) for n in years], prices, ql.Actual365Fixed())
+    peer = ql.G2(ql.YieldTermStructureHandle(curve), 0.1, 0.01, 0.7, 0.015, -0.6)
+    expected = [peer.discountBond(3.0, 3.0 + n, [0.03, 0.01]) for n in YEARS[1:]]
+    np.testing.assert_allclose(jd.bond_price(model, [0.03, 0.01], YEARS[1:]), expected, rtol=1e-10)
 
 
 @pytest.mark.slow
