@@ -4,6 +4,7 @@ It is affine if its drift, covariance and jump intensity are, and the law of a j
 every state (Duffie, Pan and Singleton, Econometrica 68, 2000). Positive states may enter by their
 logarithm. A traced program cannot show that a product of square roots is affine. So the
 coefficients are compared at states from 1e-6 to 1e3, with arbitrary values of the parameters.
+That counts only for a program that has one form at all states.
 """
 
 import dataclasses
@@ -21,7 +22,7 @@ from jaxtyping import Float
 from jaxdiff._affine.jump_transforms import Transform, UnknownTransformError, jump_transform
 from jaxdiff._models.diffusion import Diffusion, coefficient, domain
 from jaxdiff._models.jumps import JumpDiffusion, has_jumps, sizes_at
-from jaxdiff._models.structure import Kind, uses_time
+from jaxdiff._models.structure import Kind, has_algebraic_rate, is_algebraic, uses_time
 from jaxdiff._models.traits import from_logs, in_logs, positive_states, to_logs
 from jaxdiff._models.vector import (
     has_short_rate,
@@ -141,10 +142,14 @@ def _all_facts(model: Diffusion) -> Array:
 @functools.lru_cache(maxsize=256)
 def _form(kind: Kind) -> AffineForm | None:
     with jax.core.eval_context():  # the question may come up inside a trace
+        if not is_algebraic(kind):
+            return None
         model = kind.arbitrary()
-        for logs, (is_affine, *others) in zip(_choices(model), _all_facts(model), strict=True):
+        for logs, (is_affine, *others, rate) in zip(
+            _choices(model), _all_facts(model), strict=True
+        ):
             if is_affine:
-                return AffineForm(logs, *map(bool, others))
+                return AffineForm(logs, *map(bool, [*others, rate and has_algebraic_rate(kind)]))
     return None
 
 

@@ -15,6 +15,7 @@ from jaxdiff._data.inputs import as_numbers
 from jaxdiff._errors import DataError, ModelError, require_choice
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion, name_of
+from jaxdiff._models.inheritance import replaces
 from jaxdiff._models.measures import pricing_model, shock_count
 from jaxdiff._models.observed import BuiltIn, Reader, StateSpace, noise_layout, with_fields
 from jaxdiff._models.parameters import Declaration, Layout
@@ -57,6 +58,7 @@ class Yields(BuiltIn):
 
     maturities: tuple[float, ...] | None = eqx.field(static=True)
     kind: str = eqx.field(static=True)
+    columns: tuple[str, ...] | None = eqx.field(static=True)  # of the table that it was fitted to
     _shape: tuple[int, ...] = eqx.field(static=True)
     _shocks: int | None = eqx.field(static=True)
     _is_common: bool = eqx.field(static=True)
@@ -88,7 +90,7 @@ class Yields(BuiltIn):
         self._given = ("noise",) * (not isinstance(noise, str)) + ("price_of_risk",) * (
             price_of_risk is not None
         )
-        self._shape, self._shocks = (), None
+        self._shape, self._shocks, self.columns = (), None, None
 
     def __repr__(self) -> str:
         return f"Yields({self.maturities and list(self.maturities)}, kind={self.kind!r})"
@@ -127,11 +129,13 @@ class Yields(BuiltIn):
         return pricing_model(process, None if self._shocks is None else self.price_of_risk)
 
     def reader(self, process: Diffusion) -> Reader:
+        if replaces(self, Yields, "observe"):
+            return super().reader(process)
         curve = curve_of(self.pricing(process), self.schedule())
         return lambda x, t: curve(x)
 
     def observe(self, process: Diffusion, x: Any, t: Real) -> Array:
-        return self.reader(process)(jnp.atleast_1d(x), jnp.asarray(t))
+        return curve_of(self.pricing(process), self.schedule())(jnp.atleast_1d(x))
 
 
 def under_pricing_measure(model: Diffusion) -> Diffusion:

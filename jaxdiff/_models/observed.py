@@ -1,10 +1,11 @@
 """What is seen of a process."""
 
 import abc
+import dataclasses
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeGuard, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxtyping import Float
 from jaxdiff._errors import DataError, ModelError
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Composite, Diffusion, explained, name_of, require_model
+from jaxdiff._models.inheritance import replaces
 from jaxdiff._models.parameters import Declaration, HasNoise, Layout
 from jaxdiff._models.switching import Switching
 from jaxdiff._models.vector import has_several_states, states_of
@@ -82,22 +84,18 @@ class BuiltIn(Measurement):
 
     def reader(self, process: Diffusion) -> Reader:
         """`observe`, with the work that does not depend on the state done once."""
-        return lambda x, t: self.observe(process, x, t)
+        return lambda x, t: _observe(self, process, x, t)
+
+
+def _observe(observed: Measurement, process: Diffusion, x: Array, t: Scalar) -> Array:
+    with explained(observed, "observe", "a value for each series"):
+        return jnp.ravel(jnp.asarray(observed.observe(process, x, t), float))
 
 
 def reader(observed: Measurement, process: Diffusion) -> Reader:
     if isinstance(observed, BuiltIn):
         return observed.reader(process)
-
-    def read(x: State, t: Scalar) -> Array:
-        with explained(observed, "observe", "a value for each series"):
-            return jnp.ravel(
-                jnp.asarray(
-                    observed.observe(process, x if has_several_states(process) else x[0], t), float
-                )
-            )
-
-    return read
+    return lambda x, t: _observe(observed, process, x if has_several_states(process) else x[0], t)
 
 
 Module = TypeVar("Module", bound=eqx.Module)
@@ -129,6 +127,11 @@ class Direct(BuiltIn):
 
     def deviations(self, process: Diffusion) -> Array:
         return jnp.zeros(())
+
+
+def shows_states(observed: Measurement) -> TypeGuard[Direct]:
+    """Whether the series are states themselves, which a subclass's own `observe` undoes."""
+    return isinstance(observed, Direct) and not replaces(observed, Direct, "observe")
 
 
 def noise_layout(measurement: Any) -> Layout:
@@ -176,7 +179,7 @@ class Averaged(Direct):
     A step of several periods has missing periods in it, and is never one longer period.
 
     Args:
-        period: Its length. By default it is the shortest step.
+        period: Its length, up to that of a step. By default it is the shortest step.
 
     Example:
         >>> round(float(jd.fit(jd.Vasicek, rates, observed=jd.Averaged()).params["sigma"]), 3)
@@ -194,8 +197,11 @@ class Averaged(Direct):
         return f"Averaged({self.period or ''})"
 
     def periods(self, dt: Steps) -> Steps:
-        """The length of the period that ends each step."""
-        return dt / jnp.maximum(jnp.round(dt / (self.period or jnp.min(dt))), 1)
+        """The length of the period that ends each step; NaN where it would overlap the last."""
+        if self.period is None:
+            return dt / jnp.round(dt / jnp.min(dt))
+        # February is a tenth shorter than other months.
+        return jnp.where(self.period > 1.1 * dt, jnp.nan, jnp.minimum(self.period, dt))
 
 
 class Only(Direct):
@@ -260,6 +266,14 @@ class StateSpace(Composite):
             if isinstance(observed, BuiltIn):
                 observed = observed.bound(process)
         self.process, self.observed = process, observed
+
+    def __getattr__(self, name: str) -> Any:
+        """The fields of both parts, such as `kappa` and `noise`. Their methods stay their own."""
+        for part in vars(self).values():
+            is_module = isinstance(part, eqx.Module) and not name.startswith("_")
+            if is_module and name in {field.name for field in dataclasses.fields(part)}:
+                return getattr(part, name)
+        raise AttributeError(f"'StateSpace' object has no attribute {name!r}")
 
     def __repr__(self) -> str:
         return name_of(self) if isinstance(self.process, type) else super().__repr__()

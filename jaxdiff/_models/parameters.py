@@ -155,6 +155,25 @@ def declarations(model: eqx.Module) -> dict[str, Declaration]:
     return found
 
 
+def held_fixed(model: eqx.Module) -> list[str]:
+    """The fields that hold a module with weights, such as a network, but with no parameter."""
+
+    def is_module(node: Any) -> bool:
+        return isinstance(node, eqx.Module)
+
+    def is_ours(module: eqx.Module) -> bool:
+        return type(module).__module__.partition(".")[0] == "jaxdiff"
+
+    found = []
+    for field in dataclasses.fields(model):
+        for held in filter(is_module, jax.tree.leaves(getattr(model, field.name), is_module)):
+            if is_ours(held) or (held is getattr(model, field.name) and any(_walk(held))):
+                found += held_fixed(held)
+            elif any(map(eqx.is_inexact_array, jax.tree.leaves(held))):
+                found.append(field.name)
+    return list(dict.fromkeys(found))
+
+
 def _entry(value: Any, index: Index) -> Any:
     if not index:
         return value

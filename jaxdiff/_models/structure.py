@@ -2,25 +2,46 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Hashable
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax import Array
 from jaxtyping import PyTree
 
 from jaxdiff._models import parameters
 from jaxdiff._models.closed_forms import closed_forms
-from jaxdiff._models.diffusion import Composite, Diffusion, domain, drift, volatility
+from jaxdiff._models.diffusion import (
+    Composite,
+    Diffusion,
+    coefficient,
+    domain,
+    drift,
+    explained,
+    volatility,
+)
+from jaxdiff._models.inheritance import has_method
 from jaxdiff._models.jumps import has_jumps, jump_coefficients, jump_rates, own_method
-from jaxdiff._models.observed import Measurement, StateSpace, process_of, reader
-from jaxdiff._models.vector import covariance_rate, drift_vector, has_several_states, states_of
+from jaxdiff._models.observed import Measurement, StateSpace, process_of, reader, shows_states
+from jaxdiff._models.vector import (
+    covariance_rate,
+    drift_vector,
+    ends_of,
+    has_several_states,
+    has_short_rate,
+    loadings,
+    short_rate,
+    states_of,
+)
 from jaxdiff._numerics.interval import MovingInterval
-from jaxdiff._shapes import Scalar
+from jaxdiff._shapes import Scalar, State
 from jaxdiff._tracing.dependence import Dependence, dependence
 from jaxdiff._tracing.fingerprint import fingerprints, probe, traced_form
 from jaxdiff._tracing.precision import as_float
+from jaxdiff._tracing.smoothness import Entries, smoothness
 from jaxdiff._tracing.split import Skeleton, Split
 
 _TIME, _CONSTANTS = 1, 2  # the arguments of the traced function after the state; parameters follow
@@ -68,6 +89,31 @@ class Kind:
 
     def read(self, function: Callable[[Diffusion, Scalar, Scalar], PyTree]) -> list[Dependence]:
         """How each result of `function(model, x, t)` depends on x, t and the parameters."""
+        traced, arrays, values = self._by_parameter(function)
+        return dependence(traced, np.float64(0), arrays, *values)
+
+    def entries(self, function: Callable[[Diffusion, State, Scalar], PyTree]) -> PyTree:
+        """Where `function(model, states, t)` is smooth. Time is the last of these variables."""
+        traced, arrays, values = self._by_parameter(function)
+        lower, upper = ends_of(
+            self.model.process if isinstance(self.model, StateSpace) else self.model
+        )
+        program, shapes = jax.make_jaxpr(traced, return_shape=True)(
+            lower, np.float64(0), arrays, *values
+        )
+        inputs = [
+            Entries.between(lower, upper, 1 << np.arange(lower.size)),
+            Entries.between(-math.inf, math.inf, 1 << lower.size),
+            *[Entries.between(-math.inf, math.inf)] * len(jax.tree.leaves(arrays)),
+        ]
+        for declared in parameters.declarations(self.model).values():
+            inputs.append(Entries.between(declared.bounds.lower, declared.bounds.upper))
+        return jax.tree.unflatten(jax.tree.structure(shapes), smoothness(program, inputs))
+
+    def _by_parameter(
+        self, function: Callable[..., PyTree]
+    ) -> tuple[Callable[..., PyTree], Diffusion, list[Any]]:
+        """The function of x, t, the model's arrays and each parameter; and those last arguments."""
         arrays, rest = eqx.partition(self.model, lambda v: isinstance(v, jax.ShapeDtypeStruct))
         values = parameters.values(self.model)
 
@@ -75,7 +121,7 @@ class Kind:
             model = eqx.combine(arrays, rest)
             return function(parameters.replace(model, dict(zip(values, new, strict=True))), x, t)
 
-        return dependence(traced, np.float64(0), arrays, *values.values())
+        return traced, arrays, list(values.values())
 
     def parameters_in(self, result: Dependence) -> frozenset[str]:
         names = enumerate(parameters.values(self.model), _CONSTANTS + 1)
@@ -103,7 +149,9 @@ def _definition(model: Diffusion, x: Scalar, t: Scalar) -> list[PyTree]:
     model = process_of(_single(model))
     state = x * np.ones(len(states_of(model))) if has_several_states(model) else x
     names = "drift", "diffusion", "discount_rate", "risk_neutral_drift"
-    found: list[PyTree] = [getattr(model, name)(state, t) for name in names if hasattr(model, name)]
+    found: list[PyTree] = [
+        getattr(model, name)(state, t) for name in names if has_method(model, name)
+    ]
     found.append(jax.tree.leaves(getattr(model, "states", None) if state.ndim else model.domain))
     if has_jumps(model):
         found += [jump_coefficients(model, x, t), model.jump_size(x, t)]
@@ -168,8 +216,82 @@ def _reading(kind: Kind) -> Dependence:
     return kind.read(lambda model, x, t: _measured(cast(StateSpace, model), x, t)[0])[0]
 
 
+class Smoothness(NamedTuple):
+    """Of the entries of each method of a process."""
+
+    drift: Entries
+    diffusion: Entries
+    jumps: list[Entries]
+
+
+def _methods(model: Diffusion, x: State, t: Scalar) -> Smoothness:
+    model, jumps = process_of(_single(model)), []
+    if has_jumps(model):
+        with explained(model, "jump_size", "a NumPyro distribution of one number"):
+            law = jax.tree.leaves(model.jump_size(x[0], t))
+        jumps = [coefficient(model, "jump_intensity", x[0], t), *filter(eqx.is_array, law)]
+    if has_several_states(model):
+        root: Any = loadings(model, x, t)
+    else:  # with its sign, which `loadings` drops by a kink of its own
+        root = coefficient(model, "diffusion", x, t)[None]
+    return Smoothness(cast(Any, drift_vector(model, x, t)), root, cast(Any, jumps))
+
+
+@functools.lru_cache(maxsize=256)
+def smoothness_of(kind: Kind) -> Smoothness:
+    return kind.entries(_methods)
+
+
+def is_smooth_in_time(model: Diffusion) -> bool:
+    """Whether no coefficient passes t through a comparison, a rounding, a lookup or the like."""
+    if not uses_time(model):
+        return True
+    found, time = smoothness_of(Kind.of(model)), 1 << len(states_of(process_of(model)))
+    return not any(np.any(v.kinks & time) for v in (found.drift, found.diffusion, *found.jumps))
+
+
+def is_gaussian_in_time(model: Diffusion) -> bool:
+    """Whether the drift is linear and the diffusion free of the state, whatever they do with t."""
+    process, known = process_of(model), structure(model)
+    is_free = not has_jumps(process) and bool(np.isinf(ends_of(process)).all())
+    return is_free and known.drift_degree <= 1 and known.variance_degree == 0
+
+
+def is_algebraic(kind: Kind) -> bool:
+    """Whether the coefficients keep one form at all states, so that a few states can show it."""
+    known = _structure(kind)
+    if known.drift_degree <= 1 and known.variance_degree == 0 and not has_jumps(kind.model):
+        return True
+    found = smoothness_of(kind)
+    unproved = [found.drift] * (known.drift_degree > 1) + found.jumps
+    unproved += [found.diffusion] * (known.variance_degree > 1)
+    return not any(each.bends.any() for each in unproved)
+
+
+def _rate(model: Diffusion, x: Array, t: Scalar) -> Scalar:
+    return short_rate(_single(model), x * np.ones(len(states_of(model))), t)
+
+
+@functools.lru_cache(maxsize=256)
+def _rate_dependence(kind: Kind) -> Dependence:
+    return kind.read(_rate)[0]
+
+
+def rate_uses_time(model: Diffusion) -> bool:
+    return _TIME in _rate_dependence(Kind.of(model)).reads
+
+
+def has_algebraic_rate(kind: Kind) -> bool:
+    """As `is_algebraic`, for a short rate; which must be free of time too."""
+    if not has_short_rate(kind.model) or _TIME in (rate := _rate_dependence(kind)).reads:
+        return False
+    return rate.degree <= 1 or not kind.entries(_rate).bends.any()
+
+
 def is_measured_linearly(model: StateSpace) -> bool:
     """Whether the observations are linear in the state, in a way that does not change with time."""
+    if shows_states(model.observed):
+        return True
     found = _reading(Kind.of(model))
     return found.degree <= 1 and _TIME not in found.reads
 

@@ -11,7 +11,16 @@ from jaxtyping import Float
 
 from jaxdiff._errors import ModelError
 from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.diffusion import Composite, Diffusion, domain, drift, explained, volatility
+from jaxdiff._models.diffusion import (
+    Composite,
+    Diffusion,
+    coefficient,
+    domain,
+    drift,
+    explained,
+    volatility,
+)
+from jaxdiff._models.inheritance import has_method
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._shapes import Flag, Floats, Real, Scalar, Square, State
 
@@ -104,7 +113,9 @@ def covariance_rate(model: Diffusion, x: State, t: Real) -> Square:
 
 
 def has_short_rate(model: Diffusion) -> bool:
-    return hasattr(model, "discount_rate") or not has_several_states(model)
+    if hasattr(model, "discount_rate"):
+        return has_method(model, "discount_rate")
+    return not has_several_states(model)
 
 
 def require_short_rate(model: Diffusion) -> None:
@@ -116,12 +127,18 @@ def require_short_rate(model: Diffusion) -> None:
 
 
 def short_rate(model: Diffusion, x: State, t: Real) -> Scalar:
-    """A single state is the short rate itself."""
-    if not has_several_states(model):
-        return x[0]
+    """A single state is the short rate itself, unless the model has a `discount_rate`."""
     require_short_rate(model)
+    if not hasattr(model, "discount_rate"):
+        return x[0]
     with explained(model, "discount_rate", "one number"):
-        return jnp.asarray(cast(Any, model).discount_rate(x, t), jnp.float64).reshape(())
+        rate = cast(Any, model).discount_rate(x if has_several_states(model) else x[0], t)
+        return jnp.asarray(rate, jnp.float64).reshape(())
+
+
+def short_rates(model: Diffusion, x: Floats, t: Real) -> Floats:
+    """`short_rate` at an array of values of a single state."""
+    return coefficient(model, "discount_rate", x, t) if hasattr(model, "discount_rate") else x
 
 
 def ends_of(model: Diffusion) -> np.ndarray:

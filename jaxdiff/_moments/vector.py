@@ -14,7 +14,7 @@ from jaxdiff._affine.coefficients import AffineProcess, affine_form
 from jaxdiff._affine.riccati import undiscounted
 from jaxdiff._errors import ModelError
 from jaxdiff._models.diffusion import Diffusion, name_of
-from jaxdiff._models.structure import Kind, uses_time
+from jaxdiff._models.structure import Kind, is_algebraic, uses_time
 from jaxdiff._models.traits import in_logs, to_logs
 from jaxdiff._models.vector import each_state, states_of
 from jaxdiff._moments.polynomial import shifted
@@ -65,7 +65,7 @@ def _matches_its_polynomial(model: Diffusion) -> Flag:
 @functools.lru_cache(maxsize=256)
 def _is_polynomial(kind: Kind) -> bool:
     with jax.core.eval_context():  # the question may come up inside a trace
-        return bool(_matches_its_polynomial(kind.arbitrary()))
+        return is_algebraic(kind) and bool(_matches_its_polynomial(kind.arbitrary()))
 
 
 def has_moments(model: Diffusion) -> bool:
