@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 from jaxdiff._progress import waiting
 from jaxdiff._tracing import effort
 from jaxdiff._tracing.fingerprint import fingerprints, form, once_a_job, one_job
+from jaxdiff._tracing.safeguard import needs_safe_options, safe_options
 from jaxdiff._tracing.split import Split, fresh_jit
 from jaxdiff._tracing.store import kept
 
@@ -29,9 +30,13 @@ def jitted(function: Callable[..., Result]) -> Callable[..., Result]:
     @functools.wraps(function)
     def call(*arguments: PyTree) -> Result:
         split = Split.of(arguments)
+        options = safe_options() if needs_safe_options() else None
         with one_job():
-            key = function, split.skeleton, split.shapes, fingerprints(split)
-            return kept(key, lambda: fresh_jit(function, split.skeleton))(*split.arrays).whole
+            key = function, split.skeleton, split.shapes, fingerprints(split), bool(options)
+            program = kept(
+                key, lambda: fresh_jit(function, split.skeleton, compiler_options=options)
+            )
+            return program(*split.arrays).whole
 
     return call
 

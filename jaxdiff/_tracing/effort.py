@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from jaxdiff._tracing.safeguard import Options, safe_options
+
 _ROUNDS = 8  # of a loop whose length is not known: about that many Newton steps
 # Optimising an equation takes about as long as it saves on this many of the equation's results.
 BREAK_EVEN = 1_000_000
@@ -37,8 +39,8 @@ def can_choose() -> bool:
     return not chosen and jax.default_backend() == "cpu"
 
 
-def compiler_options(*, optimise: bool) -> dict[str, bool | int]:
-    options: dict[str, bool | int] = {} if optimise else {"xla_backend_optimization_level": 0}
+def compiler_options(*, optimise: bool) -> Options:
+    options = safe_options() | ({} if optimise else {"xla_backend_optimization_level": 0})
     # XLA's older CPU emitters compile these programs in half the time. It refuses an option that
     # it does not know, hence the version check.
     if jax.__version__.startswith("0.10.") and jax.default_backend() == "cpu":
