@@ -154,6 +154,7 @@ def scenarios(
     uncertainty: Annotated[
         bool, typer.Option("--uncertainty", help="Draw the parameters too.")
     ] = False,
+    noise: Annotated[bool, typer.Option(help="Add the errors of measurement.")] = True,
     seed: options.Seed = 0,
     observed: options.Observed = None,
     method: options.Method = None,
@@ -172,7 +173,7 @@ def scenarios(
         if output and not (as_csv or as_json):
             print(fit.summary())
         raise typer.Exit(options.NO_ESTIMATE)
-    table = fit.simulate(ahead, paths=paths, uncertainty=uncertainty, seed=seed)
+    table = fit.simulate(ahead, paths=paths, uncertainty=uncertainty, seed=seed, noise=noise)
     labels: list[Any] = [label if isinstance(label, tuple) else (label,) for label in table.columns]
     table = table.set_axis([" ".join([*name, f"path{i + 1}"]) for *name, i in labels], axis=1)
     tables.write(table, fit.summary(), output, as_csv or output is None, as_json)

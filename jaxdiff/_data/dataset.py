@@ -3,8 +3,8 @@
 import copy
 import dataclasses
 import numbers
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,13 @@ from jaxdiff._data.inputs import (
     is_duration,
     oldest_first,
 )
-from jaxdiff._data.observations import Observations, require_one_series, with_values
+from jaxdiff._data.observations import (
+    Observations,
+    names_of,
+    require_one_series,
+    unnamed,
+    with_values,
+)
 from jaxdiff._data.sessions import outsized
 from jaxdiff._errors import DataError
 from jaxdiff._numerics.interval import Interval
@@ -38,6 +44,13 @@ def show_step(step: float) -> str:
     return f"1/{inverse}" if inverse > 1 and abs(inverse * step - 1) < 1e-9 else f"{step:.6g}"
 
 
+class Dates(NamedTuple):
+    """All that came with a series, also those that have no value."""
+
+    labels: np.ndarray
+    elapsed: np.ndarray  # in the unit of dt
+
+
 @dataclasses.dataclass(frozen=True)
 class Dataset:
     observations: Observations
@@ -52,6 +65,7 @@ class Dataset:
     closure_variance: float | None = None  # of a move over a closure, in bars, if it is outsized
 
     columns: tuple[str, ...] | None = None  # of a DataFrame
+    all_dates: Dates | None = None  # if some were left out
 
     @property
     def values(self) -> np.ndarray:
@@ -81,6 +95,11 @@ class Dataset:
             self.columns or ([self.name or "value"] if count == 1 else map(str, range(count)))
         )
 
+    @property
+    def elapsed(self) -> np.ndarray:
+        """The sum of the steps before each date."""
+        return np.append(0, np.cumsum(np.broadcast_to(self.observations.dt, self.nobs)))
+
     def with_columns(self, places: Sequence[int]) -> "Dataset":
         observations = with_values(self.observations, self.table[:, places].squeeze())
         return dataclasses.replace(
@@ -92,7 +111,10 @@ class Dataset:
         whole = self.observations
         steps = np.add.reduceat(np.broadcast_to(whole.dt, self.nobs)[: rows[-1]], rows[:-1])
         observations = Observations(self.values[rows], steps, times=np.asarray(whole.times)[rows])
-        return dataclasses.replace(self, observations=observations, labels=self.labels[rows])
+        all_dates = self.all_dates or Dates(self.labels, self.elapsed)
+        return dataclasses.replace(
+            self, observations=observations, labels=self.labels[rows], all_dates=all_dates
+        )
 
     def between(self, first: int, stop: int, origin: float = 0.0) -> "Dataset":
         """At the dates from `first` up to `stop`, with time counted from an origin."""
@@ -101,7 +123,7 @@ class Dataset:
         times = np.asarray(whole.times)[rows] - origin
         observations = Observations(self.values[rows], steps, times=times)
         return dataclasses.replace(
-            self, observations=observations, labels=self.labels[rows], skipped=0
+            self, observations=observations, labels=self.labels[rows], skipped=0, all_dates=None
         )
 
     def followed_by(self, values: np.ndarray | float, steps: np.ndarray) -> Observations:
@@ -236,8 +258,28 @@ def _dated(values: np.ndarray, dates: np.ndarray, dt: Any, clock: str | None) ->
     return dataclasses.replace(result, clock=found.clock, closure_variance=ratio)
 
 
+def _with_blanks(series: Dataset, dates: np.ndarray) -> Dataset:
+    """A date with no value takes a period if its step has one for it, and else its share of it."""
+    labels = np.unique(dates)
+    rows, known = np.searchsorted(labels, series.labels), series.elapsed
+    days, places = (labels - labels[0]) / np.timedelta64(1, "D"), np.arange(labels.size)
+    is_even = np.isclose(np.diff(known), np.diff(rows) * series.step)
+    is_even = is_even[np.clip(np.searchsorted(rows, places) - 1, 0, series.nobs - 1)]
+    is_even |= (places != places.clip(rows[0], rows[-1])) & (series.frequency != "irregular")
+
+    def along(clock: np.ndarray, rate: float) -> np.ndarray:
+        beyond = clock - clock.clip(*clock[rows[[0, -1]]])
+        return np.interp(clock, clock[rows], known) + rate * beyond
+
+    by_day = along(days, known[-1] / np.ptp(days[rows]))
+    elapsed = np.where(is_even, along(places, series.step), by_day)
+    return dataclasses.replace(series, all_dates=Dates(labels, elapsed))
+
+
 def _undated(whole: Observations) -> Dataset:
-    found = Dataset(whole, np.arange(len(whole.values)), float(checked_steps(whole.dt).mean()))
+    found = Dataset(
+        unnamed(whole), np.arange(len(whole.values)), float(checked_steps(whole.dt).mean())
+    )
     is_missing = np.isnan(found.table).all(axis=1)
     return found.take(np.flatnonzero(~is_missing)) if is_missing.any() else found
 
@@ -255,6 +297,17 @@ def require_movement(values: np.ndarray, labels: np.ndarray, name: str) -> None:
         )
 
 
+def _is_collection(data: Any) -> bool:
+    """Whether it holds several series, and not the rows of one table."""
+    if not isinstance(data, list | tuple) or not data or np.isscalar(data[0]):
+        return isinstance(data, Mapping)
+    if isinstance(data[0], pd.Series):
+        return len(data[0]) > len(data) or dates_of(data[0]) is not None
+    if isinstance(data[0], pd.DataFrame | Observations):
+        return True
+    return len({np.shape(each) for each in data}) > 1
+
+
 def dataset(
     data: Any, dt: Numbers | None = None, clock: str | None = None, *, several: bool = False
 ) -> Dataset:
@@ -265,10 +318,17 @@ def dataset(
         raise DataError(
             f"Expected a series, not the text {data!r:.60}. Use jaxdiff.read on a file."
         )
+    if _is_collection(data):
+        raise DataError(
+            f"Expected one series or one table, not a {type(data).__name__} of series. To fit them "
+            "one by one use jaxdiff.fit_each. If they are the states of one model, join them with "
+            "pandas.concat(series, axis=1)."
+        )
     columns = tuple(map(str, data.columns)) if isinstance(data, pd.DataFrame) else None
     if columns and len(columns) == 1:
         data = data.iloc[:, 0]
     timed = isinstance(data, Observations)
+    columns = names_of(data) or None if timed else columns
     if timed and (dt is not None or clock is not None):
         raise DataError("These Observations have their steps already. Leave dt and clock out.")
     values, dates = as_numbers(data.values if timed else data, "values"), dates_of(data)
@@ -287,6 +347,7 @@ def dataset(
         found = _undated(data if timed else Observations(data, dt))
     else:
         found = _dated(values, dates, dt, clock_of(data, clock))
+        found = _with_blanks(found, dates) if missing else found
 
     found = dataclasses.replace(found, columns=columns)
     for label, column in zip(found.names, found.table.T, strict=True):

@@ -1,5 +1,6 @@
 """A series and its timing, as a pytree."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,8 +12,10 @@ from jaxtyping import Float
 
 from jaxdiff._data.calendar import spacing
 from jaxdiff._data.inputs import as_numbers, as_steps, clock_of, dates_of, oldest_first
+from jaxdiff._data.names import Names
 from jaxdiff._errors import DataError
 from jaxdiff._laws.transitions import SAME_LENGTH, Transitions
+from jaxdiff._models.observed import with_fields
 from jaxdiff._shapes import Numbers, Steps
 from jaxdiff._tracing.precision import is_traced, require_x64
 
@@ -24,7 +27,8 @@ class Observations(eqx.Module):
 
     Args:
         values: A series, oldest first, or a column for each of several. A pandas object gives its
-            own timing if its index holds dates, or numbers under the name `time`.
+            own timing if its index holds dates, or numbers under the name `time`. Its names say
+            which state or maturity each series shows.
         dt: How long each transition lasts: one number, or one for each step.
         times: When each observation was made. Either of `dt` and `times` implies the other, with
             `dt` alone starting at 0.
@@ -39,13 +43,26 @@ class Observations(eqx.Module):
     dt: Steps
     times: Float[Array, " dates"]
     _lengths: Float[Array, " lengths"] | None = eqx.field(repr=False)
+    _names: Names = eqx.field(static=True, repr=False)
 
     def __init__(
         self, values: Any, dt: Any = None, *, times: Numbers | None = None, clock: str | None = None
     ) -> None:
         require_x64()
         self.values, self.dt, self.times = _timed(values, dt, times, clock)
-        self._lengths = _distinct(self.dt)
+        self._lengths, self._names = _distinct(self.dt), Names.of(values)
+
+
+def names_of(observations: Observations) -> tuple[str, ...]:
+    return observations._names.labels
+
+
+def unnamed(observations: Observations, columns: Sequence[int] | None = None) -> Observations:
+    """As compiled code takes them; and with only these columns, if any are given."""
+    values = observations.values
+    if columns is not None:
+        values = values[:, np.array(columns) if len(columns) > 1 else columns[0]]
+    return with_fields(observations, values=values, _names=Names())
 
 
 def require_one_series(values: Any) -> None:

@@ -42,12 +42,13 @@ class Future(NamedTuple):
     """The paths that are wanted, from the end of a series."""
 
     t0: np.ndarray
-    dt: np.ndarray
-    step: float  # of the series
+    dt: np.ndarray  # from each date to the next, all the same
+    step: np.ndarray  # of the series, which is how long a regime holds
     each: int  # for every vector of parameters
     seed: np.ndarray
-    density: Density | None  # which finds the last state
-    is_risk_neutral: bool
+    density: Density | None = None  # which finds the last state
+    is_risk_neutral: bool = False
+    has_noise: bool = True  # of measurement
 
 
 class Question(NamedTuple):
@@ -103,7 +104,7 @@ class Family(Rules):
     def future_paths(
         self, coordinates: Coordinates, vectors: np.ndarray, series: Dataset, future: Future
     ) -> np.ndarray:
-        """From the end of the series, for each vector of parameters. Several series add an axis."""
+        """By (path, date), with no date for the start. Several series add an axis."""
 
     @abc.abstractmethod
     def predict(

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxdiff._curves.yields import Yields
 from jaxdiff._data.dataset import Dataset
+from jaxdiff._data.observations import Observations
+from jaxdiff._densities.columns import by_name, for_columns
 from jaxdiff._densities.density import Density
-from jaxdiff._densities.filters.base import Filter
 from jaxdiff._densities.filters.kalman import Kalman
-from jaxdiff._densities.functions import as_seen
 from jaxdiff._densities.vector_normal import is_linear
 from jaxdiff._errors import DataError, ModelError
 from jaxdiff._estimators.coordinates import Coordinates
@@ -29,13 +29,9 @@ from jaxdiff._models.checks import check_values
 from jaxdiff._models.diffusion import Composite, Diffusion, name_of, require_model
 from jaxdiff._models.observed import (
     BuiltIn,
-    Direct,
     Measurement,
-    Only,
     StateSpace,
-    for_width,
     process_of,
-    with_fields,
 )
 from jaxdiff._models.switching import Switching
 from jaxdiff._models.vector import has_several_states, states_of
@@ -80,45 +76,27 @@ class Candidate(NamedTuple):
         self, names: Sequence[str] | None, width: int, density: Density | None
     ) -> tuple["Candidate", list[int]]:
         """Bound to the data's columns; and the order in which it takes them."""
-        model: Any = self.template
-        process, observed = (
-            process_of(model),
-            getattr(model, "observed", None) if isinstance(model, StateSpace) else None,
-        )
-        order, states = list(range(width)), list(states_of(process))
-        if isinstance(observed, BuiltIn) and not isinstance(observed, Direct):
-            return self._replace(
-                template=with_fields(model, observed=observed.bound(process, names))
-            ), order
-        if not has_several_states(process) or not isinstance(observed, Direct | None):
-            return self._replace(template=as_seen(model, (width,))), order
-        matched = [name for name in names or () if name in states]
-        if names and matched and len(matched) < width:
-            raise DataError(
-                f"Of the columns {', '.join(names)}, only some are states of {name_of(process)}: "
-                f"{', '.join(states)}. Name all of them so, or none."
-            )
-        if width > len(states):
-            raise DataError(
-                f"{name_of(process)} has the states {', '.join(states)}, but the data has {width} "
-                f"series."
-            )
-        places = list(map(states.index, matched)) or order
-        if isinstance(observed, Only) and matched:
-            wanted = observed.places(process)
-            if not set(wanted) <= set(places):
-                raise DataError(f"{observed!r} does not match the columns {', '.join(matched)}.")
-            return self, list(map(places.index, wanted))
-        if observed is not None:
-            observed = observed.at(places) if matched else observed
-            return self._replace(
-                template=for_width(with_fields(model, observed=observed), width)
-            ), order
-        if width < len(states) or isinstance(density, Filter):
-            return self._replace(
-                template=StateSpace(model, Only(*(states[i] for i in places)))
-            ), order
-        return self, np.argsort(places).tolist()
+        by_column = "noise" in self.given
+        model, order = for_columns(self.template, names, width, density, noises_by_column=by_column)
+        return self._replace(template=model), order
+
+    def for_observations(
+        self, observations: Observations, density: Density | None
+    ) -> tuple["Candidate", Observations]:
+        """The same for the pure layer, with the observations as the model takes them."""
+        by_column = "noise" in self.given
+        model, found = by_name(self.template, observations, density, noises_by_column=by_column)
+        return self._replace(template=model), found
+
+    def names_in(self, series: Dataset) -> tuple[str, ...] | None:
+        """Those that say what the series show. One series' name counts only if a state has it."""
+        if series.columns and (
+            series.values.ndim > 1 or isinstance(family_of(self.template), CurveFamily)
+        ):
+            return series.columns
+        name, process = series.names[0], process_of(self.template)
+        is_named = bool(series.columns or series.name) and series.values.ndim == 1
+        return (name,) if is_named and name in states_of(process) else None
 
 
 def _held(template: Diffusion, fixed: Mapping[str, Numbers] | None) -> dict[str, Scalar]:
@@ -168,14 +146,21 @@ def pose(
 
 
 def whole_dates(series: Dataset, model: Diffusion) -> Dataset:
-    """Without the dates that lack a value, if the model needs to see all its states."""
-    is_whole = ~np.isnan(series.table).any(axis=1)
-    if is_whole.all() or not has_several_states(model):
+    """Without the dates that have no value, or that lack one which the model needs."""
+    is_seen = ~np.isnan(series.table)
+    is_whole = is_seen.all(axis=1) if has_several_states(model) else is_seen.any(axis=1)
+    if is_whole.all():
         return series
     if is_whole.sum() < 2:
         raise DataError("Fewer than two dates have a value of every state.")
     skipped = series.skipped + int(np.sum(~is_whole))
     return dataclasses.replace(series.take(np.flatnonzero(is_whole)), skipped=skipped)
+
+
+def as_taken(series: Dataset, model: Diffusion, order: Sequence[int]) -> Dataset:
+    """With the columns and the dates that a model takes."""
+    is_same = list(order) == list(range(series.table.shape[1]))
+    return whole_dates(series if is_same else series.with_columns(order), model)
 
 
 def pose_on(
@@ -196,9 +181,8 @@ def pose_on(
         and is_linear(request.template)
     ):
         density = Kalman()  # which loses nothing to a gap in one state
-    request, order = request.for_columns(series.columns, width, density)
-    series = series if order == list(range(width)) else series.with_columns(order)
-    series = whole_dates(series, request.template)
+    request, order = request.for_columns(request.names_in(series), width, density)
+    series = as_taken(series, request.template, order)
     problem = pose(request, method, fixed)
     check_values(problem.coordinates.template, jointly=not problem.automatic)
     return problem, series

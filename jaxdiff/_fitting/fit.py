@@ -21,6 +21,7 @@ from jaxdiff._fitting.curve import Curve
 from jaxdiff._fitting.hypotheses import Surface
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._fitting.planning import asymptotic_covariance
+from jaxdiff._fitting.states import at_all_dates
 from jaxdiff._inference import goodness
 from jaxdiff._inference.delta import Quantity, delta_method
 from jaxdiff._inference.information import inverse_hessian, score_products
@@ -410,13 +411,13 @@ class Fit:
             spread: Give the standard deviations in place of the means.
 
         Returns:
-            A row for each date, and a column for each state or regime.
+            A row for each date, also one with no value, and a column for each state or regime.
 
         Example:
             >>> jd.fit(jd.Vasicek, rates, observed=jd.Averaged()).states().shape
             (196, 1)
         """
-        return self._outcome.states(smooth=bool(smoothed))[bool(spread)]
+        return at_all_dates(self._outcome, smooth=bool(smoothed))[bool(spread)]
 
     @functools.cached_property
     def curve(self) -> Curve:
@@ -501,6 +502,7 @@ class Fit:
         uncertainty: bool = False,
         seed: int = 0,
         measure: str = "physical",
+        noise: bool = True,
     ) -> pd.DataFrame:
         """Scenarios of the future, from the last observation or the filtered state.
 
@@ -510,6 +512,8 @@ class Fit:
             uncertainty: Also draw the parameters, from the estimates' normal limit.
             seed: The seed of the random numbers.
             measure: `"physical"`, or for a fit to yields also `"risk-neutral"`.
+            noise: Add fresh errors of measurement at each date, as the data has them. Without them
+                the paths are the model's own values, as pricing needs.
 
         Returns:
             A row for each date, and a column for each path; with several series, for each (series,
@@ -519,7 +523,9 @@ class Fit:
             >>> fit.simulate(2, paths=100).shape
             (8, 100)
         """
-        return forecasts.scenarios(self._outcome, horizon, paths, uncertainty, seed, measure)
+        return forecasts.scenarios(
+            self._outcome, horizon, paths, uncertainty, seed, measure, bool(noise)
+        )
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page: the verdict, the tables and the figures.

@@ -15,6 +15,7 @@ from jaxdiff._curves.yields import Yields
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.future import future_dates
 from jaxdiff._data.inputs import checked_steps
+from jaxdiff._data.periods import overlaps, period_of
 from jaxdiff._densities.density import Density
 from jaxdiff._errors import ModelError, require_choice, require_count, require_seed
 from jaxdiff._estimators.coordinates import Coordinates
@@ -22,7 +23,8 @@ from jaxdiff._families.family import Future
 from jaxdiff._families.posing import family_of
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._models.closed_forms import is_valid
-from jaxdiff._models.observed import Averaged, process_of
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.observed import process_of
 from jaxdiff._numerics import small
 from jaxdiff._shapes import Matrix
 from jaxdiff._tracing.compiled import compiled
@@ -30,18 +32,25 @@ from jaxdiff._tracing.compiled import compiled
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 PATHS = 20_000
 PATHS_IN_A_FIGURE = 4000
-_MAX_STEPS = 2000
 _MAX_ROWS = 40_000
 _MAX_VALUES = 50_000_000
 
 
-def horizons(data: Dataset, horizon: float | None, *, every_step: bool = False) -> np.ndarray:
+def horizons(
+    model: Diffusion, data: Dataset, horizon: float | None, *, every_step: bool = False
+) -> np.ndarray:
     """One row for each of the data's steps, by default twenty; else up to a hundred rows."""
     length = 20 * data.step if horizon is None else float(checked_steps(horizon, "The horizon"))
     if every_step:
         steps = max(round(length / data.step), 1)
         return data.step * np.arange(1, require_count("The horizon's steps", steps, _MAX_ROWS) + 1)
     rows = min(max(round(length / data.step), 1), 100)
+    if (period := period_of(model, data.observations.dt)) is not None:  # averages cannot overlap
+        if overlaps(period, length):
+            raise ModelError(
+                f"Each value is a mean over {period:.6g}, so the horizon must be at least that."
+            )
+        rows = min(rows, max(math.floor(length / period + 1e-6), 1))
     return length * np.arange(1, rows + 1) / rows
 
 
@@ -86,24 +95,14 @@ class Source(NamedTuple):
         seed: int,
         *,
         is_risk_neutral: bool = False,
+        has_noise: bool = True,
     ) -> np.ndarray:
         """From the last observation, with the axes (horizon, series, path). Horizons are even."""
         data, model = self.data, self.coordinates.template
-        parts = max(
-            min(math.ceil(ahead[0] / data.step / 4), _MAX_STEPS // ahead.size), 1
-        )  # a scheme's
-        if isinstance(getattr(model, "observed", None), Averaged | Yields):
-            parts = 1
-        dt, t0 = (
-            np.full(ahead.size * parts, ahead[0] / parts),
-            np.asarray(data.observations.times[-1]),
-        )
-        future = Future(
-            t0, dt, data.step, each, np.asarray(require_seed(seed)), self.density, is_risk_neutral
-        )
-        values = family_of(model).future_paths(self.coordinates, vectors, data, future)[
-            :, parts::parts
-        ]
+        timing = data.observations.times[-1], np.full(ahead.size, ahead[0]), data.step
+        t0, dt, step, key = map(np.asarray, (*timing, require_seed(seed)))
+        future = Future(t0, dt, step, each, key, self.density, is_risk_neutral, has_noise)
+        values = family_of(model).future_paths(self.coordinates, vectors, data, future)
         return values.reshape(len(values), ahead.size, -1).transpose(1, 2, 0)
 
     def scenarios(self, values: np.ndarray, index: pd.Index) -> pd.DataFrame:
@@ -160,7 +159,7 @@ def of_fit(
     paths: int = PATHS,
 ) -> pd.DataFrame:
     fit.require_estimate()
-    ahead, levels = horizons(fit.series, horizon, every_step=dates), _levels(quantiles)
+    ahead, levels = horizons(fit.model, fit.series, horizon, every_step=dates), _levels(quantiles)
     index = future_dates(fit.series, ahead.size) if dates else pd.Index(ahead, name="horizon")
     exact = None if uncertainty else fit.family.exact_forecast(fit.model, fit.series, ahead, levels)
     if exact is not None:
@@ -178,7 +177,13 @@ def _vectors(fit: Outcome, uncertainty: bool, seed: int) -> np.ndarray:
 
 
 def scenarios(
-    fit: Outcome, horizon: float, paths: int, uncertainty: bool, seed: int, measure: str
+    fit: Outcome,
+    horizon: float,
+    paths: int,
+    uncertainty: bool,
+    seed: int,
+    measure: str,
+    noise: bool,
 ) -> pd.DataFrame:
     fit.require_estimate()
     require_choice("measure", measure, "physical", "risk-neutral")
@@ -191,11 +196,13 @@ def scenarios(
             "simulate risk_neutral(fit.model, price_of_risk)."
         )
     series, source = fit.series, Source(fit.coordinates, fit.series, fit.problem.density)
-    ahead = horizons(series, horizon, every_step=True)
+    ahead = horizons(fit.model, series, horizon, every_step=True)
     count = require_count("paths", paths, _MAX_VALUES // (ahead.size * series.table.shape[1]))
     vectors = _vectors(fit, uncertainty, seed)[:count]
     each = math.ceil(count / len(vectors))
-    values = source.paths(vectors, ahead, each, seed, is_risk_neutral=measure != "physical")
+    values = source.paths(
+        vectors, ahead, each, seed, is_risk_neutral=measure != "physical", has_noise=noise
+    )
     # Where some paths are left over, each draw of the parameters keeps its share.
     kept = np.arange(values.shape[2]).reshape(-1, each).T.ravel()[:count]
     index = future_dates(series, ahead.size) if series.dated else pd.Index(ahead, name="horizon")

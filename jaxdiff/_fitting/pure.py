@@ -1,10 +1,9 @@
 """`estimate`: the pure entry point to every estimator."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
-from jaxdiff._data.observations import Observations, require_observations
+from jaxdiff._data.observations import Observations
 from jaxdiff._estimators.estimator import Estimator
 from jaxdiff._estimators.problem import Problem
 from jaxdiff._estimators.result import Estimate
@@ -34,7 +33,7 @@ def estimate(
 
     Args:
         model: A class, for a start from the data, or an instance that gives the start.
-        observations: The series.
+        observations: The series. Columns go to states and maturities by name, as in `fit`.
         method: The estimator; by default `MLE()`, or `GMM()` for a model with jumps.
         fixed: Parameters to hold, by name.
         observed: What is seen of the state, if not the state itself.
@@ -47,8 +46,6 @@ def estimate(
         >>> print(result.model.kappa.round(2), jd.Status(int(result.status)))
         0.22 converged
     """
-    width = math.prod(require_observations(observations).values.shape[1:])
-    request = Candidate.of(model, observed).for_columns(
-        None, width, getattr(method, "density", None)
-    )[0]
+    density = getattr(method, "density", None)
+    request, observations = Candidate.of(model, observed).for_observations(observations, density)
     return _estimate(pose(request, method, fixed), observations)

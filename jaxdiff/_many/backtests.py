@@ -47,8 +47,7 @@ class _Schedule(NamedTuple):
         steps = require_count(
             "The horizon's steps", max(round(length / series.step), 1), _MAX_STEPS
         )
-        lengths = np.broadcast_to(series.observations.dt, series.nobs)
-        elapsed, first = np.append(0, np.cumsum(lengths)), series.place(start, "start")
+        elapsed, first = series.elapsed, series.place(start, "start")
         if first < 3:
             raise DataError(
                 f"start must leave some observations to fit, and {start!r} leaves {max(first, 0)}."
@@ -134,6 +133,21 @@ def _table(values: np.ndarray, series: Dataset, schedule: _Schedule) -> pd.DataF
     return table if series.values.ndim > 1 else table.droplevel("series")
 
 
+def _common(whole: Dataset, taken: Mapping[str, Dataset]) -> Dataset:
+    """The series that the models see, which are all that is scored."""
+    (first, names), *others = ((name, set(own.names)) for name, own in taken.items())
+    if len(names) < len(whole.names):
+        whole = whole.with_columns([i for i, name in enumerate(whole.names) if name in names])
+        whole = whole.take(np.flatnonzero(~np.isnan(whole.table).all(axis=1)))
+    for name, theirs in others:
+        if theirs != names:
+            raise DataError(f"{name} and {first} see different series. Backtest them apart.")
+    for name, own in taken.items():
+        if own.nobs != whole.nobs:
+            raise DataError(f"{name} needs all its states at each date. Drop the dates with gaps.")
+    return whole
+
+
 def backtest(
     models: Iterable[Estimable] | Mapping[str, Estimable],
     series: SeriesLike,
@@ -184,17 +198,19 @@ def backtest(
     whole, refit = dataset(series, dt, clock, several=True), require_count("refit", refit, 10**9)
     levels, tables = np.array([1 - level, 1 + level]) / 2, {}
     notes: list[str] = []
-    schedule = _Schedule.of(whole, start, horizon, step, window)
     with one_job():
-        for name, model in named.items():
-            seen = None if isinstance(model, StateSpace) else observed
-            problem, own = pose_on(whole, model, method, None, seen)
-            if own.nobs != whole.nobs:
-                raise DataError(
-                    f"{name} needs all its states at each date. Drop the dates with gaps."
-                )
+        posed = {
+            name: pose_on(
+                whole, model, method, None, None if isinstance(model, StateSpace) else observed
+            )
+            for name, model in named.items()
+        }
+        whole = _common(whole, {name: own for name, (_, own) in posed.items()})
+        schedule = _Schedule.of(whole, start, horizon, step, window)
+        for name, (problem, own) in posed.items():
             values, said = _forecasts(name, problem, method, own, schedule, refit, levels)
-            tables[name], notes = _table(values, own, schedule), notes + said
+            values = values[:, list(map(own.names.index, whole.names))] if own.columns else values
+            tables[name], notes = _table(values, whole, schedule), notes + said
     tables[RANDOM_WALK] = _table(_random_walk(whole, schedule, levels), whole, schedule)
     for note in notes:
         warnings.warn(note, FitWarning, stacklevel=2)

@@ -261,8 +261,8 @@ class _Run:
 
 def _refusal(problem: Problem, series: Dataset) -> str:
     try:
-        if series.values.ndim == 1:
-            require_movement(series.values, series.labels, "")
+        for name, column in zip(series.names, series.table.T, strict=True):
+            require_movement(column, series.labels, f" {name!r}" * (series.values.ndim > 1))
         check_request(problem, series)
     except DataError as error:
         return str(error)
@@ -279,7 +279,9 @@ def _suspects(problem: Problem, stretches: Stretches) -> np.ndarray:
         return np.arange(stretches.firsts.size)
     moves = np.cumsum(np.append(0, np.any(np.diff(series.table, axis=0) != 0, axis=1)))
     is_still = moves[stretches.firsts + stretches.dates - 1] == moves[stretches.firsts]
-    return np.flatnonzero(is_still | (stretches.dates <= problem.conditions + 1))
+    seen = np.cumsum(np.pad(~np.isnan(series.table), ((1, 0), (0, 0))), axis=0)
+    is_blank = np.any(seen[stretches.firsts + stretches.dates] == seen[stretches.firsts], axis=1)
+    return np.flatnonzero(is_still | is_blank | (stretches.dates <= problem.conditions + 1))
 
 
 def fit_stretches(

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,12 @@ from jaxdiff._data.dataset import Dataset, SeriesLike, dataset
 from jaxdiff._data.inputs import as_numbers
 from jaxdiff._errors import DataError, FitWarning, require_count
 from jaxdiff._estimators.estimator import Estimator
+from jaxdiff._estimators.problem import Problem
 from jaxdiff._estimators.status import Status
-from jaxdiff._families.posing import Estimable, pose_on, whole_dates
+from jaxdiff._families.posing import Candidate, Estimable, as_taken, pose_on
 from jaxdiff._inference.accuracy import ACCURATE
 from jaxdiff._many.batch import Found, Stretches, fit_stretches
-from jaxdiff._models.diffusion import name_of
+from jaxdiff._models.diffusion import Composite, name_of
 from jaxdiff._models.observed import Measurement
 from jaxdiff._names import unclaimed
 from jaxdiff._report.numbers import with_errors
@@ -163,6 +164,38 @@ def _each_series(
     return frame.columns, _columns(frame, dt, clock)
 
 
+def _alike(each: list[Dataset | str], request: Candidate) -> list[list[int]]:
+    """The places of the series for which `fit` would pose one and the same problem."""
+    groups: dict[Hashable, list[int]] = {}
+    for i, series in enumerate(each):
+        if isinstance(series, Dataset):
+            is_table = series.values.ndim > 1
+            is_ragged = is_table and bool(np.isnan(series.values).any())
+            may_be_named = is_table or isinstance(request.template, Composite)
+            names = request.names_in(series) if may_be_named else None
+            groups.setdefault((names, series.table.shape[1], is_ragged), []).append(i)
+    return list(groups.values())
+
+
+def _posed(
+    each: list[Any], request: Candidate, pose: Callable[[Dataset], tuple[Problem, Dataset]]
+) -> Iterator[tuple[Problem, dict[int, Dataset]]]:
+    """Each problem, with its series by place. One that is refused gives way to the reason."""
+    for rows in _alike(each, request):
+        problem, taken = None, {}
+        for i in rows:
+            try:
+                if problem is None:
+                    problem, first = pose(each[i])
+                    is_table = each[i].values.ndim > 1
+                    order = list(map(each[i].names.index, first.names)) if is_table else [0]
+                taken[i] = as_taken(each[i], problem.coordinates.template, order)
+            except DataError as error:
+                each[i] = str(error)
+        if problem and taken:
+            yield problem, taken
+
+
 def fit_each(
     model: Estimable,
     frame: "pd.DataFrame | Mapping[Hashable, SeriesLike] | Numbers",
@@ -196,30 +229,25 @@ def fit_each(
     """
     with one_job():
         index, each = _each_series(frame, dt, clock)
-        usable = {i: series for i, series in enumerate(each) if isinstance(series, Dataset)}
-        if not usable:
+        posed = _posed(
+            each,
+            Candidate.of(model, observed),
+            lambda v: pose_on(v, model, method, fixed, observed),
+        )
+        if not (groups := list(posed)):
             raise DataError(
                 f"No series can be fitted. {each[0]}" if each else "There is no series."
             )
-        first = next(iter(usable.values()))
-        problem, posed = pose_on(first, model, method, fixed, observed)
-        order = [first.names.index(name) for name in posed.names]
-        found = Found.blank(len(each), len(problem.coordinates.names))
+        names = tuple(dict.fromkeys(k for problem, _ in groups for k in problem.coordinates.names))
+        found = Found.blank(len(each), len(names))
         found.reason[:] = [series if isinstance(series, str) else "" for series in each]
-        for i, series in list(usable.items()):
-            if series.table.shape[1] != first.table.shape[1] or (
-                series.values.ndim > 1 and series.columns != first.columns
-            ):
-                found.reason[i] = "Its columns differ from those of the first table. Fit it apart."
-                del usable[i]
-            elif series.values.ndim > 1:
-                usable[i] = whole_dates(series.with_columns(order), problem.coordinates.template)
-        rows = list(usable)
-        part = fit_stretches(problem, method, Stretches.joined(list(usable.values())), "Series")
-    for field, values in vars(part).items():
-        getattr(found, field)[rows] = values
-    title = f"{name_of(problem.coordinates.template)} on each series"
-    return _labelled(found, problem.coordinates.names, index, title)
+        for problem, taken in groups:
+            part = fit_stretches(problem, method, Stretches.joined(list(taken.values())), "Series")
+            cells = np.ix_(list(taken), list(map(names.index, problem.coordinates.names)))
+            for field, values in vars(part).items():
+                getattr(found, field)[cells if values.ndim > 1 else list(taken)] = values
+    title = f"{name_of(groups[0][0].coordinates.template)} on each series"
+    return _labelled(found, names, index, title)
 
 
 def rolling(

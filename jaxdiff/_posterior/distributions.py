@@ -14,8 +14,9 @@ from jaxdiff._bayes.priors import complete_priors
 from jaxdiff._bayes.support import log_prior
 from jaxdiff._data.observations import Observations
 from jaxdiff._densities.choice import choose_density
+from jaxdiff._densities.columns import by_name
 from jaxdiff._densities.density import Density
-from jaxdiff._densities.functions import as_seen, cdf, log_density, log_likelihood
+from jaxdiff._densities.functions import cdf, log_density, log_likelihood
 from jaxdiff._families.posing import Candidate, family_of, pose
 from jaxdiff._models import parameters
 from jaxdiff._models.broadcast import broadcast
@@ -119,7 +120,7 @@ def series_model(
         >>> type(seeded(jd.Vasicek, jd.Observations(rates))).__name__
         'Vasicek'
     """
-    template = as_seen(Candidate.of(model).template, observations.values.shape[1:], density)
+    template, observations = by_name(Candidate.of(model).template, observations, density)
     family, free = family_of(template), pose(template).coordinates
     held = {
         name: as_float(value)

@@ -189,7 +189,7 @@ class Posterior:
             A row for each horizon, and a column for each path.
         """
         ahead, vectors = (
-            forecasts.horizons(self._data, horizon),
+            forecasts.horizons(self._coordinates.template, self._data, horizon),
             self._thinned(require_count("paths", paths, 100_000)),
         )
         return self._source.scenarios(
@@ -214,7 +214,7 @@ class Posterior:
         Returns:
             A table laid out as that of `Fit.forecast`.
         """
-        ahead = forecasts.horizons(self._data, horizon)
+        ahead = forecasts.horizons(self._coordinates.template, self._data, horizon)
         return self._source.fan(self._thinned(1000), ahead, quantiles, seed)
 
     def to_arviz(self) -> Any:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
+from jaxdiff._curves.yields import under_pricing_measure
 from jaxdiff._densities import stationary
 from jaxdiff._densities.filters import chain
 from jaxdiff._densities.vector_normal import is_linear
@@ -16,7 +17,7 @@ from jaxdiff._models.diffusion import Diffusion, name_of
 from jaxdiff._models.jumps import has_jumps
 from jaxdiff._models.observed import Averaged, StateSpace, process_of, reader
 from jaxdiff._models.structure import uses_time
-from jaxdiff._models.switching import Switching, regime_moves, regime_shares
+from jaxdiff._models.switching import Switching, regime_count, regime_moves, regime_shares
 from jaxdiff._models.vector import has_several_states
 from jaxdiff._shapes import Count, Floats, Rows, Scalar, Steps
 from jaxdiff._simulation import affine_paths, schemes, vector_paths
@@ -51,6 +52,15 @@ def checked_scheme(model: Diffusion, scheme: str | None) -> str:
 class Stepping(NamedTuple):
     scheme: str
     substeps: int
+    is_risk_neutral: bool = False
+    has_noise: bool = True
+    hold: Scalar | None = None  # how long a regime holds, if not for each of the steps
+
+    def moving(self, model: Diffusion) -> Diffusion:
+        """The process that moves the state. What is seen of it stays the model's own."""
+        if isinstance(model, Switching):
+            return self.moving(model.regime(0))
+        return process_of(under_pricing_measure(model) if self.is_risk_neutral else model)
 
     def states(
         self, process: Diffusion, key: PRNGKeyArray, x0: Array, dt: Steps, t0: Rows
@@ -76,11 +86,22 @@ class Stepping(NamedTuple):
         ) -> tuple[tuple[Scalar, Count], Scalar]:
             (x, regime), (key, dt, t) = state, row
             one, other = jax.random.split(key)
-            x = self.states(model.regime(regime), one, x, dt, t[None])[0]
-            moves = regime_moves(model, dt) if shared is None else shared
-            return (x, chain.draw(other, moves[regime], 1)[0]), x
 
-        shared, (first, rest) = None if dt.ndim else regime_moves(model, dt), jax.random.split(key)
+            def moved(regime: Count) -> Scalar:
+                return self.states(self.moving(model.regime(regime)), one, x, dt, t[None])[0]
+
+            # An exact law's tables serve all paths, if they do not depend on each one's regime.
+            regimes = jnp.arange(regime_count(model))
+            x = jax.lax.map(moved, regimes)[regime] if self.scheme == "exact" else moved(regime)
+            moves = regime_moves(model, dt) if shared is None else shared
+            following = chain.draw(other, moves[regime], 1)[0]
+            if self.hold is not None:
+                holds = (t + dt - t0[0]) / self.hold
+                following = jnp.where(jnp.abs(holds - holds.round()) < 1e-5, following, regime)
+            return (x, following), x
+
+        hold, (first, rest) = dt if self.hold is None else self.hold, jax.random.split(key)
+        shared = None if hold.ndim else regime_moves(model, hold)
         regime = (
             start[1].astype(jnp.int32)
             if start.ndim
@@ -95,12 +116,14 @@ class Stepping(NamedTuple):
         """By the trapezoid rule. Each step is any missing periods, and then the pieces of one."""
         period = model.observed.periods(dt) + 0 * t0
         pieces = jnp.tile(period[:, None] / _PIECES, (1, _PIECES))
-        lengths = jnp.column_stack([jnp.maximum(dt - period, 1e-7 * period), pieces])
+        has_gaps = bool(dt.ndim or model.observed.period)
+        before = _PIECES if has_gaps and self.scheme != "exact" else 1  # a scheme needs them short
+        gap = jnp.maximum(dt - period, 1e-7 * period)[:, None] / before
+        lengths = jnp.column_stack([jnp.tile(gap, (1, before)), pieces])
         times = t0[:, None] + jnp.cumsum(lengths, axis=1) - lengths
         finer = self._replace(substeps=max(self.substeps // 16, 1))
-        states = finer.states(model.process, key, x0, lengths.ravel(), times.ravel()).reshape(
-            *lengths.shape, *x0.shape
-        )
+        states = finer.states(self.moving(model), key, x0, lengths.ravel(), times.ravel())
+        states = states.reshape(*lengths.shape, *x0.shape)[:, before - 1 :]
         means = (states.sum(1) - (states[:, 0] + states[:, -1]) / 2) / _PIECES
         return jnp.concatenate([x0[None], means])
 
@@ -111,18 +134,20 @@ class Stepping(NamedTuple):
         if isinstance(model, Switching):
             return self._switching(model, key, x0, dt, times[:-1])
         if not isinstance(model, StateSpace):
-            return jnp.concatenate([x0[None], self.states(model, key, x0, dt, times[:-1])])
+            return jnp.concatenate(
+                [x0[None], self.states(self.moving(model), key, x0, dt, times[:-1])]
+            )
         process, observed, (key, errors) = model.process, model.observed, jax.random.split(key)
         is_averaged = isinstance(observed, Averaged)
         states = (
             self._averages(model, key, x0, dt, times[:-1])
             if is_averaged
-            else self.seen(process, key, x0, dt, times)
+            else self._replace(is_risk_neutral=False).seen(self.moving(model), key, x0, dt, times)
         )
         values = jax.vmap(reader(observed, process))(states.reshape(times.size, -1), times)
-        values += jnp.reshape(observed.deviations(process), (1, -1)) * jax.random.normal(
-            errors, values.shape
-        )
+        if self.has_noise:
+            deviations = jnp.reshape(observed.deviations(process), (1, -1))
+            values += deviations * jax.random.normal(errors, values.shape)
         return values[:, 0] if values.shape[1] == 1 else values
 
 

@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxdiff._data.observations import Observations
+from jaxdiff._data.periods import require_period
 from jaxdiff._errors import DataError, ModelError, require_count
 from jaxdiff._models.closed_forms import is_valid
 from jaxdiff._models.diffusion import Diffusion, name_of, require_model
@@ -54,6 +55,7 @@ class Simulator(eqx.Module):
         n, dt = require_count("n", n, _MAX_VALUES), as_float(dt)
         if dt.shape not in ((), (n,)):
             raise DataError(f"dt must be one number, or one for each of the {n} steps.")
+        require_period(model, dt)
         scheme, process = checked_scheme(model, scheme), process_of(model)
         if x0 is None and (
             uses_time(process) or (has_several_states(process) and any(traits(process).wanders))

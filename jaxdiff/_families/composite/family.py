@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
 from jaxdiff._bayes.guide import Guide
 from jaxdiff._curves.shadow import unfloored
-from jaxdiff._curves.yields import under_pricing_measure
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._densities.choice import choose_density
 from jaxdiff._densities.density import Density, likelihood_of
@@ -25,7 +24,7 @@ from jaxdiff._estimators.problem import Problem
 from jaxdiff._estimators.rules import Cause, Ending, Minimizer, Searched
 from jaxdiff._families import sampled
 from jaxdiff._families.composite import figures as drawing
-from jaxdiff._families.composite import predictions
+from jaxdiff._families.composite import futures, predictions
 from jaxdiff._families.composite.search import renumbered, with_exact_zeros
 from jaxdiff._families.family import Family, Future, Question, Shown
 from jaxdiff._inference.delta import Derived
@@ -34,7 +33,7 @@ from jaxdiff._models import parameters
 from jaxdiff._models.closed_forms import closed_forms
 from jaxdiff._models.diffusion import Diffusion, name_of
 from jaxdiff._models.jumps import all_jump_rates, has_jumps
-from jaxdiff._models.observed import Averaged, StateSpace, process_of, reader, with_fields
+from jaxdiff._models.observed import Averaged, StateSpace, process_of, reader
 from jaxdiff._models.switching import Switching
 from jaxdiff._models.vector import (
     covariance_rate,
@@ -64,28 +63,6 @@ def _first_states(likelihood: Likelihood, model: Diffusion) -> Array:
 def _terms(likelihood: Likelihood, coordinates: Coordinates, vector: Vector) -> Array:
     model = coordinates.from_vector(vector)
     return likelihood.near(model).terms(model)
-
-
-@compiled
-def _paths(
-    likelihood: Likelihood, coordinates: Coordinates, vectors: Array, future: Future
-) -> Array:
-    def paths(vector: Vector, key: PRNGKeyArray) -> Array:
-        model, (first, rest) = coordinates.from_vector(vector), jax.random.split(key)
-        starts = likelihood.near(model).draw_states(model, first, future.each)
-        if isinstance(model, StateSpace):
-            starts = starts if has_several_states(model.process) else starts[:, 0]
-            if isinstance(model.observed, Averaged):
-                model = with_fields(model, observed=with_fields(model.observed, period=future.step))
-        model = under_pricing_measure(model) if future.is_risk_neutral else model
-        # Exact draws one step at a time are far slower than a scheme.
-        scheme = "milstein" if isinstance(model, Switching) else best_scheme(model)
-        simulator = Simulator.of(model, future.dt.size, future.dt, starts[0], future.t0, scheme, 4)
-        return jax.vmap(simulator)(jax.random.split(rest, future.each), starts)
-
-    keys = jax.random.split(jax.random.key(future.seed), len(vectors))
-    found = jax.lax.map(lambda row: paths(*row), (vectors, keys))
-    return found.reshape(-1, *found.shape[2:])
 
 
 @compiled
@@ -188,20 +165,17 @@ class CompositeFamily(Family):
         likelihood = likelihood_of(
             choose_density(coordinates.template, future.density), self.padded(series)
         )
-        return np.asarray(_paths(likelihood, coordinates, vectors, future))
+        return futures.future_paths(likelihood, coordinates, vectors, series, future)
 
     def predict(
         self, coordinates: Coordinates, vector: np.ndarray, series: Dataset, question: Question
     ) -> np.ndarray:
         density, past = choose_density(coordinates.template, question.density), series.observations
         steps, t0 = np.full(question.steps, question.horizon / question.steps), past.times[-1]
-        future = Future(
-            np.asarray(t0), steps, series.step, sampled.PATHS, np.asarray(0), None, False
-        )
+        future = Future(np.asarray(t0), steps, np.asarray(steps[0]), sampled.PATHS, np.asarray(0))
         likelihood = likelihood_of(density, self.data(past, question.length))
-        found = sampled.from_draws(
-            _paths(likelihood, coordinates, vector[None], future)[:, -1], question
-        )
+        paths = futures.future_paths(likelihood, coordinates, vector[None], series, future)
+        found = sampled.from_draws(paths[:, -1], question)
         if question.steps == 1 and series.values.ndim == 1:  # then the filter knows the density
             longer = self.data(series.followed_by(question.values, steps), question.length)
             found[0, -1] = _terms(likelihood_of(density, longer), coordinates, vector)[series.nobs]

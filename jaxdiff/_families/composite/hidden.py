@@ -14,6 +14,7 @@ from jaxtyping import Float
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.observations import Observations
 from jaxdiff._data.panel import Panel, as_panel
+from jaxdiff._data.periods import require_period, with_period
 from jaxdiff._densities.choice import choose_density
 from jaxdiff._densities.density import Density, likelihood_of
 from jaxdiff._densities.filters import kalman
@@ -26,6 +27,7 @@ from jaxdiff._estimators.problem import Problem
 from jaxdiff._estimators.rules import Cause, Ending
 from jaxdiff._estimators.status import Status
 from jaxdiff._families.composite.family import CompositeFamily
+from jaxdiff._families.composite.futures import period_ahead
 from jaxdiff._families.composite.rivals import Sketch, other_noises
 from jaxdiff._families.composite.search import evolved, inner_coordinates, with_free
 from jaxdiff._families.composite.vector import vector_start
@@ -39,7 +41,7 @@ from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models import parameters
 from jaxdiff._models.closed_forms import underlying, underlying_data
 from jaxdiff._models.diffusion import Diffusion, name_of
-from jaxdiff._models.observed import Averaged, Direct, Only, StateSpace, reader, with_fields
+from jaxdiff._models.observed import Averaged, Direct, Only, StateSpace, reader
 from jaxdiff._models.vector import ends_of, has_several_states, states_of
 from jaxdiff._numerics.interval import Interval, Magnitude
 from jaxdiff._report.caution import Caution
@@ -179,6 +181,7 @@ class HiddenFamily(CompositeFamily):
         ]
 
     def check_data(self, model: Any, series: Dataset) -> None:
+        require_period(model, series.observations.dt)
         if isinstance(model.observed, Only | Averaged):
             named = list(states_of(model.process).items())
             for k, i in enumerate(model.observed.places(model.process)):
@@ -221,8 +224,7 @@ class HiddenFamily(CompositeFamily):
         self, model: Any, series: Dataset, steps: np.ndarray, length: int | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Means and spreads by (step, series): the filter runs on through dates with no values."""
-        if isinstance(model.observed, Averaged):
-            model = with_fields(model, observed=with_fields(model.observed, period=series.step))
+        model = with_period(model, period_ahead(model, series, steps))
         later = slice(len(series.values), len(series.values) + steps.size)
         means, variances = _predictions(model, self.data(series.followed_by(np.nan, steps), length))
         return np.asarray(means[later]), np.sqrt(variances[later])

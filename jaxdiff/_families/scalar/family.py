@@ -1,5 +1,6 @@
 """The family itself: it hands each job to the file that does it."""
 
+import math
 from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
@@ -48,6 +49,7 @@ from jaxdiff._tracing.compiled import compiled
 from jaxdiff._tracing.precision import is_traced
 
 _by_quadrature, _predictive_paths = compiled(by_quadrature), compiled(predictive_paths)
+_MOST_STEPS = 2000
 _scored = compiled(scored, habit=200)
 
 
@@ -143,11 +145,11 @@ class ScalarFamily(Family):
     def future_paths(
         self, coordinates: Coordinates, vectors: np.ndarray, series: Dataset, future: Future
     ) -> np.ndarray:
-        return np.asarray(
-            _predictive_paths(
-                coordinates, vectors, _end(series)[0], future._replace(density=None, step=0.0)
-            )
-        )
+        rows, dt = future.dt.size, future.dt[0]
+        parts = max(min(math.ceil(dt / future.step / 4), _MOST_STEPS // rows), 1)  # a scheme's
+        future = future._replace(dt=np.full(rows * parts, dt / parts), density=None)
+        paths = _predictive_paths(coordinates, vectors, _end(series)[0], future)
+        return np.asarray(paths)[:, parts::parts]
 
     def predict(
         self, coordinates: Coordinates, vector: np.ndarray, series: Dataset, question: Question
@@ -160,7 +162,7 @@ class ScalarFamily(Family):
             if not np.isnan(found).any():
                 return np.asarray(found)[None]
         steps = np.full(question.steps, dt / question.steps)
-        future = Future(t0, steps, 0.0, sampled.PATHS, np.asarray(0), None, False)
+        future = Future(t0, steps, np.asarray(steps[0]), sampled.PATHS, np.asarray(0))
         paths = self.future_paths(coordinates, vector[None], series, future)
         return sampled.from_draws(paths[:, -1], question)
 

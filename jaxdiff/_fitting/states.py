@@ -1,0 +1,120 @@
+"""A fit's states at every date of the data, also at those that have no value."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxdiff._data.dataset import Dataset, Dates
+from jaxdiff._data.observations import Observations
+from jaxdiff._data.periods import overlaps, period_of, with_period
+from jaxdiff._densities.density import Density, likelihood_of
+from jaxdiff._densities.filters.kalman import Kalman
+from jaxdiff._densities.filters.volatility_grid import hidden_place
+from jaxdiff._densities.likelihood import Likelihood
+from jaxdiff._families.composite.hidden import HiddenFamily
+from jaxdiff._fitting.outcome import Outcome
+from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.observed import Only, StateSpace, process_of
+from jaxdiff._models.switching import Switching, regime_moves
+from jaxdiff._models.vector import covariance_rate, drift_vector, states_of
+from jaxdiff._tracing.compiled import compiled
+
+Tables = tuple[np.ndarray, np.ndarray]  # the means and the spreads, by (date, state)
+
+
+@compiled
+def _states(likelihood: Likelihood, model: Diffusion, smooth: bool) -> tuple[Array, Array]:
+    return likelihood.near(model).states(model, smooth=smooth)
+
+
+@compiled
+def _moves(model: Switching, dt: Array) -> Array:
+    return jax.vmap(lambda dt: regime_moves(model, dt))(dt)
+
+
+@compiled
+def _rates(process: Diffusion, x: Array, t: Array) -> tuple[Array, Array]:
+    return jax.vmap(
+        lambda x, t: (drift_vector(process, x, t), covariance_rate(process, x, t).diagonal())
+    )(x, t)
+
+
+def _unabridged(series: Dataset, dates: Dates, rows: np.ndarray) -> Dataset:
+    """With NaN at the dates that are not among the `rows`."""
+    values, known = np.full((dates.labels.size, series.table.shape[1]), np.nan), dates.elapsed[rows]
+    values[rows] = series.table
+    times = np.interp(dates.elapsed, known, series.observations.times)
+    times += dates.elapsed - dates.elapsed.clip(known[0], known[-1])
+    observations = Observations(values, np.diff(dates.elapsed), times=times)
+    return dataclasses.replace(series, observations=observations, labels=dates.labels)
+
+
+def _by_filter(fit: Outcome, whole: Dataset, smooth: bool) -> Tables:
+    """It runs on through the gaps. States that are seen exactly get Kalman's."""
+    model: Any = fit.model
+    density: Density | None = fit.problem.density
+    if not isinstance(model, StateSpace):
+        model, density = StateSpace(model, Only(*states_of(model))), None
+    period = period_of(model, fit.series.observations.dt)
+    if overlaps(period, whole.observations.dt):  # the gaps lie within the periods
+        blank = np.full((len(whole.labels), len(states_of(model.process))), np.nan)
+        return blank, blank
+    likelihood = likelihood_of(density or Kalman(), HiddenFamily().padded(whole))
+    means, spreads = _states(likelihood, with_period(model, period), smooth)
+    return np.asarray(means), np.asarray(spreads)
+
+
+def _of_regimes(fit: Outcome, known: Tables, before: np.ndarray, smooth: bool) -> Tables:
+    """A regime holds for a whole step, so a gap has that of the step in which it lies."""
+    last, steps = fit.series.nobs, np.diff(fit.series.elapsed)
+    lengths = steps[np.clip(before - 1, 0, last - 1)]
+    chances = np.einsum("na,nab->nb", known[0][before.clip(0)], _moves(fit.model, lengths))
+    if smooth:
+        chances = np.where((before < last)[:, None], known[0][(before + 1).clip(0, last)], chances)
+    return chances, np.sqrt(chances * np.abs(1 - chances))
+
+
+def _bridged(
+    fit: Outcome, known: Tables, whole: Dataset, rows: np.ndarray, before: np.ndarray, smooth: bool
+) -> Tables:
+    """To first order in the gap, for the one filter that needs a value at each of its dates."""
+    (means, spreads), elapsed, first = known, whole.elapsed[:, None], before.clip(0)
+    following = (before + 1).clip(0, fit.series.nobs) if smooth else first
+    since, length = elapsed - elapsed[rows[first]], elapsed[rows[following]] - elapsed[rows[first]]
+    share = np.divide(since, length, out=np.zeros_like(since), where=length > 0)
+    drift, variance = _rates(process_of(fit.model), means[first], whole.observations.times)
+    mean = means[first] + share * (means[following] - means[first])
+    mean += drift * since.clip(0) * (length == 0)
+    spread = spreads[first] + share * (spreads[following] - spreads[first])
+    return mean, np.sqrt(spread**2 + variance * np.abs(since) * (1 - share))
+
+
+def at_all_dates(fit: Outcome, *, smooth: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The means and the spreads."""
+    tables, model = fit.states(smooth=smooth), fit.model
+    dates = fit.series.all_dates
+    if dates is None or dates.labels.size == fit.series.labels.size:
+        return tables
+    rows = np.searchsorted(dates.labels, fit.series.labels)
+    before = np.searchsorted(rows, np.arange(dates.labels.size), side="right") - 1
+    known, whole = (
+        (tables[0].to_numpy(), tables[1].to_numpy()),
+        _unabridged(fit.series, dates, rows),
+    )
+    is_volatility = isinstance(model, StateSpace) and hidden_place(model) is not None
+    if isinstance(model, Switching):
+        found = _of_regimes(fit, known, before, smooth)
+    elif is_volatility and not isinstance(fit.problem.density, Kalman):
+        found = _bridged(fit, known, whole, rows, before, smooth)
+    else:
+        found = _by_filter(fit, whole, smooth)
+    means, spreads = (np.array(each[: dates.labels.size]) for each in found)
+    means[rows], spreads[rows] = known
+    if not smooth:  # nothing is known before the first value
+        means[: rows[0]] = spreads[: rows[0]] = np.nan
+    labels = dates.labels, tables[0].columns
+    return pd.DataFrame(means, *labels), pd.DataFrame(spreads, *labels)
