@@ -15,7 +15,7 @@ from jaxdiff._affine.coefficients import AffineProcess, affine_form
 from jaxdiff._affine.linear import linear_moments, with_integral
 from jaxdiff._curves.shadow import unfloored
 from jaxdiff._errors import ModelError
-from jaxdiff._models.diffusion import Diffusion, name_of, with_slope
+from jaxdiff._models.diffusion import Diffusion, name_of, physical_of, with_slope
 from jaxdiff._models.traits import to_logs
 from jaxdiff._models.vector import require_short_rate
 from jaxdiff._numerics import chebyshev
@@ -59,11 +59,12 @@ class Schedule(NamedTuple):
 
 def affine_curve(model: Diffusion) -> AffineProcess:
     form = affine_form(model)
-    require_short_rate(getattr(model, "physical", model))
+    require_short_rate(model)
     if not (form and form.has_affine_rate):
         raise ModelError(
-            f"Yields need a model whose drift, covariance and short rate are affine in its states "
-            f"and free of time, which {name_of(getattr(model, 'physical', model))} is not."
+            "Yields need a model whose drift (or risk_neutral_drift), covariance and short rate "
+            "(discount_rate) are affine in its states and free of time, with no where or maximum "
+            f"that acts on them, which {name_of(physical_of(model))} is not."
         )
     return AffineProcess.of(model)
 

@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 
 from jaxdiff._errors import ModelError
-from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.diffusion import Diffusion, Repriced
+from jaxdiff._models.inheritance import replaces
 from jaxdiff._models.observed import with_fields
 from jaxdiff._models.vector import VectorDiffusion
 from jaxdiff._shapes import Real, Scalar, State
@@ -21,14 +22,21 @@ class Floored(VectorDiffusion):
         return jnp.maximum(self.base.discount_rate(self, x, t), self.lower_bound)
 
 
+@functools.lru_cache(maxsize=64)
+def _without_floor(kind: Any) -> Any:
+    """A subclass and not the base, so that all else that a user has written stays."""
+    namespace = {"discount_rate": kind.base.discount_rate, "__module__": kind.__module__}
+    return type(kind)(kind.__name__, (kind,), namespace)
+
+
 def unfloored(model: Any) -> tuple[Diffusion, float | None]:
     """The same model with its shadow rate as the short rate, and the floor if it had one."""
-    if hasattr(model, "physical"):
+    if isinstance(model, Repriced):
         inner, floor = unfloored(model.physical)
         return with_fields(model, physical=inner), floor
-    if not isinstance(model, Floored):
+    if not isinstance(model, Floored) or replaces(model, Floored, "discount_rate"):
         return model, None
-    plain = object.__new__(model.base)
+    plain = object.__new__(_without_floor(type(model)))
     vars(plain).update(vars(model))
     return plain, model.lower_bound
 

@@ -14,9 +14,9 @@ from jaxdiff._curves.curve import Schedule, curve_of
 from jaxdiff._data.inputs import as_numbers
 from jaxdiff._errors import DataError, ModelError, require_choice
 from jaxdiff._models import parameters
-from jaxdiff._models.diffusion import Diffusion, name_of
+from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.inheritance import replaces
-from jaxdiff._models.measures import pricing_model, shock_count
+from jaxdiff._models.measures import pricing_model, require_no_own_drift, shock_count
 from jaxdiff._models.observed import BuiltIn, Reader, StateSpace, noise_layout, with_fields
 from jaxdiff._models.parameters import Declaration, Layout
 from jaxdiff._numerics.interval import Interval
@@ -99,11 +99,9 @@ class Yields(BuiltIn):
         return self._given
 
     def bound(self, process: Diffusion, columns: Sequence[str] | None = None) -> Self:
+        if "price_of_risk" in self._given:
+            require_no_own_drift(process)
         if hasattr(process, "risk_neutral_drift"):
-            if "price_of_risk" in self._given:
-                raise ModelError(
-                    f"{name_of(process)} has its own risk-neutral drift. Leave price_of_risk out."
-                )
             found = with_fields(self, _shocks=None)
         else:
             shocks = shock_count(process)

@@ -17,9 +17,9 @@ from jaxdiff._densities import near_zero, vector_series
 from jaxdiff._densities.shortcut import Shortcut
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.structure import uses_time
-from jaxdiff._models.traits import in_logs, positive_states, to_logs, traits
-from jaxdiff._models.vector import ends_of, states_of
+from jaxdiff._models.structure import may_be_undefined, uses_time
+from jaxdiff._models.traits import from_logs, in_logs, positive_states, to_logs, traits
+from jaxdiff._models.vector import ends_of, is_defined, states_of
 from jaxdiff._numerics import chebyshev, small
 from jaxdiff._numerics.quadrature import gauss_legendre
 from jaxdiff._shapes import Flag, Rows, Scalar, State, Steps
@@ -58,6 +58,19 @@ def _stencil(size: int, order: int, axes: tuple[int, ...]) -> tuple[np.ndarray, 
     return points, np.vstack([matrix * (ring.weights <= ring.top - 2)[:, None], 0 * matrix[:1]])
 
 
+def _room(model: Diffusion, y: State, radius: State, t: Scalar) -> Scalar:
+    """The share of a radius that stays a third of the way to where the coefficients end."""
+    model, y, radius, t = frozen((model, y, radius, t))
+    logs, shares = positive_states(model), 0.5 ** np.arange(12)
+    moves = 3 * radius.size * jnp.concatenate([jnp.diag(radius), -jnp.diag(radius)])
+
+    def fits(share: Scalar) -> Array:
+        points = from_logs(logs, y[None] + share * moves)
+        return jax.vmap(lambda x: is_defined(model, x, t))(points).all()
+
+    return jnp.max(jnp.where(jax.vmap(fits)(shares), shares, shares[-1]))
+
+
 def series_at(
     model: Diffusion, order: int, y0: Array, dt: Rows, t0: Rows
 ) -> Float[Array, "points monomials"]:
@@ -72,6 +85,8 @@ def series_at(
         radius = jnp.minimum(
             radius, jnp.where(np.array(logs), 0.5, jnp.minimum(y - lower, upper - y) / 3)
         )
+        if may_be_undefined(model):
+            radius *= _room(model, y, radius, t)
         radius = frozen(jnp.append(radius, dt))
         around = jnp.append(y, t)[None] + radius[None] * points
         values = jax.vmap(lambda p: in_logs(model, logs, p[:-1], p[-1]))(around)

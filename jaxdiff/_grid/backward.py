@@ -1,9 +1,10 @@
 """Expectations on the grid, by its backward equation: for moments and for prices."""
 
-import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -11,11 +12,14 @@ from jaxdiff._grid import grid, jump_grid
 from jaxdiff._grid.grid import Cells
 from jaxdiff._grid.stepping import DIAGONAL, solve_chain, step_back
 from jaxdiff._models.diffusion import Diffusion, domain, drift
-from jaxdiff._models.jumps import has_jumps
-from jaxdiff._models.structure import uses_time
+from jaxdiff._models.jumps import has_jumps, local_moments
+from jaxdiff._models.structure import is_smooth_in_time, uses_time
 from jaxdiff._numerics import linalg
 from jaxdiff._shapes import Floats, Nodes, Scalar
 from jaxdiff._tracing.precision import frozen
+
+Killing = Callable[[Scalar], Nodes]  # a rate that changes with time
+_INSTANTS = 2**16  # a switch in time is located to one part in this many of the span
 
 
 def nodes_around(
@@ -49,19 +53,47 @@ def implicit_solver(
     return lambda right: inverse @ right
 
 
+def _around_switches(
+    model: Diffusion, nodes: Nodes, killing: Killing, span: tuple[Array, Array], steps: int
+) -> Floats:
+    """Times back through the span. Half of them crowd where the coefficients change."""
+    some = np.linspace(0, nodes.size - 1, 9).astype(int)[1:-1]
+    x = domain(model).from_line(nodes[some])
+
+    def coefficients(t: Scalar) -> Array:
+        return jnp.concatenate([*local_moments(model, x, t), killing(t)[some]])
+
+    times = jnp.linspace(span[1], span[0], _INSTANTS + 1)
+    values = jax.lax.map(coefficients, times, batch_size=256)
+    moves = jnp.abs(jnp.diff(jnp.nan_to_num(values), axis=0))
+    shares = jnp.sum(moves / jnp.maximum(moves.sum(axis=0, keepdims=True), 1e-300), axis=1)
+    clock = jnp.append(0, jnp.cumsum(shares / jnp.maximum(shares.sum(), 1e-300) + 1 / _INSTANTS))
+    # Only the ends move with the span, as a switch stays where it is.
+    inner = frozen(jnp.interp(jnp.linspace(0, clock[-1], steps + 1)[1:-1], clock, times))
+    return jnp.concatenate([span[1][None], inner, span[0][None]])
+
+
 def expect(
     model: Diffusion,
     nodes: Nodes,
     values: Array,
-    killing: Nodes,
+    killing: Nodes | Killing,
     span: tuple[Array, Array],
     steps: int,
     stopped: Array | bool = False,
 ) -> Float[Array, "nodes columns"]:
     """E[exp(−∫killing)·values at the end of the span], from each node at its start."""
-    solver = functools.partial(implicit_solver, model, nodes, killing, stopped)
+
+    def killing_at(t: Scalar) -> Nodes:
+        return killing(t) if callable(killing) else killing
+
+    def solver(t: Scalar, h: Scalar) -> Callable[[Floats], Floats]:
+        return implicit_solver(model, nodes, killing_at(t), stopped, t, h)
+
     times = jnp.linspace(span[1], span[0], steps + 1)
-    if uses_time(model):
+    if callable(killing) or not is_smooth_in_time(model):
+        times = _around_switches(model, nodes, killing_at, span, 2 * steps)
+    if callable(killing) or uses_time(model):
         return step_back(lambda t, h, right: solver(t, h)(right), values, times)
     solve = solver(span[0], DIAGONAL * (times[0] - times[1]))
     return step_back(lambda t, h, right: solve(right), values, times)

@@ -41,6 +41,7 @@ class ClosedForms(Generic[Model]):
     """Each function takes the model first, and is None where there is no formula.
 
     Attributes:
+        holds: Whether the others hold for a subclass that has written what was left abstract.
         law: The transition law, given dt and t0.
         mapped: The simpler process of which this one is a monotone map.
         start: Starting values, given the data and the values of the fixed parameters.
@@ -60,6 +61,7 @@ class ClosedForms(Generic[Model]):
         exchangeable: Arrays whose entries can be renumbered together, so that the first one rises.
     """
 
+    holds: Callable[[Model], bool] = lambda model: True
     law: Callable[[Model, Steps, Steps], Law] | None = None
     mapped: Callable[[Model], MappedProcess] | None = None
     start: Callable[[Model, Transitions, Values], Values] | None = None
@@ -96,8 +98,14 @@ def _is_same_process(model: Diffusion, parent: type[Diffusion]) -> bool:
 def closed_forms(model: Diffusion) -> ClosedForms[Diffusion]:
     """Those of the nearest class that has any and of which the model is the very same process."""
     for parent in type(model).__mro__:
-        if parent in _DECLARED and _is_same_process(model, parent):
-            return _DECLARED[parent]
+        forms = _DECLARED.get(parent)
+        if forms and _is_same_process(model, parent) and forms.holds(model):
+            if not hasattr(model, "discount_rate"):
+                return forms
+            # The formulas for prices take the state as the short rate.
+            return dataclasses.replace(
+                forms, log_bond=None, has_option=False, forward_law=None, under_risk=None
+            )
     return ClosedForms()
 
 

@@ -4,7 +4,7 @@ import abc
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, cast
 
 import equinox as eqx
@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxdiff._errors import ModelError
 from jaxdiff._models import parameters
+from jaxdiff._models.inheritance import JUMP_METHODS, Unused, has_method, require_used, unused
 from jaxdiff._numerics.interval import Interval, MovingInterval
 from jaxdiff._shapes import Floats, Numbers, Real, Scalar
 
@@ -76,6 +77,25 @@ class Composite(Diffusion):
     """A model that is more than one state which is seen exactly."""
 
 
+class Repriced(Diffusion):
+    """A process with the drift of another measure. All else is that of the physical one."""
+
+    physical: Any
+
+
+def physical_of(model: Diffusion) -> Diffusion:
+    return physical_of(model.physical) if isinstance(model, Repriced) else model
+
+
+@unused.register(Diffusion)
+def unused_with_one_state(model: Diffusion, *, has_jumps: bool = False) -> Unused:
+    if isinstance(getattr(model, "states", None), Mapping):
+        yield "states", "Subclass jaxdiff.VectorDiffusion, or give one state's range as domain."
+    for name in () if has_jumps else JUMP_METHODS:
+        if has_method(model, name):
+            yield name, "Add jaxdiff.JumpDiffusion to the class's bases."
+
+
 def name_of(model: Diffusion | type[Diffusion]) -> str:
     """For people: that of the class, or of the process and of how it is observed."""
     if isinstance(model, Composite) and hasattr(model, "observed"):
@@ -105,6 +125,7 @@ def require_model(model: Any, *, composite: bool = False) -> None:
             "script or a notebook. Define it in a module that the workers import, or inside the "
             "function that they run; study and bootstrap send it whole with executor=."
         )
+    require_used(model)
 
 
 def domain(model: Diffusion) -> Interval:

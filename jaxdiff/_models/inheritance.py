@@ -1,6 +1,14 @@
-"""Whether what a class knows about itself still holds in a subclass."""
+"""What of a class still holds in a subclass, and what of a subclass would go unused."""
 
 import dataclasses
+import functools
+from collections.abc import Iterator
+
+from jaxdiff._errors import ModelError
+
+JUMP_METHODS = "jump_intensity", "jump_size", "jump_moments", "jump_transform"
+PROCESS_METHODS = "drift", "diffusion", "discount_rate", "risk_neutral_drift", *JUMP_METHODS
+Unused = Iterator[tuple[str, str]]  # each name, with the way out
 
 
 def _owner(model_class: type, name: str) -> type:
@@ -17,6 +25,17 @@ def replaces(module: object, parent: type, name: str) -> bool:
     if name in vars(module):
         return True
     return getattr(type(module), name, None) is not getattr(parent, name, None)
+
+
+@functools.singledispatch
+def unused(module: object) -> Unused:
+    """What a user wrote and no result would read. Each base class registers its own rule."""
+    return iter(())
+
+
+def require_used(module: object) -> None:
+    for name, remedy in unused(module):
+        raise ModelError(f"{type(module).__name__}.{name} would be ignored. {remedy}")
 
 
 def overrides(subclass: type, parent: type) -> bool:

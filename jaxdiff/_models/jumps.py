@@ -10,8 +10,17 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from jaxdiff._errors import ModelError
-from jaxdiff._models.diffusion import Diffusion, coefficient, drift, explained, volatility
-from jaxdiff._models.inheritance import first_with, overrides
+from jaxdiff._models.diffusion import (
+    Composite,
+    Diffusion,
+    coefficient,
+    drift,
+    explained,
+    physical_of,
+    unused_with_one_state,
+    volatility,
+)
+from jaxdiff._models.inheritance import Unused, first_with, has_method, overrides, unused
 from jaxdiff._models.jump_sizes import quadrature
 from jaxdiff._shapes import Real, Rows, Scalar, Steps
 
@@ -58,15 +67,29 @@ class JumpDiffusion(Diffusion):
         """
 
 
+@unused.register
+def _unused(model: JumpDiffusion) -> Unused:
+    if isinstance(model, Composite):  # whichever of the two bases comes first
+        return unused.dispatch(next(filter(_is_composite_alone, type(model).__mro__)))(model)
+    return unused_with_one_state(model, has_jumps=True)
+
+
+def _is_composite_alone(kind: type) -> bool:
+    return issubclass(kind, Composite) and not issubclass(kind, JumpDiffusion)
+
+
 def has_jumps(model: Diffusion) -> TypeGuard[JumpDiffusion]:
     return isinstance(model, JumpDiffusion)
 
 
 def own_method(model: Diffusion, name: str) -> Callable[..., Any] | None:
     """An optional method, unless a subclass has changed what it was written for."""
-    given = getattr(model, name, None)
-    stale = given and overrides(type(model), first_with(type(model), name, Diffusion))
-    return None if stale else given
+    model = physical_of(model)
+    if not has_method(model, name):
+        return None
+    kind = type(model)
+    stale = name not in vars(model) and overrides(kind, first_with(kind, name, Diffusion))
+    return None if stale else getattr(model, name)
 
 
 def jump_coefficients(model: JumpDiffusion, x: Real, t: Real) -> list[PyTree]:

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._errors import ModelError
+from jaxdiff._models.diffusion import Diffusion, Repriced, name_of
 from jaxdiff._models.jumps import JumpDiffusion, has_jumps
+from jaxdiff._models.switching import Switching
 from jaxdiff._models.vector import (
     VectorDiffusion,
     has_several_states,
@@ -43,8 +45,7 @@ def shock_count(model: Diffusion) -> int:
     ]
 
 
-class _Priced(Diffusion):
-    physical: Any
+class _Priced(Repriced):
     price_of_risk: Any  # or None, for the model's own risk-neutral drift
 
     def drift(self, x: Any, t: Real) -> Any:
@@ -78,8 +79,30 @@ def _with_states(base: type, states: tuple[tuple[str, Interval], ...]) -> Any:
     return build("RiskNeutral", (base,), own | {"__module__": __name__})
 
 
+@functools.cache
+def _with_priced_regimes(kind: type[Switching]) -> Any:
+    def regime(self: Switching, index: Any) -> Diffusion:
+        return pricing_model(kind.regime(self, index))
+
+    build: Any = type(kind)
+    return build(kind.__name__, (kind,), {"regime": regime, "__module__": kind.__module__})
+
+
+def require_no_own_drift(model: Diffusion) -> None:
+    """For a price of risk, which would take the place of the model's own."""
+    if hasattr(model, "risk_neutral_drift"):
+        raise ModelError(
+            f"{name_of(model)} has its own risk-neutral drift, which prices use. Leave "
+            "price_of_risk out, or remove risk_neutral_drift."
+        )
+
+
 def pricing_model(model: Diffusion, price_of_risk: Floats | None = None) -> Diffusion:
     """With the model's own `risk_neutral_drift`, or with these prices of risk, or as it stands."""
+    if isinstance(model, Switching) and hasattr(model.base, "risk_neutral_drift"):
+        priced = object.__new__(_with_priced_regimes(type(model)))
+        vars(priced).update(vars(model))
+        return priced
     if price_of_risk is None and not hasattr(model, "risk_neutral_drift"):
         return model
     base = (

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from jaxdiff._errors import DataError, ModelError
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Composite, Diffusion, explained, name_of, require_model
-from jaxdiff._models.inheritance import replaces
+from jaxdiff._models.inheritance import PROCESS_METHODS, Unused, replaces, require_used, unused
 from jaxdiff._models.parameters import Declaration, HasNoise, Layout
 from jaxdiff._models.switching import Switching
 from jaxdiff._models.vector import has_several_states, states_of
@@ -285,6 +285,27 @@ class StateSpace(Composite):
     def diffusion(self, x: Any, t: Real) -> Any:
         """That of the process."""
         return self.process.diffusion(x, t)
+
+
+@unused.register
+def _unused_when_exact(observed: Averaged | Only) -> Unused:
+    for name in "observe", "deviations":
+        if replaces(observed, Direct, name):
+            yield name, "It shows states exactly. Subclass jaxdiff.Measurement or jaxdiff.Noisy."
+    if hasattr(observed, "noise"):
+        yield "noise", "It shows states exactly. Subclass jaxdiff.Measurement or jaxdiff.Noisy."
+
+
+@unused.register
+def _unused(model: StateSpace) -> Unused:
+    require_used(model.process)
+    require_used(model.observed)
+    for name in *PROCESS_METHODS, "domain", "states":
+        if replaces(model, StateSpace, name):
+            yield name, "Write it in the class of the process."
+    for name in "observe", "deviations", "counts_first_date":
+        if replaces(model, StateSpace, name):
+            yield name, "Write it in a subclass of jaxdiff.Measurement."
 
 
 def process_of(model: Diffusion) -> Diffusion:

@@ -1,6 +1,7 @@
 """Declaring parameters, and finding them in a model."""
 
 import dataclasses
+import inspect
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
@@ -227,6 +228,18 @@ def neutral(model: Module) -> Module:
 def placeholder(model_class: type[Module]) -> Module:
     """An instance whose parameters hold their hinted start, or any value inside their bounds."""
     arguments: dict[str, Any] = {}
+    fields = {field.name for field in dataclasses.fields(model_class)}
+    if needed := [
+        name
+        for name, each in list(inspect.signature(model_class.__init__).parameters.items())[1:]
+        if name not in fields
+        and each.default is each.empty
+        and each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+    ]:
+        raise ModelError(
+            f"{model_class.__name__} needs its {' and '.join(needed)}, which a fit does not "
+            f"estimate. Pass an instance, {model_class.__name__}(...), whose values are the start."
+        )
     for field in dataclasses.fields(model_class):
         optional = (field.default, field.default_factory) != (dataclasses.MISSING,) * 2
         if layout := layout_of(field):

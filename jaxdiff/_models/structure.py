@@ -130,7 +130,7 @@ class Kind:
 
 def _coefficients(model: Diffusion, x: Scalar, t: Scalar) -> list[PyTree]:
     """The drift, the variance, and then whatever defines the jumps."""
-    model = process_of(model)
+    model = process_of(_single(model))
     if has_several_states(model):
         state = x * np.ones(len(states_of(model)))
         return [drift_vector(model, state, t), covariance_rate(model, state, t)]
@@ -248,6 +248,12 @@ def is_smooth_in_time(model: Diffusion) -> bool:
         return True
     found, time = smoothness_of(Kind.of(model)), 1 << len(states_of(process_of(model)))
     return not any(np.any(v.kinks & time) for v in (found.drift, found.diffusion, *found.jumps))
+
+
+def may_be_undefined(model: Diffusion) -> bool:
+    """Whether a coefficient may have no value at some states within their ranges, as √(y − x)."""
+    found, states = smoothness_of(Kind.of(model)), (1 << len(states_of(model))) - 1
+    return bool(np.any(found.drift.ends & states) or np.any(found.diffusion.ends & states))
 
 
 def is_gaussian_in_time(model: Diffusion) -> bool:

@@ -13,6 +13,7 @@ from jaxdiff._errors import ModelError, require_count
 from jaxdiff._models import parameters
 from jaxdiff._models.annotations import held_class
 from jaxdiff._models.diffusion import Composite, Diffusion
+from jaxdiff._models.inheritance import PROCESS_METHODS, Unused, require_used, unused
 from jaxdiff._models.parameters import Declaration, Layout
 from jaxdiff._numerics import small
 from jaxdiff._numerics.interval import Interval
@@ -28,8 +29,7 @@ class Switching(Composite):
 
     def regime(self, index: Any) -> Diffusion:
         """The model that holds in one regime."""
-        model = object.__new__(self.base)
-        vars(model).update({f.name: getattr(self, f.name) for f in dataclasses.fields(self.base)})
+        model = _as_base(self)
         for name in self.switched:
             value = getattr(self, name)
             vars(model)[name] = (
@@ -46,6 +46,27 @@ class Switching(Composite):
     def diffusion(self, x: Real, t: Real) -> Real:
         """That of the first regime."""
         return self.regime(0).diffusion(x, t)
+
+
+def _as_base(model: Switching) -> Diffusion:
+    """With the values of all regimes in the parameters that switch."""
+    plain = object.__new__(model.base)
+    vars(plain).update({f.name: getattr(model, f.name) for f in dataclasses.fields(model.base)})
+    return plain
+
+
+@unused.register
+def _unused(model: Switching) -> Unused:
+    """Each regime is an instance of the base, which knows nothing of a subclass."""
+    kinds = type(model).__mro__
+    built = next(kind for kind in kinds if "switched" in vars(kind))
+    inherited = {field.name for field in dataclasses.fields(built)}
+    added = {name for kind in kinds if kind not in built.__mro__ for name in vars(kind)}
+    added |= set(vars(model))
+    for name in sorted((added - inherited) & {*PROCESS_METHODS, *dir(model.base), "states"}):
+        if not name.startswith(("__", "_abc_")):
+            yield name, f"Write it in a subclass of {model.base.__name__}, and let that switch."
+    require_used(_as_base(model))
 
 
 def generator(model: Switching) -> Float[Array, "regimes regimes"]:

@@ -1,4 +1,7 @@
-"""How the states of a model act on each other, tried at arbitrary states and parameters."""
+"""How the states of a model act on each other, tried at arbitrary states and parameters.
+
+Where its program may change its form at other states, whatever it reads there counts too.
+"""
 
 import dataclasses
 import functools
@@ -10,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._models.diffusion import POSITIVE, Diffusion
-from jaxdiff._models.structure import Kind
+from jaxdiff._models.structure import Kind, smoothness_of
 from jaxdiff._models.vector import covariance_rate, drift_vector, each_state, states_of
 from jaxdiff._numerics import linalg
 from jaxdiff._numerics.interval import Interval
@@ -18,6 +21,7 @@ from jaxdiff._optimize.minimize import with_jacobian
 from jaxdiff._shapes import Floats, Real, Scalar, Square, State
 from jaxdiff._tracing.compiled import compiled
 from jaxdiff._tracing.precision import frozen
+from jaxdiff._tracing.smoothness import Entries
 
 Flags = tuple[bool, ...]
 
@@ -62,7 +66,29 @@ def _coefficients(model: Diffusion, lines: Floats) -> tuple[Array, Array, Array]
 
 def _differ(values: np.ndarray) -> np.ndarray:
     """Whether each entry changes from the first of several points to any other."""
-    return np.any(np.abs(values[1:] - values[:1]) > 1e-9 * np.abs(values).max(axis=0), axis=0)
+    size = np.abs(np.nan_to_num(values)).max(axis=0)
+    return np.any(np.abs(values[1:] - values[:1]) > 1e-9 * size, axis=0)
+
+
+def _unseen(entries: Entries) -> tuple[np.ndarray, np.ndarray]:
+    """Whether row i may change its form with state j; and whether it reads j and may switch."""
+    size = len(entries.reads)
+    sets = entries.bends | entries.ends, np.where(entries.kinks, entries.reads, 0)
+    rows = np.bitwise_or.reduce(np.reshape(sets, (2, size, -1)), axis=2)
+    changes, reads = (rows[..., None] >> np.arange(size)) % 2 == 1
+    return changes, reads
+
+
+def _probed(model: Diffusion, moves: np.ndarray) -> tuple[Array, Array, Array]:
+    """The coefficients as each state moves from a point, which is one where they are defined."""
+    size = len(states_of(model))
+    others = np.random.default_rng(0).normal(size=(64, size)) * np.geomspace(1, 1e3, 64)[:, None]
+    for origin in np.linspace(-0.83, -0.41, size), *others:
+        lines = origin + moves[:, None, None] * np.eye(size)[None]
+        found = _coefficients(model, lines.reshape(-1, size))
+        if all(np.isfinite(np.asarray(each)[0]).all() for each in found):
+            break
+    return found
 
 
 @functools.lru_cache(maxsize=256)
@@ -71,8 +97,7 @@ def _traits(kind: Kind) -> Traits:
         model = kind.arbitrary()
         positive = np.array(positive_states(model))
         size, moves = positive.size, np.array([0, 1e-3, 0.9, -1.7, -6.0])
-        lines = np.linspace(-0.83, -0.41, size) + moves[:, None, None] * np.eye(size)[None]
-        found = _coefficients(model, lines.reshape(-1, size))
+        found, known = _probed(model, moves), smoothness_of(kind)
     x, mean, covariance = (
         np.reshape(np.asarray(v), (moves.size, size, *v.shape[1:])) for v in found
     )
@@ -84,24 +109,29 @@ def _traits(kind: Kind) -> Traits:
         return mean / scale - logs * np.einsum("...ii->...i", spread) / 2, spread
 
     pull, spread = scaled(positive)
-    proportional = positive & ~np.einsum("iii->i", _differ(spread))
+    (turns, pulls), (swells, stirs) = _unseen(known.drift), _unseen(known.diffusion)
+    proportional = positive & ~np.einsum("iii->i", _differ(spread)) & ~swells.diagonal()
+    # A price that scales its own coefficients has no effect on those of its logarithm.
+    pulls, stirs = turns | pulls, swells | stirs & ~np.diag(proportional)
     matters = _differ(pull).any(axis=1) | _differ(spread).any(axis=(1, 2))
+    matters |= (pulls | stirs).any(axis=0)
     pull, spread = scaled(proportional)
     drives, shakes = _differ(pull).T, np.einsum("jii->ij", _differ(spread))
     # A direction in which the drift does not change has nothing to pull the state back.
     slopes = np.nan_to_num((pull[2] - pull[0]).T) * drives
+    slopes -= np.diag(pulls.diagonal() & ~drives.diagonal()) * (abs(slopes).max() or 1)
+    drives, shakes = drives | pulls, shakes | stirs
     sizes, directions = np.linalg.svd(
         np.linalg.matrix_power(slopes / (abs(slopes).max() or 1), size)
     )[1:]
     wanders = np.any(np.abs(directions[sizes < 1e-14]) > 1e-3, axis=0)
     least, *_, most = np.repeat(np.linalg.eigvalsh(np.nan_to_num(spread[0, 0])), 2)
+    is_regular = least > 1e-13 * most or known.diffusion.kinks.any()
 
     def flags(values: Any) -> Any:
         return tuple(map(flags, values)) if values.ndim else bool(values)
 
-    return Traits(
-        *map(flags, (proportional, wanders, drives, shakes, matters, least > 1e-13 * most))
-    )
+    return Traits(*map(flags, (proportional, wanders, drives, shakes, matters, is_regular)))
 
 
 def traits(model: Diffusion) -> Traits:

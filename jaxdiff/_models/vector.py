@@ -18,11 +18,14 @@ from jaxdiff._models.diffusion import (
     domain,
     drift,
     explained,
+    physical_of,
     volatility,
 )
-from jaxdiff._models.inheritance import has_method
+from jaxdiff._models.inheritance import JUMP_METHODS, Unused, has_method, unused
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._shapes import Flag, Floats, Real, Scalar, Square, State
+
+MAX_STATES = 16  # the programs are unrolled over the states, and their size grows as its cube
 
 
 class VectorDiffusion(Composite):
@@ -65,6 +68,20 @@ class VectorDiffusion(Composite):
             x: The states at one time, of the shape (d,).
             t: The time.
         """
+
+
+@unused.register
+def _unused(model: VectorDiffusion) -> Unused:
+    if (count := len(states_of(model))) > MAX_STATES:
+        raise ModelError(
+            f"{type(model).__name__} has {count} states; the limit is {MAX_STATES}. Model a few "
+            "factors, and let a jaxdiff.Measurement give the many series."
+        )
+    for name in JUMP_METHODS:
+        if has_method(model, name):
+            yield name, "Only a model of one state can have jumps."
+    if isinstance(model.domain, tuple | list | Mapping) and model.domain != Diffusion.domain:
+        yield "domain", "With several states, give each one's range in states."
 
 
 def has_several_states(model: Diffusion) -> TypeGuard[VectorDiffusion]:
@@ -112,14 +129,18 @@ def covariance_rate(model: Diffusion, x: State, t: Real) -> Square:
     return jnp.sum(root[:, None] * root[None], axis=-1)
 
 
+def is_defined(model: Diffusion, x: State, t: Real) -> Flag:
+    return jnp.isfinite(drift_vector(model, x, t).sum() + loadings(model, x, t).sum())
+
+
 def has_short_rate(model: Diffusion) -> bool:
-    if hasattr(model, "discount_rate"):
+    if hasattr(model := physical_of(model), "discount_rate"):
         return has_method(model, "discount_rate")
     return not has_several_states(model)
 
 
 def require_short_rate(model: Diffusion) -> None:
-    if not has_short_rate(model):
+    if not has_short_rate(model := physical_of(model)):
         raise ModelError(
             f"{type(model).__name__} does not say what its short rate is. "
             "Write discount_rate(x, t)."
@@ -129,7 +150,7 @@ def require_short_rate(model: Diffusion) -> None:
 def short_rate(model: Diffusion, x: State, t: Real) -> Scalar:
     """A single state is the short rate itself, unless the model has a `discount_rate`."""
     require_short_rate(model)
-    if not hasattr(model, "discount_rate"):
+    if not hasattr(model := physical_of(model), "discount_rate"):
         return x[0]
     with explained(model, "discount_rate", "one number"):
         rate = cast(Any, model).discount_rate(x if has_several_states(model) else x[0], t)
@@ -138,6 +159,7 @@ def short_rate(model: Diffusion, x: State, t: Real) -> Scalar:
 
 def short_rates(model: Diffusion, x: Floats, t: Real) -> Floats:
     """`short_rate` at an array of values of a single state."""
+    model = physical_of(model)
     return coefficient(model, "discount_rate", x, t) if hasattr(model, "discount_rate") else x
 
 

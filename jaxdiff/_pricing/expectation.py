@@ -13,7 +13,7 @@ from jaxdiff._densities.next_values import next_values
 from jaxdiff._errors import ModelError
 from jaxdiff._models.broadcast import broadcast
 from jaxdiff._models.closed_forms import is_valid
-from jaxdiff._models.diffusion import Diffusion, domain
+from jaxdiff._models.diffusion import Composite, Diffusion, domain, name_of
 from jaxdiff._shapes import Floats, Numbers
 from jaxdiff._tracing.compiled import jitted
 from jaxdiff._tracing.precision import as_float
@@ -62,6 +62,11 @@ def expectation(
         >>> round(float(jd.expectation(jd.CIR(0.5, 0.06, 0.15), lambda x: x > 0.08, 0.05, 2.0)), 2)
         0.21
     """
+    if isinstance(model, Composite):
+        raise ModelError(
+            f"expectation needs one state that is seen exactly, which {name_of(model)} has not. "
+            "Average the payoff over the last values of jaxdiff.simulate(..., paths=)."
+        )
     x, masses = _law(choose_density(model, density), model, *map(as_float, (x0, horizon, t0)))
     try:
         values = jax.vmap(lambda v: jnp.asarray(payoff(v), float).reshape(()))(x.ravel())

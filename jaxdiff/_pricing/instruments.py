@@ -8,7 +8,7 @@ from jax import Array
 from jaxdiff._curves.yields import under_pricing_measure
 from jaxdiff._errors import require_choice
 from jaxdiff._models.broadcast import broadcast
-from jaxdiff._models.diffusion import Diffusion, domain
+from jaxdiff._models.diffusion import Diffusion, domain, require_model
 from jaxdiff._models.observed import StateSpace
 from jaxdiff._models.vector import ends_of, has_several_states, require_short_rate
 from jaxdiff._pricing.pricers import Priced, Pricer, PricingMethod, pricer
@@ -26,9 +26,8 @@ def _is_rate(model: Diffusion, r0: Floats) -> Array:
 
 def for_prices(model: Diffusion) -> Diffusion:
     """The process with its risk-neutral drift, if it has one or a fit to yields has found one."""
-    process = model.process if isinstance(model, StateSpace) else model
-    if has_several_states(process):
-        require_short_rate(process)
+    require_model(model, composite=True)
+    require_short_rate(model.process if isinstance(model, StateSpace) else model)
     priced = under_pricing_measure(model)
     return priced.process if isinstance(priced, StateSpace) else priced
 
@@ -66,7 +65,7 @@ def bond_price(
     """The price at time `t0` of 1 paid `maturity` later, taking the model as risk-neutral.
 
     Args:
-        model: Of the short rate, as a decimal; or of several states, with a `discount_rate`. Its
+        model: Of the short rate, as a decimal; or of any states, with a `discount_rate`. Its
             `risk_neutral_drift` is used if it has one, and so are the prices of risk of `Yields`.
         r0: The rate now, or the states.
         maturity: The time to wait. If it is negative, the price is NaN.

@@ -1,5 +1,6 @@
 """Prices by simulation."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxdiff._errors import require_count, require_seed
 from jaxdiff._models.confined import confined
 from jaxdiff._models.diffusion import Diffusion, domain
 from jaxdiff._models.traits import from_logs, to_logs, traits
-from jaxdiff._models.vector import short_rate
+from jaxdiff._models.vector import short_rate, short_rates
 from jaxdiff._shapes import Floats, Scalar, State
 from jaxdiff._simulation import schemes, vector_paths
 
@@ -59,6 +60,7 @@ class MonteCarlo(eqx.Module):
     ) -> Array:
         """The mean of the discounted payoff, and its standard error."""
         h, pairs = jnp.maximum(horizon, 1e-12) / self.steps, self.paths // 2
+        rates = functools.partial(short_rates, model)
         model = confined(model, r0, r0, horizon, t0)
         ends = domain(model).lower, domain(model).upper
 
@@ -74,13 +76,15 @@ class MonteCarlo(eqx.Module):
                 return schemes.advance(model, "taylor1.5", key, x, t0 + i * h, h, z)
 
             x = jax.vmap(move, (0, 1, 0))(x, jnp.hstack([z, -z]), jnp.concatenate([keys, keys]))
-            return (x, total + jnp.clip(x, *ends)), None
+            return (x, total + rates(jnp.clip(x, *ends), t0 + (i + 1) * h)), None
 
         start = jnp.full(2 * pairs, r0)
         rows = jnp.arange(self.steps), jax.random.split(jax.random.key(self.seed), self.steps)
-        x, total = jax.lax.scan(step, (start, start), rows)[0]
+        first = rates(start, t0)
+        x, total = jax.lax.scan(step, (start, first), rows)[0]
         end = jnp.clip(x, *ends)
-        return _mean_of_pairs(jnp.exp(-h * (total - (r0 + end) / 2)) * payoff(end))
+        interest = h * (total - (first + rates(end, t0 + self.steps * h)) / 2)
+        return _mean_of_pairs(jnp.exp(-interest) * payoff(end))
 
     def _vector_bond(self, model: Diffusion, x0: State, horizon: Scalar, t0: Scalar) -> Array:
         """As `_discounted`, for several states and the payoff 1."""

@@ -1,5 +1,6 @@
 """Prices from the generator on a grid, with the rate as the rate of killing."""
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -10,7 +11,8 @@ from jaxdiff._grid.backward import expect, nodes_around
 from jaxdiff._models.confined import confined
 from jaxdiff._models.diffusion import Diffusion, domain
 from jaxdiff._models.jumps import has_jumps
-from jaxdiff._models.structure import uses_time
+from jaxdiff._models.structure import rate_uses_time, uses_time
+from jaxdiff._models.vector import short_rates
 from jaxdiff._shapes import Floats, Scalar
 
 Payoff = Callable[[Floats], Floats]  # of the rates at the nodes of a grid
@@ -21,16 +23,19 @@ def _discounted(
 ) -> Payoff:
     """The value after `start` of a payoff after `end`, wherever the rate goes from `r0` at `t0`."""
     end = jnp.maximum(end, start + 1e-9)
+    priced, is_timed = model, rate_uses_time(model)
     model = confined(model, r0, r0, end, t0)
     states = domain(model)
     # Thirty years of seasons need many steps. With jumps, each of them is a dense solve.
-    steps = 48 if not uses_time(model) else 64 if has_jumps(model) else 480
+    steps = 48 if not (uses_time(model) or is_timed) else 64 if has_jumps(model) else 480
     # Laid out from today, so that it holds every rate that may be met at `start`.
     nodes, span = nodes_around(model, r0, r0, end, t0, cells), (t0 + start, t0 + end)
 
     def on(points: Array) -> Array:
-        rates = states.from_line(points)
-        return expect(model, points, payoff(rates)[:, None], rates, span, steps)[:, 0]
+        x = states.from_line(points)
+        rates = functools.partial(short_rates, priced, x)
+        killing = rates if is_timed else rates(t0)
+        return expect(model, points, payoff(x)[:, None], killing, span, steps)[:, 0]
 
     values = grid.richardson(on(nodes), on(grid.bisect(nodes))[::2])
     return lambda rates: grid.Stencil.of(

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxdiff._errors import DataError, require_choice
 from jaxdiff._models.broadcast import broadcast
-from jaxdiff._models.diffusion import Diffusion, with_slope
-from jaxdiff._models.vector import has_several_states, short_rate
+from jaxdiff._models.diffusion import Diffusion, physical_of, with_slope
+from jaxdiff._models.vector import short_rate
 from jaxdiff._pricing.instruments import bond_option, bond_price, for_prices
 from jaxdiff._pricing.pricers import PricingMethod
 from jaxdiff._shapes import Floats, Numbers
@@ -17,11 +17,12 @@ from jaxdiff._tracing.precision import as_float
 
 
 def _rate_now(model: Diffusion, r0: Numbers, t0: Numbers) -> Numbers:
-    if not has_several_states(process := for_prices(model)):
+    if not hasattr(process := physical_of(for_prices(model)), "discount_rate"):
         return r0
 
     def flat(model: Diffusion, x: Floats, t: Floats) -> Array:
-        return jax.vmap(lambda x, t: short_rate(model, x, t))(x, jnp.broadcast_to(t, len(x)))
+        rows = x.reshape(len(x), -1), jnp.broadcast_to(t, len(x))
+        return jax.vmap(lambda x, t: short_rate(model, x, t))(*rows)
 
     return broadcast(flat, process, as_float(r0), as_float(t0), states=1)
 

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 from jaxdiff._errors import ModelError
 from jaxdiff._models.closed_forms import closed_forms
-from jaxdiff._models.diffusion import Diffusion, require_model, volatility
+from jaxdiff._models.diffusion import Diffusion, Repriced, require_model, volatility
 from jaxdiff._models.jumps import JumpDiffusion, has_jumps
-from jaxdiff._models.measures import pricing_model, shock_count
+from jaxdiff._models.measures import pricing_model, require_no_own_drift, shock_count
 from jaxdiff._models.parameters import parameter
 from jaxdiff._models.vector import has_several_states
 from jaxdiff._shapes import Numbers, Real
@@ -17,10 +17,9 @@ if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
 
-class RiskNeutral(Diffusion):
+class RiskNeutral(Repriced):
     """A model whose drift is lowered by `price_of_risk` times its diffusion."""
 
-    physical: Any
     price_of_risk: Real = parameter()
 
     def drift(self, x: Real, t: Real) -> Real:
@@ -51,7 +50,8 @@ def risk_neutral(model: Diffusion, price_of_risk: Numbers) -> Diffusion:
 
     Λ is `price_of_risk` itself, or `price_of_risk`·√x for `CIR` and `ThreeHalves`, which keeps
     their closed forms. A negative value gives long bonds a positive premium. With several states
-    there is a price for each shock, by the rule of `Yields`.
+    there is a price for each shock, by the rule of `Yields`. A model with a `risk_neutral_drift`
+    needs none, and is refused.
 
     Args:
         model: A model with values, such as `CIR(0.5, 0.06, 0.15)`.
@@ -65,6 +65,8 @@ def risk_neutral(model: Diffusion, price_of_risk: Numbers) -> Diffusion:
         >>> round(float(jd.bond_price(pricing, 0.05, 5.0)), 4)
         0.7607
     """
+    require_model(model, composite=has_several_states(model))
+    require_no_own_drift(model)
     if has_several_states(model):
         prices = as_float(price_of_risk)
         if prices.size not in (1, shocks := shock_count(model)):
@@ -72,7 +74,6 @@ def risk_neutral(model: Diffusion, price_of_risk: Numbers) -> Diffusion:
                 f"Give a price of risk for each of {shocks} shocks, not {prices.size}."
             )
         return pricing_model(model, prices)
-    require_model(model)
     own = closed_forms(model).under_risk
     if own:
         return own(model, as_float(price_of_risk))

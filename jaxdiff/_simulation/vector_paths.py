@@ -18,10 +18,11 @@ from jaxdiff._affine.coefficients import AffineProcess
 from jaxdiff._affine.linear import linear_moments, stationary_moments
 from jaxdiff._densities.vector_normal import is_linear
 from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.structure import may_be_undefined
 from jaxdiff._models.traits import from_logs, in_logs, point_of_rest, to_logs, traits
-from jaxdiff._models.vector import drift_vector, ends_of, states_of
+from jaxdiff._models.vector import drift_vector, ends_of, is_defined, states_of
 from jaxdiff._numerics import linalg, small
-from jaxdiff._shapes import Rows, Scalar, Square, State, Steps
+from jaxdiff._shapes import Flag, Rows, Scalar, Square, State, Steps
 from jaxdiff._tracing.precision import frozen
 
 
@@ -34,6 +35,22 @@ def _above_zero(mean: Scalar, variance: Scalar, z: Scalar) -> Scalar:
     return mean * jnp.maximum(jnp.where(ratio <= 1.5, square, heavy), 1e-9)
 
 
+def _while_defined(model: Diffusion, y: State, new: State, t: Scalar) -> State:
+    """The move stops where the coefficients end, if the states' ranges do not say where that is."""
+    if not may_be_undefined(model):
+        return new
+    logs, (still, start, end, now) = traits(model).proportional, frozen((model, y, new, t))
+
+    def goes_on(share: Scalar) -> Flag:
+        return is_defined(still, from_logs(logs, start + share * (end - start)), now)
+
+    def halve(_: int, pair: Array) -> Array:
+        return pair.at[jnp.where(goes_on(pair.mean()), 0, 1)].set(pair.mean())
+
+    share = jax.lax.fori_loop(0, 12, halve, jnp.array([0.0, 1.0]))[0]
+    return jnp.where(goes_on(jnp.ones(())), new, y + 0.999 * share * (new - y))
+
+
 def substep(model: Diffusion, y: State, t: Scalar, h: Scalar, z: State) -> State:
     """In the coordinates in which proportional states are logarithms."""
     logs = traits(model).proportional
@@ -43,7 +60,7 @@ def substep(model: Diffusion, y: State, t: Scalar, h: Scalar, z: State) -> State
     def held(point: State) -> State:
         return jnp.clip(point, (lower + y) / 2, (upper + y) / 2)
 
-    middle = held(y + h / 2 * in_logs(model, logs, y, t)[0])
+    middle = _while_defined(model, y, held(y + h / 2 * in_logs(model, logs, y, t)[0]), t + h / 2)
     mean, covariance = in_logs(model, logs, middle, t + h / 2)
     root, new = small.cholesky(h * covariance[np.ix_(order, order)]), held(y + h * mean)[order]
     for k, i in enumerate(order):
@@ -59,7 +76,7 @@ def substep(model: Diffusion, y: State, t: Scalar, h: Scalar, z: State) -> State
             new = (new + root[:, k] * shock).at[k].set(drawn)
         else:
             new += root[:, k] * shock
-    return new[np.argsort(order)]
+    return _while_defined(model, y, new[np.argsort(order)], t + h)
 
 
 def by_moments(

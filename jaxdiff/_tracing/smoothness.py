@@ -39,12 +39,13 @@ class Entries(NamedTuple):
     flips: np.ndarray  # the variables that may change its sign
     kinks: np.ndarray  # those in which it may not be smooth
     bends: np.ndarray  # those that pass through more than arithmetic, fixed powers and logarithms
+    ends: np.ndarray  # those that may take a root or a logarithm below zero
 
     @classmethod
     def between(cls, lower: Any, upper: Any, reads: Any = 0) -> "Entries":
         """Of an argument, or of a constant."""
         ends = np.asarray(lower, float), np.asarray(upper, float)
-        return cls(*np.broadcast_arrays(*ends, reads, reads, 0, 0))
+        return cls(*np.broadcast_arrays(*ends, reads, reads, 0, 0, 0))
 
 
 def _constant(value: Any) -> Entries:
@@ -101,8 +102,10 @@ def _range(name: str, settings: Any, a: Entries, b: Entries) -> Sequence[Any]:
             sizes = np.maximum(0, np.maximum(a.lower, -a.upper)), np.maximum(-a.lower, a.upper)
             is_even = name == "abs" or power % 2 == 0
             return [np.where(is_positive | is_even, size**power, math.nan) for size in sizes]
-        case "sqrt" | "exp":
-            return [getattr(np, name)(end.clip(0 if name == "sqrt" else None)) for end in a[:2]]
+        case "sqrt":
+            return [np.sqrt(np.maximum(end, 0)) for end in a[:2]]
+        case "exp":
+            return np.exp(a.lower), np.exp(a.upper)
         case "pow" | "rsqrt":
             return np.where(is_positive, 0, math.nan), math.inf
     return (math.nan,)
@@ -118,15 +121,15 @@ def _inner_names(equation: Any) -> Iterator[str]:
 
 def _mixed(equation: Any, inputs: list[Entries]) -> list[Entries]:
     """Of an operation in which any entry may act on any other."""
-    reads, kinks, bends = (
+    reads, kinks, bends, ends = (
         functools.reduce(np.bitwise_or, [np.bitwise_or.reduce(v[k], None) for v in inputs], 0)
-        for k in (2, 4, 5)
+        for k in (2, 4, 5, 6)
     )
     name = equation.primitive.name
     names = {name} if name in _ALGEBRAIC else set(_inner_names(equation))
     names -= _ALGEBRAIC | {"squeeze", "reshape", "broadcast_in_dim", "slice", "concatenate"}
     kinks, bends = kinks | reads * bool(names - _ANALYTIC), bends | reads * bool(names)
-    found = -math.inf, math.inf, reads, reads, kinks, bends
+    found = -math.inf, math.inf, reads, reads, kinks, bends, ends
     return [Entries(*(np.full(out.aval.shape, v) for v in found)) for out in equation.outvars]
 
 
@@ -138,8 +141,11 @@ def _exceeds(a: Entries, b: Entries) -> np.ndarray:
 
 def _entrywise(name: str, settings: Any, a: Entries, b: Entries) -> Entries:
     reads, kinks, bends = a.reads | b.reads, a.kinks | b.kinks, a.bends | b.bends
-    ends = np.array(np.broadcast_arrays(*_range(name, settings, a, b), reads)[:-1], float)
-    lower, upper = ends.min(axis=0), ends.max(axis=0)
+    limits = np.array(np.broadcast_arrays(*_range(name, settings, a, b), reads)[:-1], float)
+    lower, upper, ends = limits.min(axis=0), limits.max(axis=0), a.ends | b.ends
+    if name in ("sqrt", "rsqrt", "log", "pow"):
+        is_whole = (name == "pow") & (b.lower == b.upper) & (b.lower % 1 == 0)
+        ends = ends | np.where((a.lower >= 0) | is_whole, 0, a.flips)
     if name in _ORDERS or name in ("eq", "ne"):
         are_points = (a.lower == a.upper) & (b.lower == b.upper)
         above, below = _exceeds(a, b), _exceeds(b, a)
@@ -160,16 +166,16 @@ def _entrywise(name: str, settings: Any, a: Entries, b: Entries) -> Entries:
         np.where(np.isnan(lower), -math.inf, lower),
         np.where(np.isnan(upper), math.inf, upper),
     )
-    return Entries(*np.broadcast_arrays(lower, upper, reads, flips, kinks, bends | kinks))
+    return Entries(*np.broadcast_arrays(lower, upper, reads, flips, kinks, bends | kinks, ends))
 
 
 def _selected(which: Entries, *cases: Entries) -> Entries:
     """A choice that only a parameter makes is smooth, but values at one of them do not show it."""
-    lower, upper, reads, _, kinks, bends = (
+    lower, upper, reads, _, kinks, bends, ends = (
         np.array(np.broadcast_arrays(*each)) for each in zip(which, *cases, strict=True)
     )
-    reads, kinks, bends = (np.bitwise_or.reduce(v) for v in (reads, kinks, bends))
-    either = lower[1:].min(axis=0), upper[1:].max(axis=0), reads, reads, kinks, bends | reads
+    reads, kinks, bends, ends = map(np.bitwise_or.reduce, (reads, kinks, bends, ends))
+    either = lower[1:].min(axis=0), upper[1:].max(axis=0), reads, reads, kinks, bends | reads, ends
     is_known = which.lower == which.upper
     index = np.where(is_known, which.lower, 0).astype(int)
     chosen = (np.choose(index, each) for each in zip(*cases, strict=True))
@@ -199,7 +205,7 @@ def _apply(equation: Any, inputs: list[Entries]) -> list[Entries]:
             return [Entries(*each) for each in zip(*parts, strict=True)]
         case "reduce_sum":
             axes = tuple(settings["axes"])
-            sets = [np.bitwise_or.reduce(inputs[0][k], axes) for k in (2, 2, 4, 5)]
+            sets = [np.bitwise_or.reduce(inputs[0][k], axes) for k in (2, 2, 4, 5, 6)]
             return [Entries(*(end.sum(axes) for end in inputs[0][:2]), *sets)]
     return _mixed(equation, inputs)
 
