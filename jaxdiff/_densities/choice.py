@@ -5,35 +5,39 @@ import math
 
 from jaxdiff._affine.coefficients import affine_form
 from jaxdiff._densities.density import Density
-from jaxdiff._densities.exact import Exact
+from jaxdiff._densities.exact import Exact, has_exact_law
 from jaxdiff._densities.expansion import MAX_ORDER, Expansion
+from jaxdiff._densities.filters import dynamics
 from jaxdiff._densities.filters.base import Filter
 from jaxdiff._densities.filters.grid_filter import GridFilter, grid_serves
-from jaxdiff._densities.filters.kalman import Kalman, kind_of
+from jaxdiff._densities.filters.kalman import MOST_SUBSTEPS, Kalman, kind_of
 from jaxdiff._densities.fokker_planck import MAX_NODES, FokkerPlanck
 from jaxdiff._densities.fourier import Fourier
 from jaxdiff._densities.plain import plain_density
 from jaxdiff._densities.vector_expansion import highest_order
-from jaxdiff._densities.vector_normal import is_linear
 from jaxdiff._errors import ModelError
 from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.closed_forms import closed_forms
 from jaxdiff._models.diffusion import Diffusion, require_model
 from jaxdiff._models.jumps import has_jumps
-from jaxdiff._models.observed import Direct, StateSpace, process_of
-from jaxdiff._models.structure import uses_time
+from jaxdiff._models.observed import StateSpace, process_of, shows_states
+from jaxdiff._models.structure import is_measured_linearly, is_smooth_in_time, uses_time
 from jaxdiff._models.switching import Switching
 from jaxdiff._models.vector import has_several_states
 from jaxdiff._tracing.precision import require_x64
 
 
+def _grid_does_better(model: StateSpace) -> bool:
+    """Than Kalman's filter. The grid's density within a step must be smooth, and quick."""
+    process = model.process
+    is_smooth = not has_jumps(process) and (is_smooth_in_time(process) or has_exact_law(process))
+    return is_smooth and grid_serves(model) and kind_of(model) != "exact"
+
+
 def _filter(model: StateSpace | Switching) -> Density:
     """Kalman's where it is exact, and else the grid where that can serve."""
-    if isinstance(model, StateSpace):
-        is_direct = isinstance(model.observed, Direct) and not has_jumps(model.process)
-        if not (is_direct and grid_serves(model)) or kind_of(model) == "exact":
-            return Kalman()
-    return GridFilter()
+    if isinstance(model, Switching) or (shows_states(model.observed) and _grid_does_better(model)):
+        return GridFilter()
+    return Kalman()
 
 
 def choose_density(model: Diffusion, density: Density | None = None) -> Density:
@@ -73,17 +77,33 @@ def _finer_filter(model: Diffusion, density: GridFilter) -> Density | None:
     return GridFilter(within or density.density, nodes=min(2 * density.nodes, 768))
 
 
+def finer_kalman(model: StateSpace, density: Kalman) -> Kalman | None:
+    """With more substeps and passes, where those change anything."""
+    substeps, passes = density.substeps, density.passes
+    if dynamics.kind_of(model) == "linearised":
+        substeps = min(8 * (substeps or dynamics.default_substeps(model.process)), MOST_SUBSTEPS)
+    if not is_measured_linearly(model):
+        passes = min(3 * passes, 64)
+    finer = Kalman(substeps=substeps, passes=passes)
+    return None if finer == density else finer
+
+
 def yardstick(model: Diffusion, density: Density) -> Density | None:
     """A density nearer to the exact law, to measure this one by. None if this one is exact."""
-    if isinstance(density, Filter):
-        return _finer_filter(model, density) if isinstance(density, GridFilter) else None
-    if closed_forms(model).law or (has_several_states(model) and is_linear(model)):
+    if isinstance(density, GridFilter):
+        return _finer_filter(model, density)
+    if isinstance(density, Kalman) and isinstance(model, StateSpace):
+        by_grid = density == Kalman() and _grid_does_better(model)
+        return GridFilter() if by_grid else finer_kalman(model, density)
+    if has_exact_law(model):
         return None if isinstance(density, Exact) else Exact()
     if has_several_states(model):
         if not isinstance(density, Expansion):
             return plain_density(model)
         change = 1 if density.order < highest_order(model) else -1
         return dataclasses.replace(density, order=density.order + change)
+    if not is_smooth_in_time(model) and not isinstance(density, FokkerPlanck):
+        return FokkerPlanck()
     match density:
         case Fourier():
             return None
@@ -110,6 +130,15 @@ def has_rescue(model: Diffusion, density: Density) -> bool:
     return bool(form and not form.is_gaussian)
 
 
+def fallback_filter(model: Diffusion, density: Density) -> Density | None:
+    """For a grid that has lost the state at any size: Kalman's filter, on substeps."""
+    if not (isinstance(density, GridFilter) and isinstance(model, StateSpace)):
+        return None
+    if has_several_states(model.process):  # then it could not find the hidden state
+        return None
+    return finer_kalman(model, Kalman()) or Kalman(substeps=1)
+
+
 def successor(
     model: Diffusion, density: Density, measured_by: Density, distance: float
 ) -> Density | None:
@@ -117,6 +146,9 @@ def successor(
 
     The distance is in standard errors, and NaN after a fit that failed.
     """
+    if isinstance(density, Kalman):
+        is_new = (density.substeps or 1) < 64 and density.passes < 27
+        return measured_by if is_new and not math.isnan(distance) else None
     if isinstance(density, GridFilter):
         is_new = not math.isnan(distance) and density.nodes < 192
         return measured_by if is_new and not isinstance(density.density, FokkerPlanck) else None

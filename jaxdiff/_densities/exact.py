@@ -1,17 +1,59 @@
 """The transition law in closed form."""
 
+import jax
+import jax.numpy as jnp
+from jax import Array
 from jaxtyping import PyTree
 
+from jaxdiff._affine.in_time import moments_in_time, terms_around
+from jaxdiff._affine.linear import LinearMoments
 from jaxdiff._densities.by_length import for_each_length
 from jaxdiff._densities.density import Density
 from jaxdiff._densities.shortcut import Shortcut
-from jaxdiff._densities.vector_normal import NormalMoves
+from jaxdiff._densities.vector_normal import NormalMoves, is_linear
+from jaxdiff._laws.autoregression import Autoregression
+from jaxdiff._laws.law import Law
 from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.closed_forms import exact_law
+from jaxdiff._models.closed_forms import closed_forms, exact_law
 from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.structure import uses_time
-from jaxdiff._models.vector import has_several_states
+from jaxdiff._models.structure import is_gaussian_in_time, is_smooth_in_time, uses_time
+from jaxdiff._models.vector import has_several_states, states_of
 from jaxdiff._shapes import Rows, Scalar, Steps, Tails
+
+
+def _is_integrated(model: Diffusion) -> bool:
+    """Whether its law is normal, with moments that take an integral over time."""
+    return uses_time(model) and not closed_forms(model).law and is_gaussian_in_time(model)
+
+
+def has_exact_law(model: Diffusion) -> bool:
+    has_formula = is_linear(model) if has_several_states(model) else closed_forms(model).law
+    return bool(has_formula) or _is_integrated(model)
+
+
+def _integrated(model: Diffusion, dt: Steps, t0: Steps) -> LinearMoments:
+    origin, is_smooth = jnp.zeros(len(states_of(model))), is_smooth_in_time(model)
+
+    def one(dt: Scalar, t0: Scalar) -> LinearMoments:
+        return moments_in_time(
+            lambda t: terms_around(model, origin, t, varying=False), t0, dt, is_smooth=is_smooth
+        )
+
+    return jax.vmap(one)(*jnp.broadcast_arrays(jnp.atleast_1d(dt), t0))
+
+
+def _scalar_law(model: Diffusion, dt: Steps, t0: Steps) -> Law:
+    if not _is_integrated(model):
+        return exact_law(model, dt, t0)
+    return Autoregression(*(moment.ravel() for moment in _integrated(model, dt, t0)))
+
+
+def _vector_law(model: Diffusion, x0: Array, dt: Steps, t0: Steps) -> NormalMoves:
+    if not _is_integrated(model):
+        return NormalMoves.exact(model, x0, dt)
+    shift, slope, covariance = _integrated(model, dt, t0)
+    mean = shift + jnp.sum(slope * x0[:, None], axis=2)
+    return NormalMoves(mean, covariance[:, 0], (False,) * x0.shape[1])
 
 
 class _Sums(Shortcut):
@@ -29,6 +71,8 @@ class _Terms(Shortcut):
 class Exact(Density):
     """The model's own transition law, where it has one in closed form or is linear.
 
+    A linear model's coefficients may move with time, and may jump within a step.
+
     Example:
         >>> model = jd.CIR(0.5, 0.06, 0.15)
         >>> round(float(jd.log_density(model, 0.06, 0.05, 0.25, density=jd.Exact())), 3)
@@ -37,23 +81,23 @@ class Exact(Density):
 
     def log_density(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
         if has_several_states(model):
-            return NormalMoves.exact(model, x0, dt).log_density(x)
-        return exact_law(model, dt, t0).log_density(x, x0)
+            return _vector_law(model, x0, dt, t0).log_density(x)
+        return _scalar_law(model, dt, t0).log_density(x, x0)
 
     def tails(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Tails:
         if has_several_states(model):
-            return NormalMoves.exact(model, x0, dt).tails(x)
-        return exact_law(model, dt, t0).tails(x, x0)
+            return _vector_law(model, x0, dt, t0).tails(x)
+        return _scalar_law(model, dt, t0).tails(x, x0)
 
     def check(self, model: Diffusion) -> None:
         if not has_several_states(model):
             super().check(model)
 
     def _needs_equal_steps(self, model: Diffusion) -> bool:
-        return has_several_states(model)
+        return has_several_states(model) and not uses_time(model)
 
     def _summarize(self, model: Diffusion, data: Transitions) -> Shortcut | None:
-        if has_several_states(model):
+        if self._needs_equal_steps(model):
             return for_each_length(lambda _: _Terms(), data)
         if uses_time(model) or not data.regular:
             return None

@@ -13,7 +13,7 @@ from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.diagnosis import diagnose, first_of
 from jaxdiff._estimators.estimator import LikelihoodEstimator, Task, require_optimizer
-from jaxdiff._estimators.result import Estimate
+from jaxdiff._estimators.result import Estimate, with_inverse_hessian
 from jaxdiff._estimators.status import Status
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._optimize.minimize import Objective, minimize
@@ -77,14 +77,15 @@ class MLE(LikelihoodEstimator):
         is_spike = status == Status.vanishing_diffusion.value
         status = first_of(
             (~objective.likelihood.is_possible(task.start), Status.invalid),
-            (unresolved & likelihood.fails_unresolved & ~is_spike, Status.unresolved),
+            (unresolved & objective.likelihood.fails_unresolved & ~is_spike, Status.unresolved),
             (status != Status.converged.value, status),
             (unresolved, Status.unresolved),
         )
         blamed &= status != Status.unresolved.value
-        covariance = found.inverse_hessian
+        covariance = bread = found.inverse_hessian
         if is_quasi(choose_density(task.start, self.density), task.start):
             scores = objective.likelihood.score_products(coordinates.model, found.position)
-            covariance = covariance @ scores @ covariance
-        covariance = coordinates.natural(found.position, covariance)
-        return Estimate(model, covariance, status, found.steps, llf=-found.value, blamed=blamed)
+            covariance = bread @ scores @ bread
+        covariance, bread = (coordinates.natural(found.position, v) for v in (covariance, bread))
+        result = Estimate(model, covariance, status, found.steps, llf=-found.value, blamed=blamed)
+        return with_inverse_hessian(result, bread)

@@ -34,6 +34,7 @@ class Estimate(eqx.Module):
     llf: Scalar
     j_statistic: Scalar
     blamed: Mask
+    _inverse_hessian: Matrix = eqx.field(repr=False)  # the covariance, unless that is a sandwich
 
     def __init__(
         self,
@@ -50,3 +51,13 @@ class Estimate(eqx.Module):
         self.covariance = jnp.where(self.status == Status.converged.value, covariance, jnp.nan)
         self.llf, self.j_statistic = jnp.asarray(llf, float), jnp.asarray(j_statistic, float)
         self.blamed = jnp.broadcast_to(blamed, len(covariance))
+        self._inverse_hessian = self.covariance
+
+
+def inverse_hessian_of(estimate: Estimate) -> Matrix:
+    return estimate._inverse_hessian
+
+
+def with_inverse_hessian(estimate: Estimate, matrix: Matrix) -> Estimate:
+    matrix = jnp.where(jnp.isnan(estimate.covariance), jnp.nan, matrix)
+    return eqx.tree_at(inverse_hessian_of, estimate, matrix)

@@ -12,13 +12,13 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._data.dataset import Dataset
-from jaxdiff._densities.choice import finer, is_last_resort, yardstick
+from jaxdiff._densities.choice import fallback_filter, finer, is_last_resort, yardstick
 from jaxdiff._densities.density import Density, is_quasi, likelihood_of
 from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.problem import Problem
-from jaxdiff._estimators.result import Estimate
+from jaxdiff._estimators.result import Estimate, inverse_hessian_of
 from jaxdiff._estimators.status import Status
 from jaxdiff._families.family import Family
 from jaxdiff._families.posing import family_of
@@ -50,6 +50,7 @@ _STRAYS = (
     "The estimate of {} lies outside its range {} on {} of the {} dates, so the model cannot "
     "have made this data. Use a Gaussian model, or a date range without them."
 )
+_HELD = "The fit holds {} fixed: only fields declared with jaxdiff.parameter() are estimated."
 QUASI = (
     "This is a quasi-likelihood. Its standard errors and Wald tests allow for that, but AIC, BIC, "
     "likelihood-ratio and score tests, profiles and posteriors do not, so treat those as rough."
@@ -76,7 +77,8 @@ def prepare_accuracy(problem: Problem, data: Data, runs: int) -> None:
     """Start compiling what `Outcome.measured` will run."""
     coordinates, count = problem.coordinates, len(problem.coordinates.names)
     if better := problem.density and yardstick(coordinates.template, problem.density):
-        result = np.zeros(count), np.zeros((count, count)), np.zeros(())
+        matrix = np.zeros((count, count))
+        result = np.zeros(count), matrix, np.zeros(()), matrix
         _correction.prepare(likelihood_of(better, data), coordinates, *result, runs=runs)
 
 
@@ -185,18 +187,26 @@ class Outcome:
         def measure(density: Density) -> tuple[Density, Correction]:
             likelihood = likelihood_of(density, self.data)
             result = self.params.to_numpy(), self.estimate.covariance, self.estimate.llf
-            return density, _correction(likelihood, self.problem.coordinates, *result)
+            bread = inverse_hessian_of(self.estimate)
+            return density, _correction(likelihood, self.problem.coordinates, *result, bread)
 
         found = measure(better)
+        if self.is_quasi and not found[1].resolved:  # a grid that has lost the state says nothing
+            return measure(fallback_filter(self.model, better) or better)
         doubtful = self.converged and not found[1].resolved and found[1].move >= ACCURATE
         again = finer(better) if doubtful and not is_last_resort(better) else None
         return measure(again) if again else found
 
     @property
     def accuracy(self) -> float:
-        if not self.converged or self.problem.density is None or self.is_quasi:
+        if not self.converged or self.problem.density is None:
             return math.nan
         return float(self.measured[1].move) if self.is_approximate else 0.0
+
+    @property
+    def ideal(self) -> str:
+        """Whose estimate `accuracy` is the distance to."""
+        return "a finer filter's" if is_quasi(self.measured[0], self.model) else "the exact one"
 
     @functools.cached_property
     def residuals(self) -> Float[np.ndarray, "dates *series 2"]:
@@ -247,7 +257,7 @@ class Outcome:
             if self.density_was_open
             else "Leave the density out to do better"
         )
-        text = f"This approximate estimate lies {size} from the exact one. {remedy}."
+        text = f"This approximate estimate lies {size} from {self.ideal}. {remedy}."
         return [Caution(Concern.inaccurate, text, warns=self.density_was_open)]
 
     def cautions(self, *, in_full: bool = False) -> list[Caution]:
@@ -258,6 +268,8 @@ class Outcome:
                 f"GMM gave no estimate ({first.status.name}), so the fit went on to the likelihood."
             )
             found.append(Caution(Concern.replaced, text, warns=False))
+        if held := parameters.held_fixed(self.estimate.model):
+            found.append(Caution(Concern.held, _HELD.format(" and ".join(held))))
         if not self.converged:
             return [*found, Caution(Concern.failure, self.failure)]
         found += self.family.cautions(self.problem, self.derived, self.series) + self._strays

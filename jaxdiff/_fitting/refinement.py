@@ -6,7 +6,15 @@ import equinox as eqx
 import numpy as np
 
 from jaxdiff._data.dataset import Dataset
-from jaxdiff._densities.choice import compacted, finer, has_rescue, is_last_resort, successor
+from jaxdiff._densities.choice import (
+    compacted,
+    fallback_filter,
+    finer,
+    has_rescue,
+    is_last_resort,
+    successor,
+)
+from jaxdiff._densities.density import Density
 from jaxdiff._errors import DataError, ModelError
 from jaxdiff._estimators.estimator import Estimator
 from jaxdiff._estimators.mle import MLE
@@ -75,13 +83,17 @@ def _fit_accurately(problem: Problem, series: Dataset) -> Outcome:
     """Raise the expansion's order, and then turn to the grid, until the estimate holds still."""
     last = _fit_once(problem, series, True)
     estimates: list[Outcome] = []
+    tried: list[Density] = []
     while not _is_settled(last) and (used := last.problem.density):
+        tried.append(used)
         if last.converged:
             estimates.append(last)
         density = successor(
             last.model, used, last.measured[0] if last.converged else used, last.accuracy
         )
-        if density is None:
+        if last.status is Status.unresolved:
+            density = density or fallback_filter(last.model, used)
+        if density is None or density in tried:
             return min(reversed(estimates), key=lambda fit: fit.accuracy, default=last)
         better = problem.with_density(density)
         close = [fit for fit in estimates if fit.accuracy < 10]

@@ -98,7 +98,8 @@ def _facts(fit: Outcome) -> dict[str, str]:
         facts["J test"] = f"{j.statistic:.2f} on {j.df} degrees of freedom, {p_phrase(j.pvalue)}"
     if fit.converged and fit.is_approximate:
         distance = "under 0.001" if fit.accuracy < 0.001 else f"{fit.accuracy:.2g}"
-        facts["Accuracy"] = f"{distance} standard errors from the exact estimate"
+        ideal = fit.ideal.removesuffix(" one")
+        facts["Accuracy"] = f"{distance} standard errors from {ideal} estimate"
     return {name: fact for name, fact in facts.items() if fact}
 
 

@@ -13,9 +13,11 @@ from jaxdiff._grid.backward import nodes_around
 from jaxdiff._grid.grid import Cells, Stencil
 from jaxdiff._grid.resolvent import LINES, Transform
 from jaxdiff._grid.stepping import solve_chain, step_back
-from jaxdiff._models.diffusion import Diffusion, domain, volatility
+from jaxdiff._models.diffusion import Diffusion, domain, drift, volatility
 from jaxdiff._models.jumps import has_jumps
+from jaxdiff._models.structure import is_smooth_in_time
 from jaxdiff._numerics import chebyshev
+from jaxdiff._numerics.breaks import cut_at_breaks
 from jaxdiff._shapes import Floats, Nodes, Rows, Scalar, Tails
 from jaxdiff._tracing.precision import frozen
 
@@ -107,18 +109,26 @@ def stepped_in_time(
     nodes = nodes_around(model, jnp.minimum(x, x0), jnp.maximum(x, x0), dt, t0, cells)
     end = Stencil.of(nodes, states.to_line(x[None]))
     start = Stencil.of(nodes, states.to_line(x0[None]))
-    knots = chebyshev.nodes(12)
-    times = t0 + dt * (1 - np.linspace(0, 1, _TIME_STEPS + 1) ** 1.5)
+    times = t0 + dt * (1 - np.linspace(0, 1, max(_TIME_STEPS, cells // 6) + 1) ** 1.5)
+    hair = 0.0 if (is_smooth := is_smooth_in_time(model)) else 1e-8 * dt
+    if not is_smooth:
+        ends = jnp.stack([x0, x])
+        times = cut_at_breaks(lambda t: (drift(model, ends, t), volatility(model, ends, t)), times)
 
     def on(points: Array, stride: int) -> Array:
         def chain(t: Floats) -> Array:
             return jnp.stack(Cells.of(model, points, t).chain())
 
+        # A smooth model's rates are interpolated, on more knots as the grid is refined.
+        knots = chebyshev.nodes(max(12, cells // 10))
         log_rates = jnp.log(jax.vmap(chain)(t0 + dt * (knots + 1) / 2) + 1e-300)
 
         def solve(t: Floats, h: Floats, right: Array) -> Array:
-            row = chebyshev.basis(2 * (t - t0) / dt - 1, knots.size)
-            down, up = jnp.exp(jnp.tensordot(row, log_rates[:, :2], 1))
+            if is_smooth:
+                row = chebyshev.basis(2 * (t - t0) / dt - 1, knots.size)
+                down, up = jnp.exp(jnp.tensordot(row, log_rates[:, :2], 1))
+            else:  # the last stage lies on a break, and must stay on its own side of that
+                down, up = chain(t + hair)[:2]
             return solve_chain(down, up, jnp.zeros(()), h, right)
 
         offset = np.arange(points.size)[:, None] - stride * end.nodes

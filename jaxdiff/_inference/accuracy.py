@@ -21,7 +21,12 @@ class Correction(NamedTuple):
 
 
 def correction(
-    better: Likelihood, coordinates: Coordinates, vector: Vector, covariance: Matrix, llf: Scalar
+    better: Likelihood,
+    coordinates: Coordinates,
+    vector: Vector,
+    covariance: Matrix,
+    llf: Scalar,
+    inverse_hessian: Matrix | None = None,
 ) -> Correction:
     """One Newton step on a better likelihood (Aït-Sahalia 1999, equation 33)."""
     model = coordinates.from_vector(vector)
@@ -29,7 +34,8 @@ def correction(
     value, score = jax.value_and_grad(lambda v: likelihood.total(coordinates.from_vector(v)))(
         vector
     )
-    moves = covariance @ score / jnp.sqrt(jnp.diagonal(covariance))
+    step = (covariance if inverse_hessian is None else inverse_hessian) @ score
+    moves = jnp.where(step == 0, 0.0, step / jnp.sqrt(jnp.diagonal(covariance)))
     largest = jnp.where(jnp.isfinite(value), jnp.max(jnp.abs(moves)), jnp.nan)
     move = jnp.where(jnp.isnan(largest), jnp.inf, largest)
     return Correction(move, jnp.abs(value - llf), likelihood.is_resolved(model))

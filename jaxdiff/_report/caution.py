@@ -23,6 +23,7 @@ class Concern(enum.IntEnum):
     quasi = enum.auto()
     no_noise = enum.auto()
     maxima = enum.auto()
+    held = enum.auto()
     averages = enum.auto()
     j_test = enum.auto()
     short_span = enum.auto()

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 
 from jaxdiff._data.panel import Panel
 from jaxdiff._densities.density import Density
+from jaxdiff._densities.filters.start import nonstationary
 from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._errors import ModelError
 from jaxdiff._models.closed_forms import is_valid
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.observed import Only, StateSpace
-from jaxdiff._models.traits import traits
-from jaxdiff._models.vector import has_several_states, states_of
+from jaxdiff._models.vector import states_of
 from jaxdiff._shapes import Flag, Matrix, Rows, Scalar, Steps, Vector
 
 
@@ -55,11 +55,7 @@ class Filtered(Likelihood):
 
 def uncounted_dates(model: StateSpace, series: int) -> int:
     """The first dates that a likelihood is given: to settle the states that start diffusely."""
-    wandering = (
-        sum(traits(model.process).wanders)
-        if has_several_states(model.process) or model.observed.counts_first_date
-        else 1
-    )
+    wandering = int(nonstationary(model.process).sum())
     return max(not model.observed.counts_first_date, math.ceil(wandering / series))
 
 

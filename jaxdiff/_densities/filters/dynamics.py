@@ -1,4 +1,4 @@
-"""How the mean and the covariance of a hidden state move from date to date, and how they start."""
+"""How the mean and the covariance of a hidden state move from date to date."""
 
 import math
 from collections.abc import Callable
@@ -12,34 +12,34 @@ from jax.scipy.special import ndtr
 from jaxtyping import PyTree
 
 from jaxdiff._affine.coefficients import affine_form
-from jaxdiff._affine.linear import LinearMoments, linear_moments, stationary_moments, with_integral
+from jaxdiff._affine.in_time import (
+    Terms,
+    moments_in_time,
+    over_panels,
+    standing_still,
+    terms_around,
+)
+from jaxdiff._affine.linear import LinearMoments, linear_moments, with_integral
 from jaxdiff._data.panel import Panel
+from jaxdiff._densities.filters.belief import Belief
+from jaxdiff._densities.filters.start import Start, typical_state
 from jaxdiff._laws.autoregression import Autoregression
 from jaxdiff._models.closed_forms import closed_forms, exact_law
 from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.jumps import has_jumps, local_moments
-from jaxdiff._models.observed import Averaged, Direct, StateSpace
-from jaxdiff._models.structure import uses_time
-from jaxdiff._models.traits import point_of_rest, traits
-from jaxdiff._models.vector import covariance_rate, drift_vector, each_state, states_of
-from jaxdiff._numerics import small
+from jaxdiff._models.jumps import has_jumps
+from jaxdiff._models.observed import Averaged, StateSpace
+from jaxdiff._models.structure import (
+    is_gaussian_in_time,
+    is_smooth_in_time,
+    structure,
+    uses_time,
+)
+from jaxdiff._models.vector import each_state, states_of
+from jaxdiff._numerics.breaks import cut_at_breaks
 from jaxdiff._numerics.interval import Interval
-from jaxdiff._shapes import Real, Scalar, Square, State
-from jaxdiff._tracing.precision import frozen
+from jaxdiff._shapes import Floats, Scalar, Square, State
 
 Kind = Literal["exact", "quasi", "linearised"]
-_DIFFUSE = 1e8  # times a step's variance
-
-
-class Normal(NamedTuple):
-    mean: State
-    covariance: Square
-
-    @property
-    def spread(self) -> State:
-        return jnp.sqrt(jnp.maximum(jnp.diagonal(self.covariance, axis1=-2, axis2=-1), 0.0))
-
-
 _IS_GAUSSIAN: dict[Callable[..., Any], bool] = {}  # by closed form, since tracing one is slow
 
 
@@ -57,13 +57,18 @@ def _own_law(model: StateSpace) -> bool:
 def kind_of(model: StateSpace) -> Kind:
     if _own_law(model):
         return "exact"
+    if uses_time(model.process):
+        known = structure(model.process)
+        if max(known.drift_degree, known.variance_degree) > 1 or has_jumps(model.process):
+            return "linearised"
+        return "exact" if is_gaussian_in_time(model.process) else "quasi"
     form = affine_form(model.process)
     if form is None or any(form.logs):
         return "linearised"
     return "exact" if form.is_gaussian and not has_jumps(model.process) else "quasi"
 
 
-def _inside(process: Diffusion, law: Normal) -> State:
+def _inside(process: Diffusion, law: Belief) -> State:
     """The mean of the state once it is held inside its range, which unlike clipping is smooth."""
     size = len(states_of(process))
     spreads = jnp.sqrt(
@@ -83,137 +88,160 @@ def _inside(process: Diffusion, law: Normal) -> State:
     return each_state(held, states_of(process).values(), jnp.stack([law.mean[:size], spreads]))
 
 
-def _rates(process: Diffusion, x: State, t: Real) -> tuple[State, Square]:
-    if has_jumps(process):
-        mean, variance = local_moments(process, x, jnp.asarray(t))
-        return mean, variance[None]
-    return drift_vector(process, x, t), covariance_rate(process, x, t)
+class _Step(NamedTuple):
+    t: Scalar  # at its start
+    dt: Scalar
+    period: Scalar | None  # of an average, unless that is always the whole step
 
 
-def _terms(process: Diffusion, x: State, t: Real, *, varying: bool) -> tuple[Array, Array]:
-    """The drift, and if `varying` the covariance too, as affine functions around a state."""
-    values, slopes = jax.vmap(
-        lambda v: jax.jvp(lambda x: _rates(process, x, t), (x,), (v,)), out_axes=(None, 0)
-    )(jnp.eye(x.size))
-    drift, covariance = (
-        jnp.concatenate([(value - jnp.tensordot(x, slope, 1))[None], slope])
-        for value, slope in zip(values, slopes, strict=True)
-    )
-    return drift, covariance if varying else values[1][None]
-
-
-def _over_a_step(
-    model: StateSpace, terms: tuple[Array, Array], dt: Scalar, period: Scalar | None, doublings: int
-) -> LinearMoments:
-    """For averages, the state gains their values. `period` is None if no step has a gap."""
+def _with_sums(model: StateSpace, terms: Terms) -> Terms:
+    """For averages, the state gains the integrals of what is seen."""
     if not isinstance(model.observed, Averaged):
-        return linear_moments(*terms, dt, doublings)
-    size, places = terms[0].shape[1], model.observed.places(model.process)
-    integrand = jnp.eye(size + 1)[:, 1 + np.array(places)] / (dt if period is None else period)
-    wider, kept = with_integral(*terms, integrand), np.arange(size + len(places)) < size
-
-    def over(span: Scalar) -> LinearMoments:
-        law = linear_moments(*wider, span, doublings)
-        return law._replace(slope=law.slope * kept[None])  # each average starts afresh
-
-    return over(dt) if period is None else over(dt - period).then(over(period))
+        return terms
+    places = 1 + np.array(model.observed.places(model.process))
+    return with_integral(*terms, jnp.eye(terms[0].shape[1] + 1)[:, places])
 
 
-def _anchor(model: StateSpace, data: Panel) -> State:
-    """A typical state: the data's mean where that shows it, and else where the drift is zero."""
-    process, ranges = frozen(model.process), states_of(model.process).values()
-    line, is_free = jnp.zeros(len(ranges)), np.ones(len(ranges), bool)
-    if isinstance(model.observed, Direct):
-        means = jnp.sum(data.mask * data.values, axis=0) / data.mask.sum(axis=0)
-        for mean, i in zip(means, model.observed.places(process), strict=True):
-            each = list(ranges)[i]
-            line, is_free[i] = line.at[i].set(each.to_line(each.sanitize(mean))), False
-
-    if is_free.any() and kind_of(model) == "linearised":
-        return point_of_rest(process, line, is_free, data.times[0])
-    return frozen(each_state(Interval.from_line, ranges, line))
+# From what has happened in the step so far, the start of a span and its length, to the span's end.
+_Flow = Callable[[LinearMoments | None, Scalar, Scalar], LinearMoments]
 
 
-def _start(model: StateSpace, data: Panel, anchor: State, terms: tuple[Array, Array]) -> Normal:
-    """The stationary law, and a diffuse one for the states that have none."""
-    process, (drift, covariance) = model.process, terms
-    wanders = np.array(traits(process).wanders if anchor.size > 1 else [uses_time(process)])
-    stays = np.append(True, ~wanders)[:, None] * ~wanders[None]
-    drift = jnp.where(stays, drift, -np.eye(anchor.size + 1)[:, 1:] * wanders[None])
-    mean, spread, is_stable = stationary_moments(drift, covariance)
-    usual = jnp.diagonal(_rates(process, anchor, data.times[0])[1]) * jnp.min(data.dt)
-    vague = frozen(_DIFFUSE * (usual + jnp.sum(model.observed.deviations(process) ** 2)))
-    if model.observed.counts_first_date:  # then a diffuse start would be another likelihood
-        diffuse, mean = jnp.asarray(wanders), jnp.where(is_stable, mean, jnp.nan)
-    else:
-        diffuse = wanders | ~is_stable
-    if isinstance(model.observed, Direct):
-        anchor = anchor.at[np.array(model.observed.places(process))].set(data.filled()[0])
-    known = jnp.outer(~diffuse, ~diffuse)
-    return Normal(jnp.where(diffuse, anchor, mean), jnp.where(known, spread, jnp.diag(vague)))
+def _over_a_step(model: StateSpace, flow: _Flow, step: _Step) -> LinearMoments:
+    if not isinstance(model.observed, Averaged):
+        return flow(None, step.t, step.dt)
+    period = step.dt if step.period is None else step.period
+    before = None if step.period is None else flow(None, step.t, step.dt - period)
+    last = flow(before, step.t + step.dt - period, period)
+    # Each average starts afresh, and is its integral over the period's length.
+    is_state = np.arange(last.shift.size) < len(states_of(model.process))
+    scale = jnp.where(is_state, 1.0, 1 / period)
+    last = LinearMoments(
+        scale * last.shift,
+        jnp.outer(scale, is_state) * last.slope,
+        jnp.outer(scale, scale)[None] * last.covariance,
+    )
+    return last if before is None else before.then(last)
 
 
-class Dynamics(NamedTuple):
-    start: Normal
-    rows: PyTree  # what `step` needs of each date
-    step: Callable[[Normal, PyTree], LinearMoments]
-    process: Diffusion
+def _exact_flow(model: StateSpace, typical: State, terms: Terms) -> _Flow:
+    process, is_varying = model.process, len(terms[1]) > 1
 
-    def predict(self, law: Normal, row: PyTree) -> tuple[Normal, Square]:
-        """The law at the next date, and the slope of its mean."""
-        step = self.step(law, row)
-        added = step.covariance[0]
-        if len(step.covariance) > 1:
-            inside = _inside(self.process, law)
-            added = step.covariance_from(jnp.append(inside, law.mean[inside.size :]))
-        carried = small.product(small.product(step.slope, law.covariance), step.slope.T)
-        return Normal(step.mean(law.mean), (carried + carried.T) / 2 + added), step.slope
+    def terms_at(t: Scalar) -> Terms:
+        return _with_sums(model, terms_around(process, typical, t, varying=is_varying))
 
-    @classmethod
-    def of(cls, model: StateSpace, data: Panel) -> "Dynamics":
-        process, kind, anchor = model.process, kind_of(model), _anchor(model, data)
-        is_averaged = isinstance(model.observed, Averaged)
-        has_gaps = is_averaged and bool(data.dt.ndim or model.observed.period)
-        periods = model.observed.periods(data.dt) if has_gaps else None
-        terms = _terms(process, anchor, data.times[0], varying=kind == "quasi")
-
-        def local(law: Normal, row: PyTree) -> LinearMoments:
-            t, dt, period = row
-            around = _terms(process, _inside(process, law), t + dt / 2, varying=False)
-            return _over_a_step(model, around, dt, period, 5)
-
-        def fixed(dt: Scalar, period: Scalar | None, t: Scalar) -> LinearMoments:
-            if not _own_law(model):
-                return _over_a_step(model, terms, dt, period, 14)
-            law: Any = exact_law(process, dt, t)
+    def flow(_: LinearMoments | None, t: Scalar, span: Scalar) -> LinearMoments:
+        if _own_law(model):
+            law: Any = exact_law(process, span, t)
             return LinearMoments(
                 law.intercept.reshape(1), law.slope.reshape(1, 1), law.variance.reshape(1, 1, 1)
             )
+        if uses_time(process):
+            return moments_in_time(terms_at, t, span, is_smooth=is_smooth_in_time(process))
+        return linear_moments(*_with_sums(model, terms), span)
 
-        each_date = jax.tree.map(
-            lambda v: jnp.broadcast_to(v, data.times.shape), (data.dt, periods)
-        )
+    return flow
+
+
+def _linearised_flow(model: StateSpace, belief: Belief, substeps: int) -> _Flow:
+    """The drift is taken as linear, and the covariance as constant, around each substep's mean."""
+    process, belief = model.process, belief._replace(unknown=None)
+
+    def terms_after(earlier: LinearMoments | None) -> Callable[[Scalar], Terms]:
+        now = belief if earlier is None else belief.after(earlier, earlier.covariance[0])
+        x = _inside(process, now)
+        return lambda t: _with_sums(model, terms_around(process, x, t, varying=False))
+
+    def substep(earlier: LinearMoments | None, edges: Floats) -> LinearMoments:
+        terms_at = terms_after(earlier)
+        if not uses_time(process):
+            return linear_moments(*terms_at(edges[0]), edges[1] - edges[0], 5)
+        is_smooth = is_smooth_in_time(process)
+        return over_panels(terms_at, edges if is_smooth else cut_at_breaks(terms_at, edges))
+
+    def flow(before: LinearMoments | None, t: Scalar, span: Scalar) -> LinearMoments:
+        edges = t + span * np.linspace(0, 1, substeps + 1)
+        if substeps == 1:
+            return substep(before, edges)
+
+        def follow(so_far: LinearMoments, edges: Floats) -> tuple[LinearMoments, None]:
+            earlier = so_far if before is None else before.then(so_far)
+            return so_far.then(substep(earlier, edges)), None
+
+        still = standing_still(jax.eval_shape(terms_after(None), t))
+        return jax.lax.scan(follow, still, jnp.column_stack([edges[:-1], edges[1:]]))[0]
+
+    return flow
+
+
+def _steps(model: StateSpace, data: Panel) -> _Step:
+    """After each date. With averages the period before the first date comes first."""
+    dt = jnp.broadcast_to(data.dt, data.times.shape)
+    if not isinstance(model.observed, Averaged):
+        return _Step(data.times, dt, None)
+    periods = jnp.broadcast_to(model.observed.periods(data.dt), dt.shape)
+    has_gaps = bool(data.dt.ndim or model.observed.period)
+    return _Step(
+        jnp.append(data.times[0] - dt[0], data.times),
+        jnp.append(dt[0], dt),
+        jnp.append(periods[0], periods) if has_gaps else None,
+    )
+
+
+def _for_each(function: Callable[[_Step], PyTree], steps: _Step, lengths: Array | None) -> PyTree:
+    """Once for each of the steps' lengths, if those are few."""
+    if lengths is None:
+        return jax.vmap(function)(steps)
+    owners = jnp.argmin(jnp.abs(steps.dt[:, None] - lengths[None]), axis=1)
+    firsts = jnp.argmax(owners[:, None] == np.arange(lengths.size)[None], axis=0)
+    few = jax.vmap(function)(jax.tree.map(lambda v: v[firsts], steps))
+    return jax.tree.map(lambda v: v[owners], few)
+
+
+def default_substeps(process: Diffusion) -> int:
+    return 8 if uses_time(process) else 1
+
+
+class Dynamics(NamedTuple):
+    start: Start
+    rows: PyTree  # what `step` needs of each date
+    step: Callable[[Belief, PyTree], LinearMoments]
+    process: Diffusion
+
+    def predict(self, belief: Belief, row: PyTree) -> tuple[Belief, Square]:
+        """The belief at the next date, and the slope of its mean."""
+        step = self.step(belief, row)
+        added = step.covariance[0]
+        if len(step.covariance) > 1:
+            inside = _inside(self.process, belief)
+            added = step.covariance_from(jnp.append(inside, belief.mean[inside.size :]))
+        return belief.after(step, added), step.slope
+
+    @classmethod
+    def of(cls, model: StateSpace, data: Panel, substeps: int | None) -> "Dynamics":
+        process, kind, steps = model.process, kind_of(model), _steps(model, data)
+        typical = typical_state(model, data, is_linear=kind != "linearised")
+        terms = terms_around(process, typical, data.times[0], varying=kind == "quasi")
+        start = Start.of(model, data, typical, terms)
+
+        def linearised(belief: Belief, step: _Step) -> LinearMoments:
+            flow = _linearised_flow(model, belief, substeps or default_substeps(process))
+            return _over_a_step(model, flow, step)
+
+        def exact(step: _Step) -> LinearMoments:
+            return _over_a_step(model, _exact_flow(model, typical, terms), step)
+
         if kind == "linearised":
-            found = cls(
-                _start(model, data, anchor, terms), (data.times, *each_date), local, process
-            )
-        elif not data.dt.ndim and not uses_time(process):
-            shared = fixed(data.dt, periods, data.times[0])
-            found = cls(_start(model, data, anchor, terms), None, lambda *_: shared, process)
+            found = cls(start, steps, linearised, process)
+        elif data.dt.ndim or uses_time(process):
+            rows = _for_each(exact, steps, None if uses_time(process) else data.lengths)
+            found = cls(start, rows, lambda _, step: step, process)
         else:
-            if data.lengths is None or uses_time(process):
-                steps = jax.vmap(fixed)(each_date[0], each_date[1], data.times)
-            else:
-                owners = jnp.argmin(jnp.abs(data.dt[:, None] - data.lengths[None]), axis=1)
-                firsts = jnp.argmax(owners[:, None] == np.arange(data.lengths.size)[None], axis=0)
-                few = jax.vmap(fixed)(*jax.tree.map(lambda v: v[firsts], (*each_date, data.times)))
-                steps = jax.tree.map(lambda v: v[owners], few)
-            found = cls(_start(model, data, anchor, terms), steps, lambda _, step: step, process)
-        if not is_averaged:
+            shared = exact(jax.tree.map(lambda v: v[0], steps))
+            found = cls(start, None, lambda *_: shared, process)
+        if not isinstance(model.observed, Averaged):
             return found
-        # The first average covers the period before its date.
-        extra, first = len(model.observed.places(process)), jax.tree.map(lambda v: v[0], found.rows)
-        wider = Normal(
-            jnp.pad(found.start.mean, (0, extra)), jnp.pad(found.start.covariance, (0, extra))
-        )
-        return found._replace(start=found.predict(wider, first)[0])
+        extra = len(model.observed.places(process))
+        wider = jax.tree.map(lambda v: jnp.pad(v, (0, extra)), start.belief)
+        belief = found.predict(wider, jax.tree.map(lambda v: v[0], found.rows))[0]
+        rows = jax.tree.map(lambda v: v[1:], found.rows)
+        return found._replace(start=start._replace(belief=belief), rows=rows)

@@ -46,6 +46,10 @@ class _Chosen(Likelihood):
     def patience(self) -> int:
         return 30 if isinstance(self.data, Panel) else super().patience
 
+    @property
+    def fails_unresolved(self) -> bool:
+        return self.laid_out is not None and self.laid_out.fails_unresolved
+
     def near(self, model: Diffusion) -> Self:
         return dataclasses.replace(
             self, laid_out=dataclasses.replace(self, laid_out=None)._for(model).near(model)
@@ -81,9 +85,11 @@ class _Chosen(Likelihood):
 def grid_serves(model: Diffusion) -> bool:
     if not isinstance(model, StateSpace):
         return isinstance(model, Switching)
+    if model.observed.counts_first_date:
+        return False
     if has_several_states(model.process):
         return hidden_place(model) is not None
-    return not (isinstance(model.observed, Averaged | Only) or model.observed.counts_first_date)
+    return not isinstance(model.observed, Averaged | Only)
 
 
 class GridFilter(Filter):

@@ -1,24 +1,26 @@
 """The Kalman filter and smoother."""
 
 import math
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxdiff._data.panel import Panel
 from jaxdiff._densities.filters import dynamics
 from jaxdiff._densities.filters.base import Filter, OfPanel
-from jaxdiff._densities.filters.dynamics import Dynamics, Kind, Normal
+from jaxdiff._densities.filters.belief import VAGUE, Belief, Normal
+from jaxdiff._densities.filters.dynamics import Dynamics, Kind
 from jaxdiff._densities.filters.readings import NOISE_FLOOR, Readings
 from jaxdiff._densities.likelihood import Likelihood
-from jaxdiff._errors import DataError, ModelError
+from jaxdiff._errors import DataError, ModelError, require_count
 from jaxdiff._laws.autoregression import normal_tails
 from jaxdiff._models.diffusion import Diffusion, name_of
-from jaxdiff._models.observed import Averaged, Direct, Only, Reader, StateSpace, for_width, reader
+from jaxdiff._models.observed import Averaged, Only, Reader, StateSpace, for_width, reader
 from jaxdiff._models.structure import is_measured_linearly
 from jaxdiff._models.traits import traits
 from jaxdiff._models.vector import ends_of, states_of
@@ -27,6 +29,8 @@ from jaxdiff._optimize.minimize import with_jacobian
 from jaxdiff._shapes import Data, Rows, Scalar, Square, State, Tails
 from jaxdiff._tracing.precision import frozen
 
+MOST_SUBSTEPS = 512
+_LOG_TAU = math.log(2 * math.pi)
 _DESCRIPTIONS = {
     "exact": "exact, by the Kalman filter",
     "quasi": "a quasi-likelihood on the exact conditional moments, with sandwich errors",
@@ -35,8 +39,7 @@ _DESCRIPTIONS = {
 
 
 def kind_of(model: StateSpace) -> Kind:
-    is_linear = isinstance(model.observed, Direct) or is_measured_linearly(model)
-    return dynamics.kind_of(model) if is_linear else "linearised"
+    return dynamics.kind_of(model) if is_measured_linearly(model) else "linearised"
 
 
 class Run(NamedTuple):
@@ -46,6 +49,7 @@ class Run(NamedTuple):
     filtered: Normal
     slope: Float[Array, "dates states states"]  # of the next state's mean
     terms: Rows
+    is_given: Bool[Array, "dates _"]  # the values that only settle a diffuse state
 
 
 def _sight(model: StateSpace, data: Panel) -> tuple[Reader, Array]:
@@ -68,45 +72,56 @@ def _tangent(read: Reader, x: State, t: Scalar) -> tuple[Array, Array]:
     return with_jacobian(lambda x: read(x, t), x)
 
 
-def run(model: StateSpace, data: Panel) -> Run:
-    model = for_width(model, data.values.shape[1])
-    moving, (read, variances) = Dynamics.of(model, data), _sight(model, data)
+def run(model: StateSpace, data: Panel, settings: "Kalman | None" = None) -> Run:
+    model, settings = for_width(model, data.values.shape[1]), settings or Kalman()
+    moving, (read, variances) = Dynamics.of(model, data, settings.substeps), _sight(model, data)
+    first, is_linear = moving.start.belief, is_measured_linearly(model)
+    # Collapsing mixes the series, so it would hide which of them settles a diffuse state.
+    collapses = first.unknown is None or (first.mean.size == 1 and data.seen is None and is_linear)
 
     def readings(around: State, t: Scalar, values: Array, seen: Array | None) -> Readings:
         means, rows = _tangent(read, around, t)
         targets = values - means + small.apply(rows, around)
-        return Readings.of(
-            rows,
-            targets,
-            variances,
-            cast(Array, np.ones(values.size, bool)) if seen is None else seen,
-        )
+        used: Any = np.ones(values.size, bool) if seen is None else seen
+        found = Readings(rows, targets, variances, used, jnp.zeros(()))
+        return found.collapsed() if collapses else found
 
-    is_linear = isinstance(model.observed, Direct) or is_measured_linearly(model)
     dates: Any = data.times, data.values, data.seen
     if is_linear:
-        origin = frozen(jnp.nan_to_num(moving.start.mean))
+        origin = frozen(jnp.nan_to_num(first.mean))
         dates = jax.vmap(readings, (None, None, 0, 0))(origin, data.times[0], *dates[1:])
 
-    def step(predicted: Normal, row: tuple[Any, Scalar, Any]) -> tuple[Normal, Any]:
+    def step(predicted: Belief, row: tuple[Any, Scalar, Any]) -> tuple[Belief, Any]:
         date, weight, ahead = row
-        seen = date if is_linear else readings(predicted.mean, *date)
-        seen = seen._replace(used=seen.used & (weight > 0))
-        filtered, *errors = seen.update(predicted)
+
+        def update(around: State, _: None) -> tuple[State, Any]:
+            seen = date if is_linear else readings(around, *date)
+            seen = seen._replace(used=seen.used & (weight > 0))
+            filtered, innovations = seen.update(predicted)
+            return filtered.mean, (filtered, innovations, seen.used.sum(), seen.rest)
+
+        if is_linear or settings.passes == 1:
+            filtered, *rest = update(predicted.mean, None)[1]
+        else:
+            each = jax.lax.scan(update, predicted.mean, length=settings.passes)[1]
+            filtered, *rest = jax.tree.map(lambda v: v[-1], each)
         following, slope = moving.predict(filtered, ahead)
-        return following, (predicted, filtered, slope, errors, seen.used.sum(), seen.rest)
+        return following, (predicted, filtered, slope, *rest)
 
     # Only the state is kept for derivatives where a step is large, so that memory stays small.
-    is_large = not is_linear or dynamics.kind_of(model) == "linearised"
-    rows = dates, data.weight, moving.rows
-    *laws, (squares, totals), used, rest = jax.lax.scan(
-        jax.checkpoint(step) if is_large else step, moving.start, rows
+    is_large = kind_of(model) == "linearised"
+    predicted, filtered, slopes, (squares, totals, is_diffuse), used, rest = jax.lax.scan(
+        jax.checkpoint(step) if is_large else step, first, (dates, data.weight, moving.rows)
     )[1]
-    terms = (
-        rest
-        - (jnp.sum(squares / totals + jnp.log(totals), axis=1) + used * math.log(2 * math.pi)) / 2
-    )
-    return Run._make([*laws, terms])
+    deviances = squares / totals + jnp.log(totals)
+    if first.unknown is not None:
+        # A value that settles a state is given. If the parameters alone made the state diffuse,
+        # by letting it explode, a search must not gain by that: the value counts as a wild one.
+        wild = jnp.where(moving.start.is_explosive, deviances + math.log(VAGUE), -_LOG_TAU)
+        deviances = jnp.where(is_diffuse, wild, deviances)
+    terms = rest - (deviances.sum(axis=1) + used * _LOG_TAU) / 2
+    is_given = jnp.zeros((len(terms), 1), bool) if collapses else is_diffuse
+    return Run(predicted.normal(), filtered.normal(), slopes, terms, is_given)
 
 
 def smoothed(found: Run) -> Normal:
@@ -131,28 +146,38 @@ def smoothed(found: Run) -> Normal:
     return jax.tree.map(lambda v, end: jnp.concatenate([v, end[None]]), earlier, last)
 
 
-def predictions(model: StateSpace, data: Panel) -> tuple[Array, Array]:
-    """The mean and the variance of each observation, given the dates before it."""
+def _observed_moments(model: StateSpace, data: Panel, found: Run) -> tuple[Array, Array]:
     read, variances = _sight(for_width(model, data.values.shape[1]), data)
 
     def one(law: Normal, t: Scalar) -> tuple[Array, Array]:
         means, rows = _tangent(read, law.mean, t)
         return means, jnp.sum(small.product(rows, law.covariance) * rows, axis=1) + variances
 
-    return jax.vmap(one)(run(model, data).predicted, data.times)
+    return jax.vmap(one)(found.predicted, data.times)
+
+
+def predictions(
+    model: StateSpace, data: Panel, settings: "Kalman | None" = None
+) -> tuple[Array, Array]:
+    """The mean and the variance of each observation, given the dates before it."""
+    return _observed_moments(model, data, run(model, data, settings))
 
 
 class _KalmanLikelihood(OfPanel):
+    settings: "Kalman"
+
     def terms(self, model: Any) -> Rows:
-        return run(model, self.data).terms[self.given(model) :]
+        return run(model, self.data, self.settings).terms[self.given(model) :]
 
     def residuals(self, model: Any) -> Tails:
-        tails = normal_tails(self.data.values, *predictions(model, self.data))
-        tails = jnp.where(self.data.mask[..., None], tails, jnp.nan)[self.given(model) :]
+        found = run(model, self.data, self.settings)
+        tails = normal_tails(self.data.values, *_observed_moments(model, self.data, found))
+        is_counted = self.data.mask & ~found.is_given
+        tails = jnp.where(is_counted[..., None], tails, jnp.nan)[self.given(model) :]
         return tails[:, 0] if tails.shape[1] == 1 else tails
 
     def states(self, model: Any, *, smooth: bool) -> tuple[Array, Array]:
-        found, size = run(model, self.data), len(states_of(model.process))
+        found, size = run(model, self.data, self.settings), len(states_of(model.process))
         law = smoothed(found) if smooth else found.filtered
         return law.mean[:, :size], law.spread[:, :size]
 
@@ -160,7 +185,8 @@ class _KalmanLikelihood(OfPanel):
         self, model: Any, key: PRNGKeyArray, count: int, *, first: bool = False
     ) -> Array:
         size, date = len(states_of(model.process)), 0 if first else self.data.last
-        mean, covariance = jax.tree.map(lambda v: v[date], run(model, self.data).filtered)
+        found = run(model, self.data, self.settings)
+        mean, covariance = jax.tree.map(lambda v: v[date], found.filtered)
         draws = (
             mean[None, :size]
             + jax.random.normal(key, (count, size)) @ small.cholesky(covariance[:size, :size]).T
@@ -175,13 +201,29 @@ class Kalman(Filter):
     It is exact for a linear Gaussian model. For another affine one it gives a quasi-likelihood on
     the exact conditional moments, and for the rest it linearises. Those two get sandwich errors.
 
+    Args:
+        substeps: In how many parts of each step a nonlinear model is linearised: by default one, or
+            eight if it reads the time. `fit` raises it as the data needs.
+        passes: How often each date's nonlinear measurement is linearised, each time around the
+            last estimate of the state. `fit` raises that too.
+
     Example:
         >>> jd.fit(jd.Vasicek, rates, observed=jd.Averaged()).method.density
         Kalman()
     """
 
+    substeps: int | None = eqx.field(static=True, default=None, kw_only=True)
+    passes: int = eqx.field(static=True, default=1, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.substeps is not None:
+            require_count("substeps", self.substeps, MOST_SUBSTEPS)
+        require_count("passes", self.passes, 64)
+
     def __repr__(self) -> str:
-        return "Kalman()"
+        settings = [f"substeps={self.substeps}"] * bool(self.substeps)
+        settings += [f"passes={self.passes}"] * (self.passes > 1)
+        return f"Kalman({', '.join(settings)})"
 
     def check(self, model: Diffusion) -> None:
         if not isinstance(model, StateSpace):
@@ -214,7 +256,7 @@ class Kalman(Filter):
                 )
 
     def _likelihood(self, data: Data) -> Likelihood:
-        return _KalmanLikelihood(data)
+        return _KalmanLikelihood(data, self)
 
     def _is_quasi(self, model: Any) -> bool:
         return kind_of(model) != "exact"

@@ -17,6 +17,7 @@ from jax import Array
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxdiff._densities.density import Density
+from jaxdiff._densities.expansion import Expansion
 from jaxdiff._densities.filters import chain, kalman
 from jaxdiff._densities.filters.base import OfPanel
 from jaxdiff._densities.filters.kalman import Kalman
@@ -25,7 +26,7 @@ from jaxdiff._densities.stationary import log_stationary
 from jaxdiff._laws.autoregression import normal_log_density, normal_tails
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import domain
-from jaxdiff._models.observed import Noisy, StateSpace, for_width, reader
+from jaxdiff._models.observed import StateSpace, for_width, reader, shows_states
 from jaxdiff._models.structure import uses_time
 from jaxdiff._numerics import chebyshev
 from jaxdiff._numerics.interval import Interval
@@ -34,6 +35,8 @@ from jaxdiff._tracing.precision import frozen
 
 _REACH = 6.5  # standard deviations
 _TOLERANCE = 0.05
+_ROUGH = 1.0  # of log-likelihood between two orders of an expansion, beyond which it diverges
+_LOST = 1e-3  # of a date's probability on the outermost node
 
 
 class _Windows(NamedTuple):
@@ -79,7 +82,7 @@ class MovingGridLikelihood(OfPanel):
         laws = found.filtered, kalman.smoothed(found)
         low = jnp.minimum(*(law.mean[:, 0] - _REACH * law.spread[:, 0] for law in laws))
         high = jnp.maximum(*(law.mean[:, 0] + _REACH * law.spread[:, 0] for law in laws))
-        if isinstance(model.observed, Noisy):
+        if shows_states(model.observed):
             # A narrow window moves with its observation and its noise, so no derivative cancels.
             noise, values = self._deviations(model)[0], self.data.values[:, 0]
             is_tied = self.data.mask[:, 0] & (high - low > _REACH * noise)
@@ -140,15 +143,38 @@ class MovingGridLikelihood(OfPanel):
         laws, terms = chain.forward(move, first, rows, self.data.weight[1:])
         return jnp.concatenate([first[None], laws]), x, terms + peak
 
+    def _laws(self, model: StateSpace, *, smooth: bool) -> tuple[Array, Array]:
+        (move, rows, first, x, _), weights = self._chain(model), self.data.weight[1:]
+        laws = jnp.concatenate([first[None], chain.forward(move, first, rows, weights)[0]])
+        return chain.smooth(move, laws, rows, weights) if smooth else laws, x
+
     def terms(self, model: Any) -> Rows:
         return self._filtered(model)[2]
 
+    @property
+    def fails_unresolved(self) -> bool:
+        return True
+
+    def _holds_the_state(self, model: StateSpace) -> Flag:
+        """Whether the windows cut nothing off, but where the domain ends."""
+        (laws, x), states = self._laws(model, smooth=True), domain(model.process)
+        room = jnp.stack([x[:, 0] - states.lower, states.upper - x[:, -1]], axis=1)
+        is_open = room > jnp.diff(x, axis=1)[:, np.array([0, -1])]
+        at_ends = is_open * laws[:, np.array([0, -1])]
+        return jnp.all(at_ends < _LOST, where=self.data.weight[:, None] > 0)
+
     def is_resolved(self, model: Any) -> Flag:
-        finer = dataclasses.replace(self, nodes=3 * self.nodes // 4 * 2)
-        return jnp.abs(self.total(model) - finer.total(model)) < _TOLERANCE
+        finer, total = dataclasses.replace(self, nodes=3 * self.nodes // 4 * 2), self.total(model)
+        holds = (jnp.abs(total - finer.total(model)) < _TOLERANCE) & self._holds_the_state(model)
+        if not isinstance(self.density, Expansion):
+            return holds
+        # Over a long step an expansion diverges, on any number of nodes.
+        order = self.density.order + (1 if self.density.order < 3 else -1)
+        other = dataclasses.replace(self, density=dataclasses.replace(self.density, order=order))
+        return holds & (jnp.abs(total - other.total(model)) < _ROUGH)
 
     def residuals(self, model: Any) -> Tails:
-        if not isinstance(model.observed, Noisy):
+        if not shows_states(model.observed):
             return Kalman()._likelihood(self.data).residuals(model)
         # The next state's law on a wide grid, and then the chance that the error makes up the rest.
         laws, x, _ = self._filtered(model)
@@ -173,12 +199,7 @@ class MovingGridLikelihood(OfPanel):
         return jnp.where(self.data.mask[1:], tails, jnp.nan)
 
     def states(self, model: Any, *, smooth: bool) -> tuple[Array, Array]:
-        laws, x, _ = self._filtered(model)
-        if smooth:
-            laws = chain.smooth(
-                *self._chain(model)[:1], laws, self._chain(model)[1], self.data.weight[1:]
-            )
-        mean, spread = chain.mean_and_spread(laws, x)
+        mean, spread = chain.mean_and_spread(*self._laws(model, smooth=smooth))
         return mean[:, None], spread[:, None]
 
     def draw_states(

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxdiff._densities.filters.dynamics import Normal
-from jaxdiff._numerics import small
+from jaxdiff._densities.filters.belief import Belief, Innovation
 from jaxdiff._shapes import Scalar
 
 NOISE_FLOOR = 1e-5  # of a series' usual move, which lets a noise be zero
@@ -24,15 +23,15 @@ class Readings(NamedTuple):
     used: Bool[Array, " readings"]
     rest: Scalar  # the log-density of what says nothing about the state
 
-    @classmethod
-    def of(cls, rows: Array, targets: Array, variances: Array, seen: Array) -> "Readings":
-        """More series than states are collapsed, as by Jungbacker and Koopman (2015).
+    def collapsed(self) -> "Readings":
+        """No more of them than there are states, as by Jungbacker and Koopman (2015).
 
         Gram and Schmidt do that here, since normal equations would fail as a noise runs to zero.
         """
+        rows, targets, variances, seen, _ = self
         count, size = rows.shape
         if count <= size:
-            return cls(rows, targets, variances, seen, jnp.zeros(()))
+            return self
         scale = seen * jax.lax.rsqrt(variances)
         left, errors = rows * scale[:, None], targets * scale
         least, found = 1e-22 * jnp.sum(left**2, axis=0), []
@@ -47,21 +46,14 @@ class Readings(NamedTuple):
         constant = (seen.sum() - used.sum()) * math.log(2 * math.pi) + jnp.sum(
             seen * jnp.log(variances)
         )
-        return cls(few, targets, jnp.ones(size), used, -(constant + jnp.sum(errors**2)) / 2)
+        return Readings(few, targets, jnp.ones(size), used, -(constant + jnp.sum(errors**2)) / 2)
 
-    def update(self, law: Normal) -> tuple[Normal, Array, Array]:
-        """The law given these, and each one's squared error and variance, one after the other."""
-        (mean, covariance), squares, totals = law, [], []
-        for row, target, variance, is_used in zip(
-            self.rows, self.targets, self.variances, self.used, strict=True
-        ):
-            shared = is_used * small.apply(covariance, row)
-            total = jnp.where(is_used, jnp.sum(row * shared) + variance, 1.0)
-            error = is_used * (target - jnp.sum(row * mean))
-            mean, covariance = (
-                mean + shared * (error / total),
-                covariance - jnp.outer(shared, shared / total),
-            )
-            squares.append(error**2)
-            totals.append(total)
-        return Normal(mean, covariance), jnp.stack(squares), jnp.stack(totals)
+    def update(self, belief: Belief) -> tuple[Belief, Innovation]:
+        """The belief given these, and what each one says, one after the other."""
+        if len(self.rows) > belief.mean.size:
+            return jax.lax.scan(lambda belief, row: belief.given(*row), belief, self[:4])
+        found = []
+        for row in zip(self.rows, self.targets, self.variances, self.used, strict=True):
+            belief, innovation = belief.given(*row)
+            found.append(innovation)
+        return belief, jax.tree.map(lambda *each: jnp.stack(each), *found)
