@@ -22,6 +22,7 @@ from jaxdiff._estimators.result import Estimate, inverse_hessian_of
 from jaxdiff._estimators.status import Status
 from jaxdiff._families.family import Family
 from jaxdiff._families.posing import family_of
+from jaxdiff._fitting.outliers import outlier
 from jaxdiff._inference.accuracy import ACCURATE, Correction, correction
 from jaxdiff._inference.delta import Derived
 from jaxdiff._models import parameters
@@ -166,7 +167,8 @@ class Outcome:
         """The status's remedy, with the parameters that caused it."""
         blamed = list(itertools.compress(self.names, self.estimate.blamed))
         listed = " and ".join(filter(None, [", ".join(blamed[:-1]), *blamed[-1:]]))
-        return self.status.remedy + (f" This concerns {listed}." if blamed else "")
+        remedy = self.status.remedy + (f" This concerns {listed}." if blamed else "")
+        return f"{wild.text} Otherwise: {remedy}" if (wild := outlier(self.series)) else remedy
 
     def require_estimate(self) -> None:
         if not self.converged:

@@ -15,6 +15,7 @@ from jaxdiff._densities.choice import (
     successor,
 )
 from jaxdiff._densities.density import Density
+from jaxdiff._densities.fourier import Fourier
 from jaxdiff._errors import DataError, ModelError
 from jaxdiff._estimators.estimator import Estimator
 from jaxdiff._estimators.mle import MLE
@@ -22,6 +23,7 @@ from jaxdiff._estimators.problem import Problem
 from jaxdiff._estimators.status import Status
 from jaxdiff._families.posing import family_of
 from jaxdiff._fitting.outcome import HABIT, Outcome, prepare_accuracy
+from jaxdiff._fitting.outliers import HOPELESS, outlier
 from jaxdiff._fitting.searches import prepare_search, search
 from jaxdiff._inference.accuracy import ACCURATE
 from jaxdiff._models.diffusion import name_of
@@ -44,6 +46,11 @@ def prepare_fit(problem: Problem, series: Dataset, *, density_is_open: bool) -> 
     return compact
 
 
+def _has_hopeless_move(series: Dataset) -> bool:
+    wild = outlier(series)
+    return wild is not None and wild.size > HOPELESS
+
+
 def _fit_once(problem: Problem, series: Dataset, density_is_open: bool) -> Outcome:
     """One estimator with one density, on as many nodes as that needs."""
     density = problem.density
@@ -51,7 +58,8 @@ def _fit_once(problem: Problem, series: Dataset, density_is_open: bool) -> Outco
     result, derived, lead = search(problem, data)
     if result.status != Status.converged and (why := family_of(result.model).hopeless(derived)):
         result = eqx.tree_at(lambda each: each.status, result, np.asarray(why.value))
-    if density and result.status == Status.unresolved and (refined := finer(density)):
+    refined = finer(density) if density and result.status == Status.unresolved else None
+    if refined and not (isinstance(density, Fourier) and _has_hopeless_move(series)):
         return _fit_once(
             problem.with_density(refined).from_start(result.model), series, density_is_open
         )

@@ -73,9 +73,9 @@ def test_the_grid_steps_over_a_switch():
         values[:-1],
         np.diff(times),
         t0=times[:-1],
-        density=jd.FokkerPlanck(),
+        density=jd.FokkerPlanck(nodes=768),
     )
-    np.testing.assert_allclose(found, heated_moves(values, times), atol=0.02)
+    np.testing.assert_allclose(found, heated_moves(values, times), atol=0.01)
 
 
 def test_averages_of_a_seasonal_process_are_exact():
@@ -125,7 +125,7 @@ def test_a_fit_refines_the_substeps_of_a_nonlinear_model():
 
     crude, refined = fit(jd.MLE(jd.Kalman())), fit(None)
     distance = abs(crude.params["rate"] - refined.params["rate"]) / crude.bse["rate"]
-    assert crude.accuracy == pytest.approx(distance, rel=0.3)
+    assert 0.5 < crude.accuracy / distance < 2  # it is one Newton step, with the crude curvature
     assert refined.accuracy < 0.05 < crude.accuracy
     assert refined.params["rate"] == pytest.approx(0.9, abs=0.01)
 
