@@ -117,7 +117,7 @@ def _over_a_step(model: StateSpace, flow: _Flow, step: _Step) -> LinearMoments:
     scale = jnp.where(is_state, 1.0, 1 / period)
     last = LinearMoments(
         scale * last.shift,
-        jnp.outer(scale, is_state) * last.slope,
+        scale[:, None] * is_state[None] * last.slope,
         jnp.outer(scale, scale)[None] * last.covariance,
     )
     return last if before is None else before.then(last)
