@@ -1,6 +1,7 @@
 """Models and measurements by name, for the command line and study files."""
 
 import re
+from fractions import Fraction
 from typing import Any
 
 import jaxdiff as jd
@@ -8,7 +9,7 @@ from jaxdiff._errors import ModelError
 
 _SIZED = {"vector-ou": 2, "gaussian-factors": 3, "cir-factors": 2}  # with their usual sizes
 USUAL = "vasicek,cir,ckls"
-OBSERVED = "averaged, noisy, noisy:0.002 or only:STATE"
+OBSERVED = "averaged, averaged:1/12, noisy, noisy:0.002 or only:STATE"
 
 
 def by_name(text: str) -> "type[jd.Diffusion]":
@@ -39,13 +40,13 @@ def measurement(text: str | None) -> "jd.Measurement | None":
         match name.lower(), settings:
             case "", []:
                 return None
-            case "averaged", []:
-                return jd.Averaged()
+            case "averaged", [] | [_]:
+                return jd.Averaged(*(float(Fraction(each)) for each in settings))
             case "noisy", [] | [_]:
                 return jd.Noisy(*map(float, settings))
             case "only", [_, *_]:
                 return jd.Only(*(int(each) if each.isdecimal() else each for each in settings))
-    except ValueError:
+    except (ValueError, ArithmeticError):
         pass
     raise ModelError(f"What is observed must be {OBSERVED}, not {text!r}.")
 

@@ -113,7 +113,8 @@ class Fit:
         """The estimated distance to the exact likelihood's estimate, in standard errors.
 
         It is the largest over the parameters: 0 for an exact likelihood, and NaN for a fit that
-        failed or that used no likelihood.
+        failed or that used no likelihood. For a quasi-likelihood it is the distance to the grid's
+        estimate where a grid serves, and else to that of the same filter made finer.
         """
         return self._outcome.accuracy
 

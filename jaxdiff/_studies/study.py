@@ -223,7 +223,8 @@ def study(
         substeps: How many parts a scheme cuts each step into.
         chunk: How many replications run at once. It changes the speed and the memory only.
         observed: What is seen of the truth, and how the fits take it. For fits that ignore it, give
-            a `StateSpace` as the truth and a plain `model`.
+            a `StateSpace` as the truth and a plain `model`. They estimate a noise, though its true
+            value is given here. To hold it, put it in `fixed` too.
 
     Returns:
         Every replication's estimates, and a table of their bias, spread and coverage.

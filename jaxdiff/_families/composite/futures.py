@@ -16,8 +16,10 @@ from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._families.family import Future
 from jaxdiff._models.closed_forms import is_valid
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.observed import Averaged, StateSpace
+from jaxdiff._models.diffusion import Diffusion, domain
+from jaxdiff._models.jumps import has_jumps
+from jaxdiff._models.observed import Averaged, StateSpace, process_of
+from jaxdiff._models.structure import uses_time
 from jaxdiff._models.switching import Switching
 from jaxdiff._models.vector import has_several_states
 from jaxdiff._shapes import Vector
@@ -58,9 +60,18 @@ class _Plan(NamedTuple):
         elif period is None and isinstance(getattr(model, "observed", None), Averaged):
             parts = max(round(dt[0] / np.min(series.observations.dt)), 1)
             dt, rows = np.repeat(dt / parts, parts), rows * parts
-        # From 4 to 32 for each step of the data, as far as their number allows.
+        # From 4 to 32 for each step of the data, as far as their number allows. What reads the
+        # time may change within a step, however slow its state is.
         steps = max(min(round(dt.max() / step), 2000 // dt.size), 1)
-        return cls(dt, rows, int(np.clip(2048 // dt.size, 4 * steps, 32 * steps)), period)
+        least = 32 if uses_time(process_of(model)) else 4
+        return cls(dt, rows, int(np.clip(2048 // dt.size, least * steps, 32 * steps)), period)
+
+
+def _scheme(model: Diffusion, process: Diffusion, vectors: int) -> str:
+    # A square root's exact draws need a table, too slow to make for each vector, regime and step.
+    if isinstance(model, Switching) and vectors > 1 and domain(process).bounded:
+        return "milstein" if has_jumps(process) else "taylor1.5"
+    return checked_scheme(process, best_scheme(process))
 
 
 @compiled
@@ -78,7 +89,7 @@ def _paths(
         model, hold = with_period(model, plan.period), jnp.asarray(future.step)
         stepping = Stepping("", plan.substeps, future.is_risk_neutral, future.has_noise, hold)
         process = stepping.moving(model)
-        stepping = stepping._replace(scheme=checked_scheme(process, best_scheme(process)))
+        stepping = stepping._replace(scheme=_scheme(model, process, len(vectors)))
 
         def path(row: tuple[PRNGKeyArray, Array]) -> Array:
             return stepping.seen(model, *row, jnp.asarray(plan.dt), times)[plan.rows]

@@ -41,7 +41,7 @@ from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models import parameters
 from jaxdiff._models.closed_forms import underlying, underlying_data
 from jaxdiff._models.diffusion import Diffusion, name_of
-from jaxdiff._models.observed import Averaged, Direct, Only, StateSpace, reader
+from jaxdiff._models.observed import Averaged, Only, StateSpace, reader, shows_states
 from jaxdiff._models.vector import ends_of, has_several_states, states_of
 from jaxdiff._numerics.interval import Interval, Magnitude
 from jaxdiff._report.caution import Caution
@@ -72,9 +72,8 @@ def as_states(model: StateSpace, data: Panel) -> Transitions:
 
 
 def shows_all_states(model: StateSpace) -> bool:
-    return isinstance(model.observed, Direct) and len(model.observed.places(model.process)) == len(
-        states_of(model.process)
-    )
+    observed, count = model.observed, len(states_of(model.process))
+    return shows_states(observed) and len(observed.places(model.process)) == count
 
 
 def _shows_one_state(model: Any) -> bool:
