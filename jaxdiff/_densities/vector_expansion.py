@@ -61,7 +61,7 @@ def _stencil(size: int, order: int, axes: tuple[int, ...]) -> tuple[np.ndarray, 
 def _room(model: Diffusion, y: State, radius: State, t: Scalar) -> Scalar:
     """The share of a radius that stays a third of the way to where the coefficients end."""
     model, y, radius, t = frozen((model, y, radius, t))
-    logs, shares = positive_states(model), 0.5 ** np.arange(12)
+    logs, shares = positive_states(model), 0.5 ** jnp.arange(12)
     moves = 3 * radius.size * jnp.concatenate([jnp.diag(radius), -jnp.diag(radius)])
 
     def fits(share: Scalar) -> Array:

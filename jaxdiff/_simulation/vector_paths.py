@@ -2,7 +2,8 @@
 
 A state with a bound is drawn by Andersen's (2008) quadratic-exponential rule, which has the right
 mean and variance and never leaves the domain, also where Feller's condition fails. The other states
-take their correlation from its actual move. Prices move by their logarithms.
+take their correlation from its actual move. Prices move by their logarithms. An edge that no
+range declares, as that of √(y − x), is found along each shock and kept by the same rule.
 """
 
 import math
@@ -23,7 +24,10 @@ from jaxdiff._models.traits import from_logs, in_logs, point_of_rest, to_logs, t
 from jaxdiff._models.vector import drift_vector, ends_of, is_defined, states_of
 from jaxdiff._numerics import linalg, small
 from jaxdiff._shapes import Flag, Rows, Scalar, Square, State, Steps
+from jaxdiff._tracing.batching import in_any_batch
 from jaxdiff._tracing.precision import frozen
+
+_FAR = 8.0  # in standard deviations: no shock reaches an edge beyond this
 
 
 def _above_zero(mean: Scalar, variance: Scalar, z: Scalar) -> Scalar:
@@ -47,8 +51,35 @@ def _while_defined(model: Diffusion, y: State, new: State, t: Scalar) -> State:
     def halve(_: int, pair: Array) -> Array:
         return pair.at[jnp.where(goes_on(pair.mean()), 0, 1)].set(pair.mean())
 
-    share = jax.lax.fori_loop(0, 12, halve, jnp.array([0.0, 1.0]))[0]
-    return jnp.where(goes_on(jnp.ones(())), new, y + 0.999 * share * (new - y))
+    is_inside, pair = goes_on(jnp.ones(())), jnp.array([0.0, 1.0])
+    share = jax.lax.cond(
+        in_any_batch(~is_inside), lambda: jax.lax.fori_loop(0, 12, halve, pair), lambda: pair
+    )[0]
+    return jnp.where(is_inside, new, y + 0.999 * share * (new - y))
+
+
+def _short_of_the_edge(model: Diffusion, y: State, move: State, t: Scalar, z: Scalar) -> Scalar:
+    """A shock of the mean 0 and the variance 1, for which y + shock·move stays defined."""
+    logs, (model, y, move, t) = traits(model).proportional, frozen((model, y, move, t))
+
+    def goes_on(shock: Scalar) -> Flag:
+        return is_defined(model, from_logs(logs, y + shock * move), t)
+
+    def room(sign: Scalar) -> Scalar:
+        def halve(_: int, pair: Array) -> Array:
+            return pair.at[jnp.where(goes_on(sign * jnp.exp(pair.mean())), 0, 1)].set(pair.mean())
+
+        return jnp.exp(jax.lax.fori_loop(0, 10, halve, np.log([1e-12, _FAR]))[0])
+
+    signs = jnp.array([-1.0, 1.0])
+    is_near = ~jax.vmap(goes_on)(_FAR * signs).all()
+
+    def bounded() -> Scalar:
+        below, above = jax.vmap(room)(signs)
+        gap, sign = jnp.minimum(below, above), jnp.where(below < above, 1, -1)
+        return jnp.where(is_near, sign * (_above_zero(gap, jnp.ones(()), sign * z) - gap), z)
+
+    return jax.lax.cond(in_any_batch(is_near), bounded, lambda: z)
 
 
 def substep(model: Diffusion, y: State, t: Scalar, h: Scalar, z: State) -> State:
@@ -62,7 +93,8 @@ def substep(model: Diffusion, y: State, t: Scalar, h: Scalar, z: State) -> State
 
     middle = _while_defined(model, y, held(y + h / 2 * in_logs(model, logs, y, t)[0]), t + h / 2)
     mean, covariance = in_logs(model, logs, middle, t + h / 2)
-    root, new = small.cholesky(h * covariance[np.ix_(order, order)]), held(y + h * mean)[order]
+    root, back = small.cholesky(h * covariance[np.ix_(order, order)]), np.argsort(order)
+    new = _while_defined(model, y, held(y + h * mean), t + h)[order]
     for k, i in enumerate(order):
         shock = z[k]
         if math.isfinite(lower[i]) or math.isfinite(upper[i]):
@@ -75,8 +107,10 @@ def substep(model: Diffusion, y: State, t: Scalar, h: Scalar, z: State) -> State
             shock = (drawn - new[k]) / jnp.maximum(root[k, k], 1e-150)
             new = (new + root[:, k] * shock).at[k].set(drawn)
         else:
+            if may_be_undefined(model):
+                shock = _short_of_the_edge(model, new[back], root[back, k], t + h, shock)
             new += root[:, k] * shock
-    return _while_defined(model, y, new[np.argsort(order)], t + h)
+    return _while_defined(model, y, new[back], t + h)
 
 
 def by_moments(

@@ -25,6 +25,7 @@ _ANALYTIC = {"exp", "exp2", "expm1", "log1p", "logistic", "erf", "erfc", "erf_in
 _ANALYTIC |= {
     f"{a}{name}{h}" for a in ("", "a") for name in ("sin", "cos", "tan") for h in ("", "h")
 }
+_PICKS = {"gather": (0,), "dynamic_slice": (0,), "rev": (0,), "scatter": (0, 2), "pad": (0, 1)}
 _ORDERS = {"gt": 1, "ge": 1, "max": 1, "lt": -1, "le": -1, "min": -1}
 _ENTRYWISE = {"add", "add_any", "sub", "neg", "mul", "div", "sqrt", "rsqrt", "square", "pow", "log"}
 _ENTRYWISE |= {"integer_pow", "abs", "eq", "ne", *_ORDERS, *_ANALYTIC}
@@ -133,6 +134,34 @@ def _mixed(equation: Any, inputs: list[Entries]) -> list[Entries]:
     return [Entries(*(np.full(out.aval.shape, v) for v in found)) for out in equation.outvars]
 
 
+def _indexed(equation: Any, inputs: list[Entries], values: Sequence[int]) -> list[Entries]:
+    """Of an operation that picks entries of the operands `values` by indices that are known."""
+    operands, count = [], 1  # the place 0 is for an index that is out of range
+    for i, (each, variable) in enumerate(zip(inputs, equation.invars, strict=True)):
+        if i in values:
+            operands.append(
+                count + np.arange(each.lower.size, dtype=float).reshape(each.lower.shape)
+            )
+            count += each.lower.size
+        else:
+            operands.append(each.lower.astype(variable.aval.dtype))
+    with jax.core.eval_context():
+        places = np.asarray(equation.primitive.bind(*operands, **equation.params))
+    sources = zip(Entries.between(-math.inf, math.inf), *(inputs[i] for i in values), strict=True)
+    index = np.nan_to_num(places).astype(int)
+    return [Entries(*(np.concatenate(each, axis=None)[index] for each in sources))]
+
+
+def _product(a: Entries, b: Entries) -> Entries:
+    """Of a matrix or a vector, times another."""
+
+    def joined(u: np.ndarray, v: np.ndarray) -> np.ndarray:
+        return np.bitwise_or.outer(np.bitwise_or.reduce(u, -1), np.bitwise_or.reduce(v, 0))
+
+    reads, _, *others = map(joined, a[2:], b[2:])
+    return Entries(*np.broadcast_arrays(-math.inf, math.inf, reads, reads, *others))
+
+
 def _exceeds(a: Entries, b: Entries) -> np.ndarray:
     """Whether a ≥ b everywhere. A range that is more than a point does not hold its ends."""
     is_floor = (a.lower == 0) & (a.upper > _FLOOR) & (b.upper <= _FLOOR)
@@ -191,7 +220,16 @@ def _apply(equation: Any, inputs: list[Entries]) -> list[Entries]:
         return [Entries(*map(move, *inputs))]
     if name in _ENTRYWISE:
         return [_entrywise(name, settings, inputs[0], inputs[-1])]
+    if (values := _PICKS.get(name)) and any(inputs[i].reads.any() for i in values):
+        indices = [each for i, each in enumerate(inputs) if i not in values]
+        if result.dtype == float and all(np.all(v.lower == v.upper) for v in indices):
+            return _indexed(equation, inputs, values)
     match name:
+        case "dot_general" if settings["dimension_numbers"] == (
+            ((inputs[0].reads.ndim - 1,), (0,)),
+            ((), ()),
+        ):
+            return [_product(*inputs)]
         case "select_n":
             return [_selected(*inputs)]
         case "iota":

@@ -84,6 +84,21 @@ def test_a_guard_that_never_acts_keeps_a_model_affine(guard):
     assert affine_form(pair(spread=lambda x, t: jnp.sqrt(guard(x[0])), first=(0, math.inf)))
 
 
+def test_entries_keep_apart_through_indexing_and_products():
+    class Indexed(jd.cir_factors(2)):
+        def diffusion(self, x, t):
+            guarded = jnp.maximum(x[jnp.array([0, 1])], 0)
+            return jnp.zeros((2, 2)).at[jnp.arange(2), jnp.arange(2)].set(jnp.sqrt(guarded))
+
+    class Mixed(jd.Heston):
+        def diffusion(self, x, t):
+            scales = jnp.array([x[0] * jnp.minimum(x[1], 9.0), self.sigma])
+            return jnp.diag(scales) @ jnp.array([[1.0, 0.0], [0.6, 0.8]])
+
+    assert affine_form(Indexed([1, 1], [1, 1], [1, 1]))
+    assert traits(Mixed(0.05, 3.0, 0.04, 0.4, 0.0)).shakes == ((False, True), (False, False))
+
+
 def test_a_state_that_acts_only_beyond_a_switch():
     found = traits(pair(lambda x, t: (t > 5) * x[1] - x[0], lambda x, t: 1 + (x[1] > 50)))
     assert found.drives == ((True, True), (False, True))
@@ -152,7 +167,7 @@ class Ordered(jd.VectorDiffusion):
 
 @pytest.mark.slow
 def test_a_domain_that_is_no_box():
-    paths = jd.simulate(Ordered(0.4), KEY, n=12, dt=1 / 12, x0=[0.1, 0.0], paths=4000)
+    paths = jd.simulate(Ordered(1.0), KEY, n=2, dt=0.5, x0=[0.1, 0.0], paths=4000)
     gaps = paths[..., 0] - paths[..., 1]
     assert np.all(gaps >= 0)
     assert abs(gaps[:, -1].mean() - 0.1) < 4 * stats.sem(gaps[:, -1])
