@@ -1,24 +1,23 @@
 """The public log-densities and likelihoods."""
 
-import math
-
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxdiff._data.observations import Observations, as_transitions, require_observations
+from jaxdiff._data.observations import Observations, as_transitions
 from jaxdiff._data.panel import as_panel
 from jaxdiff._densities.choice import choose_density
+from jaxdiff._densities.columns import by_name
 from jaxdiff._densities.density import Density, likelihood_of
-from jaxdiff._densities.filters.base import Filter
 from jaxdiff._densities.stationary import log_stationary
 from jaxdiff._models.broadcast import broadcast
 from jaxdiff._models.closed_forms import is_valid
 from jaxdiff._models.diffusion import Diffusion, domain, require_model
-from jaxdiff._models.observed import Only, StateSpace, for_width
+from jaxdiff._models.observed import Averaged, StateSpace
 from jaxdiff._models.vector import contains, ends_of, has_several_states, sanitize, states_of
 from jaxdiff._shapes import Data, Floats, Numbers, Rows
 from jaxdiff._tracing.compiled import jitted
-from jaxdiff._tracing.precision import as_float
+from jaxdiff._tracing.precision import as_float, is_traced
 
 
 def _has_nan(x: Floats) -> Array:
@@ -71,13 +70,20 @@ def log_density(
     return _log_density(choose_density(model, density), model, *map(as_float, (x, x0, dt, t0)))
 
 
-def as_seen(model: Diffusion, series: tuple[int, ...], density: Density | None = None) -> Diffusion:
-    """With the states that the data shows, given the shape of one date's values: the first ones."""
-    require_model(model, composite=True)
-    width = math.prod(series)
-    if has_several_states(model) and (width < len(states_of(model)) or isinstance(density, Filter)):
-        model = StateSpace(model, Only(*list(states_of(model))[:width]))
-    return for_width(model, width) if isinstance(model, StateSpace) else model
+def _without_blank_dates(model: Diffusion, observations: Observations) -> Observations:
+    """As a fit has them: a date with no value is part of a longer step."""
+    values, dt = observations.values, observations.dt
+    if not isinstance(model, StateSpace) or is_traced(values):
+        return observations
+    has_value = ~np.isnan(np.reshape(np.asarray(values), (len(values), -1))).all(axis=1)
+    if isinstance(model.observed, Averaged):  # the steps give its period
+        has_value = np.maximum.accumulate(has_value)
+    kept = np.flatnonzero(has_value)
+    if not 2 <= kept.size < len(values):
+        return observations
+    xp = jnp if is_traced(dt) else np
+    steps = xp.diff(xp.append(0, xp.cumsum(dt))[kept]) if dt.ndim else dt * np.diff(kept)
+    return Observations(values[kept], steps, times=observations.times[kept])
 
 
 def data_for(model: Diffusion, observations: Observations) -> Data:
@@ -105,7 +111,7 @@ def log_likelihood(
 
     Args:
         model: A model with values, such as `CIR(0.5, 0.06, 0.15)`.
-        observations: The series, as `Observations`.
+        observations: The series, as `Observations`. Columns go to states and maturities by name.
         density: The transition density, if not the model's default.
 
     Returns:
@@ -115,7 +121,8 @@ def log_likelihood(
         >>> round(float(jd.log_likelihood(jd.Vasicek(0.5, 0.05, 0.02), jd.Observations(rates))), 2)
         644.92
     """
-    model = as_seen(model, require_observations(observations).values.shape[1:], density)
+    model, observations = by_name(model, observations, density)
+    observations = _without_blank_dates(model, observations)
     return _log_likelihood(choose_density(model, density), model, observations)
 
 

@@ -18,6 +18,7 @@ from jaxdiff._models.closed_forms import ClosedForms, Values, declare
 from jaxdiff._models.diffusion import Diffusion, drift, volatility, with_slope
 from jaxdiff._models.gaussian import Vasicek, vasicek_law
 from jaxdiff._models.parameters import parameter
+from jaxdiff._models.structure import is_smooth_in_time
 from jaxdiff._numerics import chebyshev, small
 from jaxdiff._numerics.special import exprel
 from jaxdiff._shapes import Floats, Real
@@ -152,8 +153,11 @@ def _log_bond(model: ExtendedVasicek, r0: Floats, maturity: Floats, t0: Floats) 
     return level - duration * r0
 
 
-# These read only the drift and the diffusion, so they hold for any α, β and σ.
-declare(ExtendedVasicek, ClosedForms(law=_law, log_bond=_log_bond, has_option=True))
+# These read only the drift and the diffusion, so they hold for any smooth α, β and σ.
+declare(
+    ExtendedVasicek,
+    ClosedForms(holds=is_smooth_in_time, law=_law, log_bond=_log_bond, has_option=True),
+)
 
 
 class SeasonalVasicek(ExtendedVasicek):

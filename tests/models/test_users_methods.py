@@ -136,6 +136,27 @@ def test_observe_of_yields():
     assert got == pytest.approx(float(want), abs=1e-6)
 
 
+@pytest.mark.slow
+def test_time_in_the_observe_of_noisy():
+    class Trending(jd.Noisy):
+        def observe(self, process, x, t):
+            return x + 0.01 * t
+
+    got, want = (
+        jd.log_likelihood(seen(kind(0.002)), jd.Observations(VALUES + slope * np.arange(5), 1.0))
+        for kind, slope in ((Trending, 0.01), (jd.Noisy, 0.0))
+    )
+    assert got == pytest.approx(float(want), abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_date_with_no_value_is_part_of_a_longer_step():
+    model = jd.StateSpace(jd.CIR(*CIR), jd.Noisy(0.002))
+    got = jd.log_likelihood(model, jd.Observations(np.insert(VALUES, [0, 2], np.nan), 1.0))
+    want = jd.log_likelihood(model, jd.Observations(VALUES, times=[1, 2, 4, 5, 6]))
+    assert got == pytest.approx(float(want))
+
+
 def test_risk_neutral_drift_of_a_shadow_rate():
     def steeper(self, x, t):
         return 2 * jd.AFNS.risk_neutral_drift(self, x, t)
