@@ -7,7 +7,7 @@ from typing import Any
 from jaxdiff._models.vector import VectorDiffusion
 
 
-def _names_a_state(name: str, kind: type = VectorDiffusion) -> bool:
+def _names_a_state(name: str, kind: type[VectorDiffusion] = VectorDiffusion) -> bool:
     states = getattr(kind, "states", None)
     is_own = isinstance(states, Mapping) and name in map(str, states)
     return is_own or any(_names_a_state(name, each) for each in kind.__subclasses__())

@@ -96,7 +96,12 @@ class Family(Rules):
 
     @abc.abstractmethod
     def exact_forecast(
-        self, model: Diffusion, series: Dataset, horizons: np.ndarray, levels: np.ndarray
+        self,
+        model: Diffusion,
+        series: Dataset,
+        horizons: np.ndarray,
+        levels: np.ndarray,
+        density: Density | None,
     ) -> np.ndarray | None:
         """A row for each horizon, with the mean and the quantiles; None if it takes simulation."""
 

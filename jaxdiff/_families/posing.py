@@ -11,8 +11,8 @@ from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.observations import Observations
 from jaxdiff._densities.columns import by_name, for_columns
 from jaxdiff._densities.density import Density
+from jaxdiff._densities.exact import has_exact_law
 from jaxdiff._densities.filters.kalman import Kalman
-from jaxdiff._densities.vector_normal import is_linear
 from jaxdiff._errors import DataError, ModelError
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimator
@@ -178,7 +178,7 @@ def pose_on(
         is_ragged
         and has_several_states(request.template)
         and density is None
-        and is_linear(request.template)
+        and has_exact_law(request.template)
     ):
         density = Kalman()  # which loses nothing to a gap in one state
     request, order = request.for_columns(request.names_in(series), width, density)

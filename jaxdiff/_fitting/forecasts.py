@@ -161,7 +161,8 @@ def of_fit(
     fit.require_estimate()
     ahead, levels = horizons(fit.model, fit.series, horizon, every_step=dates), _levels(quantiles)
     index = future_dates(fit.series, ahead.size) if dates else pd.Index(ahead, name="horizon")
-    exact = None if uncertainty else fit.family.exact_forecast(fit.model, fit.series, ahead, levels)
+    question = fit.model, fit.series, ahead, levels, fit.problem.density
+    exact = None if uncertainty else fit.family.exact_forecast(*question)
     if exact is not None:
         return _table(exact, ahead, levels, fit.series).set_axis(index)
     source = Source(fit.coordinates, fit.series, fit.problem.density)

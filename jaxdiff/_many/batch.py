@@ -17,6 +17,7 @@ from jaxdiff._densities.density import Density, is_quasi, likelihood_of
 from jaxdiff._errors import DataError, ModelError
 from jaxdiff._estimators.estimator import Estimator
 from jaxdiff._estimators.problem import Problem
+from jaxdiff._estimators.result import inverse_hessian_of
 from jaxdiff._estimators.status import Status
 from jaxdiff._families.posing import family_of
 from jaxdiff._fitting.outcome import Outcome
@@ -158,10 +159,12 @@ def _solve_chunk(problem: Problem, better: Density | None, batch: Data) -> dict[
         found = {"params": vector, "bse": errors, "llf": result.llf, "status": result.status}
         if better is None:
             return found
-        measured = correction(
-            likelihood_of(better, data), coordinates, vector, result.covariance, result.llf
-        )
-        return found | {"move": jnp.asarray(measured.move), "change": jnp.asarray(measured.change)}
+        estimate = vector, result.covariance, result.llf, inverse_hessian_of(result)
+        measured = correction(likelihood_of(better, data), coordinates, *estimate)
+        move = jnp.asarray(measured.move)
+        if problem.density and is_quasi(problem.density, coordinates.template):
+            move = jnp.where(measured.resolved, move, jnp.nan)  # a lost grid says nothing
+        return found | {"move": move, "change": jnp.asarray(measured.change)}
 
     shared = {"dt": None} if batch.dt.ndim == 0 else {}
     return jax.vmap(one, (jax.tree.map(lambda _: 0, batch)._replace(lengths=None, **shared),))(
@@ -239,7 +242,7 @@ class _Run:
             self.alone(rows)
             return
         better = yardstick(model, density) if density else None
-        is_exact = density is not None and better is None and not is_quasi(density, model)
+        is_exact = density is not None and better is None
         better = better if leaves_density_open(self.method) else None
         distances = np.full(self.found.status.size, np.nan)  # from the exact estimate
         is_open = np.zeros(self.found.status.size, bool)

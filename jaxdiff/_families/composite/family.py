@@ -155,7 +155,12 @@ class CompositeFamily(Family):
         return dataclasses.replace(simulator, seen=~np.isnan(series.values))
 
     def exact_forecast(
-        self, model: Diffusion, series: Dataset, horizons: np.ndarray, levels: np.ndarray
+        self,
+        model: Diffusion,
+        series: Dataset,
+        horizons: np.ndarray,
+        levels: np.ndarray,
+        density: Density | None,
     ) -> np.ndarray | None:
         return None
 

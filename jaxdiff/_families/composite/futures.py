@@ -122,5 +122,5 @@ def future_paths(
         vectors = np.array(vectors)
         vectors[~has_start] = np.resize(vectors[has_start], vectors[~has_start].shape)
         found, has_start = _paths(likelihood, coordinates, vectors, future, plan)
-    found = np.where(np.expand_dims(has_start, tuple(range(1, found.ndim))), found, np.nan)
-    return found.reshape(-1, *found.shape[2:])
+    paths = np.where(np.expand_dims(has_start, tuple(range(1, found.ndim))), found, np.nan)
+    return paths.reshape(-1, *paths.shape[2:])

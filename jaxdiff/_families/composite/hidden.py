@@ -210,22 +210,35 @@ class HiddenFamily(CompositeFamily):
         return remarks.short_span(derived, series.span) if derived.value.size else []
 
     def exact_forecast(
-        self, model: Any, series: Dataset, horizons: np.ndarray, levels: np.ndarray
+        self,
+        model: Any,
+        series: Dataset,
+        horizons: np.ndarray,
+        levels: np.ndarray,
+        density: Density | None,
     ) -> np.ndarray | None:
         from scipy.special import ndtri
 
         if kalman.kind_of(model) != "exact":
             return None
-        means, spreads = self._ahead(model, series, np.diff(horizons, prepend=0), None)
+        means, spreads = self._ahead(model, series, np.diff(horizons, prepend=0), None, density)
         return means[..., None] + spreads[..., None] * np.append(0, ndtri(levels))
 
     def _ahead(
-        self, model: Any, series: Dataset, steps: np.ndarray, length: int | None
+        self,
+        model: Any,
+        series: Dataset,
+        steps: np.ndarray,
+        length: int | None,
+        density: Density | None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Means and spreads by (step, series): the filter runs on through dates with no values."""
         model = with_period(model, period_ahead(model, series, steps))
         later = slice(len(series.values), len(series.values) + steps.size)
-        means, variances = _predictions(model, self.data(series.followed_by(np.nan, steps), length))
+        data = self.data(series.followed_by(np.nan, steps), length)
+        means, variances = _predictions(
+            model, data, density if isinstance(density, Kalman) else None
+        )
         return np.asarray(means[later]), np.sqrt(variances[later])
 
     def predict(
@@ -233,15 +246,16 @@ class HiddenFamily(CompositeFamily):
     ) -> np.ndarray:
         from scipy.stats import norm
 
-        if not isinstance(choose_density(coordinates.template, question.density), Kalman):
+        density = choose_density(coordinates.template, question.density)
+        if not isinstance(density, Kalman):
             return super().predict(coordinates, vector, series, question)
         steps = np.full(question.steps, question.horizon / question.steps)
         model = _model_at(coordinates, vector)
-        mean, spread = (v[-1] for v in self._ahead(model, series, steps, question.length))
+        mean, spread = (v[-1] for v in self._ahead(model, series, steps, question.length, density))
         quantiles = mean + spread * norm.ppf(question.levels)[:, None]
         return np.column_stack([mean, *quantiles, norm.logpdf(question.values, mean, spread)])
 
     def one_step_means(self, model: Any, data: Panel, density: Density | None) -> Array:
-        if isinstance(choose_density(model, density), Kalman):
-            return kalman.predictions(model, data)[0][1:]
+        if isinstance(chosen := choose_density(model, density), Kalman):
+            return kalman.predictions(model, data, chosen)[0][1:]
         return super().one_step_means(model, data, density)

@@ -14,6 +14,7 @@ from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.observations import Observations, as_transitions, require_one_series
 from jaxdiff._densities.choice import over_any_step
 from jaxdiff._densities.density import Density
+from jaxdiff._densities.exact import has_exact_law
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimator
@@ -136,9 +137,14 @@ class ScalarFamily(Family):
         return Simulator.of(model, series.nobs, observed.dt, *start, best_scheme(model))
 
     def exact_forecast(
-        self, model: Diffusion, series: Dataset, horizons: np.ndarray, levels: np.ndarray
+        self,
+        model: Diffusion,
+        series: Dataset,
+        horizons: np.ndarray,
+        levels: np.ndarray,
+        density: Density | None,
     ) -> np.ndarray | None:
-        if closed_forms(model).law is None:
+        if not has_exact_law(model):
             return None
         return np.asarray(_by_quadrature(model, *_end(series), horizons, levels))
 
