@@ -9,7 +9,7 @@ from jaxdiff._errors import ModelError
 
 _SIZED = {"vector-ou": 2, "gaussian-factors": 3, "cir-factors": 2}  # with their usual sizes
 USUAL = "vasicek,cir,ckls"
-OBSERVED = "averaged, averaged:1/12, noisy, noisy:0.002 or only:STATE"
+OBSERVED = "averaged, noisy, averaged:1/12, noisy:0.002 or only:STATE"
 
 
 def by_name(text: str) -> "type[jd.Diffusion]":
