@@ -9,7 +9,8 @@ import jax
 
 GROUPS = ["likelihood", "densities", "moments", "simulation", "reading", "inference", "bayes"]
 GROUPS += ["pricing", "jumps", "hidden", "many", "commands"]
-CHECKS = ["papers", "restarts", "calibration"]  # of accuracy, and slow: run only by name
+# Of accuracy, and slow: run only by name.
+CHECKS = ["papers", "restarts", "calibration", "crosscheck"]
 
 
 def main() -> None:

@@ -1,0 +1,139 @@
+"""Models and measurements as users write them."""
+
+import math
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+
+import jaxdiff as jd
+
+LINE = (-math.inf, math.inf)
+
+
+class Reverting(jd.Diffusion):
+    kappa: float = jd.parameter(lower=0)
+    theta: float = jd.parameter()
+    sigma: float = jd.parameter(lower=0)
+
+    def drift(self, x, t):
+        return self.kappa * (self.theta - x)
+
+    def diffusion(self, x, t):
+        return self.sigma
+
+
+class Priced(Reverting):
+    def risk_neutral_drift(self, x, t):
+        return 0.4 * (self.theta + 0.03 - x)
+
+
+class Seasonal(Reverting):
+    def drift(self, x, t):
+        return self.kappa * (self.theta + 0.03 * jnp.sin(2 * jnp.pi * t) - x)
+
+
+class SeasonalPriced(Seasonal, Priced):
+    """Its yields do not read the time, though its history does."""
+
+
+class Heater(Reverting):
+    """It is on for 32.5% of each unit of time."""
+
+    def drift(self, x, t):
+        return self.kappa * (self.theta * (t % 1 < 0.325) - x)
+
+
+class Kinked(Reverting):
+    """Above theta it reverts four times as fast."""
+
+    def drift(self, x, t):
+        return self.kappa * (self.theta - x - 3 * jnp.maximum(x - self.theta, 0))
+
+
+class Spikes(jd.JumpDiffusion):
+    def jump_intensity(self, x, t):
+        return 1.5
+
+    def jump_size(self, x, t):
+        return dist.Normal(0.01, 0.015)
+
+
+class Spiky(jd.Vasicek, Spikes):
+    """Jumps that are mixed into a built-in model."""
+
+
+class SeasonalSpiky(Seasonal, Spikes):
+    def jump_intensity(self, x, t):
+        return 1.5 + jnp.cos(2 * jnp.pi * t)
+
+
+class SpikyPriced(Priced, Spikes):
+    pass
+
+
+class SpikyHeston(jd.Heston, Spikes):
+    pass
+
+
+class ShiftedCIR(jd.CIR):
+    def discount_rate(self, x, t):
+        return x - 0.02
+
+
+class TwoFactor(jd.VectorDiffusion):
+    kappa: float = jd.parameter(lower=0)
+    theta: float = jd.parameter()
+    sigma: float = jd.parameter(lower=0)
+    states: ClassVar = {"rate": LINE, "target": LINE}
+
+    def drift(self, x, t):
+        return jnp.array([self.kappa * (x[1] - x[0]), 0.5 * (self.theta - x[1])])
+
+    def diffusion(self, x, t):
+        return self.sigma * jnp.array([[1.0, 0.0], [-0.3, 0.7]])
+
+    def discount_rate(self, x, t):
+        return x[0]
+
+
+class SeasonalTwoFactor(TwoFactor):
+    def drift(self, x, t):
+        return super().drift(x, t) + 0.1 * jnp.array([jnp.cos(2 * jnp.pi * t), jnp.sin(5 * t)])
+
+
+class RisingTwoFactor(TwoFactor):
+    def discount_rate(self, x, t):
+        return x[0] + 0.002 * t
+
+
+class FlooredTwoFactor(TwoFactor):
+    def discount_rate(self, x, t):
+        return jnp.maximum(x[0], 0.045)
+
+
+class Walks(jd.VectorDiffusion):
+    sigma: float = jd.parameter(lower=0)
+    states: ClassVar = {"first": LINE, "second": LINE}
+
+    def drift(self, x, t):
+        return jnp.array([0.1, -0.2])
+
+    def diffusion(self, x, t):
+        return self.sigma * jnp.array([[1.0, 0.0], [0.8, 1.5]])
+
+
+class Drifting(jd.Measurement):
+    """Two sensors, whose bias and gain change with time."""
+
+    noise: float = jd.parameter(lower=0)
+
+    def observe(self, process, x, t):
+        return jnp.array([x + 0.01 * jnp.sin(3 * t), (1 + 0.1 * t) * x])
+
+
+class Squared(jd.Measurement):
+    noise: float = jd.parameter(lower=0)
+
+    def observe(self, process, x, t):
+        return 10 * x**2

@@ -1,0 +1,83 @@
+"""A row of the table: a model, what is seen of it, and when."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+import jaxdiff as jd
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Row:
+    name: str
+    model: type
+    values: Mapping[str, Any]
+    start: Any  # a typical state, where the data and the bonds start
+    observed: Any = None  # a measurement; several in a tuple are applied one on top of the other
+    _: dataclasses.KW_ONLY
+    switches: tuple[str, ...] = ()  # the values that differ by regime, beside values["rates"]
+    steps: tuple[float, ...] = (0.25,)  # repeated up to the number of dates
+    dates: int = 24
+    t0: float = 0.0
+    gaps: tuple[Any, ...] = ()  # indices into the table of (date, series)
+    diffuse: tuple[int, ...] = ()  # the hidden or noisy states that have no stationary law
+    particles: bool = False  # whether the reference is the particle filter or the dense Gaussian
+    substeps: int = 16  # of an Euler path within a step: about 16 for each unit of speed * step
+    slack: float = 0.0  # in the log-likelihood, for an approximation that the row must explain
+    density: Any = None  # for `log_likelihood`, which unlike `fit` never refines the default
+    free: str | None = None  # the one parameter that fits estimate; without it there are no fits
+    bonds: tuple[float, ...] = ()  # maturities
+    formulas: type | None = None  # the same equations, from `from_formulas`
+
+    @property
+    def measurements(self):
+        return self.observed if isinstance(self.observed, tuple) else (self.observed,)
+
+    @property
+    def regimes(self):
+        """The plain model of each regime."""
+        values = {k: v for k, v in self.values.items() if k != "rates"}
+        return [
+            self.model(**values | {k: values[k][i] for k in self.switches})
+            for i in range(len(self.values.get("rates", [0])))
+        ]
+
+    @property
+    def model_class(self):
+        if not self.switches:
+            return self.model
+        return jd.switching(self.model, *self.switches, regimes=len(self.values["rates"]))
+
+    @property
+    def process(self):
+        return self.model_class(**self.values)
+
+    @property
+    def whole_model(self):
+        return functools.reduce(jd.StateSpace, filter(None, self.measurements), self.process)
+
+    @property
+    def times(self):
+        return self.t0 + np.append(0, np.cumsum(np.resize(self.steps, self.dates - 1)))
+
+    @property
+    def period(self):
+        """Of an average, or None."""
+        if isinstance(self.observed, jd.Averaged):
+            return self.observed.period or min(self.steps)
+        return None
+
+    @property
+    def places(self):
+        """The states that the series show, or None if `observe` gives the series."""
+        if isinstance(self.observed, jd.Only):
+            return [list(self.model.states).index(name) for name in self.observed.states]
+        if self.observed is None or type(self.observed) in (jd.Noisy, jd.Averaged):
+            return list(range(np.size(self.start)))
+        return None
+
+    def at(self, **values):
+        return dataclasses.replace(self, values={**self.values, **values})

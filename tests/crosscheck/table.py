@@ -1,0 +1,160 @@
+"""The table. For a new feature, name it in `features.py` and add rows until the test passes."""
+
+import numpy as np
+
+import jaxdiff as jd
+from tests.crosscheck import models
+from tests.crosscheck.row import Row
+
+RATE = {"kappa": 1.0, "theta": 0.05, "sigma": 0.02}
+FAST = RATE | {"kappa": 8.0}  # speed * step is 2 at the usual step
+ROOT = {"kappa": 0.8, "theta": 0.06, "sigma": 0.08}
+JUMPS = RATE | {"intensity": 1.5, "mean": 0.01, "spread": 0.015}
+SEASONS = {"kappa": 4.0, "theta": 0.05, "trend": 0.0, "sine": 0.03, "cosine": 0.01, "sigma": 0.01}
+TWO = {"kappa": 3.0, "theta": 0.05, "sigma": 0.015}
+HESTON = {"mu": 0.05, "kappa": 3.0, "theta": 0.04, "sigma": 0.35, "rho": -0.6}
+AFNS = {"kappa": [0.2, 0.5, 1.2], "theta": [0.06, -0.02, 0], "sigma": [0.006, 0.011, 0.025]}
+REGIMES = {"sigma": [0.015, 0.035], "rates": [[0, 0.8], [1.5, 0]]}
+
+UNEVEN = (0.25, 0.4, 0.25, 0.6, 0.3)
+DATES = (np.s_[5], np.s_[11:13])  # whole dates are missing
+RAGGED = (np.s_[:4, 1], np.s_[7, 0], np.s_[12], np.s_[-1, 1])
+YIELDS = {"maturities": [0.5, 2, 7], "noise": 0.001}
+
+_positive = {"positive": ["kappa", "sigma"]}
+_reverting = "kappa*(theta - x)"
+VasicekFormula = jd.from_formulas(_reverting, "sigma", **_positive)
+CIRFormula = jd.from_formulas(_reverting, "sigma*sqrt(x)", **_positive)
+JumpFormula = jd.from_formulas(_reverting, "sigma", jump_size="normal(mean, spread)", **_positive)
+SeasonalFormula = jd.from_formulas(
+    "kappa*(theta + trend*t + sine*sin(2*pi*t) + cosine*cos(2*pi*t) - x)", "sigma", **_positive
+)
+HestonFormula = jd.from_formulas(
+    {"price": "mu*price", "variance": "kappa*(theta - variance)"},
+    {
+        "price": "sqrt(variance)*price",
+        "variance": ["rho*sigma*sqrt(variance)", "sqrt(1 - rho^2)*sigma*sqrt(variance)"],
+    },
+    **_positive,
+)
+Dose = jd.from_formulas("4.02*ka/volume*exp(-ka*t) - ke*x", "sigma", positive=["sigma"])
+
+# fmt: off
+ROWS = [
+    # One state that is seen exactly.
+    Row("fast", jd.Vasicek, FAST, 0.05, steps=UNEVEN, gaps=DATES, substeps=32, free="sigma",
+        bonds=(1, 5)),
+    Row("fast-formula", VasicekFormula, FAST, 0.05, substeps=32, density=jd.FokkerPlanck(),
+        slack=0.05, free="sigma"),  # the slack is for the grid
+    Row("cir", jd.CIR, ROOT, 0.04, particles=True, bonds=(1, 10), formulas=CIRFormula),
+    Row("shifted-cir", models.ShiftedCIR, ROOT, 0.04, particles=True, bonds=(1, 10)),
+    Row("kinked", models.Kinked, RATE, 0.05, particles=True, density=jd.FokkerPlanck(),
+        free="sigma", bonds=(1, 5)),
+    Row("seasonal", jd.SeasonalVasicek, SEASONS, 0.05, t0=10.1, steps=UNEVEN, free="sigma",
+        bonds=(0.6, 5)),
+    Row("jumps", jd.JumpVasicek, JUMPS, 0.05, particles=True, steps=UNEVEN, gaps=DATES,
+        free="sigma", bonds=(1, 5), formulas=JumpFormula),
+    Row("mixed-in-jumps", models.Spiky, RATE, 0.05, particles=True, bonds=(1, 5)),
+
+    # Regimes.
+    Row("fast-regimes", jd.Vasicek, FAST | REGIMES, 0.05, switches=("sigma",), particles=True,
+        substeps=32, free="theta"),
+    Row("seasonal-regimes", jd.SeasonalVasicek, SEASONS | REGIMES, 0.05, switches=("sigma",),
+        particles=True, t0=2.1, steps=UNEVEN, gaps=DATES, free="theta"),
+    Row("priced-regimes", models.Priced, RATE | REGIMES, 0.05, switches=("sigma",),
+        particles=True, free="theta"),
+    Row("jump-regimes", models.Spiky, RATE | REGIMES, 0.05, switches=("sigma",), particles=True),
+
+    # Noise.
+    Row("noisy", jd.Vasicek, FAST, 0.05, jd.Noisy(0.003), steps=UNEVEN, gaps=DATES, substeps=32,
+        free="sigma", formulas=VasicekFormula),
+    Row("noisy-seasonal", jd.SeasonalVasicek, SEASONS, 0.05, jd.Noisy(0.001), t0=3.1,
+        diffuse=(0,), free="sigma", formulas=SeasonalFormula),
+    Row("noisy-heater", models.Heater, {"kappa": 2.0, "theta": 10.0, "sigma": 0.5}, 2.0,
+        jd.Noisy(0.1), steps=(1.0,), diffuse=(0,), substeps=40,
+        slack=0.05),  # no quadrature is exact across the switch
+    Row("noisy-dose", Dose, {"ka": 1.5, "volume": 0.47, "ke": 0.08, "sigma": 0.2}, 0.0,
+        jd.Noisy(0.6), t0=0.25, steps=(0.25, 0.5, 1, 2, 2, 3, 5, 12), dates=9, diffuse=(0,)),
+    Row("noisy-cir", jd.CIR, ROOT, 0.06, jd.Noisy(0.006), particles=True, gaps=DATES,
+        density=jd.GridFilter(nodes=120), free="sigma", formulas=CIRFormula),
+    Row("noisy-kinked", models.Kinked, RATE, 0.045, jd.Noisy(0.005), particles=True,
+        density=jd.GridFilter(jd.FokkerPlanck())),
+    Row("noisy-jumps", jd.JumpVasicek, JUMPS, 0.06, jd.Noisy(0.006), particles=True,
+        density=jd.GridFilter()),
+    Row("noisy-jumps-quasi", jd.JumpVasicek, JUMPS, 0.06, jd.Noisy(0.006), gaps=DATES),
+    Row("sensors", models.Reverting, RATE, 0.05, models.Drifting(0.004), t0=1.0, gaps=RAGGED,
+        free="sigma"),
+    Row("squared", jd.CIR, ROOT, 0.06, models.Squared(0.006), particles=True,
+        density=jd.GridFilter()),
+
+    # Averages.
+    Row("averaged", jd.Vasicek, FAST, 0.05, jd.Averaged(), gaps=DATES, substeps=32, free="sigma",
+        formulas=VasicekFormula),
+    Row("decembers", jd.Vasicek, RATE, 0.05, jd.Averaged(1 / 12), steps=(1.0,), free="sigma"),
+    Row("short-periods", jd.Vasicek, RATE, 0.05, jd.Averaged(0.1), steps=UNEVEN),
+    Row("averaged-seasonal", jd.SeasonalVasicek, SEASONS, 0.05, jd.Averaged(), t0=0.1,
+        diffuse=(0,), free="sigma", formulas=SeasonalFormula),
+    Row("averaged-cir", jd.CIR, ROOT, 0.06, jd.Averaged(), formulas=CIRFormula,
+        slack=0.01),  # the filter's variance is held off zero, which is 5 deviations away
+    Row("averaged-seasonal-jumps", models.SeasonalSpiky, RATE, 0.05, jd.Averaged(0.25),
+        steps=(0.25, 0.5, 0.25), gaps=DATES, diffuse=(0,)),
+
+    # Several states.
+    Row("two", models.TwoFactor, TWO, [0.03, 0.05], steps=UNEVEN, bonds=(1, 10), free="sigma"),
+    Row("two-ragged", models.TwoFactor, TWO, [0.03, 0.05], jd.Only("rate", "target"),
+        gaps=RAGGED, free="sigma"),
+    Row("two-hidden", models.TwoFactor, TWO, [0.03, 0.05], jd.Only("rate"), gaps=DATES,
+        free="sigma"),
+    Row("two-averaged", models.TwoFactor, TWO, [0.03, 0.05], jd.Averaged(0.125),
+        steps=(0.25, 0.5), gaps=RAGGED),
+    Row("two-seasonal", models.SeasonalTwoFactor, TWO, [0.03, 0.05], jd.Noisy(0.002), t0=0.4,
+        steps=UNEVEN, gaps=DATES, diffuse=(0, 1), bonds=(1, 5)),
+    Row("rising-discount", models.RisingTwoFactor, TWO, [0.03, 0.05], t0=5.0, bonds=(1, 10)),
+    Row("floored-discount", models.FlooredTwoFactor, TWO, [0.03, 0.05], bonds=(1, 5)),
+    Row("walks", models.Walks, {"sigma": 0.5}, [1.0, 3.0], jd.Noisy(0.2), gaps=RAGGED,
+        diffuse=(0, 1), free="sigma"),
+    Row("heston", jd.Heston, HESTON, [100, 0.04], particles=True, steps=(1 / 52,), substeps=8,
+        formulas=HestonFormula),
+    Row("hidden-volatility", jd.Heston, HESTON, [100, 0.04], jd.Only("price"), particles=True,
+        steps=(1 / 52,), dates=40, substeps=8, gaps=DATES, diffuse=(0,), free="theta"),
+    Row("uneven-volatility", jd.Heston, HESTON, [100, 0.04], jd.Only("price"), particles=True,
+        steps=(1 / 52, 1 / 52, 3 / 52), substeps=8, diffuse=(0,)),
+
+    # Yields.
+    Row("afns", jd.AFNS, AFNS | {"decay": 0.6}, [0.05, -0.02, 0.01],
+        jd.Yields([0.5, 2, 5, 10], noise=0.001), steps=UNEVEN, gaps=RAGGED, free="decay",
+        bonds=(1, 10)),
+    Row("cir-yields", jd.CIR, ROOT, 0.06, jd.Yields(**YIELDS, price_of_risk=0.0),
+        formulas=CIRFormula),
+    Row("par-yields", models.Priced, RATE, 0.05, jd.Yields(**YIELDS, kind="par")),
+    Row("jump-yields", models.SpikyPriced, RATE, 0.05, jd.Yields(**YIELDS), steps=UNEVEN,
+        gaps=RAGGED, bonds=(1, 5)),
+    Row("seasonal-yields", models.SeasonalPriced, RATE, 0.05, jd.Yields(**YIELDS), diffuse=(0,)),
+]
+
+# Combinations that must raise a ModelError: the pair of features, the row, and words of the error.
+_regimes = {"start": 0.05, "switches": ("sigma",)}
+REFUSED = [
+    (("jumps", "several states"), Row("heston-jumps", models.SpikyHeston, HESTON, [100, 0.04]),
+     "jump"),
+    (("regimes", "several states"),
+     Row("two-regimes", models.TwoFactor, TWO | REGIMES, [0.03, 0.05], switches=("sigma",)),
+     "one state"),
+    (("regimes", "noise"),
+     Row("noisy-regimes", jd.Vasicek, RATE | REGIMES, observed=jd.Noisy(0.01), **_regimes),
+     "observed="),
+    (("regimes", "averages"),
+     Row("averaged-regimes", jd.Vasicek, RATE | REGIMES, observed=jd.Averaged(), **_regimes),
+     "observed="),
+    (("regimes", "yields"),
+     Row("regime-yields", jd.Vasicek, RATE | REGIMES, observed=jd.Yields(**YIELDS), **_regimes),
+     "observed="),
+    (("noise", "averages"),
+     Row("noisy-averages", jd.Vasicek, RATE, 0.05, (jd.Averaged(), jd.Noisy(0.01))), "observed="),
+    (("averages", "yields"),
+     Row("averaged-yields", jd.Vasicek, RATE, 0.05, (jd.Yields(**YIELDS), jd.Averaged())),
+     "observed="),
+]
+# fmt: on
+
+BY_NAME = {row.name: row for row in ROWS}
