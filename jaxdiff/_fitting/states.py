@@ -11,7 +11,7 @@ from jax import Array
 from jaxdiff._data.dataset import Dataset, Dates
 from jaxdiff._data.observations import Observations
 from jaxdiff._data.periods import overlaps, period_of, with_period
-from jaxdiff._densities.density import Density, likelihood_of
+from jaxdiff._densities.density import likelihood_of
 from jaxdiff._densities.filters.kalman import Kalman
 from jaxdiff._densities.filters.volatility_grid import hidden_place
 from jaxdiff._densities.likelihood import Likelihood
@@ -54,16 +54,16 @@ def _unabridged(series: Dataset, dates: Dates, rows: np.ndarray) -> Dataset:
 
 
 def _by_filter(fit: Outcome, whole: Dataset, smooth: bool) -> Tables:
-    """It runs on through the gaps. States that are seen exactly get Kalman's."""
+    """Kalman's runs on through the gaps, where a grid has no value to lay its nodes around."""
     model: Any = fit.model
-    density: Density | None = fit.problem.density
+    density = fit.problem.density if isinstance(fit.problem.density, Kalman) else Kalman()
     if not isinstance(model, StateSpace):
-        model, density = StateSpace(model, Only(*states_of(model))), None
+        model = StateSpace(model, Only(*states_of(model)))
     period = period_of(model, fit.series.observations.dt)
     if overlaps(period, whole.observations.dt):  # the gaps lie within the periods
         blank = np.full((len(whole.labels), len(states_of(model.process))), np.nan)
         return blank, blank
-    likelihood = likelihood_of(density or Kalman(), HiddenFamily().padded(whole))
+    likelihood = likelihood_of(density, HiddenFamily().padded(whole))
     means, spreads = _states(likelihood, with_period(model, period), smooth)
     return np.asarray(means), np.asarray(spreads)
 
