@@ -12,7 +12,9 @@ from hypothesis import settings
 # on a flag that it does not know, hence the version check.
 _flags = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):
-    _flags += " --xla_cpu_use_fusion_emitters=false"
+    _flags += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    # A filter's loop is then compiled whole, and runs several times as fast.
+    _flags += " --xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
 os.environ["XLA_FLAGS"] = _flags
 os.environ["JAXDIFF_FRED_URL"] = "http://127.0.0.1:1/"  # no test may reach FRED itself
 os.environ["XDG_CACHE_HOME"] = _cache = tempfile.mkdtemp()  # not the user's own

@@ -36,10 +36,10 @@ def diagnose(
     redundant = jnp.sum(flat[None, :] * point.directions**2, axis=1) > 1e-3
     failed = ~found.arrived | on_boundary | jnp.any(flat)
 
-    model = coordinates.model(found.position)
+    model, nearby = (coordinates.model(found.position * k + (k - 1)) for k in (1, 1.001))
     status = first_of(
         (~jnp.isfinite(found.value), Status.not_finite),
-        *task.rules.causes(model, data, Ending(found.arrived, failed, is_likelihood)),
+        *task.rules.causes(model, data, Ending(found.arrived, failed, is_likelihood, nearby)),
         (on_boundary, Status.on_boundary),
         (~found.arrived, Status.out_of_steps),
         (failed, Status.not_identified),

@@ -20,6 +20,7 @@ class Ending(NamedTuple):
     arrived: Flag
     failed: Flag  # also if it arrived on a boundary or a flat
     is_likelihood: bool  # which may grow without limit, as other objectives do not
+    nearby: Diffusion  # with every free parameter changed a little
 
 
 Cause = tuple[Flag, Status | Count]  # whether it applies, and the status that it gives

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import jaxdiff as jd
 from tests.support import data_file
@@ -115,19 +115,20 @@ def test_a_grid_that_has_lost_the_state_gives_nan():
 
 @pytest.mark.slow
 def test_a_fit_refines_the_substeps_of_a_nonlinear_model():
-    # The data is the logistic curve itself, whose averages over each step are known.
-    model = jd.from_formulas("rate*x*(1 - x)", "sigma", domain=(-math.inf, math.inf))
-    values = np.diff(np.log(19 + np.exp(0.9 * np.arange(12.0)))) / 0.9
+    # The data is the model's path with no noise, which is a logistic curve in the square of time.
+    model = jd.from_formulas("rate*t*x*(1 - x)", "sigma", domain=(-math.inf, math.inf))
+    areas = [integrate.quad(lambda t: special.expit(0.1 * t * t - 2), k - 1, k) for k in range(10)]
+    values = np.array(areas)[:, 0]
 
     def fit(method):
         held = {"sigma": 0.02}
-        return jd.fit(model(0.7, 0.02), values, method, dt=1.0, fixed=held, observed=jd.Averaged())
+        return jd.fit(model(0.15, 0.02), values, method, dt=1.0, fixed=held, observed=jd.Averaged())
 
-    crude, refined = fit(jd.MLE(jd.Kalman())), fit(None)
+    crude, refined = fit(jd.MLE(jd.Kalman(substeps=1))), fit(None)
     distance = abs(crude.params["rate"] - refined.params["rate"]) / crude.bse["rate"]
     assert 0.5 < crude.accuracy / distance < 2  # it is one Newton step, with the crude curvature
     assert refined.accuracy < 0.05 < crude.accuracy
-    assert refined.params["rate"] == pytest.approx(0.9, abs=0.01)
+    assert refined.params["rate"] == pytest.approx(0.2, rel=0.01)
 
 
 class Walks(jd.VectorDiffusion):

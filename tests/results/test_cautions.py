@@ -36,3 +36,9 @@ def test_a_price_in_the_wrong_unit_is_named_by_its_date():
     prices["2020-10-07"] *= 100
     with pytest.warns(jd.FitWarning, match="on 2020-10-07"):
         assert not jd.fit(jd.Merton, prices).converged
+
+
+def test_a_speed_that_is_held_is_not_blamed_on_the_series():
+    values = 0.05 + 0.01 * (-1.0) ** np.arange(60) * np.linspace(0.5, 1.5, 60)
+    fit = jd.fit(jd.Vasicek, values, dt=1.0, fixed={"kappa": 30.0})  # so the values are independent
+    assert fit.params["sigma"] == pytest.approx(values[1:].std() * 60**0.5, rel=1e-6)

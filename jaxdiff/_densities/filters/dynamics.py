@@ -207,9 +207,11 @@ class Dynamics(NamedTuple):
     step: Callable[[Belief, PyTree], LinearMoments]
     process: Diffusion
 
-    def predict(self, belief: Belief, row: PyTree) -> tuple[Belief, Square]:
+    def predict(
+        self, belief: Belief, row: PyTree, around: Belief | None = None
+    ) -> tuple[Belief, Square]:
         """The belief at the next date, and the slope of its mean."""
-        step = self.step(belief, row)
+        step = self.step(around or belief, row)
         added = step.covariance[0]
         if len(step.covariance) > 1:
             inside = _inside(self.process, belief)
@@ -242,6 +244,9 @@ class Dynamics(NamedTuple):
             return found
         extra = len(model.observed.places(process))
         wider = jax.tree.map(lambda v: jnp.pad(v, (0, extra)), start.belief)
-        belief = found.predict(wider, jax.tree.map(lambda v: v[0], found.rows))[0]
+        # A nonlinear model is linearised where the first values show the state to be.
+        places = np.array(model.observed.places(process))
+        around = Belief(wider.mean.at[places].set(data.filled()[0]), 0 * wider.covariance)
+        belief = found.predict(wider, jax.tree.map(lambda v: v[0], found.rows), around)[0]
         rows = jax.tree.map(lambda v: v[1:], found.rows)
         return found._replace(start=start._replace(belief=belief), rows=rows)

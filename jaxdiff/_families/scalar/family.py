@@ -93,8 +93,9 @@ class ScalarFamily(Family):
         pull, lag_slope = pull_per_step(underlying(model), rows), rows.lag_slope()
         faded = (pull > 0) & (pull * data.n < 0.05)
         growing = ~ending.arrived & (lag_slope >= 1) & (pull > 0 if has_jumps(model) else True)
+        is_held = abs(pull_per_step(underlying(ending.nearby), rows) - pull) < 1e-9 * abs(pull)
         return [
-            ((lag_slope <= 0) & (ending.failed | (pull >= 1)), Status.negative_slope),
+            ((lag_slope <= 0) & (ending.failed | (pull >= 1) & ~is_held), Status.negative_slope),
             (
                 ending.failed & ending.is_likelihood & is_spike(model, data),
                 Status.vanishing_diffusion,
