@@ -8,11 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._affine.linear import LinearMoments, linear_moments
+from jaxdiff._laws.autoregression import Autoregression
+from jaxdiff._models.closed_forms import closed_forms
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.jumps import has_jumps, local_moments
-from jaxdiff._models.vector import covariance_rate, drift_vector
+from jaxdiff._models.structure import is_gaussian_in_time, is_smooth_in_time, uses_time
+from jaxdiff._models.vector import covariance_rate, drift_vector, states_of
 from jaxdiff._numerics.breaks import cut_at_breaks
-from jaxdiff._shapes import Count, Floats, Real, Scalar, Square, State
+from jaxdiff._shapes import Count, Floats, Real, Scalar, Square, State, Steps
 from jaxdiff._tracing.batching import in_any_batch
 from jaxdiff._tracing.precision import frozen
 
@@ -89,12 +92,13 @@ def moments_in_time(
         return earlier.then(over_panels(terms_at, edges))
 
     def double(state: tuple[Count, LinearMoments, Scalar]) -> tuple[Count, LinearMoments, Scalar]:
-        count = jnp.maximum(2 * state[0], 1 if is_smooth else 4)  # enough to see a short pulse
+        # Nested panels could err alike on a short pulse, whose two ends lie in one of them.
+        count = jnp.maximum(2 * state[0], 1) if is_smooth else jnp.maximum(2 * state[0] + 1, 7)
         fine = jax.lax.fori_loop(0, count, lambda i, v: frozen(further(v, i, count)), still)
         return count, fine, jnp.where(state[0] > 0, _error(state[1], fine), jnp.inf)
 
     count, _, error = jax.lax.while_loop(
-        lambda state: (state[2] > 1) & (state[0] < _MOST_STRETCHES),
+        lambda state: (state[2] > 1) & (2 * state[0] <= _MOST_STRETCHES),
         double,
         (jnp.array(0), still, jnp.array(jnp.inf)),
     )
@@ -107,3 +111,25 @@ def moments_in_time(
 
     found = jax.lax.scan(step, still, jnp.arange(_MOST_STRETCHES))[0]
     return jax.tree.map(lambda v: v * jnp.where(error < 100, 1.0, jnp.nan), found)
+
+
+def is_integrated(model: Diffusion) -> bool:
+    """Whether its law is normal, with moments that take an integral over time."""
+    return uses_time(model) and not closed_forms(model).law and is_gaussian_in_time(model)
+
+
+def integrated(model: Diffusion, dt: Steps, t0: Steps) -> LinearMoments:
+    """The moments of such a model, with a first axis for the steps."""
+    origin, is_smooth = jnp.zeros(len(states_of(model))), is_smooth_in_time(model)
+
+    def one(dt: Scalar, t0: Scalar) -> LinearMoments:
+        return moments_in_time(
+            lambda t: terms_around(model, origin, t, varying=False), t0, dt, is_smooth=is_smooth
+        )
+
+    return jax.vmap(one)(*jnp.broadcast_arrays(jnp.atleast_1d(dt), t0))
+
+
+def integrated_law(model: Diffusion, dt: Steps, t0: Steps) -> Autoregression:
+    """For one state."""
+    return Autoregression(*(moment.ravel() for moment in integrated(model, dt, t0)))

@@ -102,8 +102,6 @@ def yardstick(model: Diffusion, density: Density) -> Density | None:
             return plain_density(model)
         change = 1 if density.order < highest_order(model) else -1
         return dataclasses.replace(density, order=density.order + change)
-    if not is_smooth_in_time(model) and not isinstance(density, FokkerPlanck):
-        return FokkerPlanck()
     match density:
         case Fourier():
             return None

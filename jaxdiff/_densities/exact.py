@@ -1,57 +1,36 @@
 """The transition law in closed form."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxdiff._affine.in_time import moments_in_time, terms_around
-from jaxdiff._affine.linear import LinearMoments
+from jaxdiff._affine.in_time import integrated, integrated_law, is_integrated
 from jaxdiff._densities.by_length import for_each_length
 from jaxdiff._densities.density import Density
 from jaxdiff._densities.shortcut import Shortcut
 from jaxdiff._densities.vector_normal import NormalMoves, is_linear
-from jaxdiff._laws.autoregression import Autoregression
 from jaxdiff._laws.law import Law
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.closed_forms import closed_forms, exact_law
 from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.structure import is_gaussian_in_time, is_smooth_in_time, uses_time
-from jaxdiff._models.vector import has_several_states, states_of
+from jaxdiff._models.structure import uses_time
+from jaxdiff._models.vector import has_several_states
 from jaxdiff._shapes import Rows, Scalar, Steps, Tails
-
-
-def _is_integrated(model: Diffusion) -> bool:
-    """Whether its law is normal, with moments that take an integral over time."""
-    return uses_time(model) and not closed_forms(model).law and is_gaussian_in_time(model)
 
 
 def has_exact_law(model: Diffusion) -> bool:
     has_formula = is_linear(model) if has_several_states(model) else closed_forms(model).law
-    return bool(has_formula) or _is_integrated(model)
-
-
-def _integrated(model: Diffusion, dt: Steps, t0: Steps) -> LinearMoments:
-    origin, is_smooth = jnp.zeros(len(states_of(model))), is_smooth_in_time(model)
-
-    def one(dt: Scalar, t0: Scalar) -> LinearMoments:
-        return moments_in_time(
-            lambda t: terms_around(model, origin, t, varying=False), t0, dt, is_smooth=is_smooth
-        )
-
-    return jax.vmap(one)(*jnp.broadcast_arrays(jnp.atleast_1d(dt), t0))
+    return bool(has_formula) or is_integrated(model)
 
 
 def _scalar_law(model: Diffusion, dt: Steps, t0: Steps) -> Law:
-    if not _is_integrated(model):
-        return exact_law(model, dt, t0)
-    return Autoregression(*(moment.ravel() for moment in _integrated(model, dt, t0)))
+    return (integrated_law if is_integrated(model) else exact_law)(model, dt, t0)
 
 
 def _vector_law(model: Diffusion, x0: Array, dt: Steps, t0: Steps) -> NormalMoves:
-    if not _is_integrated(model):
+    if not is_integrated(model):
         return NormalMoves.exact(model, x0, dt)
-    shift, slope, covariance = _integrated(model, dt, t0)
+    shift, slope, covariance = integrated(model, dt, t0)
     mean = shift + jnp.sum(slope * x0[:, None], axis=2)
     return NormalMoves(mean, covariance[:, 0], (False,) * x0.shape[1])
 

@@ -1,14 +1,17 @@
 """The small-time expansion of the transition density, for any model."""
 
+from collections.abc import Callable
 from typing import Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdiff._densities import vector_expansion
 from jaxdiff._densities.density import Density
 from jaxdiff._densities.expansion_tables import SharedTable, per_transition
+from jaxdiff._densities.fokker_planck import FokkerPlanck
 from jaxdiff._densities.shortcut import Shortcut
 from jaxdiff._densities.vector_normal import require_regular
 from jaxdiff._errors import ModelError, require_choice, require_count
@@ -16,10 +19,11 @@ from jaxdiff._grid.grid import integrated_tails
 from jaxdiff._laws.autoregression import normal_log_density
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion, name_of, volatility
-from jaxdiff._models.structure import uses_time
+from jaxdiff._models.structure import is_smooth_in_time, uses_time
+from jaxdiff._models.switches import switches_within
 from jaxdiff._models.vector import has_several_states
 from jaxdiff._shapes import Flag, Floats, Rows, Scalar, Steps, Tails
-from jaxdiff._tracing.batching import each_transition
+from jaxdiff._tracing.batching import each_transition, in_any_batch
 
 MAX_ORDER = 6  # beyond this, rounding error in the high derivatives outweighs the gain
 _MAX_NODES = 128
@@ -35,6 +39,29 @@ def _log_of_series(terms: list[Array], dt: Steps) -> Rows:
         series.append(jnp.sum(jnp.stack(parts), axis=0) / n)
     total = jnp.sum(jnp.stack(series), axis=0)
     return jnp.where(total <= 0, -jnp.inf, jnp.log(jnp.where(total <= 0, 1.0, total)))
+
+
+def _past_switches(
+    found: Array, on_grid: Callable[..., Array], model: Diffusion, *moves: Array
+) -> Array:
+    """An expansion cannot see a switch within its step. Such rows go to the grid, or are NaN."""
+    if is_smooth_in_time(model):
+        return found
+    x, x0, dt, t0 = moves
+    is_switched = switches_within(model, jnp.broadcast_to(x0, x.shape), t0, dt)
+    if has_several_states(model):
+        return jnp.where(jnp.expand_dims(is_switched, range(1, found.ndim)), jnp.nan, found)
+
+    @jax.checkpoint
+    def one(row: tuple[Array, ...]) -> Array:
+        value, is_switched, *move = row
+
+        def mended() -> Array:
+            return jnp.where(is_switched, on_grid(model, *(v[None] for v in move))[0], value)
+
+        return jax.lax.cond(in_any_batch(is_switched), mended, lambda: value)
+
+    return jax.lax.map(one, (found, is_switched, *jnp.broadcast_arrays(*moves)))
 
 
 class _OnOneTable(Shortcut):
@@ -100,10 +127,17 @@ class Expansion(Density):
             value += sum(dt**k * term for k, term in enumerate(terms))
         return value, dt**self.order * terms[-1] * (self.order > 1)
 
+    @property
+    def _grid(self) -> FokkerPlanck:
+        """It grows with the order, so that a higher order measures its error too."""
+        return FokkerPlanck(nodes=96 * max(self.order, 2))
+
     def log_density(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
         if has_several_states(model):
-            return vector_expansion.log_density(model, self.order, x, x0, dt, t0)
-        return self._with_last_term(model, x, x0, dt, t0)[0]
+            found = vector_expansion.log_density(model, self.order, x, x0, dt, t0)
+        else:
+            found = self._with_last_term(model, x, x0, dt, t0)[0]
+        return _past_switches(found, self._grid.log_density, model, x, x0, dt, t0)
 
     def check(self, model: Diffusion) -> None:
         if not has_several_states(model):
@@ -124,22 +158,28 @@ class Expansion(Density):
         )
 
     def _from_one_state(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
-        value, last = self._with_last_term(model, x, x0, dt, t0)
+        value = self._before_it_diverges(model, x, x0, dt, t0)
+        return _past_switches(value, self._grid.log_density, model, x, x0, dt, t0)
+
+    def _before_it_diverges(self, model: Diffusion, *moves: Array) -> Rows:
+        value, last = self._with_last_term(model, *moves)
         # Close to a boundary the series diverges, and would outweigh the whole density.
         return jnp.where(last < 3, value, -jnp.inf)
 
     def tails(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Tails:
         """The density's integral on each side of x, normalised, since its mass is not quite 1."""
-        if has_several_states(model):
-            return vector_expansion.tails(model, self.order, x, x0, dt, t0)
 
         def one(x: Floats, *start: Array) -> Array:
             masses = integrated_tails(
-                model, lambda v: self._from_one_state(model, v, *start), x, *start
+                model, lambda v: self._before_it_diverges(model, v, *start), x, *start
             )
             return masses / masses.sum()
 
-        return each_transition(one, x, x0, dt, t0)
+        if has_several_states(model):
+            found = vector_expansion.tails(model, self.order, x, x0, dt, t0)
+        else:
+            found = each_transition(one, x, x0, dt, t0)
+        return _past_switches(found, self._grid.tails, model, x, x0, dt, t0)
 
     def _rows_at_once(self, model: Diffusion) -> int:
         return 64 if uses_time(model) else _BLOCK

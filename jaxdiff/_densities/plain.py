@@ -9,7 +9,6 @@ from jaxdiff._densities.fourier import Fourier
 from jaxdiff._densities.vector_expansion import highest_order
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.jumps import has_jumps
-from jaxdiff._models.structure import is_smooth_in_time
 from jaxdiff._models.vector import has_several_states
 
 
@@ -20,5 +19,4 @@ def plain_density(model: Diffusion) -> Density:
         return Expansion(min(2, highest_order(model)))
     if has_jumps(model):
         return Fourier() if affine_form(model) else FokkerPlanck()
-    # An expansion around a step's start cannot see what switches later in the step.
-    return Expansion() if is_smooth_in_time(model) else FokkerPlanck()
+    return Expansion()

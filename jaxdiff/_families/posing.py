@@ -33,9 +33,12 @@ from jaxdiff._models.observed import (
     StateSpace,
     process_of,
 )
+from jaxdiff._models.structure import is_smooth_in_time
+from jaxdiff._models.switches import switches_within
 from jaxdiff._models.switching import Switching
 from jaxdiff._models.vector import has_several_states, states_of
 from jaxdiff._shapes import Numbers, Scalar
+from jaxdiff._tracing.compiled import compiled
 from jaxdiff._tracing.precision import as_float, require_x64
 
 Estimable = Diffusion | type[Diffusion]  # a class takes its start from the data
@@ -163,6 +166,22 @@ def as_taken(series: Dataset, model: Diffusion, order: Sequence[int]) -> Dataset
     return whole_dates(series if is_same else series.with_columns(order), model)
 
 
+_switches_within = compiled(switches_within)
+
+
+def _needs_kalman(model: Diffusion, series: Dataset) -> bool:
+    """It loses nothing to a gap in one of several states, and steps over a switch in time."""
+    if not has_several_states(model):
+        return False
+    if has_exact_law(model):
+        return bool(np.isnan(series.table).any())
+    if is_smooth_in_time(model):
+        return False
+    state = [each.interior + 0.25 * (not each.bounded) for each in states_of(model).values()]
+    states, timing = np.tile(state, (series.nobs, 1)), series.observations
+    return bool(_switches_within(model, states, np.asarray(timing.times)[:-1], timing.dt).any())
+
+
 def pose_on(
     series: Dataset,
     model: Estimable,
@@ -173,14 +192,8 @@ def pose_on(
     """The problem, and the series as its model takes it."""
     density, width = getattr(method, "density", None), series.table.shape[1]
     request = Candidate.of(model, observed)
-    is_ragged = bool(np.isnan(series.table).any())
-    if (
-        is_ragged
-        and has_several_states(request.template)
-        and density is None
-        and has_exact_law(request.template)
-    ):
-        density = Kalman()  # which loses nothing to a gap in one state
+    if density is None and _needs_kalman(request.template, series):
+        density = Kalman()
     request, order = request.for_columns(request.names_in(series), width, density)
     series = as_taken(series, request.template, order)
     problem = pose(request, method, fixed)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdiff._affine.in_time import integrated_law, is_integrated
 from jaxdiff._errors import require_count
 from jaxdiff._grid import grid
 from jaxdiff._grid.backward import expect, nodes_around
@@ -74,7 +75,7 @@ def moments_of_change(
     x0 = jnp.broadcast_to(x0, jnp.broadcast_shapes(x0.shape, dt.shape, t0.shape, (1,)))
     if is_polynomial(model, order):
         return polynomial.moments_of_change(model, x0, dt, order, shared)
-    closed_form = closed_forms(model).law
+    closed_form = integrated_law if is_integrated(model) else closed_forms(model).law
     if closed_form and isinstance(law := closed_form(model, dt, t0), Autoregression):
         return _gaussian(law, x0, order)
     if shared and not dt.ndim and not uses_time(model):

@@ -21,6 +21,7 @@ from jaxdiff._models.diffusion import (
     with_slope,
 )
 from jaxdiff._models.jumps import JumpDiffusion, has_jumps
+from jaxdiff._models.switches import substeps_of
 from jaxdiff._shapes import Floats, Rows, Scalar, Steps
 from jaxdiff._tracing.precision import frozen
 
@@ -97,20 +98,21 @@ def path(
     t0: Floats,
 ) -> Rows:
     """The values after each of the steps `dt`, which start at the times `t0`."""
-
+    typical = domain(model).from_line(jnp.full((), 0.3))  # at which all paths look for switches
     model = confined(model, x0, x0, jnp.sum(dt + 0 * t0), t0[0])
     states = domain(model)
 
     def step(x: Floats, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         key, dt, t0 = row
-        h, (brownian, poisson) = dt / substeps, jax.random.split(key)
-        z = jax.random.normal(brownian, (2 if scheme == "taylor1.5" else 1, substeps))
+        times, lengths = substeps_of(model, typical, t0, dt, substeps)
+        brownian, poisson = jax.random.split(key)
+        z = jax.random.normal(brownian, (2 if scheme == "taylor1.5" else 1, times.size))
 
-        def substep(x: Floats, row: tuple[Array, Array]) -> tuple[Array, None]:
-            i, z = row
-            return advance(model, scheme, jax.random.fold_in(poisson, i), x, t0 + i * h, h, z), None
+        def substep(x: Floats, row: tuple[Array, ...]) -> tuple[Array, None]:
+            i, t, h, z = row
+            return advance(model, scheme, jax.random.fold_in(poisson, i), x, t, h, z), None
 
-        x = jax.lax.scan(substep, x, (jnp.arange(substeps), z.T))[0]
+        x = jax.lax.scan(substep, x, (jnp.arange(times.size), times, lengths, z.T))[0]
         return x, jnp.clip(x, states.lower, states.upper)
 
     return jax.lax.scan(step, x0, (jax.random.split(key, t0.size), dt + 0 * t0, t0))[1]

@@ -20,9 +20,11 @@ from jaxdiff._affine.linear import linear_moments, stationary_moments
 from jaxdiff._densities.vector_normal import is_linear
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.structure import may_be_undefined
+from jaxdiff._models.switches import substeps_of
 from jaxdiff._models.traits import from_logs, in_logs, point_of_rest, to_logs, traits
-from jaxdiff._models.vector import drift_vector, ends_of, is_defined, states_of
+from jaxdiff._models.vector import drift_vector, each_state, ends_of, is_defined, states_of
 from jaxdiff._numerics import linalg, small
+from jaxdiff._numerics.interval import Interval
 from jaxdiff._shapes import Flag, Rows, Scalar, Square, State, Steps
 from jaxdiff._tracing.batching import in_any_batch
 from jaxdiff._tracing.precision import frozen
@@ -116,16 +118,14 @@ def substep(model: Diffusion, y: State, t: Scalar, h: Scalar, z: State) -> State
 def by_moments(
     model: Diffusion, substeps: int, key: PRNGKeyArray, x0: State, dt: Steps, t0: Rows
 ) -> Array:
-    logs = traits(model).proportional
+    logs, ranges = traits(model).proportional, states_of(model).values()
+    typical = each_state(Interval.from_line, ranges, jnp.linspace(0.3, 0.7, len(ranges)))
 
     def step(y: State, row: tuple[Array, Scalar, Scalar]) -> tuple[State, State]:
         key, dt, t0 = row
-        h, z = dt / substeps, jax.random.normal(key, (substeps, y.size))
-        y = jax.lax.scan(
-            lambda y, r: (substep(model, y, t0 + r[0] * h, h, r[1]), None),
-            y,
-            (jnp.arange(substeps), z),
-        )[0]
+        times, lengths = substeps_of(model, typical, t0, dt, substeps)
+        rows = times, lengths, jax.random.normal(key, (times.size, y.size))
+        y = jax.lax.scan(lambda y, row: (substep(model, y, *row), None), y, rows)[0]
         return y, y
 
     rows = jax.random.split(key, t0.size), dt + 0 * t0, t0

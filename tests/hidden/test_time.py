@@ -131,6 +131,65 @@ def test_a_fit_refines_the_substeps_of_a_nonlinear_model():
     assert refined.params["rate"] == pytest.approx(0.2, rel=0.01)
 
 
+class Pulsed(jd.Diffusion):
+    sigma: float = jd.parameter(lower=0)
+
+    def drift(self, x, t):
+        return jnp.where((t > 0.3) & (t < 0.32), 50.0, 0.0) - x
+
+    def diffusion(self, x, t):
+        return self.sigma * jnp.where((t > 0.6) & (t < 0.62), 10.0, 1.0)
+
+
+@pytest.mark.slow
+def test_moments_and_paths_see_short_pulses():
+    mean = 50 * (math.exp(-0.68) - math.exp(-0.7))
+    variance = 0.005 * -math.expm1(-2) + 0.495 * (math.exp(-0.76) - math.exp(-0.8))
+    found = jd.conditional_statistics(Pulsed(0.1), 0.0, 1.0)
+    np.testing.assert_allclose(found[:2], (mean, variance), rtol=1e-6)
+    ends = jd.simulate(Pulsed(0.1), jax.random.key(0), n=1, dt=1.0, x0=0.0, paths=4000)[:, 1]
+    assert stats.kstest(ends, stats.norm(mean, variance**0.5).cdf).pvalue > 1e-3
+
+
+def growth(t):
+    return jnp.where(t < 0.8, 1.0, -0.4)
+
+
+class Stock(jd.Diffusion):
+    sigma: float = jd.parameter(lower=0)
+    domain = (0, math.inf)
+
+    def drift(self, x, t):
+        return growth(t) * x
+
+    def diffusion(self, x, t):
+        return self.sigma * x
+
+
+class Stocks(jd.VectorDiffusion):
+    sigma: float = jd.parameter(lower=0)
+    states: ClassVar[Any] = {"one": (0, math.inf), "other": (0, math.inf)}
+
+    def drift(self, x, t):
+        return growth(t) * x
+
+    def diffusion(self, x, t):
+        return self.sigma * jnp.diag(x)
+
+
+@pytest.mark.slow
+def test_an_expansion_does_not_miss_a_switch():
+    shocks = np.random.default_rng(0).normal(size=(8, 2)) * 0.1 * 0.5**0.5
+    means = np.array([0.5, 0.22, *[-0.2] * 6])[:, None] - 0.1**2 / 4
+    prices = np.exp(np.vstack([[0, 0], np.cumsum(means + shocks, axis=0)]))
+    terms = stats.norm.logpdf(shocks, scale=0.1 * 0.5**0.5) - np.log(prices[1:])
+    found = jd.log_likelihood(Stock(0.1), jd.Observations(prices[:, 0], 0.5))
+    assert found == pytest.approx(terms[:, 0].sum(), abs=0.02)
+    assert np.isnan(jd.log_likelihood(Stocks(0.1), jd.Observations(prices, 0.5)))
+    fit = jd.fit(Stocks(0.2), prices, dt=0.5)
+    assert fit.params["sigma"] == pytest.approx((2 * np.mean(shocks**2)) ** 0.5, rel=0.05)
+
+
 class Walks(jd.VectorDiffusion):
     sigma: Any = jd.parameter(lower=0, shape=2)
     states: ClassVar[Any] = {"one": (-math.inf, math.inf), "other": (-math.inf, math.inf)}

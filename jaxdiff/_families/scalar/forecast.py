@@ -6,6 +6,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxdiff._affine.in_time import integrated_law, is_integrated
 from jaxdiff._densities.density import Density
 from jaxdiff._densities.exact import Exact
 from jaxdiff._densities.next_values import next_values
@@ -21,6 +22,9 @@ from jaxdiff._simulation.simulate import Simulator
 def _mean_and_quantiles(
     model: Diffusion, density: Density, x0: Scalar, dt: Scalar, t0: Scalar, levels: Array
 ) -> Array:
+    if isinstance(density, Exact) and is_integrated(model):  # its start says little of its spread
+        intercept, slope, variance = integrated_law(model, dt, t0)
+        return intercept + slope * x0 + jnp.sqrt(variance) * jnp.append(0.0, ndtri(levels))
     states, (x, masses) = domain(model), next_values(model, density, x0, dt, t0, 400, 2)
     # The law is nearly linear from its normal score to the unbounded coordinate.
     edges = states.to_line(x[1:-1]).reshape(-1, 2) @ jnp.array([1 - 3**0.5, 1 + 3**0.5]) / 2
