@@ -151,6 +151,13 @@ def test_moments_and_paths_see_short_pulses():
     assert stats.kstest(ends, stats.norm(mean, variance**0.5).cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
+def test_a_forecast_sees_a_short_pulse():
+    past = jd.Observations(0.1 * np.sin(np.arange(-8, 1)), times=np.arange(-8.0, 1))
+    fit = jd.fit(Pulsed(0.1), past)
+    assert fit.forecast(1)["mean"].item() == pytest.approx(50 * (math.exp(-0.68) - math.exp(-0.7)))
+
+
 def growth(t):
     return jnp.where(t < 0.8, 1.0, -0.4)
 

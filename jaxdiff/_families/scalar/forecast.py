@@ -23,8 +23,8 @@ def _mean_and_quantiles(
     model: Diffusion, density: Density, x0: Scalar, dt: Scalar, t0: Scalar, levels: Array
 ) -> Array:
     if isinstance(density, Exact) and is_integrated(model):  # its start says little of its spread
-        intercept, slope, variance = integrated_law(model, dt, t0)
-        return intercept + slope * x0 + jnp.sqrt(variance) * jnp.append(0.0, ndtri(levels))
+        law, scores = integrated_law(model, dt, t0), jnp.append(0.0, ndtri(levels))
+        return law.intercept + law.slope * x0 + jnp.sqrt(law.variance) * scores
     states, (x, masses) = domain(model), next_values(model, density, x0, dt, t0, 400, 2)
     # The law is nearly linear from its normal score to the unbounded coordinate.
     edges = states.to_line(x[1:-1]).reshape(-1, 2) @ jnp.array([1 - 3**0.5, 1 + 3**0.5]) / 2
