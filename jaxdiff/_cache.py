@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import platform
+import shutil
 import warnings
 from pathlib import Path
 from typing import Any
@@ -18,10 +19,33 @@ def _folder() -> Path:
     return cache_folder() / "compiled-v1" / machine
 
 
-def _clear() -> None:
-    with contextlib.suppress(OSError):
-        for entry in _folder().iterdir():
-            entry.unlink()
+def _clear(folder: Path) -> None:
+    """The folder itself stays, for a process that is writing to it."""
+    for entry in folder.glob("*"):
+        with contextlib.suppress(OSError):
+            if entry.is_dir() and not entry.is_symlink():
+                shutil.rmtree(entry, ignore_errors=True)
+            else:
+                entry.unlink()
+
+
+def _size(folder: Path) -> int:
+    total = 0
+    for entry in folder.rglob("*"):
+        with contextlib.suppress(OSError):  # another process may be clearing it
+            total += entry.lstat().st_size
+    return total
+
+
+def _keep_within_limit() -> None:
+    """Other machines' programs go first: each new container has a new name, and never returns."""
+    own = _folder()
+    if _size(own.parent) <= _MAX_BYTES:
+        return
+    for other in set(own.parent.iterdir()) - {own}:
+        shutil.rmtree(other, ignore_errors=True)
+    if _size(own) > _MAX_BYTES:
+        _clear(own)
 
 
 def _mend_in_silence() -> None:
@@ -30,7 +54,8 @@ def _mend_in_silence() -> None:
 
     def show_others(message: Warning | str, *rest: Any, **named: Any) -> None:
         if "Error reading persistent compilation cache" in str(message):
-            _clear()  # or it would stumble over the same entry every time
+            with contextlib.suppress(OSError):
+                _clear(_folder())  # or it would stumble over the same entry every time
         if "persistent compilation cache" not in str(message):
             show(message, *rest, **named)
 
@@ -54,8 +79,7 @@ def use_cache() -> None:
         return
     with contextlib.suppress(OSError):
         _folder().mkdir(mode=0o700, parents=True, exist_ok=True)
-        if sum(entry.stat().st_size for entry in _folder().iterdir()) > _MAX_BYTES:
-            _clear()
+        _keep_within_limit()
         jax.config.update("jax_compilation_cache_dir", str(_folder()))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         compilation_cache.reset_cache()  # JAX looks for its cache once only
