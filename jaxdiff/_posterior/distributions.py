@@ -1,5 +1,7 @@
 """Building blocks for users' own NumPyro models."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from typing import Any

@@ -1,5 +1,7 @@
 """The result of `sample`."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import itertools
@@ -80,6 +82,7 @@ class Posterior:
     _sampled: Draws
     _coordinates: Coordinates
     _data: Dataset
+    _inherited: tuple[Caution, ...] = ()  # those of the fit that hold for the posterior too
 
     def __repr__(self) -> str:
         return repr(self._overview())
@@ -115,7 +118,7 @@ class Posterior:
 
     @functools.cached_property
     def _cautions(self) -> list[Caution]:
-        table, found = self.summary(), []
+        table, found = self.summary(), list(self._inherited)
         if not self._sampled.are_resolved:
             share = 1 - self._sampled.resolved.mean()
             text = f"The likelihood cannot be trusted at {share:.1%} of the draws."
