@@ -61,17 +61,19 @@ def test_both_tails_of_the_cdf_at_unequal_steps():
     np.testing.assert_allclose(got, (weights * given.cdf(x)).sum(0), rtol=1e-9)
 
 
-def test_a_likelihood_of_many_small_jumps_is_right_or_nan():
+def test_a_likelihood_of_many_small_jumps_is_right():
     values, random = (0.153, 0.123, 168, -0.00058, 0.0143), np.random.default_rng(0)
     dt = DAY * random.choice([1, 3], 1000, p=[0.8, 0.2])
     count = random.poisson(168 * dt)
     moves = random.normal(0.153 * dt - 0.00058 * count, np.sqrt(0.123**2 * dt + 0.0143**2 * count))
-    for steps, density, slack in (dt, None, 1e-5), (DAY, jd.FokkerPlanck(), 0.1):
+    coarse, fine = jd.FokkerPlanck(), jd.FokkerPlanck(nodes=512)
+    for steps, density, slack in (dt, None, 1e-5), (DAY, fine, 0.1), (DAY, coarse, 0.1):
         weights, given = poisson_mixture(*values, steps)
         data = jd.Observations(np.append(0, moves.cumsum()), steps)
         got = jd.log_likelihood(LogPrice(*values), data, density=density)
         error = got - np.log((weights * given.pdf(moves)).sum(0)).sum()
-        assert abs(error) < slack or (density and np.isnan(got))
+        # Only the grid that is too coarse for this range may give no number.
+        assert abs(error) < slack or (density is coarse and np.isnan(got))
 
 
 @pytest.mark.slow

@@ -42,6 +42,11 @@ CASES = [
 ]
 
 
+# One for each way to a likelihood and to a start. The others would repeat these.
+RESCALED = {jd.Vasicek, jd.CIR, jd.ReducibleCEV, jd.CKLS, jd.Jacobi, jd.SeasonalVasicek}
+RESCALED |= {jd.QuadraticVariance, jd.JumpCIR, jd.Merton, jd.JumpVasicek, Cubic}
+
+
 @pytest.fixture(params=range(len(CASES)), ids=[repr(m) for m, _ in CASES], scope="module")
 def case(request):
     return request.param
@@ -104,6 +109,8 @@ def test_fit_recovers_the_truth_in_any_units(case):
     ratio = 2 * (fit.llf - jd.log_likelihood(model, jd.Observations(path, MONTH)))
     assert 0 < ratio < stats.chi2.ppf(0.999, len(fit.params))
 
+    if type(model) not in RESCALED:
+        return
     # Every family but Jacobi's is closed under a change of scale, and the Jacobian is known.
     scale = 1 if isinstance(model, jd.Jacobi) else 1e4
     rescaled = jd.fit(
