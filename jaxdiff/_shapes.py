@@ -1,6 +1,6 @@
 """Names for the shapes that arrays have throughout the library."""
 
-from typing import TypeAlias
+from typing import TYPE_CHECKING, NewType, TypeAlias
 
 from jax import Array
 from jaxtyping import Bool, Complex, Float, Int, PyTree
@@ -10,8 +10,14 @@ Scalar: TypeAlias = Float[Array, ""]
 Count: TypeAlias = Int[Array, ""]
 Flag: TypeAlias = Bool[Array, ""]
 Floats: TypeAlias = Float[Array, "..."]  # for a function that works element by element
-Real: TypeAlias = Scalar | float  # a parameter, or a coefficient at one state
-Numbers: TypeAlias = ArrayLike  # as users give them: a number, a list or an array
+
+if TYPE_CHECKING:
+    Real: TypeAlias = Scalar | float  # a parameter, or a coefficient at one state
+    Numbers: TypeAlias = ArrayLike  # as users give them: a number, a list or an array
+else:  # for `help`, which would spell each union out in its libraries' private types
+    Real = float
+    Numbers = NewType("ArrayLike", ArrayLike)
+    Numbers.__module__ = "numpy.typing"
 
 Rows: TypeAlias = Float[Array, " rows"]  # one value for each transition
 Steps: TypeAlias = Rows | Scalar  # a scalar where all transitions share the value

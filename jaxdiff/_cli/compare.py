@@ -32,5 +32,5 @@ def command(
     else:
         print(result.summary())
     options.write_report(result, report)
-    if not any(fit.converged for fit in result.fits.values()):
+    if not any(map(options.is_usable, result.fits.values())):
         raise typer.Exit(options.NO_ESTIMATE)

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import inspect
-import shlex
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,7 +12,7 @@ import jaxdiff as jd
 from jaxdiff._cli import options
 from jaxdiff._errors import DataError
 from jaxdiff._progress import waiting
-from jaxdiff._report.invocation import Invocation, invoked_as
+from jaxdiff._report.invocation import Invocation, invoked_as, quoted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -101,7 +100,7 @@ def _as_typed(group: DataOptions | ModelOptions) -> str:
         if (value := getattr(group, field.name)) != field.default:
             flag = "--" + field.name.replace("_", "-")
             words += [value] if field.name == "file" else [flag] if value is True else [flag, value]
-    return shlex.join(map(str, words))
+    return quoted(map(str, words))
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -8,8 +8,8 @@ import typer
 import jaxdiff as jd
 from jaxdiff._cli import methods, options, tables
 from jaxdiff._cli.groups import DataOptions, ModelOptions
-from jaxdiff._cli.models import candidates, measurement
-from jaxdiff._errors import DataError
+from jaxdiff._cli.models import candidates, is_for_curves, measurement
+from jaxdiff._errors import DataError, require_choice
 
 _Step = Annotated[int, typer.Option(help="The observations from one date of a result to the next.")]
 
@@ -27,7 +27,7 @@ def _settings(
 def _finish(fits: "jd.Fits", *how: Any) -> None:
     table = fits.table()
     tables.write(table.rename_axis(str(table.index.name or "series")), fits, *how)
-    if not fits.converged.any():
+    if not (fits.converged | fits.llf.notna()).any():
         raise typer.Exit(options.NO_ESTIMATE)
 
 
@@ -146,6 +146,16 @@ def change_point(
     )
 
 
+def _are_states(table: Any, model: "type[jd.Diffusion]") -> bool:
+    """Whether the columns are the factors themselves. A yield's name has a number in it."""
+    from jaxdiff._models.parameters import placeholder
+    from jaxdiff._models.vector import states_of
+
+    states = states_of(placeholder(model))
+    others = [str(name) for name in table.columns if name not in states]
+    return table.shape[1] == len(states) and not any(map(str.isdigit, "".join(others)))
+
+
 def scenarios(
     data: DataOptions,
     process: ModelOptions,
@@ -155,6 +165,10 @@ def scenarios(
         bool, typer.Option("--uncertainty", help="Draw the parameters too.")
     ] = False,
     noise: Annotated[bool, typer.Option(help="Add the errors of measurement.")] = True,
+    kind: Annotated[str | None, typer.Option(help="Of a panel: zero, par or forward.")] = None,
+    maturities: Annotated[
+        str | None, typer.Option(help="Of a panel, in years, if the names do not say.")
+    ] = None,
     seed: options.Seed = 0,
     observed: options.Observed = None,
     method: options.Method = None,
@@ -166,10 +180,19 @@ def scenarios(
     """Fit a model, and simulate its future from the last date, as CSV."""
     settings, fixed = _settings(data, method, observed, output), options.assignments(fix, "--fix")
     ahead = options.number(horizon, "--horizon")
-    model, series = process.model_class(), data.series()
+    is_curve = is_for_curves(process.model) and not observed
+    if kind or maturities:
+        if observed:
+            raise DataError("Give either --observed, or --kind and --maturities for yields.")
+        require_choice("--kind", kind or "zero", "zero", "forward", "par")
+        years = [options.number(v, "--maturities") for v in (maturities or "").split(",") if v]
+        is_curve, settings["observed"] = True, jd.Yields(years or None, kind=kind or "zero")
+    model, series = process.model_class(), data.series(as_table=is_curve)
+    if is_curve and not settings["observed"] and not (data.columns and _are_states(series, model)):
+        settings["observed"] = jd.Yields()
     with options.cautions_in_the_summary(bool(output) and not (as_csv or as_json)):
         fit = jd.fit(model, series, fixed=fixed, **settings)
-    if not fit.converged:
+    if not options.is_usable(fit):
         if output and not (as_csv or as_json):
             print(fit.summary())
         raise typer.Exit(options.NO_ESTIMATE)

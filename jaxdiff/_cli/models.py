@@ -34,6 +34,12 @@ def by_name(text: str) -> "type[jd.Diffusion]":
     return catalogue.by_name(text, several | {"andersen-lund": jd.AndersenLund, "afns": jd.AFNS})
 
 
+def is_for_curves(name: str | None) -> bool:
+    """Whether the name is that of a term-structure model, whose data is a panel of yields."""
+    plain = re.sub("[-_ ]", "", (name or "").lower())
+    return plain.startswith(("afns", "gaussianfactors", "cirfactors", "shadow"))
+
+
 def measurement(text: str | None) -> "jd.Measurement | None":
     name, *settings = (text or "").strip().split(":")
     try:

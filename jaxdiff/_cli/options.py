@@ -49,6 +49,11 @@ Report = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
+def is_usable(fit: "jd.Fit") -> bool:
+    """A maximum on an edge has not converged, but it is a model with a likelihood."""
+    return fit.converged or math.isfinite(fit.llf)
+
+
 def number(text: str, option: str) -> float:
     """A decimal or a fraction."""
     top, slash, bottom = text.partition("/")

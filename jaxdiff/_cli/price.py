@@ -52,7 +52,7 @@ def command(
     else:
         chosen, series = process.model_class(), data.series()
         result, history = jd.fit(chosen, series, dt=data.step), dataset(series, data.step)
-        if not result.converged:
+        if not options.is_usable(result):
             raise typer.Exit(options.NO_ESTIMATE)
         model, t0 = result.model, float(history.observations.times[-1])
         r0, typical = history.values[-1] if r0 is None else r0, [np.median(np.abs(history.values))]

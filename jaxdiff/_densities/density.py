@@ -1,5 +1,7 @@
 """The base of every transition density, and the likelihood of a state that is seen exactly."""
 
+from __future__ import annotations
+
 import abc
 import dataclasses
 from collections.abc import Callable, Hashable
@@ -31,7 +33,7 @@ from jaxdiff._tracing.fingerprint import probe, traced_form
 _REACH = 14.0  # in the inverse hyperbolic sine of a number of standard deviations
 
 
-def require_one_state(density: "Density", model: Diffusion) -> None:
+def require_one_state(density: Density, model: Diffusion) -> None:
     if isinstance(model, Composite):
         others = (
             "Euler() or Expansion()" if has_several_states(model) else "Kalman() or GridFilter()"

@@ -1,5 +1,7 @@
 """The transition law in closed form."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree

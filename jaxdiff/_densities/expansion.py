@@ -1,5 +1,7 @@
 """The small-time expansion of the transition density, for any model."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Literal
 

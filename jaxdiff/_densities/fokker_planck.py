@@ -1,5 +1,7 @@
 """The transition law from the generator on a grid."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import ClassVar
 

@@ -1,5 +1,7 @@
 """The transition law of an affine process, from its transform."""
 
+from __future__ import annotations
+
 from typing import ClassVar
 
 import equinox as eqx

@@ -1,5 +1,7 @@
 """The public log-densities and likelihoods."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array

@@ -1,5 +1,7 @@
 """Approximations from the coefficients, and their derivatives, at the start of the step."""
 
+from __future__ import annotations
+
 import abc
 
 import jax.numpy as jnp

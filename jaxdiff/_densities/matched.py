@@ -1,5 +1,7 @@
 """Densities that match the conditional mean and variance."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array
 

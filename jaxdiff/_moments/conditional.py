@@ -1,5 +1,7 @@
 """Conditional moments of any model: by the moment generator, a Gaussian law, or the grid."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax

@@ -1,5 +1,7 @@
 """Any payoff against any transition density."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Zero-coupon bonds and options on them, by the method that is asked for or the best on offer."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax.numpy as jnp

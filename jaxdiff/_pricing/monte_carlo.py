@@ -1,5 +1,7 @@
 """Prices by simulation."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 

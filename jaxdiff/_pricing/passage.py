@@ -1,5 +1,7 @@
 """When a process first reaches a level."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 from jax import Array

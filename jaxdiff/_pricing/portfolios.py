@@ -1,5 +1,7 @@
 """What follows from zero-coupon bonds and their options: rates, coupon bonds, caps and floors."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import jax

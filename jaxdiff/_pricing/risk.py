@@ -1,5 +1,7 @@
 """From the measure of a history to the measure of prices."""
 
+from __future__ import annotations
+
 import functools
 from typing import TYPE_CHECKING, Any
 
@@ -35,7 +37,7 @@ class RiskNeutralJumps(RiskNeutral, JumpDiffusion):
     def jump_intensity(self, x: Real, t: Real) -> Real:
         return self.physical.jump_intensity(x, t)
 
-    def jump_size(self, x: Real, t: Real) -> "Distribution":
+    def jump_size(self, x: Real, t: Real) -> Distribution:
         return self.physical.jump_size(x, t)
 
 

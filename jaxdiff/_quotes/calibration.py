@@ -1,5 +1,7 @@
 """The market price of risk that best explains a yield curve."""
 
+from __future__ import annotations
+
 import dataclasses
 import warnings
 

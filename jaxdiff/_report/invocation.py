@@ -2,8 +2,24 @@
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
+import re
+import shlex
+import sys
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
+
+
+def _for_windows(word: str) -> str:
+    """Double quotes are the only ones that both cmd.exe and PowerShell remove."""
+    if re.fullmatch(r"[\w./:\\-]+", word):
+        return word
+    escaped = re.sub(r'(\\*)("|\Z)', lambda m: 2 * m[1] + (m[2] and '""'), word)
+    return f'"{escaped}"'
+
+
+def quoted(words: Iterable[str], platform: str = sys.platform) -> str:
+    """The words as one line for the system's shell."""
+    return " ".join(map(_for_windows if platform == "win32" else shlex.quote, words))
 
 
 class Invocation(NamedTuple):

@@ -1,5 +1,7 @@
 """A result as people read it: in a terminal, in a notebook, or in a paper."""
 
+from __future__ import annotations
+
 import dataclasses
 import html
 import textwrap

@@ -1,5 +1,7 @@
 """Paths with both ends given. Each route returns the values between the ends, by (date, path)."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 

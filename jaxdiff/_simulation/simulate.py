@@ -1,5 +1,7 @@
 """`simulate`."""
 
+from __future__ import annotations
+
 import numbers
 from typing import Any
 
@@ -50,7 +52,7 @@ class Simulator(eqx.Module):
         t0: Numbers = 0.0,
         scheme: str | None = None,
         substeps: int | None = None,
-    ) -> "Simulator":
+    ) -> Simulator:
         require_model(model, composite=True)
         n, dt = require_count("n", n, _MAX_VALUES), as_float(dt)
         if dt.shape not in ((), (n,)):

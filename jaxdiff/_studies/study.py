@@ -1,5 +1,7 @@
 """Monte Carlo studies."""
 
+from __future__ import annotations
+
 import concurrent.futures
 import dataclasses
 import functools

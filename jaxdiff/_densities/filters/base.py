@@ -1,5 +1,7 @@
 """What all filters share: they are densities of a whole series, which sum over hidden states."""
 
+from __future__ import annotations
+
 import abc
 import math
 from collections.abc import Callable

@@ -1,5 +1,7 @@
 """`GridFilter`: which sum over a hidden state serves which model."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
@@ -29,7 +31,7 @@ _NODES = 60
 class _Chosen(Likelihood):
     """The data does not say which kind of model will come, so each call asks the model."""
 
-    settings: "GridFilter"
+    settings: GridFilter
     data: Any
     laid_out: Any = None
 

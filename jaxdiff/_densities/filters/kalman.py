@@ -1,5 +1,7 @@
 """The Kalman filter and smoother."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, NamedTuple
 
@@ -72,7 +74,7 @@ def _tangent(read: Reader, x: State, t: Scalar) -> tuple[Array, Array]:
     return with_jacobian(lambda x: read(x, t), x)
 
 
-def run(model: StateSpace, data: Panel, settings: "Kalman | None" = None) -> Run:
+def run(model: StateSpace, data: Panel, settings: Kalman | None = None) -> Run:
     model, settings = for_width(model, data.values.shape[1]), settings or Kalman()
     moving, (read, variances) = Dynamics.of(model, data, settings.substeps), _sight(model, data)
     first, is_linear = moving.start.belief, is_measured_linearly(model)
@@ -157,14 +159,14 @@ def _observed_moments(model: StateSpace, data: Panel, found: Run) -> tuple[Array
 
 
 def predictions(
-    model: StateSpace, data: Panel, settings: "Kalman | None" = None
+    model: StateSpace, data: Panel, settings: Kalman | None = None
 ) -> tuple[Array, Array]:
     """The mean and the variance of each observation, given the dates before it."""
     return _observed_moments(model, data, run(model, data, settings))
 
 
 class _KalmanLikelihood(OfPanel):
-    settings: "Kalman"
+    settings: Kalman
 
     def terms(self, model: Any) -> Rows:
         return run(model, self.data, self.settings).terms[self.given(model) :]
