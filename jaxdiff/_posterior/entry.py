@@ -26,7 +26,7 @@ from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.observed import Measurement
 from jaxdiff._posterior.posterior import Posterior
 from jaxdiff._progress import progress_bar
-from jaxdiff._report.caution import warn
+from jaxdiff._report.caution import Concern, warn
 from jaxdiff._shapes import Numbers
 from jaxdiff._tracing.precision import as_float
 
@@ -108,7 +108,8 @@ def sample(
     used, found = _draw(fit, start, list(chosen.values()), guide, shape, require_seed(seed))
     index = pd.MultiIndex.from_product([range(chains), range(draws)], names=["chain", "draw"])
     table = pd.DataFrame(found.values.reshape(len(index), -1), index, list(coordinates.names))
-    strays = fit._strays if fit.converged else []
-    result = Posterior(table, chosen, used, found, start, series, tuple(strays))
-    warn(result._cautions + fit._inaccurate() if fit.density_was_open else result._cautions)
+    cautions = fit.cautions()
+    strays = tuple(c for c in cautions if c.concern is Concern.strays)
+    result = Posterior(table, chosen, used, found, start, series, strays)
+    warn(result._cautions + [c for c in cautions if c.concern is Concern.inaccurate])
     return result
