@@ -230,6 +230,11 @@ class _OfTransitions(Likelihood):
         calm = self._by_row(self.density._without_jumps, model, self.data)
         return jnp.clip(-jnp.expm1(calm - self.terms(model)), 0, 1)
 
+    def scores(self, model_at: Callable[[Vector], Diffusion], vector: Vector) -> Matrix:
+        if self.density._needs_equal_steps(model_at(vector)):
+            return super().scores(model_at, vector)
+        return jax.jacfwd(lambda v: self.density._together(model_at(v), self.data))(vector)
+
     def score_products(self, model_at: Callable[[Vector], Diffusion], vector: Vector) -> Matrix:
         def block(rows: Transitions) -> Matrix:
             scores = jax.jacfwd(lambda v: self._terms(model_at(v), rows))(vector)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PRNGKeyArray
@@ -68,6 +69,10 @@ class Likelihood(eqx.Module):
         self, model: Diffusion, key: PRNGKeyArray, count: int, *, first: bool = False
     ) -> Array:
         """A row for each draw from the law of the last state, or of the first."""
+
+    def scores(self, model_at: Callable[[Vector], Diffusion], vector: Vector) -> Matrix:
+        """The gradient of each of the `terms`."""
+        return jax.jacfwd(lambda v: self.terms(model_at(v)))(vector)
 
     def jump_probabilities(self, model: Diffusion) -> Rows:
         """The chance that each step held a jump."""

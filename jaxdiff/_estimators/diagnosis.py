@@ -36,9 +36,13 @@ def diagnose(
     redundant = jnp.sum(flat[None, :] * point.directions**2, axis=1) > 1e-3
     failed = ~found.arrived | on_boundary | jnp.any(flat)
 
+    # A density that narrows onto some values gains in proportion to the logarithm of its width.
+    rises = jnp.abs(point.gradient)
+    is_unbounded = is_likelihood & ~found.arrived & jnp.any(bounded & (rises > 0.4) & sliding)
     model, nearby = (coordinates.model(found.position * k + (k - 1)) for k in (1, 1.001))
     status = first_of(
         (~jnp.isfinite(found.value), Status.not_finite),
+        (is_unbounded, Status.vanishing_diffusion),
         *task.rules.causes(model, data, Ending(found.arrived, failed, is_likelihood, nearby)),
         (on_boundary, Status.on_boundary),
         (~found.arrived, Status.out_of_steps),

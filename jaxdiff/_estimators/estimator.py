@@ -86,8 +86,9 @@ class LikelihoodEstimator(Estimator):
         return 1.0
 
     def _merit(self, estimate: Estimate) -> Scalar:
-        """A higher likelihood is better wherever it lies."""
-        return estimate.llf + 1e-3 * super()._merit(estimate)
+        """A higher likelihood is better wherever it lies, unless it grows without limit."""
+        is_spike = estimate.status == Status.vanishing_diffusion.value
+        return estimate.llf + 1e-3 * super()._merit(estimate) - 1e12 * is_spike
 
 
 def require_optimizer(optimizer: Any) -> None:

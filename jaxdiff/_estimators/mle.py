@@ -5,6 +5,7 @@ import functools
 from typing import Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import optax
 
 from jaxdiff._densities.choice import choose_density
@@ -12,8 +13,9 @@ from jaxdiff._densities.density import Density, is_quasi, likelihood_of
 from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.diagnosis import diagnose, first_of
+from jaxdiff._estimators.edges import inverse_at_edge, is_on_edge, undetermined
 from jaxdiff._estimators.estimator import LikelihoodEstimator, Task, require_optimizer
-from jaxdiff._estimators.result import Estimate, with_inverse_hessian
+from jaxdiff._estimators.result import Details, Estimate, with_details
 from jaxdiff._estimators.status import Status
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._optimize.minimize import Objective, minimize
@@ -82,10 +84,12 @@ class MLE(LikelihoodEstimator):
             (unresolved, Status.unresolved),
         )
         blamed &= status != Status.unresolved.value
-        covariance = bread = found.inverse_hessian
+        on_edge = is_on_edge(found, status) & ~unresolved
+        covariance = bread = jnp.where(on_edge, inverse_at_edge(found), found.inverse_hessian)
         if is_quasi(choose_density(task.start, self.density), task.start):
             scores = objective.likelihood.score_products(coordinates.model, found.position)
             covariance = bread @ scores @ bread
         covariance, bread = (coordinates.natural(found.position, v) for v in (covariance, bread))
         result = Estimate(model, covariance, status, found.steps, llf=-found.value, blamed=blamed)
-        return with_inverse_hessian(result, bread)
+        lost = undetermined(found, coordinates)
+        return with_details(result, Details(covariance, bread, on_edge, lost))

@@ -1,13 +1,23 @@
 """What every estimator returns."""
 
 import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 
 from jaxdiff._estimators.status import Status
 from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._shapes import Count, Mask, Matrix, Real, Scalar
+from jaxdiff._shapes import Count, Flag, Mask, Matrix, Real, Scalar
+
+
+class Details(NamedTuple):
+    """What the labelled layer needs beyond the public fields. The matrices hold on an edge too."""
+
+    covariance: Matrix
+    inverse_hessian: Matrix  # the covariance, unless that is a sandwich
+    is_on_edge: Flag
+    undetermined: Mask  # on an edge, the parameters that have no error
 
 
 class Estimate(eqx.Module):
@@ -34,7 +44,7 @@ class Estimate(eqx.Module):
     llf: Scalar
     j_statistic: Scalar
     blamed: Mask
-    _inverse_hessian: Matrix = eqx.field(repr=False)  # the covariance, unless that is a sandwich
+    _details: Details = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -51,13 +61,18 @@ class Estimate(eqx.Module):
         self.covariance = jnp.where(self.status == Status.converged.value, covariance, jnp.nan)
         self.llf, self.j_statistic = jnp.asarray(llf, float), jnp.asarray(j_statistic, float)
         self.blamed = jnp.broadcast_to(blamed, len(covariance))
-        self._inverse_hessian = self.covariance
+        none = jnp.zeros(len(covariance), bool)
+        self._details = Details(self.covariance, self.covariance, jnp.array(False), none)
 
 
-def inverse_hessian_of(estimate: Estimate) -> Matrix:
-    return estimate._inverse_hessian
+def details(estimate: Estimate) -> Details:
+    return estimate._details
 
 
-def with_inverse_hessian(estimate: Estimate, matrix: Matrix) -> Estimate:
-    matrix = jnp.where(jnp.isnan(estimate.covariance), jnp.nan, matrix)
-    return eqx.tree_at(inverse_hessian_of, estimate, matrix)
+def with_details(estimate: Estimate, found: Details) -> Estimate:
+    has_errors = found.is_on_edge | (estimate.status == Status.converged.value)
+    matrices = (jnp.where(has_errors, matrix, jnp.nan) for matrix in found[:2])
+    undetermined = found.is_on_edge & found.undetermined
+    return eqx.tree_at(
+        details, estimate, Details._make([*matrices, found.is_on_edge, undetermined])
+    )

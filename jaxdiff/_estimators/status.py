@@ -4,7 +4,9 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """Why an estimator stopped. Only `converged` is a usable estimate.
+    """Why an estimator stopped. Only `converged` is a regular estimate.
+
+    A likelihood's maximum on an edge, `no_mean_reversion` or `on_boundary`, is still a model.
 
     Pure results hold the integer, so that it survives `vmap`: `Status(int(result.status))`.
     Names and numbers are stable, and later releases may add members.
@@ -72,6 +74,7 @@ _REMEDIES = {
         "The search drives the diffusion to zero at the edge of the data, or between jumps. There "
         "a likelihood can grow without limit, and standard errors do not hold. Fix the parameters "
         "that place the zero clear of the data. If the model has jumps, which then explain every "
-        "move, fix sigma or use a longer step."
+        "move, fix sigma or use a longer step. If one regime holds only the moves of exactly zero, "
+        "use fewer regimes or a longer step."
     ),
 }

@@ -30,6 +30,7 @@ def resample(
     executor: concurrent.futures.Executor | None = None,
 ) -> tuple[Results, np.ndarray]:
     """Analyse series like the data, from its first value. Also says which fits converged."""
+    fit.require_convergence()  # on an edge the bootstrap does not hold
     simulator = fit.family.simulator(fit.model, fit.series, fit.problem.density)
     experiment = Experiment(simulator, fit.family, [analysis], require_seed(seed))
     replications = require_count("replications", replications, MAX_REPLICATIONS, least=2)

@@ -16,6 +16,7 @@ from jaxdiff._estimators.estimator import Estimator
 from jaxdiff._families.posing import Estimable, pose_on
 from jaxdiff._fitting import verdict
 from jaxdiff._fitting.advice import steps
+from jaxdiff._fitting.covariances import tic
 from jaxdiff._fitting.fit import Fit
 from jaxdiff._fitting.outcome import Outcome, prepare_residuals
 from jaxdiff._fitting.refinement import (
@@ -27,7 +28,7 @@ from jaxdiff._fitting.refinement import (
 from jaxdiff._models.diffusion import name_of
 from jaxdiff._models.observed import Measurement, StateSpace
 from jaxdiff._progress import waiting
-from jaxdiff._report.caution import texts, warn
+from jaxdiff._report.caution import Concern, texts, warn
 from jaxdiff._report.equation import what_is_seen
 from jaxdiff._report.numbers import p_value
 from jaxdiff._report.page import write_page
@@ -42,6 +43,7 @@ _PVALUES = {
     "serial": "serial_p",
     "serial_squares": "squares_p",
 }
+_ROUGH = "For a quasi-likelihood AIC gives only a rough rank, and TIC a better one."
 _AT_ONCE = 6  # models whose programs are prepared together: more might not all be kept
 
 
@@ -54,8 +56,9 @@ def _row(fit: Outcome | str) -> dict[str, object]:
         "status": fit.status.name,
         "reason": "",
     }
-    if not fit.converged:
-        return row | {"reason": fit.failure}
+    row["reason"] = "" if fit.converged else fit.failure
+    if not fit.has_estimate:
+        return row
     row |= zip(["llf", "aic", "bic"], verdict.criteria(fit), strict=True)
     if j := verdict.j_test(fit):
         return row | {
@@ -113,7 +116,7 @@ class Comparison:
         sizes = {
             k: (len(fit.counted), fit.series.table.shape[1])
             for k, fit in self._fitted.items()
-            if fit.converged and fit.problem.density
+            if fit.has_estimate and fit.problem.density
         }
         for name, size in sizes.items():
             if size != statistics.mode(sizes.values()):
@@ -122,23 +125,31 @@ class Comparison:
                     "Its likelihood counts other dates or series, so it is not ranked."
                 )
             elif self._fitted[name].is_quasi:
-                table.loc[name, "reason"] = "A quasi-likelihood gives only a rough rank."
-        table["k"] = table["k"].astype("Int64")
-        for position, criterion in (4, "aic"), (5, "bic"):
+                table.loc[name, "reason"] = f"{table.loc[name, 'reason']} {_ROUGH}".strip()
+        if any(self._fitted[name].is_quasi for name in sizes):
+            ranked = table.index[table["aic"].notna()].intersection(list(sizes))
             table.insert(
-                position, f"{criterion}_rank", table[criterion].rank(method="min").astype("Int64")
+                4, "tic", pd.Series({k: tic(self._fitted[k]) for k in ranked}, dtype=float)
+            )
+        table["k"] = table["k"].astype("Int64")
+        for criterion in "aic", "bic":
+            table.insert(
+                list(table).index("ks_p"),
+                f"{criterion}_rank",
+                table[criterion].rank(method="min").astype("Int64"),
             )
         return table.sort_values("aic", kind="stable")
 
     def table(self) -> pd.DataFrame:
         """A row for each model, best AIC first, with the p-values of `Fit.goodness_of_fit`.
 
-        A model with no valid likelihood fit has no rank, and `reason` says why.
+        A model with no valid likelihood fit has no rank, and `reason` says why. One whose maximum
+        lies on an edge is ranked, and keeps its `status`.
 
         Returns:
             The columns `k` (the number of parameters), `llf`, `aic`, `bic` and their ranks; the
             p-values `ks_p`, `ad_p`, `pearson_p`, `serial_p`, `squares_p` and `j_p`; `method`,
-            `status` and `reason`.
+            `status` and `reason`. Beside a quasi-likelihood there is `tic` too.
         """
         return self._table.copy()
 
@@ -153,6 +164,8 @@ class Comparison:
             text = f"{best} fits best by AIC, {lead:.1f} points ahead of {ranked.index[1]}"
             text += ", which is too close to call." if lead < 2 else "."
             text += " BIC agrees." if by_bic == best else f" BIC prefers {by_bic}."
+            if "tic" in ranked and ranked["tic"].notna().any() and ranked["tic"].idxmin() != best:
+                text += f" TIC prefers {ranked['tic'].idxmin()}."
         return f"{text} {verdict.adequacy(self._fitted[best])}"
 
     def _steps(self) -> list[Step]:
@@ -167,7 +180,8 @@ class Comparison:
         said: dict[str, list[str]] = {}
         for name, reason in self._table["reason"].items():
             fit = self._fitted.get(str(name))
-            cautions = fit.cautions() if fit and fit.converged and with_cautions else []
+            cautions = fit.cautions() if fit and fit.has_estimate and with_cautions else []
+            cautions = [each for each in cautions if each.concern is not Concern.failure]
             for text in filter(None, [reason, *texts(each for each in cautions if each.warns)]):
                 said.setdefault(text, []).append(str(name))
         return [f"{', '.join(names)}: {text}" for text, names in said.items()]
@@ -175,8 +189,9 @@ class Comparison:
     def _overview(self, *, with_cautions: bool) -> Summary:
         table = self._table
         cells = {"parameters": table["k"].astype(object)}
-        for heading, column in {"log-likelihood": "llf", "AIC": "aic", "BIC": "bic"}.items():
-            cells[heading] = table[column].map("{:.1f}".format, na_action="ignore")
+        criteria = {"llf": "log-likelihood", "aic": "AIC", "bic": "BIC", "tic": "TIC"}
+        for column in table.columns.intersection(list(criteria)):
+            cells[criteria[column]] = table[column].map("{:.1f}".format, na_action="ignore")
         tests = {"dependence": table["serial_p"], "clusters": table["squares_p"]}
         tests |= {"shape": table[["ks_p", "ad_p"]].min(axis=1), "J test": table["j_p"]}
         cells |= {name: values.map(p_value, na_action="ignore") for name, values in tests.items()}
@@ -191,6 +206,8 @@ class Comparison:
             [each.dropna(axis=1, how="all")] for each in (shown, pd.DataFrame(cells))
         )
         notes = self._notes(with_cautions=with_cautions)
+        if edges := {name: f"{name} *" for name, fit in self._fitted.items() if fit.is_on_edge}:
+            printed, facts["*"] = [printed[0].rename(edges)], "its maximum lies on an edge"
         return Summary("Models ranked by AIC", facts, tables, notes, printed)
 
     def summary(self) -> Summary:
@@ -210,7 +227,7 @@ class Comparison:
             path: The file to write.
         """
         fits = {name: self._fitted[name] for name in self._table.index if name in self._fitted}
-        valid = [verdict.summarize(fit) for fit in fits.values() if fit.converged]
+        valid = [verdict.summarize(fit) for fit in fits.values() if fit.has_estimate]
         summaries = without_repeats([without(each, "Data") for each in valid])
         overview, drawn = self._overview(with_cautions=False), verdict.figures(self._data, fits)
         write_page(

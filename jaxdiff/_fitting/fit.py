@@ -5,7 +5,6 @@ import functools
 import math
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,17 +13,15 @@ import pandas as pd
 from jaxdiff._errors import ModelError, require_choice, require_count
 from jaxdiff._estimators.conditions import condition_indices
 from jaxdiff._estimators.gmm import GMM, condition_statistics
-from jaxdiff._fitting import forecasts, hypotheses, verdict
+from jaxdiff._fitting import covariances, forecasts, hypotheses, verdict
 from jaxdiff._fitting.bootstrap import Bootstrap, resample
 from jaxdiff._fitting.boundary import bootstrapped_ratio, on_a_boundary
 from jaxdiff._fitting.curve import Curve
 from jaxdiff._fitting.hypotheses import Surface
 from jaxdiff._fitting.outcome import Outcome
-from jaxdiff._fitting.planning import asymptotic_covariance
 from jaxdiff._fitting.states import at_all_dates
 from jaxdiff._inference import goodness
 from jaxdiff._inference.delta import Quantity, delta_method
-from jaxdiff._inference.information import inverse_hessian, score_products
 from jaxdiff._inference.significance import Test, critical_value, wald_table
 from jaxdiff._models.jumps import has_jumps
 from jaxdiff._progress import waiting
@@ -33,10 +30,9 @@ from jaxdiff._report.summary import Summary
 from jaxdiff._tracing.compiled import compiled
 from jaxdiff._tracing.fingerprint import one_job
 
-_score_products, _condition_statistics = compiled(score_products), compiled(condition_statistics)
+_condition_statistics = compiled(condition_statistics)
 _delta_method = compiled(delta_method)
 _jump_probabilities = compiled(lambda likelihood, model: likelihood.jump_probabilities(model))
-_inverse_hessian = compiled(inverse_hessian)
 _NOT_NESTED = "The other fit is not nested in this one. Use compare, or swap them."
 
 
@@ -47,7 +43,8 @@ class Fit:
         model: The model with its estimated and fixed values.
         method: The estimator, with the density that it used.
         status: Why the estimator stopped; `status.remedy` explains.
-        converged: Whether the estimate is usable. If not, the standard errors are NaN.
+        converged: Whether the estimate is a regular maximum. One on an edge of the parameters is
+            not, but has a likelihood, states, forecasts and errors for its other parameters.
         nobs: The number of transitions, or of the dates that the likelihood counts.
         llf: The log-likelihood, given the first observation; NaN if the estimator has none, or
             the fit failed.
@@ -124,6 +121,11 @@ class Fit:
         return verdict.criteria(self._outcome)[1]
 
     @property
+    def tic(self) -> float:
+        """Takeuchi's criterion: AIC with a penalty from the sandwich, as a quasi-likelihood needs."""
+        return math.nan if math.isnan(self.llf) else covariances.tic(self._outcome)
+
+    @property
     def bic(self) -> float:
         """Schwarz's information criterion."""
         return verdict.criteria(self._outcome)[2]
@@ -162,41 +164,18 @@ class Fit:
 
         Args:
             kind: `"hessian"`, the default for a likelihood; `"opg"`, from the scores' outer
-                products; `"sandwich"`, which also holds for a wrong model and is the default of the
-                other estimators; or `"expected"`, the asymptotic one at the estimates.
+                products; `"sandwich"`, the default of the other estimators, which holds for a wrong
+                model if its scores are uncorrelated; `"hac"`, which allows for their correlation,
+                with an automatic bandwidth; or `"expected"`, the asymptotic one at the estimates.
 
         Returns:
-            The matrix, labelled by the free parameters.
+            The matrix, labelled by the free parameters. It is NaN for one that has no error.
 
         Example:
             >>> round(float((fit.cov_params("sandwich").loc["sigma", "sigma"] ** 0.5)), 4)
             0.0026
         """
-        own = pd.DataFrame(np.asarray(self._outcome.estimate.covariance), self._names, self._names)
-        if kind is not None:
-            require_choice("kind", kind, "hessian", "opg", "sandwich", "expected")
-        is_sandwich = np.isnan(self.llf) or self._outcome.is_quasi
-        if kind in (None, "sandwich" if is_sandwich else "hessian") or not self.converged:
-            return own
-        if kind == "expected":
-            step: Any = self._outcome.series.observations.dt
-            return asymptotic_covariance(
-                self.model, self.method, n=self.nobs, dt=step, fixed=self._outcome.fixed
-            )
-        if np.isnan(self.llf):
-            raise ModelError(f'{self.method!r} has no likelihood. Use "sandwich" or "expected".')
-        if kind == "hessian":
-            likelihood = self._outcome.problem.likelihood(self._outcome.data)
-            return pd.DataFrame(
-                _inverse_hessian(likelihood, self._outcome.coordinates), self._names, self._names
-            )
-        meat = np.asarray(_score_products(self._outcome.problem, self.model, self._outcome.data))
-        matrix = (
-            np.linalg.inv(meat + np.diag(np.diag(meat) == 0))
-            if kind == "opg"
-            else own.to_numpy() @ meat @ own.to_numpy()
-        )
-        return pd.DataFrame(matrix, self._names, self._names)
+        return pd.DataFrame(covariances.covariance(self._outcome, kind), self._names, self._names)
 
     @waiting("finding the intervals")
     @one_job()
@@ -340,7 +319,9 @@ class Fit:
         statistic = 2 * (self.llf - Surface.of(null._outcome).under(surface.density).llf)
         if statistic < -0.1:
             raise ModelError(_NOT_NESTED)
-        return Test.chi_squared(statistic, df)
+        return Test.chi_squared(
+            statistic / hypotheses.scale_between(self._outcome, null._outcome), df
+        )
 
     def delta(
         self, function: Quantity, alpha: float = 0.05, kind: str | None = None

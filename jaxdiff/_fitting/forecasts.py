@@ -173,7 +173,8 @@ def of_fit(
 
 def _vectors(fit: Outcome, uncertainty: bool, seed: int) -> np.ndarray:
     if uncertainty:
-        return _plausible(fit.coordinates, fit.estimate.covariance, require_seed(seed))
+        covariance = fit.given_the_edge(fit.covariance)[1] if fit.is_on_edge else fit.covariance
+        return _plausible(fit.coordinates, covariance, require_seed(seed))
     return fit.params.to_numpy()[None]
 
 

@@ -15,12 +15,12 @@ from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.status import Status
-from jaxdiff._fitting.outcome import QUASI, Outcome
+from jaxdiff._fitting.covariances import effective_parameters, ratio_scale
+from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._fitting.refinement import fit_series
 from jaxdiff._inference.restricted import Profile, restricted_maximum, score_statistic
 from jaxdiff._inference.significance import Test
 from jaxdiff._models import parameters
-from jaxdiff._report.caution import Caution, Concern, warn
 from jaxdiff._tracing.compiled import compiled
 from jaxdiff._tracing.fingerprint import one_job
 
@@ -46,8 +46,21 @@ def checked_null(coordinates: Coordinates, null: Mapping[str, float]) -> dict[st
 
 def wald(params: pd.Series, covariance: pd.DataFrame, null: dict[str, float]) -> Test:
     names = list(null)
+    if covariance.loc[names, names].isna().to_numpy().any():
+        raise ModelError(f"Wald's test needs an error for each of {', '.join(names)}. Use lr_test.")
     gap = (params[names] - pd.Series(null)).to_numpy()
     return Test.chi_squared(gap @ np.linalg.solve(covariance.loc[names, names], gap), len(null))
+
+
+def scale_between(fit: Outcome, null: Outcome) -> float:
+    """As `ratio_scale`. Against another model it is Takeuchi's count for each added parameter."""
+    if not fit.is_quasi or (
+        type(null.model) is type(fit.model) and set(null.names) < set(fit.names)
+    ):
+        return ratio_scale(fit, [name for name in fit.names if name not in null.names])
+    mine, theirs = map(effective_parameters, (fit, null))
+    added = (mine - theirs) / (len(fit.names) - len(null.names))
+    return added if added > 0.1 else mine / len(fit.names)
 
 
 class _Restricted(NamedTuple):
@@ -72,8 +85,6 @@ class Surface:
             raise ModelError(
                 f"This needs a fit by MLE(), not {fit.problem.method!r}. Use wald_test."
             )
-        if fit.is_quasi:
-            warn([Caution(Concern.quasi, QUASI)])
         return cls(fit, fit.problem.density)
 
     @property
@@ -124,22 +135,22 @@ class Surface:
         return found
 
     def likelihood_ratio(self, null: dict[str, float]) -> Test:
-        return Test.chi_squared(2 * (self.llf - self._walk(null).llf), len(null))
+        ratio = 2 * (self.llf - self._walk(null).llf)
+        return Test.chi_squared(ratio / ratio_scale(self.fit, list(null)), len(null))
 
     def score(self, null: dict[str, float]) -> Test:
         at = self._walk(null)
         statistic = float(_score_statistic(at.likelihood, self.fit.coordinates, at.near, at.vector))
         if math.isnan(statistic):
             raise ModelError(f"The likelihood is not concave at {null}. Use lr_test.")
-        return Test.chi_squared(statistic, len(null))
+        return Test.chi_squared(statistic / ratio_scale(self.fit, list(null)), len(null))
 
     def profile(self, name: str) -> Profile:
         index = self.fit.names.index(name)
-        estimate, error = (
-            float(self.fit.params[name]),
-            float(self.fit.estimate.covariance[index, index]) ** 0.5,
-        )
-        error = error or float(self.fit.series.table.std()) / 1000  # a sandwich at a noise of zero
+        estimate, error = float(self.fit.params[name]), float(self.fit.bse[name])
+        if name in self.fit.vanished:  # it only sets the first stride
+            error = float(self.fit.inverse_hessian[index, index]) ** 0.5
+        scale = ratio_scale(self.fit, [name])
         visited, unresolved = {estimate: self.fit.params.to_numpy()}, []
 
         def deviance(value: float) -> float:
@@ -149,7 +160,7 @@ class Surface:
                 unresolved.append(value)
             elif not math.isnan(found.llf):
                 visited[value] = found.vector
-            return 2 * (self.llf - found.llf)
+            return 2 * (self.llf - found.llf) / scale
 
         bounds = self.fit.coordinates.bounds[index]
         return Profile(deviance, estimate, error, (bounds.lower, bounds.upper), unresolved)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -18,7 +19,7 @@ from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.problem import Problem
-from jaxdiff._estimators.result import Estimate, inverse_hessian_of
+from jaxdiff._estimators.result import Estimate, details
 from jaxdiff._estimators.status import Status
 from jaxdiff._families.family import Family
 from jaxdiff._families.posing import family_of
@@ -27,6 +28,7 @@ from jaxdiff._inference.accuracy import ACCURATE, Correction, correction
 from jaxdiff._inference.delta import Derived
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._models.observed import process_of
 from jaxdiff._numerics.interval import Magnitude
 from jaxdiff._report.caution import Caution, Concern
 from jaxdiff._shapes import Data, Tails
@@ -53,8 +55,16 @@ _STRAYS = (
 )
 _HELD = "The fit holds {} fixed: only fields declared with jaxdiff.parameter() are estimated."
 QUASI = (
-    "This is a quasi-likelihood. Its standard errors and Wald tests allow for that, but AIC, BIC, "
-    "likelihood-ratio and score tests, profiles and posteriors do not, so treat those as rough."
+    "This is a quasi-likelihood. Standard errors, tests, profiles and TIC allow for that by the "
+    "sandwich, but AIC, BIC and posteriors do not, so treat those as rough."
+)
+_EDGE = (
+    "The likelihood is highest on an edge of the parameters, where it does not determine {}. The "
+    "log-likelihood, the other errors, states and forecasts are those of the model in that limit."
+)
+_FEW = (
+    "{} dates are too few for the {} parameters of the process, however many series there are. "
+    "Its speeds and volatilities mean little, and their errors do not hold. Use a longer sample."
 )
 _J_TEST = "The J test rejects true models too often, and GMM's standard errors run small."
 
@@ -72,6 +82,10 @@ def _states(likelihood: Likelihood, model: Diffusion, smooth: bool) -> tuple[Arr
 @compiled
 def _one_step_means(model: Diffusion, data: Data, density: Density | None) -> Array:
     return family_of(model).one_step_means(model, data, density)
+
+
+def listed(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def prepare_accuracy(problem: Problem, data: Data, runs: int) -> None:
@@ -129,8 +143,39 @@ class Outcome:
 
     @property
     def bse(self) -> pd.Series:
-        errors = pd.Series(np.sqrt(np.diag(self.estimate.covariance)), self.names)
-        return errors.mask(errors.index.isin(self.vanished))
+        return pd.Series(np.sqrt(np.diag(self.covariance)), self.names).mask(self.has_no_error)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The estimator's own. It means nothing in the rows that have no error."""
+        return np.asarray(details(self.estimate).covariance)
+
+    @property
+    def inverse_hessian(self) -> np.ndarray:
+        return np.asarray(details(self.estimate).inverse_hessian)
+
+    @property
+    def has_no_error(self) -> np.ndarray:
+        return np.isin(self.names, self.vanished) | np.asarray(details(self.estimate).undetermined)
+
+    def given_the_edge(self, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The fewest parameters whose holding pins the edge down, and the covariance given those.
+
+        As a speed falls to zero its level runs off, but their product is still to be estimated.
+        """
+        values, bounds = self.params.to_numpy(), self.problem.coordinates.bounds
+        sizes = np.abs(
+            [
+                min(v - b.lower, b.upper - v) if b.bounded else v
+                for v, b in zip(values, bounds, strict=True)
+            ]
+        )
+        held = np.zeros(values.size, bool)
+        for i in sorted(np.flatnonzero(self.has_no_error), key=lambda i: not bounds[i].bounded):
+            if covariance[i, i] >= (3 * sizes[i]) ** 2 or not held.any():
+                shared, held[i] = covariance[i], True
+                covariance = covariance - np.outer(shared, shared / (shared[i] or 1.0))
+        return held, np.where(held[:, None] | held, 0.0, covariance)
 
     @property
     def vanished(self) -> list[str]:
@@ -163,14 +208,29 @@ class Outcome:
         return self.status is Status.converged
 
     @property
+    def is_on_edge(self) -> bool:
+        is_named = self.status in (Status.no_mean_reversion, Status.on_boundary)
+        return is_named and bool(details(self.estimate).is_on_edge)
+
+    @property
+    def has_estimate(self) -> bool:
+        return self.converged or self.is_on_edge
+
+    @property
     def failure(self) -> str:
         """The status's remedy, with the parameters that caused it."""
+        if self.is_on_edge:
+            lost = list(itertools.compress(self.names, details(self.estimate).undetermined))
+            return f"{self.status.remedy} {_EDGE.format(listed(lost) or 'some of them')}"
         blamed = list(itertools.compress(self.names, self.estimate.blamed))
-        listed = " and ".join(filter(None, [", ".join(blamed[:-1]), *blamed[-1:]]))
-        remedy = self.status.remedy + (f" This concerns {listed}." if blamed else "")
+        remedy = self.status.remedy + (f" This concerns {listed(blamed)}." if blamed else "")
         return f"{wild.text} Otherwise: {remedy}" if (wild := outlier(self.series)) else remedy
 
     def require_estimate(self) -> None:
+        if not self.has_estimate:
+            self.require_convergence()
+
+    def require_convergence(self) -> None:
         if not self.converged:
             raise ModelError(f"This needs a fit that converged. {self.failure}")
 
@@ -188,20 +248,20 @@ class Outcome:
 
         def measure(density: Density) -> tuple[Density, Correction]:
             likelihood = likelihood_of(density, self.data)
-            result = self.params.to_numpy(), self.estimate.covariance, self.estimate.llf
-            bread = inverse_hessian_of(self.estimate)
+            result = self.params.to_numpy(), self.covariance, self.estimate.llf
+            bread = self.inverse_hessian
             return density, _correction(likelihood, self.problem.coordinates, *result, bread)
 
         found = measure(better)
         if self.is_quasi and not found[1].resolved:  # a grid that has lost the state says nothing
             return measure(fallback_filter(self.model, better) or better)
-        doubtful = self.converged and not found[1].resolved and found[1].move >= ACCURATE
+        doubtful = self.has_estimate and not found[1].resolved and found[1].move >= ACCURATE
         again = finer(better) if doubtful and not is_last_resort(better) else None
         return measure(again) if again else found
 
     @property
     def accuracy(self) -> float:
-        if not self.converged or self.problem.density is None:
+        if not self.has_estimate or self.problem.density is None:
             return math.nan
         return float(self.measured[1].move) if self.is_approximate else 0.0
 
@@ -249,6 +309,13 @@ class Outcome:
                 found.append(Caution(Concern.strays, text))
         return found
 
+    def _few_dates(self) -> list[Caution]:
+        """Many series pass for many observations, but only the dates show the dynamics."""
+        own = set(parameters.declarations(process_of(self.estimate.model))) & set(self.names)
+        if self.series.values.ndim == 1 or len(self.counted) >= 2 * len(own):
+            return []
+        return [Caution(Concern.few_dates, _FEW.format(len(self.counted), len(own)))]
+
     def _inaccurate(self) -> list[Caution]:
         if not self.accuracy >= ACCURATE:
             return []
@@ -273,8 +340,12 @@ class Outcome:
         if held := parameters.held_fixed(self.estimate.model):
             found.append(Caution(Concern.held, _HELD.format(" and ".join(held))))
         if not self.converged:
-            return [*found, Caution(Concern.failure, self.failure)]
-        found += self.family.cautions(self.problem, self.derived, self.series) + self._strays
+            found.append(Caution(Concern.failure, self.failure))
+        if not self.has_estimate:
+            return found
+        if self.converged:  # the theory in these is of a regular maximum
+            found += self.family.cautions(self.problem, self.derived, self.series)
+        found += self._strays + self._few_dates()
         if self.vanished:
             found.append(
                 Caution(

@@ -1,6 +1,7 @@
 """Estimate, and move to a better density for as long as the data needs one."""
 
 import dataclasses
+import math
 
 import equinox as eqx
 import numpy as np
@@ -76,7 +77,7 @@ def _is_settled(fit: Outcome) -> bool:
         Status.negative_slope,
     ):
         return True
-    if fit.converged:
+    if fit.converged or (fit.is_on_edge and is_last_resort(density)):
         return fit.accuracy < ACCURATE
     if fit.family.hopeless(fit.derived):
         return True
@@ -94,18 +95,19 @@ def _fit_accurately(problem: Problem, series: Dataset) -> Outcome:
     tried: list[Density] = []
     while not _is_settled(last) and (used := last.problem.density):
         tried.append(used)
-        if last.converged:
+        # An expansion's edge may be its own doing, and only the grid can tell.
+        is_measured = last.converged or (last.is_on_edge and is_last_resort(used))
+        if is_measured:
             estimates.append(last)
-        density = successor(
-            last.model, used, last.measured[0] if last.converged else used, last.accuracy
-        )
+        better, distance = (last.measured[0], last.accuracy) if is_measured else (used, math.nan)
+        density = successor(last.model, used, better, distance)
         if last.status is Status.unresolved:
             density = density or fallback_filter(last.model, used)
         if density is None or density in tried:
             return min(reversed(estimates), key=lambda fit: fit.accuracy, default=last)
-        better = problem.with_density(density)
-        close = [fit for fit in estimates if fit.accuracy < 10]
-        last = _fit_once(better.from_start(close[-1].model) if close else better, series, True)
+        again = problem.with_density(density)
+        close = [fit for fit in estimates if fit.converged and fit.accuracy < 10]
+        last = _fit_once(again.from_start(close[-1].model) if close else again, series, True)
     return last
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdiff._estimators.problem import Problem
-from jaxdiff._estimators.result import Estimate
+from jaxdiff._estimators.result import Estimate, details
 from jaxdiff._estimators.status import Status
 from jaxdiff._families.posing import family_of
 from jaxdiff._fitting.outcome import HABIT
@@ -53,6 +53,10 @@ def prepare_search(problem: Problem, data: Data, runs: int) -> None:
         _solve.prepare(data, problem, runs=runs)
 
 
+def _has_maximum(end: End) -> bool:
+    return bool(end.estimate.status == Status.converged or details(end.estimate).is_on_edge)
+
+
 def search(problem: Problem, data: Data) -> End:
     if not may_have_rivals(problem):
         return _solve(data, problem)
@@ -65,7 +69,7 @@ def search(problem: Problem, data: Data) -> End:
 
     ends = ends_from(_starts(data, problem))
     best, family = max(ends, key=merit), family_of(problem.coordinates.template)
-    if best.estimate.status not in (Status.converged, Status.out_of_steps):
+    if not (_has_maximum(best) or best.estimate.status == Status.out_of_steps):
         return best
     tried: set[Hashable] = set()
     for _ in range(_ROUNDS):
@@ -73,7 +77,7 @@ def search(problem: Problem, data: Data) -> End:
         fresh = [key for key in rivals if key not in tried]
         tried.update(fresh)
         ends += ends_from([rivals[key] for key in fresh])
-        ends = [end for end in ends if end.estimate.status == Status.converged]
+        ends = [end for end in ends if _has_maximum(end)]
         if merit(highest := max(ends, key=merit, default=best)) < merit(best) + _APART:
             break
         best = highest

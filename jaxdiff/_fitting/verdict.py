@@ -13,12 +13,13 @@ from jaxdiff._data.dataset import Dataset
 from jaxdiff._densities.density import description
 from jaxdiff._estimators.gmm import GMM
 from jaxdiff._families.family import Shown
-from jaxdiff._fitting import forecasts
+from jaxdiff._fitting import covariances, forecasts
 from jaxdiff._fitting.advice import LEVEL, Fault, by_fault, steps
 from jaxdiff._fitting.curve import Curve
+from jaxdiff._fitting.intervals import in_step_with, intervals
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._inference import goodness
-from jaxdiff._inference.significance import Test, wald_table, within
+from jaxdiff._inference.significance import Test
 from jaxdiff._models.diffusion import Composite, name_of
 from jaxdiff._models.observed import StateSpace
 from jaxdiff._models.switching import Switching
@@ -47,13 +48,13 @@ _TESTS = {
 def j_test(fit: Outcome) -> Test | None:
     if not isinstance(fit.problem.method, GMM):
         return None
-    statistic = float(fit.estimate.j_statistic) if fit.converged else math.nan
+    statistic = float(fit.estimate.j_statistic) if fit.has_estimate else math.nan
     return Test.chi_squared(statistic, fit.problem.spare_conditions)
 
 
 def criteria(fit: Outcome) -> tuple[float, float, float]:
     """The log-likelihood, AIC and BIC. Where a search that failed has ended is no maximum."""
-    llf, count = float(fit.estimate.llf) if fit.converged else math.nan, len(fit.names)
+    llf, count = float(fit.estimate.llf) if fit.has_estimate else math.nan, len(fit.names)
     return llf, 2 * count - 2 * llf, count * math.log(len(fit.counted)) - 2 * llf
 
 
@@ -94,9 +95,10 @@ def _facts(fit: Outcome) -> dict[str, str]:
         facts["Likelihood"] = described or ""
         facts["Log-likelihood"] = f"{llf:.2f} over {len(fit.counted)} {unit}"
         facts["AIC, BIC"] = f"{aic:.2f}, {bic:.2f}"
-    if fit.converged and (j := j_test(fit)) and j.df:
+        facts["TIC"] = f"{covariances.tic(fit):.2f}" if fit.is_quasi else ""
+    if fit.has_estimate and (j := j_test(fit)) and j.df:
         facts["J test"] = f"{j.statistic:.2f} on {j.df} degrees of freedom, {p_phrase(j.pvalue)}"
-    if fit.converged and fit.is_approximate:
+    if fit.has_estimate and fit.is_approximate:
         distance = "under 0.001" if fit.accuracy < 0.001 else f"{fit.accuracy:.2g}"
         ideal = fit.ideal.removesuffix(" one")
         facts["Accuracy"] = f"{distance} standard errors from {ideal} estimate"
@@ -106,13 +108,18 @@ def _facts(fit: Outcome) -> dict[str, str]:
 def summarize(fit: Outcome) -> Summary:
     kind = type(fit.problem.method).__name__
     title = f"{name_of(fit.model)} by {_ESTIMATORS.get(kind, kind)}"
-    notes = texts(fit.cautions(in_full=True))
-    if not fit.converged:
+    if not fit.has_estimate:
         table = pd.DataFrame({"where the search ended": fit.params})
-        return Summary(f"{title}: NO VALID ESTIMATE", _facts(fit), [table], notes)
-    table = within(wald_table(fit.params, fit.bse), fit.coordinates.bounds)
-    if len(derived := fit.family.derived_table(fit.model, fit.derived)):
-        table = pd.concat([table, derived])
+        return Summary(f"{title}: NO VALID ESTIMATE", _facts(fit), [table], texts(fit.cautions()))
+    if fit.problem.density:
+        covariances.prepare_scores(fit)
+    table, profiled, cautions = intervals(fit)
+    cautions += covariances.dependent_scores(fit) if fit.problem.density else []
+    notes = texts(fit.cautions(in_full=True) + cautions)
+    if fit.is_on_edge:
+        title += ": ON AN EDGE"
+    elif len(derived := fit.family.derived_table(fit.model, fit.derived)):
+        table = pd.concat([table, in_step_with(derived, table, profiled)])
     table.columns = pd.Index(["estimate", "std. error", "95% lower", "95% upper"])
     printed = estimates(table, table["std. error"], ("95% lower", "95% upper"))
     if fit.series.values.ndim > 1 and f"noise[{len(fit.series.names) - 1}]" in fit.names:
@@ -124,14 +131,14 @@ def summarize(fit: Outcome) -> Summary:
 
 def faults(fit: Outcome) -> list[Fault]:
     """Those for which a test rejects the model."""
-    if not fit.converged or fit.problem.density is None:
+    if not fit.has_estimate or fit.problem.density is None:
         return []
     return [fault for fault, pvalue in by_fault(pvalues(fit)).items() if pvalue < LEVEL]
 
 
 def adequacy(fit: Outcome) -> str:
     """Whether the model fits, in plain words."""
-    if not fit.converged:
+    if not fit.has_estimate:
         return f"There is no valid estimate. {fit.failure}"
     if j := j_test(fit):
         if math.isnan(j.pvalue):
@@ -172,7 +179,7 @@ def _shown(fit: Outcome) -> Shown:
 
 def figures(series: Dataset, fits: Mapping[str, Outcome]) -> list[Figure]:
     """Those of the family of the best fit, which comes first, for the fits that it can draw."""
-    valid = {name: fit for name, fit in fits.items() if fit.converged}
+    valid = {name: fit for name, fit in fits.items() if fit.has_estimate}
     if not fits:
         return []
     best = next(iter((valid or fits).values()))
@@ -189,12 +196,12 @@ def figures(series: Dataset, fits: Mapping[str, Outcome]) -> list[Figure]:
 
 def write_report(path: str | os.PathLike[str], fit: Outcome) -> None:
     name, before = name_of(fit.model), [summarize(fit)]
-    if fit.converged and isinstance(getattr(fit.model, "observed", None), Yields):
+    if fit.has_estimate and isinstance(getattr(fit.model, "observed", None), Yields):
         before.append(Curve(fit).summary())
-    after = [_goodness_summary(fit)] if fit.converged and fit.problem.density else []
+    after = [_goodness_summary(fit)] if fit.has_estimate and fit.problem.density else []
     verdict = (
-        f"The fit of {name} converged. {adequacy(fit)}"
-        if fit.converged
+        f"The fit of {name} {'converged' if fit.converged else 'ends on an edge'}. {adequacy(fit)}"
+        if fit.has_estimate
         else "There is no valid estimate."
     )
     drawn = figures(fit.series, {name: fit})

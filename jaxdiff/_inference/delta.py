@@ -32,4 +32,8 @@ def delta_method(
         return jnp.ravel(jnp.asarray(function(coordinates.from_vector(vector)), float))
 
     values, slopes = with_jacobian(flat, vector)
-    return Derived(values, jnp.sum(slopes @ covariance * slopes, axis=1))
+    # A parameter with no error spoils only the values that depend on it.
+    is_known = ~jnp.any((slopes != 0) & jnp.isnan(jnp.diagonal(covariance))[None], axis=1)
+    variances = jnp.sum(slopes @ jnp.nan_to_num(covariance) * slopes, axis=1)
+    is_known &= ~jnp.isnan(covariance).all()
+    return Derived(values, jnp.where(is_known, variances, jnp.nan))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxdiff._densities.likelihood import Likelihood
@@ -11,7 +12,8 @@ from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.mle import NegativeLikelihood
 from jaxdiff._numerics import linalg
 from jaxdiff._optimize.minimize import Objective, derivatives, minimize
-from jaxdiff._shapes import Flag, Mask, Scalar, Vector
+from jaxdiff._optimize.secant import Guess, by_gradients
+from jaxdiff._shapes import Count, Flag, Mask, Matrix, Scalar, Vector
 
 
 class _Held(Objective):
@@ -47,6 +49,48 @@ def restricted_maximum(
     return Maximum(llf, coordinates.vector(model), likelihood.is_resolved(model))
 
 
+def rough_profile(
+    likelihood: Likelihood,
+    coordinates: Coordinates,
+    covariance: Matrix,
+    held: Mask,
+    index: Count,
+    value: Scalar,
+    known: Matrix,
+    is_checked: Flag,
+) -> Maximum:
+    """The maximum with one more parameter held, to about 0.01, by gradients alone.
+
+    The template is the fitted model, and the two vectors in `known` lie on the profile.
+    """
+    fitted = coordinates.position(coordinates.template)
+    is_own = jnp.arange(fitted.size) == index
+    vectors = jnp.vstack([known, jnp.where(is_own, value, known[0])])
+    near, far, target = jax.vmap(lambda v: coordinates.position(coordinates.from_vector(v)))(
+        vectors
+    )
+    # Whether the others follow this parameter or its logarithm, the shorter move is the safer.
+    shares = jnp.array(
+        [(v[2] - v[0])[index] / (v[0] - v[1])[index] for v in ((near, far, target), vectors)]
+    )
+    moves = jnp.nan_to_num(shares[jnp.argmin(jnp.abs(shares))] * (near - far))
+    limits = 2 * jnp.array(coordinates.reach)
+    start = jnp.where(held | is_own, target, near + jnp.clip(moves, -limits, limits))
+
+    spread = covariance / coordinates.natural(fitted, jnp.ones_like(covariance))
+    spread = jnp.where(held[:, None] | held[None], jnp.eye(held.size), spread)
+    errors = jnp.sqrt(jnp.outer(jnp.diagonal(spread), jnp.diagonal(spread)))
+    held |= is_own
+    hessian = jnp.where(
+        held[:, None] | held[None], jnp.eye(held.size), linalg.inverse(spread / errors) / errors
+    )
+    whole = NegativeLikelihood(likelihood.near(coordinates.template), coordinates)
+    guess = Guess(hessian, is_checked)
+    best = by_gradients(_Held(whole, held, start), start, guess, coordinates.reach, 0.1, 150)[0]
+    model = coordinates.model(jnp.where(held, start, best.position))
+    return Maximum(-best.value, coordinates.vector(model), jnp.array(True))
+
+
 def score_statistic(
     likelihood: Likelihood, coordinates: Coordinates, near: Vector, at: Vector
 ) -> Scalar:
@@ -71,6 +115,8 @@ class Profile(NamedTuple):
         from scipy.optimize import brentq
 
         bound, inner = self.bounds[side > 0], self.estimate
+        if math.isnan(self.error):  # on an edge, where the profile has no scale
+            return math.nan
         for k in range(24):
             outer = inner + side * self.error * 1.5**k
             if side * (bound - outer) <= 0:

@@ -13,7 +13,6 @@ from jaxdiff._data.inputs import checked_steps
 from jaxdiff._errors import DataError, FitWarning, ModelError, require_count
 from jaxdiff._estimators.estimator import Estimator
 from jaxdiff._estimators.problem import Problem
-from jaxdiff._estimators.status import Status
 from jaxdiff._families.family import Question
 from jaxdiff._families.posing import Estimable, family_of, pose_on
 from jaxdiff._fitting.comparison import by_name
@@ -94,7 +93,7 @@ def _forecasts(
     """By (origin, series, column); and what must be said of them."""
     stretches = Stretches.within(series, schedule.firsts[::refit], schedule.origins[::refit] + 1)
     fits = fit_stretches(problem, method, stretches, f"Fits of {name}")
-    is_valid, model = fits.status == Status.converged, problem.coordinates.template
+    is_valid, model = ~np.isnan(fits.params).any(axis=1), problem.coordinates.template
     latest = np.maximum.accumulate(np.where(is_valid, np.arange(is_valid.size), -1))
     found = np.full((schedule.origins.size, series.table.shape[1], len(_COLUMNS)), np.nan)
     length = int(np.max(schedule.origins - schedule.firsts)) + 1 + schedule.steps

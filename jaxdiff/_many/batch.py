@@ -17,7 +17,7 @@ from jaxdiff._densities.density import Density, is_quasi, likelihood_of
 from jaxdiff._errors import DataError, ModelError
 from jaxdiff._estimators.estimator import Estimator
 from jaxdiff._estimators.problem import Problem
-from jaxdiff._estimators.result import inverse_hessian_of
+from jaxdiff._estimators.result import details
 from jaxdiff._estimators.status import Status
 from jaxdiff._families.posing import family_of
 from jaxdiff._fitting.outcome import Outcome
@@ -90,9 +90,13 @@ class Stretches(NamedTuple):
         return changes[self.firsts + self.dates - 2] == changes[self.firsts]
 
 
+def _has_estimate(result: dict[str, Any]) -> np.ndarray:
+    return (result["status"] == Status.converged) | result["is_on_edge"]
+
+
 @dataclasses.dataclass
 class Found:
-    """A row for each stretch, which is NaN unless its fit converged."""
+    """A row for each stretch, which is NaN unless its fit converged or ended on an edge."""
 
     params: np.ndarray
     bse: np.ndarray
@@ -137,17 +141,17 @@ class Found:
             density,
             accuracy,
         )
-        valid = result["status"] == Status.converged
+        valid = _has_estimate(result)
         for name in "params", "bse", "llf":
             getattr(self, name)[rows[valid]] = result[name][valid]
 
     def enter(self, row: int, fit: Outcome) -> None:
         self.status[row], self.density[row] = fit.status, fit.problem.density
-        if fit.converged:
+        if fit.has_estimate:
             self.params[row], self.bse[row], self.llf[row] = fit.params, fit.bse, fit.estimate.llf
             is_measured = fit.density_was_open or not fit.is_approximate
             self.accuracy[row] = fit.accuracy if is_measured else math.nan
-        else:
+        if not fit.converged:
             self.reason[row] = fit.failure
 
 
@@ -155,11 +159,16 @@ class Found:
 def _solve_chunk(problem: Problem, better: Density | None, batch: Data) -> dict[str, Floats]:
     def one(data: Data) -> dict[str, Floats]:
         result, coordinates = problem.solve(data), problem.coordinates
-        vector, errors = coordinates.vector(result.model), jnp.sqrt(jnp.diagonal(result.covariance))
+        vector, (covariance, bread, is_on_edge, lost) = (
+            coordinates.vector(result.model),
+            details(result),
+        )
+        errors = jnp.where(lost, jnp.nan, jnp.sqrt(jnp.diagonal(covariance)))
         found = {"params": vector, "bse": errors, "llf": result.llf, "status": result.status}
+        found["is_on_edge"] = is_on_edge
         if better is None:
             return found
-        estimate = vector, result.covariance, result.llf, inverse_hessian_of(result)
+        estimate = vector, covariance, result.llf, bread
         measured = correction(likelihood_of(better, data), coordinates, *estimate)
         move = jnp.asarray(measured.move)
         if problem.density and is_quasi(problem.density, coordinates.template):
@@ -226,7 +235,10 @@ class _Run:
         status = result["status"]
         converged = status == Status.converged
         if "move" in result:
-            fades = (status == Status.no_mean_reversion) & (result["change"] < ACCURATE)
+            fades = (status == Status.no_mean_reversion) | result["is_on_edge"]
+            fades &= (result["change"] < ACCURATE) & ~(
+                result["is_on_edge"] & (result["move"] >= ACCURATE)
+            )
             return (
                 converged & (result["move"] < ACCURATE) | fades | (status == Status.negative_slope)
             )
@@ -245,17 +257,17 @@ class _Run:
         is_exact = density is not None and better is None
         better = better if leaves_density_open(self.method) else None
         distances = np.full(self.found.status.size, np.nan)  # from the exact estimate
-        is_open = np.zeros(self.found.status.size, bool)
+        is_open, is_regular = np.zeros((2, self.found.status.size), bool)
         for part, result in _in_chunks(problem, better, self.stretches, rows):
             moves = result.get("move", 0.0 if is_exact else np.nan)
-            distances[part] = np.where(result["status"] == Status.converged, moves, np.nan)
+            distances[part] = np.where(_has_estimate(result), moves, np.nan)
             settled = self._are_settled(problem, result)
-            is_open[part] = ~settled
+            is_open[part], is_regular[part] = ~settled, result["status"] == Status.converged
             kept = {name: values[settled] for name, values in result.items()}
             self.found.enter_batch(part[settled], kept, density, distances[part[settled]])
             self.advance(int(settled.sum()))
         if density and better:
-            near = np.flatnonzero(is_open & ~np.isnan(distances))
+            near = np.flatnonzero(is_open & is_regular & ~np.isnan(distances))
             rising = [i for i in near if successor(model, density, better, distances[i]) is better]
             is_open[rising] = False
             self.together(problem.with_density(better), np.array(rising, int))

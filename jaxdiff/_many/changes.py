@@ -30,6 +30,7 @@ from jaxdiff._inference.breaks import Break, fit_break, largest_ratio_tail
 from jaxdiff._models.diffusion import Diffusion, name_of
 from jaxdiff._models.observed import Measurement, process_of
 from jaxdiff._models.structure import structure
+from jaxdiff._numerics.interval import Magnitude
 from jaxdiff._progress import progress_bar, waiting
 from jaxdiff._report.caution import Concern
 from jaxdiff._report.numbers import p_phrase, with_errors
@@ -113,7 +114,7 @@ def _on_more_nodes(pooled: Outcome) -> Outcome:
 def _bootstrapped(
     pooled: Outcome, changing: tuple[str, ...], trim: float, statistic: float, count: int, seed: int
 ) -> float:
-    pooled.require_estimate()
+    pooled.require_convergence()
     series, ratios = pooled.series, []
     simulator = pooled.family.simulator(pooled.model, series, pooled.problem.density)
     with progress_bar("Replications", count) as advance:
@@ -217,6 +218,8 @@ def _notes(
 ) -> list[str]:
     notes = [
         f"There is no valid estimate {k} the change. {v.failure}"
+        if not v.has_estimate
+        else f"The fit {k} the change ends on an edge. {v.failure}"
         for k, v in sides.items()
         if not v.converged
     ]
@@ -312,13 +315,17 @@ def change_point(
         warnings.warn(note, FitWarning, stacklevel=2)
     profile = pd.Series(found.ratios, pooled.counted[found.splits - 1], name="likelihood_ratio")
     plausible = profile.index[found.ratios >= statistic - _INTERVAL].tolist()
-    is_valid = np.array([[side.converged] for side in sides.values()])
+    is_valid = np.array([[side.has_estimate] for side in sides.values()])
     params, bse = (
         pd.DataFrame(np.where(is_valid, v, np.nan), list(sides), pooled.names)
         for v in found.best[:2]
     )
     if pooled.is_quasi:  # the sides' own errors are the sandwich's
         bse = pd.DataFrame({k: v.bse for k, v in sides.items()}).T.reindex(columns=pooled.names)
+    is_noise = [isinstance(bounds, Magnitude) for bounds in pooled.coordinates.bounds]
+    bse = bse.mask((params.abs() < 0.01 * bse) & is_noise)  # a noise that has run to zero
+    for name, side in sides.items():
+        bse.loc[name, np.array(side.names)[side.has_no_error]] = math.nan
     return ChangePoint(
         date=profile.index.tolist()[int(found.split - found.splits[0])],
         interval=(plausible[0], plausible[-1]),

@@ -33,11 +33,11 @@ class Fits:
     """The result of `fit_each` or `rolling`, with a row for each series or window.
 
     Attributes:
-        params: The estimates. A row is NaN unless its fit converged.
+        params: The estimates. A row is NaN unless its fit converged or ended on an edge.
         bse: Their standard errors.
         llf: The log-likelihoods.
         status: The name of each `Status`, or `"refused"` for data that the model cannot take.
-        reason: Why there is no estimate, and what to do; empty where there is one.
+        reason: Why there is no regular estimate, and what to do; empty where there is one.
         accuracy: As `Fit.accuracy`. It is not measured for a density that you chose.
 
     Example:
@@ -59,7 +59,7 @@ class Fits:
 
     @property
     def converged(self) -> pd.Series:
-        """Whether each fit gave an estimate."""
+        """Whether each fit gave a regular estimate."""
         return (self.status == Status.converged.name).rename("converged")
 
     def table(self) -> pd.DataFrame:
@@ -74,7 +74,13 @@ class Fits:
         return self.params.assign(**{unclaimed(k, self.params.columns): v for k, v in ours.items()})
 
     def _cautions(self) -> list[str]:
-        notes, failed = [], self.status[~self.converged]
+        is_blank = self.params.isna().all(axis=1)
+        notes, failed, edges = [], self.status[is_blank], int(np.sum(~self.converged & ~is_blank))
+        if edges:
+            notes.append(
+                f"{edges} of the {self.status.size} fits end on an edge of the parameters, as "
+                "`status` says. A parameter that runs to it has no standard error."
+            )
         if failed.size:
             causes = ", ".join(f"{count} {name}" for name, count in failed.value_counts().items())
             notes.append(

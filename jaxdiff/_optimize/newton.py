@@ -40,6 +40,10 @@ class Point(NamedTuple):
         return cls(position, value, scale, curvatures, directions, slopes)
 
     @property
+    def gradient(self) -> Vector:
+        return self.directions @ self.slopes * self.scale
+
+    @property
     def moves(self) -> Vector:
         """The Newton step along each direction, downhill even where the curvature is negative."""
         return -self.slopes / jnp.maximum(jnp.abs(self.curvatures), FLAT)

@@ -13,6 +13,10 @@ class Concern(enum.IntEnum):
 
     replaced = enum.auto()
     failure = enum.auto()
+    few_dates = enum.auto()
+    first_value = enum.auto()
+    undetermined = enum.auto()
+    profiled = enum.auto()
     closures = enum.auto()
     feller = enum.auto()
     strays = enum.auto()
@@ -21,6 +25,7 @@ class Concern(enum.IntEnum):
     divergences = enum.auto()
     mixing = enum.auto()
     quasi = enum.auto()
+    dependent_scores = enum.auto()
     no_noise = enum.auto()
     maxima = enum.auto()
     held = enum.auto()

@@ -7,7 +7,6 @@ import math
 from collections.abc import Callable
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 
 from jaxdiff._data.panel import Panel
@@ -50,7 +49,7 @@ class Filtered(Likelihood):
         return jnp.where(self.is_possible(model), total, -jnp.inf)
 
     def score_products(self, model_at: Callable[[Vector], Diffusion], vector: Vector) -> Matrix:
-        scores = jax.jacfwd(lambda v: self.terms(model_at(v)))(vector)
+        scores = self.scores(model_at, vector)
         scores = jnp.where(self.weights(model_at(vector))[:, None] > 0, scores, 0.0)
         return scores.T @ scores
 

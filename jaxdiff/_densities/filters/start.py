@@ -8,18 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiff._affine.in_time import Terms, rates_at
+from jaxdiff._affine.in_time import Terms, rates_at, terms_around
 from jaxdiff._affine.linear import stationary_moments
 from jaxdiff._data.panel import Panel
 from jaxdiff._densities.filters.belief import Belief
 from jaxdiff._models.closed_forms import closed_forms
 from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.observed import StateSpace, shows_states
+from jaxdiff._models.observed import StateSpace, for_width, reader, shows_states
 from jaxdiff._models.structure import Kind, uses_time
 from jaxdiff._models.traits import point_of_rest, traits
 from jaxdiff._models.vector import each_state, has_several_states, states_of
 from jaxdiff._numerics.interval import Interval
-from jaxdiff._shapes import Flag, State
+from jaxdiff._optimize.minimize import with_jacobian
+from jaxdiff._shapes import Flag, Scalar, State
 from jaxdiff._tracing.compiled import compiled
 from jaxdiff._tracing.precision import frozen
 
@@ -112,3 +113,21 @@ class Start(NamedTuple):
             jnp.diag(diffuse * jnp.sqrt(jnp.where(usual > 0, usual, 1.0))),
         )
         return cls(belief, is_explosive)
+
+
+def first_surprise(model: StateSpace, data: Panel) -> Scalar:
+    """The most standard deviations by which a first value lies from where the state starts."""
+    if model.observed.counts_first_date:  # then the likelihood has weighed that
+        return jnp.zeros(())
+    model, t = for_width(model, data.values.shape[1]), data.times[0]
+    typical = typical_state(model, data, is_linear=False)
+    terms = terms_around(model.process, typical, t, varying=False)
+    law, read = (
+        Start.of(model, data, typical, terms).belief.normal(),
+        reader(model.observed, model.process),
+    )
+    values, rows = with_jacobian(lambda x: read(x, t), typical)
+    errors = data.values[0] - values - rows @ (law.mean - typical)
+    variances = jnp.sum(rows @ law.covariance * rows, axis=1)
+    variances += model.observed.deviations(model.process) ** 2
+    return jnp.max(jnp.where(data.mask[0], jnp.abs(errors) / jnp.sqrt(variances), 0.0))

@@ -20,6 +20,7 @@ from jaxdiff._densities.density import Density, likelihood_of
 from jaxdiff._densities.filters import kalman
 from jaxdiff._densities.filters.base import uncounted_dates
 from jaxdiff._densities.filters.kalman import Kalman
+from jaxdiff._densities.filters.start import first_surprise
 from jaxdiff._densities.filters.volatility_grid import hidden_place
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.mle import NegativeLikelihood
@@ -44,11 +45,17 @@ from jaxdiff._models.diffusion import Diffusion, name_of
 from jaxdiff._models.observed import Averaged, Only, StateSpace, reader, shows_states
 from jaxdiff._models.vector import ends_of, has_several_states, states_of
 from jaxdiff._numerics.interval import Interval, Magnitude
-from jaxdiff._report.caution import Caution
+from jaxdiff._report.caution import Caution, Concern
 from jaxdiff._tracing.compiled import compiled
 from jaxdiff._tracing.precision import frozen
 
 _predictions, _model_at = compiled(kalman.predictions), compiled(Coordinates.from_vector)
+
+_FIRST = (
+    "The first value is unlikely under the stationary law, from which the hidden state starts: it "
+    "lies {:.0f} standard deviations out. That distorts the estimates, the volatility above all. "
+    "Leave out the first dates, in which the series settles."
+)
 
 
 @compiled
@@ -195,19 +202,27 @@ class HiddenFamily(CompositeFamily):
         return uncounted_dates(model, series.table.shape[1])
 
     def derived(self, model: Any, data: Panel) -> Float[Array, " derived"]:
-        if not _shows_one_state(model):
-            return super().derived(model, data)
-        return remarks.quantities(model.process, as_states(model, data))
+        """The last one is how far out the first values lie."""
+        own = (
+            remarks.quantities(model.process, as_states(model, data))
+            if _shows_one_state(model)
+            else jnp.zeros(0)
+        )
+        return jnp.append(own, first_surprise(frozen(model), data))
 
     def derived_table(self, model: Any, derived: Derived) -> pd.DataFrame:
         return (
             remarks.table(model.process, derived)
-            if derived.value.size
+            if derived.value.size > 1
             else super().derived_table(model, derived)
         )
 
     def cautions(self, problem: Problem, derived: Derived, series: Dataset) -> list[Caution]:
-        return remarks.short_span(derived, series.span) if derived.value.size else []
+        found = remarks.short_span(derived, series.span) if derived.value.size > 1 else []
+        is_unlikely = bool(derived.value[-1] > 5)
+        return (
+            found + [Caution(Concern.first_value, _FIRST.format(derived.value[-1]))] * is_unlikely
+        )
 
     def exact_forecast(
         self,

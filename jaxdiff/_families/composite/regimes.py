@@ -1,5 +1,6 @@
 """One state that is seen exactly, whose parameters switch between hidden regimes."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,11 +12,12 @@ from jaxtyping import Float
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.observations import Observations, as_transitions, require_one_series
 from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._estimators.rules import Cause, Ending
+from jaxdiff._estimators.rules import Cause, Ending, Minimizer, Searched
 from jaxdiff._estimators.status import Status
 from jaxdiff._families.composite.family import CompositeFamily
 from jaxdiff._families.composite.search import with_free
 from jaxdiff._families.scalar.reversion import pull_per_step
+from jaxdiff._families.scalar.spike import is_spike, short_of_the_spike
 from jaxdiff._families.scalar.start import automatic_starts
 from jaxdiff._inference.delta import Derived
 from jaxdiff._inference.significance import wald_table, within
@@ -25,6 +27,7 @@ from jaxdiff._models.diffusion import Diffusion, domain, name_of
 from jaxdiff._models.structure import structure
 from jaxdiff._models.switching import generator, regime_count
 from jaxdiff._numerics.interval import Interval
+from jaxdiff._optimize.minimize import Minimum
 from jaxdiff._shapes import Data
 from jaxdiff._tracing.precision import frozen
 
@@ -64,6 +67,17 @@ class RegimeFamily(CompositeFamily):
         is_plain = count == 2 and not in_drift & set(model.switched)
         return [start(0.7, 20)] + [start(0.3, 60), start(1.2, 8)] * (not is_plain)
 
+    def search(
+        self,
+        objective_near: Callable[[Diffusion], Searched],
+        minimizer: Minimizer,
+        coordinates: Coordinates,
+        start: Diffusion,
+        data: Transitions,
+    ) -> tuple[Minimum, Searched]:
+        guarded = short_of_the_spike(minimizer, coordinates, data)
+        return super().search(objective_near, guarded, coordinates, start, data)
+
     def exchangeable(self, model: Any) -> tuple[str, ...]:
         return (*model.switched, "rates")
 
@@ -72,10 +86,11 @@ class RegimeFamily(CompositeFamily):
             [pull_per_step(model.regime(i), data) for i in range(regime_count(model))]
         )
         return [
+            (ending.failed & is_spike(model, data), Status.vanishing_diffusion),
             (
                 ending.failed & jnp.all((pulls > 0) & (pulls * data.n < 0.05)),
                 Status.no_mean_reversion,
-            )
+            ),
         ]
 
     def check_data(self, model: Diffusion, series: Dataset) -> None:

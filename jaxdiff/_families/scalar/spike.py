@@ -1,4 +1,4 @@
-"""With jumps, a likelihood grows without limit as the diffusion shrinks onto a single move.
+"""With jumps or regimes, a likelihood grows without limit as a diffusion shrinks onto one move.
 
 Rates that are quoted to two decimals often do not move at all, which makes that spike wide.
 """
@@ -10,23 +10,27 @@ from jaxdiff._estimators.rules import Minimizer
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion, volatility
 from jaxdiff._models.jumps import has_jumps
+from jaxdiff._models.switching import Switching, regime_count
 from jaxdiff._optimize.minimize import Objective
 from jaxdiff._shapes import Flag, Scalar, Vector
 
 
 def _spread(model: Diffusion, data: Transitions) -> Scalar:
+    if isinstance(model, Switching):
+        return jnp.stack([_spread(model.regime(i), data) for i in range(regime_count(model))]).min()
     return jnp.sqrt(data.mean(volatility(model, data.x0, data.t0) ** 2 * data.dt))
 
 
 def is_spike(model: Diffusion, data: Transitions) -> Flag:
     """Whether the diffusion over a step is far finer than the data's moves, or than their tick."""
-    if not has_jumps(model):
+    if not (has_jumps(model) or isinstance(model, Switching)):
         return jnp.array(False)
     sizes = jnp.abs(data.x - data.x0)
     usual = jnp.sqrt(data.mean(sizes**2))
     tick = jnp.min(jnp.where(sizes > 1e-6 * usual, sizes, jnp.inf))
     tick *= data.mean(sizes <= 1e-6 * usual) > 0  # with no ties, it is only the smallest move
-    return _spread(model, data) < jnp.maximum(tick / 4, usual / 200)
+    finest = usual / (1e4 if isinstance(model, Switching) else 200)  # a regime may be a peg
+    return _spread(model, data) < jnp.maximum(tick / 4, finest)
 
 
 class _Guarded(Objective):
