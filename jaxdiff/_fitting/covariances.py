@@ -9,7 +9,7 @@ from jax import Array
 from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._errors import ModelError, require_choice
 from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._fitting.outcome import Outcome
+from jaxdiff._fitting.outcome import Outcome, listed
 from jaxdiff._fitting.planning import asymptotic_covariance
 from jaxdiff._inference.long_run import bandwidth, long_run_products
 from jaxdiff._report.caution import Caution, Concern
@@ -104,5 +104,5 @@ def dependent_scores(fit: Outcome) -> list[Caution]:
     is_clear = ratios > max(1 + 4 * math.sqrt(4 * lags / (3 * len(influence))), 1.5)
     if not is_clear.any():
         return []
-    text = _DEPENDENT.format(", ".join(names[is_clear]), math.sqrt(ratios.max()))
+    text = _DEPENDENT.format(listed(names[is_clear].tolist()), math.sqrt(ratios.max()))
     return [Caution(Concern.dependent_scores, text, warns=False)]

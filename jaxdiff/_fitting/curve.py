@@ -14,6 +14,7 @@ from jaxdiff._curves.shadow import unfloored
 from jaxdiff._curves.yields import Yields
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._fitting.covariances import covariance
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._inference.delta import delta_method
 from jaxdiff._models.vector import short_rate
@@ -79,9 +80,7 @@ class Curve:
 
     @functools.cached_property
     def _found(self) -> dict[str, Any]:
-        return _analysis(
-            self._fit.coordinates, self._fit.estimate.covariance, self.factors.to_numpy()
-        )
+        return _analysis(self._fit.coordinates, covariance(self._fit), self.factors.to_numpy())
 
     @property
     def fitted(self) -> pd.DataFrame:
@@ -113,8 +112,12 @@ class Curve:
 
     @property
     def premium_bse(self) -> pd.DataFrame:
-        """Its standard error from the parameters, given the factors. It leaves their bias out."""
-        return self._table(np.sqrt(np.abs(self._found["variance"])))
+        """Its standard error from the parameters, given the factors. It leaves their bias out.
+
+        It is NaN if no free parameter moves the premium, or one does that has no error.
+        """
+        errors = self._table(np.sqrt(np.abs(self._found["variance"])))
+        return errors.where(errors > 0)
 
     @property
     def short_rate(self) -> pd.Series:

@@ -122,7 +122,7 @@ class Fit:
 
     @property
     def tic(self) -> float:
-        """Takeuchi's criterion: AIC with a penalty from the sandwich, as a quasi-likelihood needs."""
+        """Takeuchi's criterion: AIC with a penalty from the sandwich, for a quasi-likelihood."""
         return math.nan if math.isnan(self.llf) else covariances.tic(self._outcome)
 
     @property
