@@ -125,7 +125,7 @@ class Comparison:
                     "Its likelihood counts other dates or series, so it is not ranked."
                 )
             elif self._fitted[name].is_quasi:
-                table.loc[name, "reason"] = f"{table.loc[name, 'reason']} {_ROUGH}".strip()
+                table.loc[name, "reason"] = f"{table['reason'][name]} {_ROUGH}".strip()
         if any(self._fitted[name].is_quasi for name in sizes):
             ranked = table.index[table["aic"].notna()].intersection(list(sizes))
             table.insert(

@@ -142,7 +142,7 @@ def _around(
     )(positions)
 
 
-def _plausible(coordinates: Coordinates, covariance: Matrix, seed: int) -> np.ndarray:
+def _plausible(coordinates: Coordinates, covariance: np.ndarray, seed: int) -> np.ndarray:
     """A thousand valid parameter vectors, normal around the template in its coordinates."""
     noise = np.random.default_rng(seed).normal(size=(1000, len(coordinates.names)))
     vectors, valid = _around(coordinates, covariance, noise)

@@ -99,12 +99,12 @@ def by_gradients(
         is_closer = (nearer < best.decrement) & (best.decrement < LOCAL)
         accepted = (value < best.value + is_closer * LOCAL**2) | search.differences | is_first
         accepted &= jnp.isfinite(value + gradient.sum())
-        here = jax.tree.map(
+        position, value, gradient = jax.tree.map(
             lambda new, old: jnp.where(accepted, new, old),
             (search.trial, value, gradient),
             (best.position, best.value, best.gradient),
         )
-        point = Point.of(*here, hessian)
+        point = Point.of(position, value, gradient, hessian)
         # A rejected step has taught some curvature too, which the best point keeps.
         before = jnp.where(accepted, jnp.maximum(best.value, value) + 1e-9, best.value)
         radius = jnp.where(search.differences, jnp.maximum(state.radius, 1.0), state.radius)
