@@ -1,6 +1,7 @@
 """`jaxdiff curve`."""
 
-from typing import Annotated
+import math
+from typing import Annotated, Any
 
 import typer
 
@@ -42,9 +43,16 @@ def command(
             fixed=options.assignments(fix, "--fix"),
             observed=jd.Yields(years, kind=kind, noise=noise),
         )
+    has_curve = result.converged or math.isfinite(result.llf)  # a fit on an edge has one too
     if as_json:
-        errors = result.curve.errors.to_dict("index") if result.converged else None
-        options.print_json(fit.facts(result, chosen, panel, data.step) | {"errors_bp": errors})
+        seen: Any = result.model
+        curve = {
+            "maturities": dict(
+                zip(result.series.names or (), seen.observed.maturities, strict=False)
+            ),
+            "errors_bp": result.curve.errors.to_dict("index") if has_curve else None,
+        }
+        options.print_json(fit.facts(result, chosen, panel, data.step) | curve)
     else:
-        print(result.summary(), *[result.curve] if result.converged else [], sep="\n\n")
+        print(result.summary(), *[result.curve] if has_curve else [], sep="\n\n")
     fit.finish(result, report)

@@ -36,7 +36,8 @@ class Schedule(NamedTuple):
     @classmethod
     def of(cls, maturities: tuple[float, ...], kind: str) -> "Schedule":
         payments = [
-            np.round(np.arange(m, 1e-6, -0.5 if kind == "par" else -2 * m), 10) for m in maturities
+            np.round(np.arange(m, 1e-6, -0.5) if kind == "par" and m > 0.5 else [m], 10)
+            for m in maturities
         ]
         times = np.unique(np.concatenate(payments))
         coupons = np.array([0.5 * np.isin(times, each) for each in payments])
@@ -48,8 +49,17 @@ class Schedule(NamedTuple):
     def quotes(self, integrals: Array, forwards: Array) -> Array:
         """From the forward rates at the times, and their integrals up to them."""
         years = self.times[self.ends]
-        if self.kind != "par":
-            return integrals[self.ends] / years if self.kind == "zero" else forwards[self.ends]
+        if self.kind == "forward":
+            return forwards[self.ends]
+        if years.all():
+            return self._yields(integrals, years)
+        # At 0 every kind is the short rate. Dividing by 0 would spoil the gradient even so.
+        later = self._yields(integrals, np.where(years > 0, years, 0.5))
+        return jnp.where(years > 0, later, forwards[self.ends])
+
+    def _yields(self, integrals: Array, years: np.ndarray) -> Array:
+        if self.kind == "zero":
+            return integrals[self.ends] / years
         prices, is_bill = jnp.exp(-integrals), years <= 0.5
         annuity = jnp.where(
             is_bill, years * prices[self.ends], self.coupons @ prices - self.accrued
@@ -108,7 +118,7 @@ def curve_of(
     if not process.form.is_gaussian:
         raise ModelError(f"A shadow rate needs a Gaussian model, which {name_of(plain)} is not.")
     # A table in the root of the maturity, since the short end bends most.
-    longest, roots = schedule.times[-1], (chebyshev.nodes(_NODES) + 1) / 2
+    longest, roots = schedule.times[-1] or 1.0, (chebyshev.nodes(_NODES) + 1) / 2
     places, times = 2 * np.sqrt(schedule.times / longest) - 1, longest * roots**2
     primitives = np.polynomial.chebyshev.chebvander(
         np.append(places, -1), _NODES
@@ -125,6 +135,9 @@ def curve_of(
     def floored(x: State) -> Array:
         z = (shadow @ terms(x) - floor) / spread
         forwards = floor + spread * (z * ndtr(z) + jnp.exp(-z * z / 2) / math.sqrt(2 * math.pi))
-        return schedule.quotes(summing @ forwards, reading @ forwards)
+        at_times = reading @ forwards
+        if not schedule.times[0]:  # the table would round off the kink
+            at_times = at_times.at[0].set(jnp.maximum(process.terms.rate @ terms(x), floor))
+        return schedule.quotes(summing @ forwards, at_times)
 
     return floored

@@ -42,7 +42,8 @@ class Yields(BuiltIn):
     """Each series is the model's yield at one maturity, plus a normal error.
 
     Args:
-        maturities: In years. By default they come from the names of the columns, such as `3M`.
+        maturities: In years, with 0 for the short rate. By default they come from the names of the
+            columns, such as `3M`.
         kind: `"zero"` for continuous compounding, `"forward"` for instantaneous rates, or `"par"`
             for half-yearly coupons, with simple interest up to six months.
         noise: The errors' standard deviations: estimated for `"each"` maturity or in `"common"`, or
@@ -79,9 +80,11 @@ class Yields(BuiltIn):
         if isinstance(noise, str):
             require_choice("noise, unless it is numbers,", noise, "each", "common")
         years = None if maturities is None else np.atleast_1d(as_numbers(maturities, "maturities"))
-        if years is not None and not (years.ndim == 1 and np.all((years > 0) & (years <= 100))):
+        if years is not None and not (
+            years.ndim == 1 and np.all((years >= 0) & (years <= naming.LONGEST))
+        ):
             raise DataError(
-                f"The maturities must be years, above 0 and up to 100, not {years.tolist()}."
+                f"The maturities must be years, from 0 to {naming.LONGEST}, not {years.tolist()}."
             )
         self.maturities, self.kind = None if years is None else tuple(years.tolist()), kind
         self.noise = as_float(1e-3 if isinstance(noise, str) else noise)

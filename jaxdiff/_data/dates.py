@@ -42,6 +42,13 @@ class _Parts(NamedTuple):
     offset: int  # in seconds east of Greenwich
 
 
+def month_of(name: str) -> int | None:
+    found = _MONTH.fullmatch(
+        unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode().lower().rstrip(".")
+    )
+    return found.lastindex if found else None
+
+
 def _with_month_name(
     tokens: list[str], where: int, month: int
 ) -> tuple[int, int, int, tuple] | None:

@@ -10,6 +10,7 @@ import pandas as pd
 from jax import Array
 
 from jaxdiff._curves.curve import curve_of
+from jaxdiff._curves.maturities import listed
 from jaxdiff._curves.shadow import unfloored
 from jaxdiff._curves.yields import Yields
 from jaxdiff._errors import ModelError
@@ -139,4 +140,5 @@ class Curve:
         table = self.errors[["mean", "rmse"]].set_axis(["mean error", "RMS error"], axis=1)
         table = table.assign(**{name: 1e4 * each.iloc[-1] for name, each in last.items()}).round(1)
         printed = [(table + 0.0).map("{:.1f}".format)]
-        return Summary("Errors, and the last curve, in basis points", {}, [table], [], printed)
+        facts = {"Maturities": listed(self.maturities.tolist())}
+        return Summary("Errors, and the last curve, in basis points", facts, [table], [], printed)

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxdiff._data.dataset import in_date_order
 from jaxdiff._data.inputs import on_one_clock
 from jaxdiff._errors import DataError
-from jaxdiff._reading.numbers import Share, parse_numbers
+from jaxdiff._reading.numbers import Share, may_mark_a_gap, parse_numbers
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,6 +27,11 @@ class Column:
     fault: str | None = None  # why it cannot be read
     sheet: str = ""
     left_out: str = ""
+    describes_key: bool = False  # of a long table, as the years beside the name of a maturity do
+
+    @property
+    def is_void(self) -> bool:
+        return all(map(may_mark_a_gap, self.cells))
 
     @property
     def full_name(self) -> str:
@@ -72,7 +77,8 @@ def matches(columns: Sequence[Column], wanted: str) -> list[Column]:
 
 
 def offered(columns: Sequence[Column]) -> list[Column]:
-    return [column for column in columns if not column.is_idle] or list(columns)
+    filled = [column for column in columns if not column.is_void] or list(columns)
+    return [column for column in filled if not column.is_idle] or filled
 
 
 def _listed(columns: Sequence[Column]) -> str:

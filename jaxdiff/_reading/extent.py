@@ -132,7 +132,12 @@ class Marks:
                         is_note = self._is_text(k) and self.has_values(i)
                         (notes if is_note else damaged).append(k)
             data.append(i)
-        while len(data) > 1 and self._is_stray(data[-1], data[-2]):
+        # Where numbers give the dates, a last row without one is a footer.
+        is_timed = any(DATE_LABEL.fullmatch(cell(row, self.column)) for row in above)
+        is_timed &= len(self._stamp(data[0])) > 4  # a year may be written only once
+        while len(data) > 1 and (
+            self._is_stray(data[-1], data[-2]) or (is_timed and not self._stamp(data[-1]))
+        ):
             data.pop()
         damaged = [k for k in damaged if k < data[-1]]
         damaged += filter(self._is_damaged, (data[0] - 1, data[-1] + 1))

@@ -12,6 +12,7 @@ from jaxdiff._reading.extent import DATE_LABEL, Marks
 from jaxdiff._reading.numbers import is_missing, is_number, is_value
 from jaxdiff._reading.text import SAMPLE, Rows, cell
 
+_UNSPLIT = re.compile(r"\d{4,}[.,]\d+[.,][\d.,]*")
 _MOST_TABLES = 12  # in one sheet
 
 
@@ -43,6 +44,8 @@ def _anchor(rows: Rows) -> tuple[int, bool, int]:
 def score(rows: Rows) -> tuple[int, ...]:
     """How much a way of splitting lines makes a table of them."""
     column, dated, count = _anchor(rows)
+    if not dated:  # two cells that were not split, such as 2003.01,1.5, only look like a number
+        count -= sum(bool(_UNSPLIT.fullmatch(cell(row, column))) for row in rows)
     filled = [row for row in rows if any(row)]
     width, regular = (collections.Counter(map(len, filled)).most_common(1) or [(0, 0)])[0]
     labels = next((row for row in filled if len(row) == width), [])

@@ -55,6 +55,14 @@ def is_missing(cell: str) -> bool:
     return text in _MISSING or not text.strip(".-")
 
 
+def may_mark_a_gap(cell: str) -> bool:
+    """Missing, or a number such as -999.99 that stands for that."""
+    text = _plain(cell).replace(",", ".")
+    return is_missing(cell) or bool(
+        re.fullmatch(r"-9+(\.\d*)?", text) and float(text) in _SENTINELS
+    )
+
+
 def is_number(cell: str) -> bool:
     return len(cell) < 50 and bool(_NUMBER.fullmatch(_plain(cell)))
 

@@ -84,7 +84,9 @@ def read(
         [0.015, 0.0125]
     """
     wanted = None if column is None else str(column)
-    request = tables.Request([] if wanted is None else [wanted], date_format, decimal, percent)
+    request = tables.Request(
+        [] if wanted is None else [wanted], date_format, decimal, percent, is_single=True
+    )
     with _columns_of(path, request, shift) as columns:
         chosen = choose(columns, wanted)
         series = chosen.series(decimal, percent=percent)
@@ -100,7 +102,10 @@ def _picked(columns: list[Column], wanted: list[str]) -> dict[str, Column]:
     if not wanted:  # a rate that never moved is still a rate
         kept = set(offered(columns))
         return {
-            c.full_name: c for c in columns if c in kept or re.search(r"[.,]\d*[1-9]", c.cells[0])
+            c.full_name: c
+            for c in columns
+            if c in kept
+            or (re.search(r"[.,]\d*[1-9]", c.cells[0]) and not (c.describes_key or c.is_void))
         }
     picked: dict[str, Column] = {}
     for name in wanted:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxdiff._errors import DataError
-from jaxdiff._reading import frames, layout, text, upright, wide, workbook
+from jaxdiff._reading import frames, grid, layout, text, upright, wide, workbook
 from jaxdiff._reading.column import Column, matches
 from jaxdiff._reading.limits import MAX_CELLS, require_within
 from jaxdiff._reading.source import unpacked
@@ -20,6 +20,7 @@ class Request:
     date_format: str | None
     decimal: str | None
     percent: bool
+    is_single: bool = False  # one series is wanted, and not a table
 
 
 def _sheets(content: bytes, request: Request) -> Iterator[tuple[str, Rows, str]]:
@@ -64,8 +65,12 @@ class _Table(NamedTuple):
         return any(isinstance(column.index, pd.DatetimeIndex) for column in self.columns)
 
 
-def _tables(rows: Rows, delimiter: str, date_format: str | None) -> list[_Table]:
+def _tables(rows: Rows, delimiter: str, request: Request) -> list[_Table]:
     """Those of one sheet, the main one first: that is the first which is not a short preface."""
+    date_format = request.date_format
+    is_single = request.is_single and not request.wanted
+    if monthly := grid.series(rows, delimiter, is_single=is_single):
+        return [_Table.of(len(monthly.cells), [monthly], _left_out(rows, [], monthly.rows[-1]))]
     if across := wide.Wide.find(rows):
         found = across.columns(rows, delimiter, date_format)
         return [_Table.of(len(across.stamps), found, _left_out(rows, [], across.body[-1] + 1))]
@@ -93,7 +98,7 @@ def columns(content: bytes, request: Request) -> list[Column]:
     for name, rows, delimiter in _sheets(content, request):
         require_within(cells := cells + sum(map(len, rows)), MAX_CELLS, "cells")
         try:
-            sheets[name] = _tables(rows, delimiter, request.date_format)
+            sheets[name] = _tables(rows, delimiter, request)
         except DataError as error:
             failures.append((len(rows), error))
     sheets = {name: tables for name, tables in sheets.items() if tables}

@@ -107,6 +107,16 @@ def is_mostly_dates(cells: Sequence[str]) -> bool:
     return len(cells) > 1 and _odd_one_out([*cells, ""]) is not None
 
 
+def _follows_a_calendar(values: np.ndarray) -> bool:
+    """As a spreadsheet's days: evenly spaced, and all weekdays or all at the turn of a month."""
+    if values.size < 12 or np.any(values % 1) or not 10_000 < values.min() < values.max() < 80_000:
+        return False
+    days, gaps = pd.to_datetime(values, unit="D", origin="1899-12-30"), np.abs(np.diff(values))
+    is_even = _is_monotone(values) and 0 < gaps.min() <= gaps.max() <= 2 * np.median(gaps) + 10
+    marks = (days.day_of_week < 5, days.is_month_start, days.is_month_end)
+    return bool(is_even and any(map(np.all, marks)))
+
+
 def _from_numbers(values: np.ndarray, label: str) -> np.ndarray | None:
     """Dates that are written as numbers, if these are."""
     named = bool(DATE_LABEL.search(label) or re.fullmatch(_FIELDS["year"], label, re.I))
@@ -129,7 +139,8 @@ def _from_numbers(values: np.ndarray, label: str) -> np.ndarray | None:
             return from_fields(whole, 3 * hundredths.astype(int) // 10 - 2, ones)
         if np.allclose(twelfths, np.round(twelfths), atol=0.07):
             return from_fields(whole, np.round(twelfths).astype(int) + 1, ones)
-    if named and label.lower() != "time" and within(2300, 80_000):  # a spreadsheet's serial days
+    is_serial = (named and label.lower() != "time") or (not label and _follows_a_calendar(values))
+    if is_serial and within(2300, 80_000):  # a spreadsheet's days
         return np.datetime64("1899-12-30", "us") + np.round(values * 86_400).astype(
             "timedelta64[s]"
         )

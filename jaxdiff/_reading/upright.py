@@ -88,8 +88,13 @@ def _keys(layout: Layout, dates: np.ndarray, words: list[int], numbers: list[int
     most, is_long = np.bincount(dates).max(), dates.max() + 1 <= 0.8 * dates.size
     codes = {
         i: pd.factorize(np.array(layout.column(i), object))[0]
-        for i in words + numbers[:-1] * int(is_long)
+        for i in words + numbers * int(is_long)
     }
+    if is_long and len(numbers) > 1:  # the values come last, unless that column is plainly a key
+        last, rest = codes[numbers[-1]], numbers[:-1]
+        is_key = last.max() < min(2 * most, max(codes[i].max() for i in rest))
+        if is_key and _refined(dates, last).max() + 1 >= 0.99 * dates.size:
+            numbers = [numbers[-1], *sorted(rest, key=lambda i: codes[i].max())]
     # Series that never share a date show only by their key's label.
     named = [i for i in words if _SERIES_LABEL.search(layout.name(i))]
     named = [i for i in named if 0 < codes[i].max() < dates.size / 2]
@@ -135,13 +140,19 @@ def _unstacked(
         for column in columns:
             if not all(is_missing(column.cells[k]) for k in picks):
                 parts[column].append((",".join(key), _part(column, np.array(picks), labels)))
-    several = sum(any(not part.is_idle for _, part in each) for each in parts.values()) > 1
+    moving = sum(any(not part.is_idle for _, part in each) for each in parts.values())
     for column, each in parts.items():
         is_idle = all(part.is_idle for _, part in each)
         for joined, part in each:
-            name = f"{joined},{column.name}" if several or is_idle else joined
+            name = f"{joined},{column.name}" if moving > 1 or is_idle else joined
             if len(each) > 1:
-                part = dataclasses.replace(part, name=name, label=name, is_idle=is_idle)
+                part = dataclasses.replace(
+                    part,
+                    name=name,
+                    label=name,
+                    is_idle=is_idle,
+                    describes_key=is_idle and moving > 0,
+                )
             yield part
 
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdiff._curves.maturities import listed
 from jaxdiff._curves.shadow import unfloored
 from jaxdiff._curves.yields import Yields
 from jaxdiff._models.affine_jump_models import Kou, Merton
@@ -85,8 +86,8 @@ def _jumps(process: Any) -> str:
             return [getattr(law, name) for name in law.arg_constraints]
 
         if (values := _read(process, settings)) and not any(value.ndim for value in values):
-            listed = ", ".join(term(value.item()).text for value in values)
-            text += f", and J is {type(kinds[0]).__name__}({listed})"
+            given = ", ".join(term(value.item()).text for value in values)
+            text += f", and J is {type(kinds[0]).__name__}({given})"
     return text
 
 
@@ -128,5 +129,8 @@ def what_is_seen(model: Diffusion) -> str | None:
             names = list(states_of(model.process))
             return f"{', '.join(names[i] for i in observed.places(model.process))} alone"
         case Yields():
-            return f"{observed.kind} yields plus normal errors; noise is their standard deviation"
+            at = f" at {listed(observed.maturities)}," if observed.maturities else ""
+            return (
+                f"{observed.kind} yields{at} plus normal errors; noise is their standard deviation"
+            )
     return f"{type(observed).__name__}.observe, plus normal errors"
