@@ -47,9 +47,7 @@ def command(
     if as_json:
         seen: Any = result.model
         curve = {
-            "maturities": dict(
-                zip(result.series.names or (), seen.observed.maturities, strict=False)
-            ),
+            "maturities": list(seen.observed.maturities),
             "errors_bp": result.curve.errors.to_dict("index") if has_curve else None,
         }
         options.print_json(fit.facts(result, chosen, panel, data.step) | curve)

@@ -87,7 +87,13 @@ def test_a_maturity_of_zero_is_the_short_rate(kind):
 @pytest.mark.parametrize("is_floored", [False, True])
 def test_the_short_rate_of_a_square_root_and_of_a_shadow_rate(is_floored):
     if is_floored:
-        start, x, want = jd.shadow_rate(jd.AFNS)(), jnp.array([0.03, -0.031, 0.0]), 0.0
+        start, x, want = (
+            jd.shadow_rate(jd.AFNS)(
+                *map(jnp.array, ([0.2, 0.4, 1.2], [0.06, -0.02, 0.0], [0.006, 0.01, 0.02], 0.6))
+            ),
+            jnp.array([0.03, -0.031, 0.0]),
+            0.0,
+        )
     else:
         start, x, want = jd.CIR(0.5, 0.05, 0.02), jnp.asarray(0.03), 0.03
     seen = jd.Yields([0, 5]).bound(start)
