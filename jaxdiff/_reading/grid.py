@@ -12,7 +12,9 @@ from jaxdiff._reading.text import Rows, cell
 
 def _has_months(row: list[str]) -> bool:
     """A total or a mean may follow them, but not a thirteenth maturity."""
-    months = [int(text) if re.fullmatch(r"\d\d?", text) else month_of(text) for text in row[1:13]]
+    months = [
+        float(text) if re.fullmatch(r"\d\d?(\.0+)?", text) else month_of(text) for text in row[1:13]
+    ]
     return months == list(range(1, 13)) and not any(map(is_value, row[13:]))
 
 
@@ -24,7 +26,7 @@ def series(rows: Rows, delimiter: str, *, is_single: bool) -> Column | None:
     body = [
         i
         for i in range(top + 1, len(rows))
-        if re.fullmatch(r"(1[7-9]|2[01])\d\d", cell(rows[i], 0))
+        if re.fullmatch(r"(1[7-9]|2[01])\d\d(\.0+)?", cell(rows[i], 0))
     ]
     between = range(top + 1, max(body, default=0))
     if len(body) < 2 or any(any(map(is_value, rows[i])) for i in set(between) - set(body)):
@@ -32,6 +34,8 @@ def series(rows: Rows, delimiter: str, *, is_single: bool) -> Column | None:
     if delimiter in (" ", "  ") and any(len(rows[i]) < 13 for i in body):
         return None  # spaces do not show which month is missing
     places = [(i, month) for i in body for month in range(1, 13)]
-    dates = pd.DatetimeIndex([f"{rows[i][0]}-{month:02}-01" for i, month in places], name="date")
+    dates = pd.DatetimeIndex(
+        [f"{rows[i][0][:4]}-{month:02}-01" for i, month in places], name="date"
+    )
     cells, numbers = [cell(rows[i], k) for i, k in places], [i + 1 for i, _ in places]
     return Column("value", None, [], cells, numbers, dates.as_unit("us"), delimiter)

@@ -61,7 +61,9 @@ def test_months_after_a_point_above_a_note_and_a_number(foot):
     "head", [",1,2,3,4,5,6,7,8,9,10,11,12", "Year,Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep,Oct,Nov,Dec"]
 )
 def test_years_by_months(head):
-    rows = [f"{2000 + i}," + ",".join(f"{12 * i + k}.5" for k in range(12)) for i in (1, 0)]
+    rows = [
+        f"{2000 + i}{'.0' * i}," + ",".join(f"{12 * i + k}.5" for k in range(12)) for i in (1, 0)
+    ]
     got = read("\n".join([head, *rows]))
     assert got.tolist() == [k + 0.5 for k in range(24)]
     assert got.index.equals(pd.date_range("2000", periods=24, freq="MS"))
