@@ -1,5 +1,6 @@
 """`jaxdiff curve`."""
 
+import dataclasses
 import math
 from typing import Annotated, Any
 
@@ -11,9 +12,19 @@ from jaxdiff._cli.groups import DataOptions, ModelOptions
 from jaxdiff._errors import require_choice
 
 
+@dataclasses.dataclass
+class CurveOptions(ModelOptions):
+    model: Annotated[
+        str | None,
+        typer.Option(
+            help="One that jaxdiff models lists; by default afns.", rich_help_panel="Model"
+        ),
+    ] = None
+
+
 def command(
     data: DataOptions,
-    process: ModelOptions,
+    process: CurveOptions,
     kind: Annotated[str, typer.Option(help="The yields are zero, par or forward.")] = "zero",
     maturities: Annotated[
         str | None, typer.Option(help="In years, such as 1/4,1,10, if the names do not say.")

@@ -106,7 +106,9 @@ def _as_typed(group: DataOptions | ModelOptions) -> str:
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show typer the fields of each argument that is a group, in place of that argument."""
     own = inspect.signature(command).parameters.values()
-    groups = {p.name: p.annotation for p in own if p.annotation in (DataOptions, ModelOptions)}
+    groups: dict[str, Any] = {
+        p.name: p.annotation for p in own if dataclasses.is_dataclass(p.annotation)
+    }
     flat: list[inspect.Parameter] = []
     for each in own:
         flat += (
@@ -119,8 +121,8 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     def call(**values: Any) -> None:
         for name, group in groups.items():
             values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
-        words = {group: _as_typed(values[name]) for name, group in groups.items()}
-        with invoked_as(Invocation(words.get(DataOptions, ""), words.get(ModelOptions, ""))):
+        words = {name: _as_typed(values[name]) for name in groups}
+        with invoked_as(Invocation(words.get("data", ""), words.get("process", ""))):
             command(**values)
 
     call.__annotations__ = {p.name: p.annotation for p in flat}

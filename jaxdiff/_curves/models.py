@@ -1,5 +1,7 @@
 """Built-in term-structure models."""
 
+from __future__ import annotations
+
 import functools
 import itertools
 from typing import Any, ClassVar

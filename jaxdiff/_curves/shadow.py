@@ -1,5 +1,7 @@
 """A Gaussian term structure whose short rate has a floor."""
 
+from __future__ import annotations
+
 import functools
 import numbers
 from typing import Any, ClassVar

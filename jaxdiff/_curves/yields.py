@@ -1,5 +1,7 @@
 """A panel of yields, as what is seen of a term-structure model."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
@@ -24,7 +26,7 @@ from jaxdiff._shapes import Numbers, Real
 from jaxdiff._tracing.precision import as_float
 
 
-def _risk_layout(yields: "Yields") -> Layout:
+def _risk_layout(yields: Yields) -> Layout:
     if yields._shocks is None:
         return Layout((), {})
     return Layout.full((yields._shocks,) * (yields._shocks > 1), Declaration(Interval(), 0.0))

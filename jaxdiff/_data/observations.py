@@ -1,5 +1,7 @@
 """A series and its timing, as a pytree."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

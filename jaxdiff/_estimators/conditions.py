@@ -1,5 +1,7 @@
 """Zhou's (2003) moment conditions: the error of the j-th moment, times 1, x0, ..., x0^j."""
 
+from __future__ import annotations
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np

@@ -1,5 +1,7 @@
 """The base of every estimator, and what it is asked for."""
 
+from __future__ import annotations
+
 import abc
 from typing import Any
 
@@ -39,7 +41,7 @@ class Estimator(eqx.Module):
         [0.5, 0.05, 0.02]
     """
 
-    def prepare(self, model: Diffusion, free: tuple[str, ...]) -> "Estimator":
+    def prepare(self, model: Diffusion, free: tuple[str, ...]) -> Estimator:
         """This estimator with its defaults filled in for the model and its free parameters.
 
         It raises a `ModelError` if it cannot serve them.

@@ -1,5 +1,7 @@
 """The generalised method of moments."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import Literal, Self
 
@@ -37,7 +39,7 @@ class _Weighted(Squares):
     whitener: Array
 
     @classmethod
-    def at(cls, coordinates: Coordinates, conditions: Conditions, anchor: Vector) -> "_Weighted":
+    def at(cls, coordinates: Coordinates, conditions: Conditions, anchor: Vector) -> _Weighted:
         return cls(coordinates, conditions, _whitener(conditions.rows(coordinates.model(anchor))))
 
     def residuals(self, position: Vector) -> Array:

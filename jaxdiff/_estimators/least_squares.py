@@ -1,5 +1,7 @@
 """Conditional least squares, after Overbeck and Rydén (1997), for models with a linear drift."""
 
+from __future__ import annotations
+
 import abc
 from typing import Literal
 
@@ -33,7 +35,7 @@ def _in_drift(coordinates: Coordinates) -> np.ndarray:
 class _Regressions(Squares):
     """The moves on their mean, and the squared errors on their variance, with fixed weights."""
 
-    method: "TwoRegressions"
+    method: TwoRegressions
     data: Transitions
     anchor: Vector
     targets: Float[Array, "2 rows"]
@@ -41,8 +43,8 @@ class _Regressions(Squares):
 
     @classmethod
     def at(
-        cls, coordinates: Coordinates, method: "TwoRegressions", data: Transitions, anchor: Vector
-    ) -> "_Regressions":
+        cls, coordinates: Coordinates, method: TwoRegressions, data: Transitions, anchor: Vector
+    ) -> _Regressions:
         model, moves = coordinates.model(anchor), data.x - data.x0
         mean, variance = method._mean(model, data), method._variance(model, data)
         targets = jnp.stack([moves, method._squares(moves, mean)])

@@ -1,5 +1,7 @@
 """Maximum likelihood."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from typing import Self

@@ -1,5 +1,7 @@
 """One Newton step on the likelihood from a consistent estimate."""
 
+from __future__ import annotations
+
 import dataclasses
 
 import jax

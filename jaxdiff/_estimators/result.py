@@ -1,5 +1,7 @@
 """What every estimator returns."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 

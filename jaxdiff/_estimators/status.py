@@ -1,5 +1,7 @@
 """How an estimate ended."""
 
+from __future__ import annotations
+
 import enum
 
 

@@ -1,5 +1,7 @@
 """The parametric bootstrap."""
 
+from __future__ import annotations
+
 import concurrent.futures
 import dataclasses
 import functools

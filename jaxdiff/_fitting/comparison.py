@@ -1,5 +1,7 @@
 """Several models on one series."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import math

@@ -1,5 +1,7 @@
 """What a fit to a panel of yields says about the curve."""
 
+from __future__ import annotations
+
 import functools
 from typing import Any
 

@@ -1,5 +1,7 @@
 """`fit`."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 
 from jaxdiff._data.dataset import SeriesLike, dataset

@@ -1,5 +1,7 @@
 """The result of `fit`, and the inference that follows from it."""
 
+from __future__ import annotations
+
 import concurrent.futures
 import functools
 import math
@@ -232,7 +234,7 @@ class Fit:
         }
         return (self.llf - pd.Series(falls, name="llf").sort_index() / 2).rename_axis(name)
 
-    def _null(self, null: "Mapping[str, float] | Fit") -> dict[str, float]:
+    def _null(self, null: Mapping[str, float] | Fit) -> dict[str, float]:
         self._outcome.require_estimate()
         if isinstance(null, Fit):
             if type(null.model) is not type(self.model):
@@ -243,7 +245,7 @@ class Fit:
             null = {name: value for name, value in theirs.items() if name in self._names}
         return hypotheses.checked_null(self._outcome.coordinates, null)
 
-    def wald_test(self, null: "Mapping[str, float] | Fit", kind: str | None = None) -> Test:
+    def wald_test(self, null: Mapping[str, float] | Fit, kind: str | None = None) -> Test:
         """Wald's test that parameters have given values.
 
         Args:
@@ -259,7 +261,7 @@ class Fit:
         """
         return hypotheses.wald(self.params, self.cov_params(kind), self._null(null))
 
-    def score_test(self, null: "Mapping[str, float] | Fit") -> Test:
+    def score_test(self, null: Mapping[str, float] | Fit) -> Test:
         """Rao's score test that parameters have given values.
 
         Args:
@@ -275,7 +277,7 @@ class Fit:
         return Surface.of(self._outcome).score(self._null(null))
 
     def lr_test(
-        self, null: "Mapping[str, float] | Fit", *, bootstrap: int = 199, seed: int = 0
+        self, null: Mapping[str, float] | Fit, *, bootstrap: int = 199, seed: int = 0
     ) -> Test:
         """The likelihood-ratio test of fixed values, or of a fit of a model nested in this one.
 

@@ -1,5 +1,7 @@
 """What a sample will be worth, from the model alone."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 

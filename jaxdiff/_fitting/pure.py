@@ -1,5 +1,7 @@
 """`estimate`: the pure entry point to every estimator."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 

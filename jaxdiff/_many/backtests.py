@@ -1,5 +1,7 @@
 """`backtest`: forecasts from each date, with only what was known then."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from collections.abc import Iterable, Mapping
@@ -41,7 +43,7 @@ class _Schedule(NamedTuple):
     @classmethod
     def of(
         cls, series: Dataset, start: Any, horizon: Any, step: int, window: int | None
-    ) -> "_Schedule":
+    ) -> _Schedule:
         length = series.step if horizon is None else float(checked_steps(horizon, "The horizon"))
         steps = require_count(
             "The horizon's steps", max(round(length / series.step), 1), _MAX_STEPS

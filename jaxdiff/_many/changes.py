@@ -1,5 +1,7 @@
 """`change_point`."""
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 import functools

@@ -1,5 +1,7 @@
 """`fit_each` and `rolling`."""
 
+from __future__ import annotations
+
 import dataclasses
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
@@ -204,7 +206,7 @@ def _posed(
 
 def fit_each(
     model: Estimable,
-    frame: "pd.DataFrame | Mapping[Hashable, SeriesLike] | Numbers",
+    frame: pd.DataFrame | Mapping[Hashable, SeriesLike] | Numbers,
     method: Estimator | None = None,
     *,
     dt: Numbers | None = None,

@@ -1,5 +1,7 @@
 """The result of `backtest`."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 

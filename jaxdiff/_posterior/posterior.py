@@ -34,7 +34,7 @@ from jaxdiff._inference.significance import critical_value
 from jaxdiff._models.diffusion import name_of
 from jaxdiff._names import unclaimed
 from jaxdiff._report.caution import Caution, Concern, texts
-from jaxdiff._report.equation import equation
+from jaxdiff._report.equation import equation, what_is_seen
 from jaxdiff._report.numbers import estimates
 from jaxdiff._report.page import Figure, write_page
 from jaxdiff._report.summary import Summary
@@ -144,6 +144,7 @@ class Posterior:
         table, (chains, draws) = self.summary(), self._sampled.diverging.shape
         facts = {
             "Model": equation(self._coordinates.template),
+            **({"Observed": seen} if (seen := what_is_seen(self._coordinates.template)) else {}),
             "Data": self._data.describe(),
             "Unit of time": self._data.unit_of_time(),
             "Draws": f"{chains} chains of {draws}, with {self.divergences} divergences",

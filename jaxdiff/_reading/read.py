@@ -1,5 +1,7 @@
 """Read a series from whatever a publisher or a spreadsheet delivers."""
 
+from __future__ import annotations
+
 import contextlib
 import math
 import os

@@ -53,3 +53,15 @@ def test_scenarios_of_a_term_structure_model_are_yields(capsys, tmp_path):
     table = pd.read_csv(io.StringIO(out), index_col=0)
     assert list(table) == ["1y path1", "3y path1", "10y path1"]
     np.testing.assert_allclose(table.iloc[0], yields[-1], atol=0.01)
+
+
+def test_the_curves_help_names_one_default_model(capsys):
+    assert "cir." not in run(capsys, "curve", "--help")[1].split()
+
+
+def test_scenarios_go_on_from_a_fit_on_an_edge(capsys, tmp_path):
+    rates = 0.01 * 1.02 ** np.arange(100) * (1 + 0.01 * np.random.default_rng(0).normal(size=100))
+    pd.Series(rates, pd.date_range("2000", periods=100, freq="MS")).to_csv(tmp_path / "rates.csv")
+    arguments = tmp_path / "rates.csv", "--model", "vasicek"
+    assert run(capsys, "fit", *arguments)[0] == 3
+    assert run(capsys, "scenarios", *arguments, "--horizon", 1, "--paths", 10)[0] == 0

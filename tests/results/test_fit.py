@@ -44,8 +44,9 @@ def test_a_failed_fit_never_looks_like_a_good_one(model, values, words):
         fit = jd.fit(model, values, dt=MONTH)
     assert not fit.converged
     assert np.isfinite(fit.params).all()
-    assert fit.bse.isna().all()
-    assert "NO VALID ESTIMATE" in str(fit.summary())
+    is_edge = fit.status is jd.Status.no_mean_reversion
+    assert fit.bse.isna().tolist() == [True, True] + [not is_edge] * (len(fit.bse) - 2)
+    assert ("ON AN EDGE" if is_edge else "NO VALID ESTIMATE") in str(fit.summary())
 
 
 def test_redundant_parameters_are_named():
@@ -129,9 +130,12 @@ def test_bad_requests_are_refused(arguments, words):
 def test_series_of_many_lengths_share_compiled_code():
     path = cir_path(kappa=3, n=5000)
     with compilations() as seen:
-        for length in range(100, 5000, 49):
-            jd.fit(jd.Vasicek, path[:length], dt=MONTH).summary()
+        fits = [jd.fit(jd.Vasicek, path[:length], dt=MONTH) for length in range(100, 5000, 49)]
     assert len(seen) <= 5
+    with compilations() as seen:
+        for fit in fits:
+            fit.summary()
+    assert len(seen) <= 6  # the profile and the scores, at each of three lengths
 
 
 def test_users_text_stays_text_in_the_summary():
