@@ -40,13 +40,21 @@ _RATE = re.compile(
     r"|zero|spot|swap|par"
 )
 _OTHER_NUMBER_BEFORE = re.compile(r"\d\s*(?:[^\w\s]|_|x|s|to|and|bis)?\s*$|^[-−<>≤≥]\s*$")
+# A point that is spelt or has lost its zero, a code with other digits, or a separator of thousands.
+_MANGLED = re.compile(r"\dp\d|[a-z_]\.5[ _]?y|\d[a-z]+\d+[a-z]+\d|[1-9]\.\d{3} ?d")
+# The name is of a spread, a bucket or a reference, or it gives the maturity in words.
+_OTHER_MEANING = re.compile(
+    r"spread|minus|slope|(?<![a-z])(?:over|under|above|below|up to|than|vs|versus"
+    r"|one|two|three|four|five|six|seven|eight|nine|ten|twelve|fifteen|twenty|thirty)(?![a-z])"
+    r"|(?:m|month|d|day|w|week)[ -](?:moving )?(?:average|avg|mean|lag)"
+)
 _OTHER_NUMBER_AFTER = re.compile(r"[-_/x ]?\d|\+")
 
 
 def _in_words(text: str, others: str) -> float | None:
     """Such as 3M, 10 Yr or 1Y6M. `others` has the names of all columns."""
     found = list(_TENOR.finditer(text))
-    if not 0 < len(found) < 3 or re.search("spread|minus|slope", text):
+    if not 0 < len(found) < 3 or _OTHER_MEANING.search(text) or _MANGLED.search(text):
         return None
     first, last = found[0], found[-1]
     before, unit = text[: first.start()], first["unit"]
@@ -64,6 +72,7 @@ def _in_words(text: str, others: str) -> float | None:
         if years[0] == years[1] and "(" in between and not re.search("forward|fwd", text):
             return years[0]  # a title, and then its code
         is_sum = (unit[0], last["unit"][0]) == ("y", "m") and years[1] < 1
+        is_sum &= not re.search("forward|fwd", text)
         return sum(years) if is_sum and between in ("", " ") and not is_glued else None
     if unit == "d" or (unit in ("w", "m") and is_glued):
         word = re.split("[^a-z]", before.rstrip(" _-"))[-1]

@@ -1,5 +1,7 @@
 """What kind of end a search came to."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -37,8 +39,9 @@ def diagnose(
     failed = ~found.arrived | on_boundary | jnp.any(flat)
 
     # A density that narrows onto some values gains in proportion to the logarithm of its width.
-    rises = jnp.abs(point.gradient)
-    is_unbounded = is_likelihood & ~found.arrived & jnp.any(bounded & (rises > 0.4) & sliding)
+    is_between = np.array([math.isfinite(each.upper - each.lower) for each in coordinates.bounds])
+    rises, is_far = jnp.abs(point.gradient), sliding | is_between & (jnp.abs(found.position) > 20)
+    is_unbounded = is_likelihood & ~found.arrived & jnp.any(bounded & (rises > 0.4) & is_far)
     model, nearby = (coordinates.model(found.position * k + (k - 1)) for k in (1, 1.001))
     status = first_of(
         (~jnp.isfinite(found.value), Status.not_finite),

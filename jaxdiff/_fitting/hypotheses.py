@@ -145,11 +145,25 @@ class Surface:
             raise ModelError(f"The likelihood is not concave at {null}. Use lr_test.")
         return Test.chi_squared(statistic / ratio_scale(self.fit, list(null)), len(null))
 
+    def _is_at_its_bound(self, index: int) -> bool:
+        """As opposed to running off to infinity along with one that is."""
+        pinned = self.fit.given_the_edge(self.fit.inverse_hessian)[0][index]
+        bounds, value = self.fit.coordinates.bounds[index], self.fit.params.iloc[index]
+        return bool(pinned and min(value - bounds.lower, bounds.upper - value) < 0.01)
+
     def profile(self, name: str) -> Profile:
         index = self.fit.names.index(name)
         estimate, error = float(self.fit.params[name]), float(self.fit.bse[name])
-        if name in self.fit.vanished:  # it only sets the first stride
-            error = float(self.fit.inverse_hessian[index, index]) ** 0.5
+        bounds, variance = (
+            self.fit.coordinates.bounds[index],
+            self.fit.inverse_hessian[index, index],
+        )
+        if name in self.fit.vanished:  # the error only sets the first stride
+            error = float(variance) ** 0.5
+        elif math.isnan(error) and self._is_at_its_bound(index):
+            # Towards a bound the log-likelihood is a line, whose slope the variance shows.
+            gap = min(estimate - bounds.lower, bounds.upper - estimate)
+            error = float(variance) / gap / 2
         scale = ratio_scale(self.fit, [name])
         visited, unresolved = {estimate: self.fit.params.to_numpy()}, []
 
@@ -162,5 +176,4 @@ class Surface:
                 visited[value] = found.vector
             return 2 * (self.llf - found.llf) / scale
 
-        bounds = self.fit.coordinates.bounds[index]
         return Profile(deviance, estimate, error, (bounds.lower, bounds.upper), unresolved)

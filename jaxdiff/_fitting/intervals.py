@@ -67,13 +67,14 @@ class _Side:
         self.ends[distance] = np.asarray(found.vector)
         return math.sqrt(max(2 * float(self.fit.estimate.llf - found.llf) / self.scale, 0))
 
-    def end(self, margin: float) -> float | None:
-        """Where the profile interval ends, or None if Wald's margin will do."""
-        is_cut, farthest = margin > 0.98 * self.room, min(0.9999 * self.room, 1e6 * margin)
-        distance = min(margin, 0.98 * self.room)
-        root = self.root(distance, is_checked=False)
-        if root <= _BORNE_OUT[1] and (is_cut or root >= _BORNE_OUT[0]):
-            return None
+    def bears_out(self, margin: float) -> bool:
+        """Wald's end; or the bound, if that comes first."""
+        root = self.root(min(margin, 0.98 * self.room), is_checked=False)
+        return root <= _BORNE_OUT[1] and (margin > 0.98 * self.room or root >= _BORNE_OUT[0])
+
+    def end(self, margin: float) -> float:
+        """Of the profile interval, from Wald's margin as a first try."""
+        distance, farthest = min(margin, 0.98 * self.room), min(0.9999 * self.room, 1e6 * margin)
         inner, outer, root = (0.0, 0.0), (math.inf, math.inf), self.root(distance)
         for _ in range(30):
             if abs(root - _LEVEL) < 0.01:
@@ -119,10 +120,9 @@ def intervals(fit: Outcome) -> tuple[pd.DataFrame, list[str], list[Caution]]:
     for index, name in enumerate(fit.names if fit.problem.density else []):
         if not (margin := _LEVEL * fit.bse[name]) > 0:
             continue
-        ends = {k: _Side(fit, index, sign).end(margin) for k, sign in (("lower", -1), ("upper", 1))}
-        if found := {k: end for k, end in ends.items() if end is not None}:
-            for column, end in found.items():
-                table.loc[name, column] = end
+        sides = [_Side(fit, index, sign) for sign in (-1, 1)]
+        if not all(side.bears_out(margin) for side in sides):
+            table.loc[name, ["lower", "upper"]] = [side.end(margin) for side in sides]
             profiled.append(name)
             cautions += _open_ended(name, table.iloc[index], margin)
     if profiled:
@@ -138,7 +138,7 @@ def in_step_with(derived: pd.DataFrame, table: pd.DataFrame, profiled: list[str]
     if not profiled:
         return derived
     derived, ratios = derived.copy(), table["estimate"] / table["bse"]
-    for label, row in derived.iterrows():
+    for label, row in derived[derived["bse"] > 0].iterrows():
         twins = table.index[np.isclose(abs(ratios), abs(row["estimate"] / row["bse"]), rtol=1e-6)]
         if twins.empty:
             derived.loc[str(label), ["lower", "upper"]] = math.nan

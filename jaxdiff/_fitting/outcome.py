@@ -59,7 +59,7 @@ QUASI = (
     "sandwich, but AIC, BIC and posteriors do not, so treat those as rough."
 )
 _EDGE = (
-    "The likelihood is highest on an edge of the parameters, where it does not determine {}. The "
+    "The likelihood is highest on an edge of the parameters, with no standard error for {}. The "
     "log-likelihood, the other errors, states and forecasts are those of the model in that limit."
 )
 _FEW = (
@@ -343,8 +343,9 @@ class Outcome:
             found.append(Caution(Concern.failure, self.failure))
         if not self.has_estimate:
             return found
-        if self.converged:  # the theory in these is of a regular maximum
-            found += self.family.cautions(self.problem, self.derived, self.series)
+        own = self.family.cautions(self.problem, self.derived, self.series)
+        # The theory in the others is of a regular maximum.
+        found += [each for each in own if self.converged or each.concern is Concern.first_value]
         found += self._strays + self._few_dates()
         if self.vanished:
             found.append(

@@ -115,7 +115,7 @@ class Profile(NamedTuple):
         from scipy.optimize import brentq
 
         bound, inner = self.bounds[side > 0], self.estimate
-        if math.isnan(self.error):  # on an edge, where the profile has no scale
+        if math.isnan(self.error):  # it has run off, or has no effect
             return math.nan
         for k in range(24):
             outer = inner + side * self.error * 1.5**k

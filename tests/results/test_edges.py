@@ -23,7 +23,7 @@ def brownian(values, dt):
 
 @functools.cache
 def growing():
-    with pytest.warns(jd.FitWarning, match="does not determine kappa and theta"):
+    with pytest.warns(jd.FitWarning, match="no standard error for kappa and theta"):
         return jd.fit(jd.Vasicek, GROWTH, dt=MONTH)
 
 
@@ -53,6 +53,16 @@ def test_no_error_is_invented_on_an_edge():
         growing().wald_test({"kappa": 0.1})
     with pytest.raises(jd.ModelError, match="converged"):
         growing().bootstrap(8)
+
+
+@pytest.mark.slow
+def test_a_parameter_on_its_bound_has_a_one_sided_profile_interval():
+    with pytest.warns(jd.FitWarning, match="no standard error for kappa"):
+        fit = jd.fit(jd.Vasicek, GROWTH, dt=MONTH, fixed={"theta": 0.0, "sigma": 0.003})
+    # For so slow a speed the log-likelihood is Euler's, a parabola in it.
+    x0, moves = GROWTH[:-1], np.diff(GROWTH)
+    upper = np.roots([x0 @ x0 * MONTH, 2 * x0 @ moves, -3.8415 * 0.003**2]).max()
+    np.testing.assert_allclose(fit.conf_int(method="profile").iloc[0], [0, upper], rtol=0.02)
 
 
 def test_an_edge_is_ranked_and_marked():
@@ -96,7 +106,7 @@ def test_a_rate_of_switching_that_runs_to_zero():
     sizes, values = np.tile(np.repeat([0.01, 0.03, 0.09], 50), 4), [0.0]  # always in this order
     for size in sizes:
         values.append(0.9 * values[-1] + size * random.normal())
-    with pytest.warns(jd.FitWarning, match=r"does not determine rates\["):
+    with pytest.warns(jd.FitWarning, match=r"no standard error for rates\["):
         fit = jd.fit(Three, values, dt=1 / 252)
     assert fit.status is jd.Status.on_boundary
     assert fit.bse.iloc[:5].notna().all()

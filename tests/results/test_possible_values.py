@@ -33,9 +33,9 @@ def test_a_bias_correction_stays_inside_the_model_and_says_how(slow_cir):
 
 
 def test_a_failed_fit_shows_no_likelihood():
-    growing = 0.01 * 1.02 ** np.arange(100) * (1 + 0.01 * np.random.default_rng(0).normal(size=100))
-    with pytest.warns(jd.FitWarning, match="no mean reversion"):
-        fit = jd.fit(jd.Vasicek, growing, dt=MONTH)
+    alternating = 0.01 * (-1.0) ** np.arange(100) + np.random.default_rng(0).normal(0, 0.001, 100)
+    with pytest.warns(jd.FitWarning, match="negative"):
+        fit = jd.fit(jd.Vasicek, alternating, dt=MONTH)
     assert np.isnan([fit.llf, fit.aic, fit.bic]).all()
     assert "Log-likelihood" not in str(fit.summary())
 

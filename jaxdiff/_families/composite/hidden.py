@@ -53,8 +53,9 @@ _predictions, _model_at = compiled(kalman.predictions), compiled(Coordinates.fro
 
 _FIRST = (
     "The first value is unlikely under the stationary law, from which the hidden state starts: it "
-    "lies {:.0f} standard deviations out. That distorts the estimates, the volatility above all. "
-    "Leave out the first dates, in which the series settles."
+    "lies {:.3g} standard deviations out. That distorts the estimates, the volatility above all. "
+    "Leave out the first dates, in which the series settles. If it does not revert, fit a model "
+    'that starts diffusely, such as from_formulas("mu", "sigma").'
 )
 
 
