@@ -49,12 +49,12 @@ def test_columns_differ_in_length_and_gaps_and_a_bad_one_stops_nothing():
     frame.iloc[:150, 1] = frame.iloc[[20, 21, 300], 2] = np.nan
     frame = frame.assign(below=frame["whole"] - 0.05, flat=0.03, empty=np.nan)
     frame["rising"] = 0.01 * 1.01 ** np.arange(501) * (1 + frame["whole"] / 10)
-    with pytest.warns(jd.FitWarning, match="4 of the 7"):
+    with pytest.warns(jd.FitWarning, match="1 of the 7 fits end on|3 of the 7 fits gave no"):
         fits = jd.fit_each(jd.Vasicek, frame.drop(columns="below").assign(text="a"))
     for name in "whole", "late", "gaps":
         assert_same(fits, name, jd.fit(jd.Vasicek, frame[name]))
     assert list(fits.status[3:]) == ["refused", "refused", "no_mean_reversion", "refused"]
-    assert fits.params[3:].isna().all(axis=None)
+    assert fits.params[3:].isna().all(axis=1).tolist() == [True, True, False, True]
     assert "constant" in fits.reason["flat"]
     assert "lie outside" in jd.fit_each(jd.CIR, frame[["whole", "below"]]).reason["below"]
 
