@@ -66,11 +66,11 @@ def test_years_by_months(head):
     ]
     got = read("\n".join([head, *rows]))
     assert got.tolist() == [k + 0.5 for k in range(24)]
-    assert got.index.equals(pd.date_range("2000", periods=24, freq="MS"))
+    assert list(got.index) == list(pd.date_range("2000", periods=24, freq="MS"))
 
 
 def test_days_of_a_spreadsheet_need_no_label_but_a_calendar():
     days = pd.bdate_range("2020-01-01", periods=15)  # the first is day 43831
     text = "".join(f"{43831 + (day - days[0]).days},{day.day}.5\n" for day in days)
-    assert table(text).index.equals(days)
+    assert list(table(text).index) == list(days)
     assert table("".join(f"{43831 + 3 * k},{k}.5\n" for k in range(15))).shape == (15, 2)
