@@ -22,6 +22,7 @@ atexit.register(shutil.rmtree, _cache, ignore_errors=True)
 # Workers, subprocesses and later runs share what any of them has compiled.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+os.environ["JAXDIFF_PROGRESS"] = "0"  # or standard error would depend on the machine's speed
 os.environ["MPLBACKEND"] = "agg"
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 

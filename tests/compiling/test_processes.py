@@ -1,8 +1,10 @@
 """What a whole process does: its imports, its cache, its memory and its terminal."""
 
+import concurrent.futures
 import contextlib
 import io
 import json
+import re
 import subprocess
 import sys
 import time
@@ -12,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxdiff._progress import waiting
+from jaxdiff import _progress
+from jaxdiff._progress import progress_bar, waiting
 from jaxdiff._tracing import effort
 from jaxdiff._tracing.compiled import compiled
 from tests.support import users_environment
@@ -74,19 +77,56 @@ class Terminal(io.StringIO):
         return True
 
 
-@pytest.mark.parametrize("stream", [Terminal, io.StringIO])
-def test_only_a_terminal_hears_what_a_wait_is_for(stream):
-    with contextlib.redirect_stderr(stream()) as output:
+@pytest.fixture
+def short_waits(monkeypatch):
+    monkeypatch.delenv("JAXDIFF_PROGRESS")
+    monkeypatch.setattr(_progress, "_DELAY", 0.1)
+    monkeypatch.setattr(_progress, "_FIRST_LINE", 0.1)
+
+
+def long_wait():
+    with waiting("fitting CIR"), waiting("compiling"):
+        time.sleep(0.5)
+
+
+def counted_wait():
+    with progress_bar("Replications", 10, 2) as advance, waiting("computing"):
+        advance(3)
+        time.sleep(0.5)
+
+
+def test_a_terminal_hears_what_a_wait_is_for(short_waits):
+    with contextlib.redirect_stderr(Terminal()) as output:
         with waiting("fitting CIR"):
             pass
         assert output.getvalue() == ""
-        with waiting("fitting CIR"), waiting("compiling"):
-            time.sleep(1.2)
-    if stream is Terminal:
-        assert output.getvalue().startswith("Fitting CIR: compiling (")
-        assert output.getvalue().split("\r")[-2].isspace()
-    else:
-        assert output.getvalue() == ""
+        long_wait()
+    assert output.getvalue().startswith("Fitting CIR: compiling (")
+    assert output.getvalue().split("\r")[-2].isspace()
+
+
+def test_a_log_gets_a_plain_line_for_a_long_wait_and_few_more(short_waits, monkeypatch, capsys):
+    with waiting("fitting CIR"), progress_bar("Replications", 10):
+        pass
+    long_wait()
+    counted_wait()
+    out, err = capsys.readouterr()
+    lines = r"Fitting CIR: compiling \(\d s\)\nReplications, 5 of 10: computing \(\d s\)\n"
+    assert not out
+    assert re.fullmatch(lines, err)
+    monkeypatch.setattr(_progress, "_NEXT_LINE", 0.05)
+    long_wait()
+    assert capsys.readouterr().err.count("\n") > 1
+
+
+@pytest.mark.parametrize("stream", [Terminal, io.StringIO])
+def test_other_threads_are_silent_and_so_is_all_on_request(short_waits, monkeypatch, stream):
+    with contextlib.redirect_stderr(stream()) as output:
+        with concurrent.futures.ThreadPoolExecutor() as pool:
+            pool.submit(counted_wait).result()
+        monkeypatch.setenv("JAXDIFF_PROGRESS", "0")
+        counted_wait()
+    assert output.getvalue() == ""
 
 
 CACHED = """
