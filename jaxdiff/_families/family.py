@@ -1,7 +1,7 @@
 """All that differs between kinds of model, beyond the `Rules` that estimators need."""
 
 import abc
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -128,6 +128,17 @@ class Family(Rules):
     @abc.abstractmethod
     def guide(self, coordinates: Coordinates, data: Data) -> Guide:
         """For default priors, and for the sampler."""
+
+    def predict_each(
+        self,
+        coordinates: Coordinates,
+        vector: np.ndarray,
+        series: Dataset,
+        questions: Mapping[int, Question],
+    ) -> Iterator[np.ndarray]:
+        """`predict` from each of some places in the series, in order, given the dates up to it."""
+        for origin, question in questions.items():
+            yield self.predict(coordinates, vector, series.between(0, origin + 1), question)
 
     def uncounted(self, model: Diffusion, series: Dataset) -> int:
         """How many of the first dates the likelihood is given."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import warnings
 from collections.abc import Iterable, Mapping
@@ -101,18 +102,34 @@ def _forecasts(
     length = int(np.max(schedule.origins - schedule.firsts)) + 1 + schedule.steps
     # A density that the user chose serves the estimates. Forecasts follow the model itself.
     is_trusted = leaves_density_open(method) or isinstance(model, Composite)
-    with progress_bar(f"Forecasts of {name}", len(found)) as advance:
-        for i, (first, origin, target, span) in enumerate(zip(*schedule[:4], strict=True)):
-            if (row := latest[i // refit]) >= 0:
-                density = fits.density[row] if is_trusted else None
-                question = Question(
-                    series.table[target], float(span), schedule.steps, levels, length, density
+    rows = latest[np.arange(len(found)) // refit]
+    served = np.flatnonzero(rows >= 0)
+    with progress_bar(f"Forecasts of {name}", served.size) as advance:
+        # Origins that share an estimate and a first date can share a filter's run.
+        for (row, first), group in itertools.groupby(
+            served, lambda i: (rows[i], schedule.firsts[i])
+        ):
+            places, density = list(group), fits.density[row] if is_trusted else None
+            questions = {
+                int(schedule.origins[i] - first): Question(
+                    series.table[schedule.targets[i]],
+                    float(schedule.spans[i]),
+                    schedule.steps,
+                    levels,
+                    length,
+                    density,
                 )
-                past = series.between(first, origin + 1)
-                found[i] = family_of(model).predict(
-                    problem.coordinates, fits.params[row], past, question
-                )
-            advance(1)
+                for i in places
+            }
+            answers = family_of(model).predict_each(
+                problem.coordinates,
+                fits.params[row],
+                series.between(first, schedule.origins[places[-1]] + 1),
+                questions,
+            )
+            for i, answer in zip(places, answers, strict=True):
+                found[i] = answer
+                advance(1)
     if is_valid.all():
         return found, []
     why = fits.reasons[~is_valid][0]

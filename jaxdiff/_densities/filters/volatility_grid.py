@@ -323,3 +323,9 @@ class VolatilityGridLikelihood(OfPanel):
         date = 0 if first else self.data.last
         hidden = self._layout(model)[0][chain.draw(key, self._filtered(model)[0][date], count)]
         return self._with_seen(model, jnp.full(count, self.data.values[date, 0]), hidden)
+
+    def beliefs(self, model: Any) -> tuple[Array, Array, Rows]:
+        """At each date, the states on the grid and their chances given the past; the `terms`."""
+        (laws, terms), h = self._filtered(model), self._layout(model)[0]
+        points = jax.vmap(lambda seen: self._with_seen(model, jnp.full(h.size, seen), h))
+        return points(self.data.values[:, 0]), laws, terms

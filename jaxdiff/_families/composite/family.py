@@ -1,7 +1,7 @@
 """What the families beyond one exactly seen state share."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxdiff._curves.shadow import unfloored
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._densities.choice import choose_density
 from jaxdiff._densities.density import Density, likelihood_of
+from jaxdiff._densities.filters.grid_filter import GridFilter
 from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
@@ -24,7 +25,7 @@ from jaxdiff._estimators.problem import Problem
 from jaxdiff._estimators.rules import Cause, Ending, Minimizer, Searched
 from jaxdiff._families import sampled
 from jaxdiff._families.composite import figures as drawing
-from jaxdiff._families.composite import futures, predictions
+from jaxdiff._families.composite import futures, origins, predictions
 from jaxdiff._families.composite.search import renumbered, with_exact_zeros
 from jaxdiff._families.family import Family, Future, Question, Shown
 from jaxdiff._inference.delta import Derived
@@ -185,6 +186,20 @@ class CompositeFamily(Family):
             longer = self.data(series.followed_by(question.values, steps), question.length)
             found[0, -1] = _terms(likelihood_of(density, longer), coordinates, vector)[series.nobs]
         return found
+
+    def predict_each(
+        self,
+        coordinates: Coordinates,
+        vector: np.ndarray,
+        series: Dataset,
+        questions: Mapping[int, Question],
+    ) -> Iterator[np.ndarray]:
+        model = coordinates.template
+        density = choose_density(model, next(iter(questions.values())).density)
+        # A noisy state's grid follows the data, later dates too, so it cannot share a run.
+        if isinstance(density, GridFilter) and has_several_states(process_of(model)):
+            return origins.predict_each(coordinates, vector, series, questions, density.nodes)
+        return super().predict_each(coordinates, vector, series, questions)
 
     def one_step_means(self, model: Diffusion, data: Data, density: Density | None) -> Array:
         if has_several_states(model):

@@ -95,14 +95,14 @@ def _paths(
             return stepping.seen(model, *row, jnp.asarray(plan.dt), times)[plan.rows]
 
         each = jax.random.split(rest, future.each), starts
-        found = jax.lax.map(path, each, batch_size=_batch(future.each, plan.dt.size))
+        found = jax.lax.map(path, each, batch_size=batch_size(future.each, plan.dt.size))
         return found, jnp.isfinite(starts).all() & is_valid(model)
 
     keys = jax.random.split(jax.random.key(future.seed), len(vectors))
     return jax.lax.map(lambda row: paths(*row), (vectors, keys))
 
 
-def _batch(paths: int, steps: int) -> int:
+def batch_size(paths: int, steps: int) -> int:
     """It divides the paths if it can, since a remainder is compiled apart."""
     most = min(max(_VALUES // steps, 1), paths)
     return next((size for size in range(most, most // 2, -1) if not paths % size), most)
