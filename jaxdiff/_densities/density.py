@@ -131,6 +131,10 @@ class Density(eqx.Module):
         """Whether it is not the model's own law, and its fits therefore get sandwich errors."""
         return False
 
+    def _is_costly(self, model: Diffusion) -> bool:
+        """Whether a search should do without the Hessian."""
+        return False
+
     def _describe(self, model: Diffusion) -> str | None:
         """For a summary, where its name does not say enough."""
         return None
@@ -175,6 +179,9 @@ class _OfTransitions(Likelihood):
     @property
     def fails_unresolved(self) -> bool:
         return self.density._fails_unresolved
+
+    def is_costly(self, model: Diffusion) -> bool:
+        return self.density._is_costly(model)
 
     def near(self, model: Diffusion) -> Self:
         shortcut = self.density._summarize(model, self.data)

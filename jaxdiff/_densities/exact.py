@@ -74,6 +74,9 @@ class Exact(Density):
         if not has_several_states(model):
             super().check(model)
 
+    def _is_costly(self, model: Diffusion) -> bool:
+        return is_integrated(model)
+
     def _needs_equal_steps(self, model: Diffusion) -> bool:
         return has_several_states(model) and not uses_time(model)
 

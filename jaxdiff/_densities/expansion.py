@@ -183,6 +183,9 @@ class Expansion(Density):
             found = each_transition(one, x, x0, dt, t0)
         return _past_switches(found, self._grid.tails, model, x, x0, dt, t0)
 
+    def _is_costly(self, model: Diffusion) -> bool:
+        return uses_time(model)
+
     def _rows_at_once(self, model: Diffusion) -> int:
         return 64 if uses_time(model) else _BLOCK
 

@@ -136,6 +136,9 @@ class FokkerPlanck(Density):
 
         return self._shared(read, model, x, x0, dt)
 
+    def _is_costly(self, model: Diffusion) -> bool:
+        return True
+
     def _rows_at_once(self, model: Diffusion) -> int:
         return 32_768 if has_jumps(model) else 16  # jumps share one grid
 

@@ -29,6 +29,10 @@ class Likelihood(eqx.Module):
         """Whether a search that fails where it is not resolved has failed for that reason."""
         return False
 
+    def is_costly(self, model: Diffusion) -> bool:
+        """Whether its Hessian is slow to compile and to run, as one through a filter's loop is."""
+        return True
+
     @abc.abstractmethod
     def near(self, model: Diffusion) -> Self:
         """The same, with the work on the data done that serves all models near this one."""

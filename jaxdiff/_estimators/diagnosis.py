@@ -9,7 +9,6 @@ from jaxdiff._estimators.estimator import Task
 from jaxdiff._estimators.rules import Cause, Ending
 from jaxdiff._estimators.status import Status
 from jaxdiff._optimize.minimize import SLIDING, Minimum
-from jaxdiff._optimize.newton import FLAT
 from jaxdiff._shapes import Count, Data, Mask
 
 _SPENT = 1e-3  # standard errors by which doubling a parameter then moves the fit
@@ -34,7 +33,7 @@ def diagnose(
     # A search that is still going has a parameter at its bound once that has lost all effect.
     sliding = jnp.where(found.arrived, sliding, bounded & (point.scale < _SPENT))
     on_boundary = jnp.any(sliding)
-    flat = point.curvatures < 10 * FLAT + jnp.linalg.norm(point.slopes)
+    flat = point.curvatures < found.flat + jnp.linalg.norm(point.slopes)
     redundant = jnp.sum(flat[None, :] * point.directions**2, axis=1) > 1e-3
     failed = ~found.arrived | on_boundary | jnp.any(flat)
 

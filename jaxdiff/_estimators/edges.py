@@ -35,6 +35,6 @@ def undetermined(found: Minimum, coordinates: Coordinates) -> Mask:
     bounded = np.array([bounds.bounded for bounds in coordinates.bounds])
     runs = bounded & (jnp.abs(point.step(point.moves)) > 10 * SLIDING) & (errors > 1)
     # In a curved valley the step says little, but the parameter on the edge is the loosest.
-    runs |= bounded & (errors == jnp.max(bounded * errors))
+    runs |= bounded & (errors >= jnp.minimum(jnp.max(bounded * errors), 10))
     follows = jnp.any(runs[None] & (jnp.abs(covariance) > 0.99 * jnp.outer(errors, errors)), axis=1)
-    return follows | (errors > jnp.where(bounded, 30, 100 * jnp.abs(found.position)))
+    return follows | (~bounded & (errors > 100 * jnp.abs(found.position)))

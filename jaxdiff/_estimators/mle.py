@@ -71,6 +71,7 @@ class MLE(LikelihoodEstimator):
                 reach=coordinates.reach,
                 optimizer=self.optimizer,
                 patience=likelihood.patience,
+                is_costly=likelihood.is_costly(task.start),
             ),
             coordinates,
             task.start,

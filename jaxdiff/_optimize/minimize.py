@@ -13,11 +13,11 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxdiff._optimize.adapter import in_standard_errors
-from jaxdiff._optimize.newton import FLAT, Point, newton
+from jaxdiff._optimize.newton import FLAT, NEAR, Point, newton
+from jaxdiff._optimize.secant import RESOLUTION, by_gradients
 from jaxdiff._shapes import Count, Flag, Floats, Matrix, Scalar, Vector
 
 SLIDING = 0.01  # a Newton step in a bounded coordinate that is longer has not found a minimum
-NEAR = 1e-3  # the decrement under which a search that no longer gains has arrived
 PATIENCE = 200  # Newton steps; other optimisers get a hundred times as many
 
 
@@ -60,6 +60,7 @@ class Minimum(NamedTuple):
     point: Point  # the last evaluation, for telling what kind of end this is
     steps: Count
     arrived: Flag
+    flat: Scalar  # a scaled curvature below this cannot be told from none
 
 
 class _Search(NamedTuple):
@@ -77,14 +78,14 @@ def _inverse_hessian(point: Point) -> Matrix:
     return (root / point.curvatures[None, :]) @ root.T
 
 
-def _search(
+def _by_hessians(
     objective: Objective,
     start: Vector,
     optimizer: optax.GradientTransformation | None,
     reach: tuple[float, ...],
     tolerance: float,
     patience: int,
-) -> Minimum:
+) -> tuple[Point, Count, Flag]:
     safeguarded = newton(np.array(reach))
     method: Any = safeguarded
     if optimizer is not None:
@@ -129,13 +130,34 @@ def _search(
     nowhere: Any = safeguarded.init(start)
     first = _Search(start, method.init(start), nowhere.best, jnp.array(-1), jnp.array(0), no, no)
     end = jax.lax.while_loop(going, advance, first)
-    best = end.best
+    return end.best, end.steps, end.arrived
+
+
+def _search(
+    objective: Objective,
+    start: Vector,
+    optimizer: optax.GradientTransformation | None,
+    reach: tuple[float, ...],
+    tolerance: float,
+    patience: int,
+    is_costly: bool,
+) -> Minimum:
+    if is_costly and optimizer is None:
+        most, flat = 3 * patience + 10 * start.size, RESOLUTION
+        best, steps, arrived = by_gradients(
+            objective, start, None, reach, max(tolerance, NEAR), most
+        )
+    else:
+        flat = 10 * FLAT
+        best, steps, arrived = _by_hessians(objective, start, optimizer, reach, tolerance, patience)
     # The last Newton step is free, and squares the error.
     last = best.step(best.moves)
     near = max(NEAR, tolerance)
     small = (best.decrement < near) & jnp.all(jnp.abs(last) < near * np.array(reach))
     position = best.position + jnp.where(small & (best.curvatures[0] > 100 * FLAT), last, 0.0)
-    return Minimum(position, best.value, _inverse_hessian(best), best, end.steps, end.arrived)
+    return Minimum(
+        position, best.value, _inverse_hessian(best), best, steps, arrived, jnp.array(flat)
+    )
 
 
 @eqx.filter_custom_jvp
@@ -171,9 +193,16 @@ def minimize(
     optimizer: optax.GradientTransformation | None = None,
     tolerance: float = 1e-6,
     patience: int = PATIENCE,
+    is_costly: bool = False,
 ) -> Minimum:
-    """Minimise until the Newton decrement is under `tolerance`; by Newton's method by default."""
-    start = jax.lax.stop_gradient(start)
-    return _implicit(
-        objective, start, optimizer=optimizer, reach=reach, tolerance=tolerance, patience=patience
-    )
+    """Minimise until the Newton decrement is under `tolerance`; by Newton's method by default.
+
+    If the Hessian `is_costly`, the curvature comes from gradients alone.
+    """
+    settings = {
+        "reach": reach,
+        "tolerance": tolerance,
+        "patience": patience,
+        "is_costly": is_costly,
+    }
+    return _implicit(objective, jax.lax.stop_gradient(start), optimizer=optimizer, **settings)

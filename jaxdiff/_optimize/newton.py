@@ -12,6 +12,7 @@ from jaxdiff._numerics import linalg
 from jaxdiff._shapes import Matrix, Scalar, Vector
 
 FLAT = 1e-11  # an eigenvalue of the scaled Hessian below this is rounding error
+NEAR = 1e-3  # the decrement under which a search that no longer gains has arrived
 LOCAL = 1e-2  # under this decrement, the value changes by less than its own rounding error may
 
 

@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiff._optimize.newton import FLAT, LOCAL, NewtonState, Point, newton
+from jaxdiff._optimize.newton import FLAT, LOCAL, NEAR, NewtonState, Point, newton
 from jaxdiff._shapes import Count, Flag, Matrix, Scalar, Vector
 
-_SPAN = 1e-3  # of a difference, in standard errors
+_SPAN = 1e-3  # of a difference, in standard errors given the other parameters
+RESOLUTION = 1e-8  # an eigenvalue of the scaled Hessian below this is the differences' own error
+_SPENT = 1e-8  # of log-likelihood that is still to be gained
 _STALLED = 4  # rejected steps in a row
 
 
@@ -41,10 +43,8 @@ def _evaluate(
     objective: Callable[[Vector], Scalar], at: Vector, around: Point, reach: np.ndarray, takes: Flag
 ) -> tuple[Scalar, Vector, Matrix]:
     """The value and the gradient; and if it `takes` differences, the Hessian."""
-    room = jnp.min((reach * around.scale)[:, None] / jnp.abs(around.directions), axis=0)
-    lengths = _SPAN * jnp.minimum(jnp.maximum(jnp.abs(around.curvatures), 1e-2) ** -0.5, room)
-    frame = around.directions.T * lengths[:, None] / around.scale[None]
-    offsets = jnp.concatenate([0 * frame[:1], frame, -frame])
+    lengths = _SPAN * jnp.minimum(1 / around.scale, reach)
+    offsets = jnp.concatenate([0 * at[None], jnp.diag(lengths), -jnp.diag(lengths)])
 
     def one(i: Count, found: Array) -> Array:
         value, gradient = jax.value_and_grad(objective)(at + offsets[i])
@@ -53,9 +53,17 @@ def _evaluate(
     blank = jnp.zeros((len(offsets), at.size + 1))
     found = jax.lax.fori_loop(0, jnp.where(takes, len(offsets), 1), one, blank)
     ahead, behind = jnp.split(found[1:, 1:], 2)
-    bends = frame @ (ahead - behind).T / 2
-    back = around.directions * around.scale[:, None] / lengths[None]
-    return found[0, 0], found[0, 1:], back @ (bends + bends.T) @ back.T / 2
+    bends = (ahead - behind) / (2 * lengths[:, None])
+    # Of two estimates of an entry, the one from the smaller gradient has less rounding in it.
+    sizes = jnp.abs(jnp.diagonal(bends)) * lengths**2 + 1e-300
+    shares = sizes[:, None] / (sizes[:, None] + sizes[None])
+    return found[0, 0], found[0, 1:], shares * bends + (shares * bends).T
+
+
+def _apart(hessian: Matrix, gradient: Vector, reach: np.ndarray) -> Matrix:
+    """A logarithm that has run to its edge acts on nothing, which BFGS is slow to learn."""
+    is_spent = np.isfinite(reach) & (jnp.abs(gradient) < _SPENT) & (jnp.diagonal(hessian) < 1e-3)
+    return jnp.where(is_spent[:, None] | is_spent[None], _SPENT * jnp.eye(gradient.size), hessian)
 
 
 def _updated(best: Point, step: Vector, change: Vector) -> Matrix:
@@ -77,7 +85,7 @@ def _updated(best: Point, step: Vector, change: Vector) -> Matrix:
 def by_gradients(
     objective: Any,
     start: Vector,
-    guess: Guess,
+    guess: Guess | None,
     reach: tuple[float, ...],
     tolerance: float,
     patience: int,
@@ -85,6 +93,7 @@ def by_gradients(
     """The best point, the number of steps, and whether it arrived."""
     limits = np.array(reach)
     method: Any = newton(limits)
+    first, is_checked = guess or Guess(jnp.eye(start.size), jnp.array(True))
 
     def advance(search: _Search) -> _Search:
         state, best, is_first = search.state, search.state.best, search.steps < 0
@@ -93,7 +102,8 @@ def by_gradients(
         )
         is_fresh = search.differences & jnp.isfinite(measured).all()
         hessian = _updated(best, search.trial - best.position, gradient - best.gradient)
-        hessian = jnp.where(is_fresh, measured, jnp.where(is_first, guess.hessian, hessian))
+        hessian = _apart(hessian, gradient, limits)
+        hessian = jnp.where(is_fresh, measured, jnp.where(is_first, first, hessian))
         # Next to the minimum the value is mostly rounding, and the gradient decides.
         nearer = best._replace(slopes=gradient / best.scale @ best.directions).decrement
         is_closer = (nearer < best.decrement) & (best.decrement < LOCAL)
@@ -115,14 +125,16 @@ def by_gradients(
         )
         change, state = method.update(gradient, state, search.trial, point=point)
         rejected = jnp.where(accepted, 0, search.rejected + 1)
-        is_near = point.decrement < tolerance / jnp.where(search.differences, 1, 3)
+        # A curvature no larger than the gradient could be the gradient's own doing.
+        is_trusted = (point.curvatures[0] > jnp.linalg.norm(point.slopes)) | (tolerance > NEAR)
+        is_near = point.decrement < tolerance * jnp.where(is_trusted, 0.3, 0.01)
         checks = search.checks + (search.differences & (point.decrement < 10 * tolerance))
-        is_downhill = point.curvatures[0] < -0.1 * tolerance  # a saddle
-        arrived = jnp.where(
-            search.differences, is_near & ~is_downhill | (checks > 3), is_near & ~guess.is_checked
-        )
+        is_saddle = point.curvatures[0] < -0.1 * tolerance
+        has_arrived = (point.decrement < tolerance) & (is_trusted | (checks > 1)) & ~is_saddle
+        arrived = jnp.where(search.differences, has_arrived | (checks > 3), is_near & ~is_checked)
         differences = ~search.differences & (is_near | (rejected == _STALLED))
         differences |= (search.steps + 2) % (20 + 4 * start.size) == 0
+        differences |= search.steps + 2 == patience  # so that it ends with a true Hessian
         trial = jnp.where(differences, point.position, search.trial + change)
         stuck = ~jnp.isfinite(point.value) | objective.is_lost(point.position)
         return _Search(
@@ -130,10 +142,14 @@ def by_gradients(
         )
 
     no, zero, state = jnp.array(False), jnp.array(0), method.init(start)
-    state = state._replace(radius=jnp.ones(()), length=jnp.ones(()))
+    if guess:
+        state = state._replace(radius=jnp.ones(()), length=jnp.ones(()))
+    else:  # the first differences know no standard errors, and go by the coordinates' sizes
+        sizes = jnp.where(np.isfinite(limits), 1.0, jnp.maximum(jnp.abs(start), 1e-3))
+        state = state._replace(best=state.best._replace(scale=100 / sizes))
     end = jax.lax.while_loop(
         lambda search: ~(search.arrived | search.stuck) & (search.steps < patience),
         advance,
-        _Search(start, state, no, zero - 1, zero, zero, no, no),
+        _Search(start, state, jnp.array(not guess), zero - 1, zero, zero, no, no),
     )
     return end.state.best, end.steps, end.arrived
