@@ -127,8 +127,10 @@ class VolatilityGridLikelihood(OfPanel):
 
     def _from_origins(self, values: Nodes) -> Array:
         reach = self.nodes // 6
-        padded = jnp.pad(values, reach, mode="edge")
-        return jnp.stack([padded[k : k + self.nodes] for k in range(2 * reach + 1)])
+        padded = jnp.concatenate([jnp.full(reach, values[0]), values, jnp.full(reach, values[-1])])
+        # Rows that are one longer than the copies slide along them. Slices would compile slowly.
+        rows, length = 2 * reach + 1, padded.size + 1
+        return jnp.tile(padded, rows + 1)[: rows * length].reshape(rows, length)[:, : self.nodes]
 
     def near(self, model: Any) -> Self:
         layout = _lay_out(frozen(hidden_part(model)), jnp.min(self.data.dt), self.nodes)
