@@ -84,7 +84,7 @@ def _one_state() -> Iterator[Row]:
 
     seconds, compiling = timed(lambda: ours(3650), 19)
     yield Row(
-        "Noisy Vasicek, 3,650 days", seconds, "statsmodels", timed(arma, 3)[0], 10, None, compiling
+        "Noisy Vasicek, 3,650 days", seconds, "statsmodels", timed(arma, 3)[0], 30, None, compiling
     )
     tenth, whole = (timed(lambda n=n: ours(n), 3)[0] for n in (10_000, 100_000))
     yield Row("The same, 100,000 days", whole, "10,000", tenth, at_most=12)
@@ -94,7 +94,7 @@ def _one_state() -> Iterator[Row]:
     markov = tsa.MarkovRegression(100 * rates[1:], 2, switching_variance=True, **settings)
     seconds, compiling = timed(lambda: jd.fit(model, rates, dt=_MONTH).bse, 25)
     theirs = timed(lambda: markov.fit().bse, 3)[0]
-    yield Row("Switching Vasicek, 432 months", seconds, "statsmodels", theirs, 10, None, compiling)
+    yield Row("Switching Vasicek, 432 months", seconds, "statsmodels", theirs, 30, None, compiling)
 
 
 def _two_states() -> Iterator[Row]:
@@ -125,7 +125,7 @@ def _panel() -> Iterator[Row]:
     seconds, compiling = timed(
         lambda: jd.fit(jd.AFNS, panel, dt=_MONTH, observed=jd.Yields(_YEARS)).bse, 19
     )
-    yield Row("AFNS, 192 months of 16 yields", seconds, "statsmodels", theirs, 20, None, compiling)
+    yield Row("AFNS, 192 months of 16 yields", seconds, "statsmodels", theirs, 60, None, compiling)
     yield Row("The same, compiling included", seconds + compiling, "statsmodels", theirs, 1)
 
 

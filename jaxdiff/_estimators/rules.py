@@ -11,7 +11,7 @@ from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.status import Status
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._optimize.minimize import Minimum, Objective
-from jaxdiff._shapes import Count, Data, Flag, Vector
+from jaxdiff._shapes import Count, Data, Flag
 
 
 class Ending(NamedTuple):
@@ -24,7 +24,7 @@ class Ending(NamedTuple):
 
 
 Cause = tuple[Flag, Status | Count]  # whether it applies, and the status that it gives
-Minimizer = Callable[[Objective, Vector], Minimum]
+Minimizer = Callable[..., Minimum]  # of an objective, a start and perhaps a `guess`
 Searched = TypeVar("Searched", bound=Objective)
 
 

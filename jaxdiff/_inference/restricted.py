@@ -85,7 +85,7 @@ def rough_profile(
         held[:, None] | held[None], jnp.eye(held.size), linalg.inverse(spread / errors) / errors
     )
     whole = NegativeLikelihood(likelihood.near(coordinates.template), coordinates)
-    guess = Guess(hessian, is_checked)
+    guess = Guess(hessian, jnp.array(True), is_checked)
     best = by_gradients(_Held(whole, held, start), start, guess, coordinates.reach, 0.1, 150)[0]
     model = coordinates.model(jnp.where(held, start, best.position))
     return Maximum(-best.value, coordinates.vector(model), jnp.array(True))

@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 
 from jaxdiff._optimize.adapter import in_standard_errors
 from jaxdiff._optimize.newton import FLAT, NEAR, Point, newton
-from jaxdiff._optimize.secant import RESOLUTION, by_gradients
+from jaxdiff._optimize.secant import RESOLUTION, Guess, by_gradients
 from jaxdiff._shapes import Count, Flag, Floats, Matrix, Scalar, Vector
 
 SLIDING = 0.01  # a Newton step in a bounded coordinate that is longer has not found a minimum
@@ -136,6 +136,7 @@ def _by_hessians(
 def _search(
     objective: Objective,
     start: Vector,
+    guess: Guess,
     optimizer: optax.GradientTransformation | None,
     reach: tuple[float, ...],
     tolerance: float,
@@ -145,7 +146,7 @@ def _search(
     if is_costly and optimizer is None:
         most, flat = 3 * patience + 10 * start.size, RESOLUTION
         best, steps, arrived = by_gradients(
-            objective, start, None, reach, max(tolerance, NEAR), most
+            objective, start, guess, reach, max(tolerance, NEAR), most
         )
     else:
         flat = 10 * FLAT
@@ -161,8 +162,8 @@ def _search(
 
 
 @eqx.filter_custom_jvp
-def _implicit(objective: Objective, start: Vector, **settings: Any) -> Minimum:
-    return _search(objective, start, **settings)
+def _implicit(objective: Objective, start: tuple[Vector, Guess], **settings: Any) -> Minimum:
+    return _search(objective, *start, **settings)
 
 
 @_implicit.def_jvp
@@ -194,10 +195,11 @@ def minimize(
     tolerance: float = 1e-6,
     patience: int = PATIENCE,
     is_costly: bool = False,
+    guess: Guess | None = None,
 ) -> Minimum:
     """Minimise until the Newton decrement is under `tolerance`; by Newton's method by default.
 
-    If the Hessian `is_costly`, the curvature comes from gradients alone.
+    If the Hessian `is_costly`, the curvature comes from gradients alone, and a `guess` helps.
     """
     settings = {
         "reach": reach,
@@ -205,4 +207,5 @@ def minimize(
         "patience": patience,
         "is_costly": is_costly,
     }
-    return _implicit(objective, jax.lax.stop_gradient(start), optimizer=optimizer, **settings)
+    origin = jax.lax.stop_gradient((start, guess or Guess.none(start.size)))
+    return _implicit(objective, origin, optimizer=optimizer, **settings)

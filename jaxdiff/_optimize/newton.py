@@ -45,6 +45,12 @@ class Point(NamedTuple):
         return self.directions @ self.slopes * self.scale
 
     @property
+    def hessian(self) -> Matrix:
+        """With every curvature made positive."""
+        root = self.directions * self.scale[:, None]
+        return (root * jnp.maximum(jnp.abs(self.curvatures), FLAT)[None]) @ root.T
+
+    @property
     def moves(self) -> Vector:
         """The Newton step along each direction, downhill even where the curvature is negative."""
         return -self.slopes / jnp.maximum(jnp.abs(self.curvatures), FLAT)

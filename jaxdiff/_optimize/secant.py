@@ -12,20 +12,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiff._optimize.newton import FLAT, LOCAL, NEAR, NewtonState, Point, newton
+from jaxdiff._optimize.newton import LOCAL, NEAR, NewtonState, Point, newton
 from jaxdiff._shapes import Count, Flag, Matrix, Scalar, Vector
 
 _SPAN = 1e-3  # of a difference, in standard errors given the other parameters
 RESOLUTION = 1e-8  # an eigenvalue of the scaled Hessian below this is the differences' own error
 _SPENT = 1e-8  # of log-likelihood that is still to be gained
+_ROUGH = 0.03  # a decrement
 _STALLED = 4  # rejected steps in a row
 
 
 class Guess(NamedTuple):
-    """The Hessian near the start. Unless it `is_checked`, the search ends on BFGS's own word."""
+    """The Hessian near the start."""
 
     hessian: Matrix
-    is_checked: Flag
+    is_known: Flag  # or the search begins with differences
+    is_checked: Flag  # or it ends on BFGS's own word, and is rough
+
+    @classmethod
+    def none(cls, size: int) -> "Guess":
+        return cls(jnp.eye(size), jnp.array(False), jnp.array(True))
 
 
 class _Search(NamedTuple):
@@ -68,8 +74,7 @@ def _apart(hessian: Matrix, gradient: Vector, reach: np.ndarray) -> Matrix:
 
 def _updated(best: Point, step: Vector, change: Vector) -> Matrix:
     """BFGS with Powell's damping, which keeps the matrix positive definite."""
-    root = best.directions * best.scale[:, None]
-    hessian = (root * jnp.maximum(jnp.abs(best.curvatures), FLAT)[None]) @ root.T
+    hessian = best.hessian
     expected = hessian @ step
     known, seen = step @ expected, step @ change
     share = jnp.where(seen < 0.2 * known, 0.8 * known / (known - seen), 1.0)
@@ -85,7 +90,7 @@ def _updated(best: Point, step: Vector, change: Vector) -> Matrix:
 def by_gradients(
     objective: Any,
     start: Vector,
-    guess: Guess | None,
+    guess: Guess,
     reach: tuple[float, ...],
     tolerance: float,
     patience: int,
@@ -93,7 +98,7 @@ def by_gradients(
     """The best point, the number of steps, and whether it arrived."""
     limits = np.array(reach)
     method: Any = newton(limits)
-    first, is_checked = guess or Guess(jnp.eye(start.size), jnp.array(True))
+    first, is_known, is_checked = guess
 
     def advance(search: _Search) -> _Search:
         state, best, is_first = search.state, search.state.best, search.steps < 0
@@ -127,7 +132,8 @@ def by_gradients(
         rejected = jnp.where(accepted, 0, search.rejected + 1)
         # A curvature no larger than the gradient could be the gradient's own doing.
         is_trusted = (point.curvatures[0] > jnp.linalg.norm(point.slopes)) | (tolerance > NEAR)
-        is_near = point.decrement < tolerance * jnp.where(is_trusted, 0.3, 0.01)
+        near = jnp.where(is_checked, tolerance * jnp.where(is_trusted, 0.3, 0.01), _ROUGH)
+        is_near = point.decrement < near
         checks = search.checks + (search.differences & (point.decrement < 10 * tolerance))
         is_saddle = point.curvatures[0] < -0.1 * tolerance
         has_arrived = (point.decrement < tolerance) & (is_trusted | (checks > 1)) & ~is_saddle
@@ -142,14 +148,15 @@ def by_gradients(
         )
 
     no, zero, state = jnp.array(False), jnp.array(0), method.init(start)
-    if guess:
-        state = state._replace(radius=jnp.ones(()), length=jnp.ones(()))
-    else:  # the first differences know no standard errors, and go by the coordinates' sizes
-        sizes = jnp.where(np.isfinite(limits), 1.0, jnp.maximum(jnp.abs(start), 1e-3))
-        state = state._replace(best=state.best._replace(scale=100 / sizes))
+    # The first differences know no standard errors, and go by the coordinates' sizes.
+    sizes = jnp.where(np.isfinite(limits), 1.0, jnp.maximum(jnp.abs(start), 1e-3))
+    radius = jnp.where(is_known, 1.0, jnp.inf)
+    state = state._replace(
+        best=state.best._replace(scale=100 / sizes), radius=radius, length=radius
+    )
     end = jax.lax.while_loop(
         lambda search: ~(search.arrived | search.stuck) & (search.steps < patience),
         advance,
-        _Search(start, state, jnp.array(not guess), zero - 1, zero, zero, no, no),
+        _Search(start, state, ~is_known, zero - 1, zero, zero, no, no),
     )
     return end.state.best, end.steps, end.arrived

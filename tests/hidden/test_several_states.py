@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxdiff as jd
 from tests.support import MONTH, assert_fit, index_prices, run, vector
@@ -144,3 +145,15 @@ def test_heston_is_recovered_where_its_variance_comes_close_to_zero():
         found = jd.estimate(jd.Heston, jd.Observations(path, 1 / 252))
         errors = (vector(found.model) - vector(truth)) / np.sqrt(np.diag(found.covariance))
         assert np.abs(errors).max() < 3.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [jd.Heston, jd.CEVVolatility])
+def test_a_hidden_volatility_is_fitted_to_the_index(model):
+    fit = jd.fit(model, index_prices())
+    # A maximum lies above the exact likelihood at a point nearby, and not by much.
+    ratio = 2 * (fit.llf + 11315.9745)
+    assert ratio > 0
+    assert model is jd.CEVVolatility or ratio < stats.chi2.ppf(0.99, 5)
+    assert fit.accuracy < 0.05
+    assert fit.params["rho"] < -5 * fit.bse["rho"]  # the leverage effect

@@ -46,6 +46,7 @@ from jaxdiff._models.vector import (
 )
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._optimize.minimize import Minimum
+from jaxdiff._optimize.secant import Guess
 from jaxdiff._report.caution import Caution
 from jaxdiff._report.page import Figure
 from jaxdiff._shapes import Data, Floats, Scalar, Vector
@@ -104,11 +105,17 @@ class CompositeFamily(Family):
         position = coordinates.position(start)
         if self.lays_out_a_grid(start):  # which is done again for where a first search has ended
 
-            def once(position: Vector, _: None) -> tuple[Vector, tuple[Vector, Minimum]]:
-                found = minimizer(objective_near(frozen(coordinates.model(position))), position)
-                return frozen(found.position), (position, found)
+            def once(
+                start: tuple[Vector, Guess], _: None
+            ) -> tuple[tuple[Vector, Guess], tuple[Vector, Minimum]]:
+                position, guess = start
+                objective = objective_near(frozen(coordinates.model(position)))
+                found, yes = minimizer(objective, position, guess=guess), jnp.array(True)
+                following = found.position, Guess(found.point.hessian, yes, yes)
+                return frozen(following), (position, found)
 
-            positions, both = jax.lax.scan(once, position, length=2)[1]
+            rough = Guess.none(position.size)._replace(is_checked=jnp.array(False))
+            positions, both = jax.lax.scan(once, (position, rough), length=2)[1]
             found = jax.tree.map(lambda pair: pair[1], both)._replace(steps=both.steps.sum())
             return found, objective_near(frozen(coordinates.model(positions[1])))
         objective = objective_near(start)
