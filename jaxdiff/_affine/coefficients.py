@@ -42,6 +42,7 @@ class AffineForm:
     is_gaussian: bool  # but for its jumps
     reverts: bool  # or the drift is constant
     is_excited: bool  # whether the intensity depends on the state
+    is_uncoupled: bool  # whether each state acts on its own drift and variance alone
     has_affine_rate: bool
 
 
@@ -92,6 +93,15 @@ def _jumps_agree(model: Diffusion, of_log: bool, states: Floats) -> Flag:
     return jnp.all(jnp.abs(jnp.sum(masses * jnp.exp(u * sizes), axis=1) - transform(u)) < 1e-4)
 
 
+def _is_uncoupled(terms: Affine) -> Flag:
+    own = np.eye(terms.drift.shape[1], dtype=bool)
+
+    def has_only(values: Array, entries: np.ndarray) -> Flag:
+        return jnp.abs(jnp.where(entries, 0.0, values[1:])).max() <= 1e-13 * jnp.abs(values).max()
+
+    return has_only(terms.drift, own) & has_only(terms.covariance, own[:, :, None] & own[None])
+
+
 def _facts(model: Diffusion, logs: tuple[bool, ...]) -> Array:
     """Whether it is affine in these coordinates, and then the other fields of `AffineForm`."""
     columns = []
@@ -124,8 +134,8 @@ def _facts(model: Diffusion, logs: tuple[bool, ...]) -> Array:
                 each.upper - each.lower
             )
     is_affine &= _jumps_agree(model, logs[0], x[:, 0])
-    others = ~varies(terms.covariance), varies(terms.drift), varies(terms.intensity), found.rate
-    return jnp.stack([is_affine, *others])
+    others = ~varies(terms.covariance), varies(terms.drift), varies(terms.intensity)
+    return jnp.stack([is_affine, *others, _is_uncoupled(terms), found.rate])
 
 
 def _choices(model: Diffusion) -> list[tuple[bool, ...]]:

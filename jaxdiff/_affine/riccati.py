@@ -1,7 +1,10 @@
 """The transform: E[exp(−∫r + u·Y) | Y₀] = exp(A + B·Y₀), where A and B solve Riccati equations."""
 
+import math
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 from numpy.polynomial import legendre
@@ -14,6 +17,7 @@ from jaxdiff._numerics.special import exprel
 from jaxdiff._shapes import Complexes, Floats, Scalar
 
 _BOND_STEPS = 48
+_BOND_NODES = 32
 
 
 def rates(process: AffineProcess, b: Array, discount: float) -> Array:
@@ -68,6 +72,45 @@ def _extrapolated(process: AffineProcess, u: Array, horizon: Scalar, discount: f
     return jnp.where(agree, fine + (fine - coarse) / 15, jnp.nan)
 
 
+def _duration(speed: Floats, bend: Floats, time: Floats) -> Floats:
+    """The solution of b′ = 1 − speed·b − bend·b²/2 from zero, or NaN once it has exploded.
+
+    This is Cox, Ingersoll and Ross's B, for either sign of each coefficient and for zeros.
+    """
+    square = speed**2 + 2 * bend
+    z = square * time**2 / 4
+    is_near = z < 1
+    # cosh √z and sinh √z / √z are series in z, so no root is taken where it is small or imaginary.
+    near, even, odd = jnp.clip(z, -10.0, 2.0), jnp.zeros_like(z), jnp.zeros_like(z)
+    for k in range(28, -1, -2):
+        even, odd = even * near + 1 / math.factorial(k), odd * near + 1 / math.factorial(k + 1)
+    root = jnp.sqrt(jnp.where(is_near, 1.0, square))
+    total = root + jnp.where(speed < 0, -speed, speed)
+    decay = jnp.exp(-root * time)
+    above = jnp.where(is_near, time * odd, (1 - decay) / root)
+    pull = jnp.where(speed < 0, bend / total, total / 2)  # (root + speed)/2, which may cancel
+    below = jnp.where(is_near, even + speed / 2 * above, decay + pull * above)
+    return above / jnp.where((below > 0) & (z > -(math.pi**2)), below, jnp.nan)
+
+
+def _uncoupled(process: AffineProcess, maturity: Scalar) -> Array:
+    """Each B in closed form, and A as the integral of its rate, by two Gauss–Legendre rules."""
+    terms, own = process.terms, np.arange(len(process.form.logs))
+    weights = terms.rate[1:]
+    speeds, bends = -terms.drift[own + 1, own], weights * terms.covariance[own + 1, own, own]
+    quickest = jnp.sqrt(speeds**2 + 2 * jnp.abs(bends)).max()
+    nodes, masses = np.hstack([legendre.leggauss(k * _BOND_NODES) for k in (1, 2)])
+    times, widths = with_slope(
+        lambda z: _graded(maturity, jax.lax.stop_gradient(quickest), (z + 1) / 2),
+        jnp.asarray(nodes),
+    )
+    b = jax.vmap(lambda t: -weights * _duration(speeds, bends, t))(jnp.append(times, maturity))
+    parts = masses * widths * jax.vmap(lambda b: rates(process, b, 1.0)[0])(b[:-1])
+    coarse, fine = parts[:_BOND_NODES].sum(), parts[_BOND_NODES:].sum()
+    agree = jnp.abs(fine - coarse) <= 1e-4 * jnp.abs(parts).sum()
+    return jnp.where(agree & jnp.isfinite(b[-1]).all(), jnp.append(fine, b[-1]), jnp.nan)
+
+
 def bond_loadings(process: AffineProcess, maturity: Scalar) -> Float[Array, " terms"]:
     """A and B of a bond's log price. They are NaN where the price is infinite."""
     terms, size = process.terms, len(process.form.logs)
@@ -75,6 +118,8 @@ def bond_loadings(process: AffineProcess, maturity: Scalar) -> Float[Array, " te
         wider = with_integral(terms.drift, terms.covariance[:1], terms.rate[:, None])
         law = linear_moments(*wider, maturity)
         return jnp.append(law.covariance[0, -1, -1] / 2 - law.shift[-1], -law.slope[-1, :-1])
+    if process.form.is_uncoupled and not process.form.is_excited:
+        return _uncoupled(process, maturity)
     return _extrapolated(process, jnp.zeros(size), maturity, 1.0)
 
 
