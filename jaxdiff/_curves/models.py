@@ -25,6 +25,8 @@ from jaxdiff._numerics import small
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._shapes import Flag, Real, Scalar, State
 
+_SPEEDS = 0.01, 0.06, 0.15, 0.35, 0.7, 1.2, 2.2  # the risk-neutral ones that a start tries
+
 
 class AFNS(VectorDiffusion):
     """The arbitrage-free Nelson–Siegel model of Christensen, Diebold and Rudebusch (2011).
@@ -144,7 +146,7 @@ def gaussian_factors(d: int) -> type[VectorDiffusion]:
     }
     names = ["short_rate", *(f"in_{years:.2g}_years" for years in _horizons(size)[1:])]
     kind = vector_class("GaussianFactors", _GaussianFactors, fields, dict.fromkeys(names, LINE))
-    speeds = np.array(list(itertools.combinations([0.01, 0.06, 0.15, 0.35, 0.7, 1.2, 2.2], size))).T
+    speeds = np.array(list(itertools.combinations(_SPEEDS, size))).T
     shapes = {f"risk_neutral_speeds[{i}]": row for i, row in enumerate(speeds)} | {
         "push": 0.07 * speeds.prod(axis=0)
     }
@@ -185,5 +187,11 @@ def cir_factors(d: int) -> type[VectorDiffusion]:
     size = require_count("d", d, 5)
     fields = {name: parameter(lower=0, shape=size) for name in ("kappa", "theta", "sigma")}
     kind = vector_class("CIRFactors", _CIRFactors, fields, {f"x{i}": POSITIVE for i in range(size)})
-    declare(kind, ClosedForms(exchangeable=(*fields, "price_of_risk")))
+    # With no prices of risk, these are the risk-neutral speeds and levels. A curve shows little
+    # more of the levels than their sum.
+    grid = itertools.product(itertools.combinations(_SPEEDS, size), np.geomspace(0.01, 0.32, 11))
+    rows = np.array([[*speeds, level, *[0.01] * (size - 1)] for speeds, level in grid])
+    labels = [f"{name}[{i}]" for name in ("kappa", "theta") for i in range(size)]
+    shapes = dict(zip(labels, rows.T, strict=True))
+    declare(kind, ClosedForms(curve_shapes=shapes, exchangeable=(*fields, "price_of_risk")))
     return kind

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import QuantLib as ql
+from scipy.integrate import solve_ivp
+from scipy.stats import norm
 
 import jaxdiff as jd
 from tests.support import MONTH, data_file, run
@@ -66,6 +68,93 @@ def test_square_root_factors_multiply_and_agree_with_simulation():
     assert jd.bond_price(model, x, 5.0) == pytest.approx(float(expected), rel=1e-8)
     price, error = jd.bond_price(model, x, 5.0, method=jd.MonteCarlo(4000, 64), standard_error=True)
     assert abs(price - expected) < 4 * error < 2e-3
+
+
+def riccati(push, speed, floor, slope, weight, years):
+    """A and B of dx = (push − speed·x)dt + √(floor + slope·x)dW, for the rate weight·x."""
+
+    def rates(t, y):
+        return [push * y[1] + floor * y[1] ** 2 / 2, slope * y[1] ** 2 / 2 - speed * y[1] - weight]
+
+    return solve_ivp(rates, (0, years[-1]), [0, 0], "DOP853", years, rtol=1e-12, atol=1e-14).y
+
+
+@functools.cache
+def mixed_factors():
+    return jd.from_formulas(
+        {"x": "0.002 - k*x", "y": "0.01 - 0.4*y"},
+        {"x": "s*sqrt(x)", "y": "0.01"},
+        domain={"x": (0, np.inf), "y": (-np.inf, np.inf)},
+        discount_rate="w*x + y",
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("k", "s", "w"),
+    [
+        (0.3, 0.1, 1.0),
+        (-0.8, 0.05, 1.0),
+        (-0.1, 1e-9, 1.0),
+        (0.0, 1e-9, 1.0),
+        (0.0, 0.4, 2.0),
+        (200.0, 1.0, 1.0),
+        (0.5, 0.1, -1.0),
+        (0.01, 0.06, -1.0),
+    ],
+)
+def test_independent_factors_solve_their_riccati_equations(k, s, w):
+    a, b = riccati(0.002, k, 0, s**2, w, YEARS)
+    c, d = riccati(0.01, 0.4, 1e-4, 0, 1, YEARS)
+    found = jd.bond_yield(mixed_factors()(k=k, s=s, w=w), [0.02, 0.01], YEARS)
+    np.testing.assert_allclose(found, -(a + c + 0.02 * b + 0.01 * d) / YEARS, rtol=1e-8)
+
+
+def test_an_infinite_price_is_no_number():
+    from jaxdiff._affine.riccati import _duration
+
+    # With no speed, b = tan(t), which is finite again after its pole.
+    times = np.array([1.5, 1.6, 3.3, 5.0, 6.5, 30.0])
+    found = _duration(np.zeros(6), np.full(6, -2.0), times)
+    np.testing.assert_allclose(found, [np.tan(1.5), *[np.nan] * 5], rtol=1e-12)
+
+
+def square_root_likelihood(values, table, years):
+    """Chen and Scott's (2003) filter. A variance is that of the factor's mean positive part."""
+    kappa, theta, sigma, price = values[:-1].reshape(4, -1)
+    each = zip(kappa * theta, kappa + price * sigma, sigma**2, strict=True)
+    a, b = np.stack([riccati(p, k, 0, s, 1, years) / -years for p, k, s in each], axis=2)
+    decay, mean, spread = np.exp(-kappa * MONTH), theta, np.diag(theta * sigma**2 / (2 * kappa))
+    total = -table.size * np.log(2 * np.pi) / 2
+    for row in table:
+        error = row - a.sum(axis=1) - b @ mean
+        variance = b @ spread @ b.T + values[-1] ** 2 * np.eye(years.size)
+        total -= (np.linalg.slogdet(variance)[1] + error @ np.linalg.solve(variance, error)) / 2
+        gain = np.linalg.solve(variance, b @ spread).T
+        mean, spread = mean + gain @ error, spread - gain @ b @ spread
+        z = np.maximum(mean / np.sqrt(np.diag(spread)), -5)
+        held = np.sqrt(np.diag(spread)) * (z * norm.cdf(z) + norm.pdf(z))
+        added = sigma**2 / kappa * (1 - decay) * (held * decay + theta * (1 - decay) / 2)
+        mean = theta + decay * (mean - theta)
+        spread = np.outer(decay, decay) * spread + np.diag(added)
+    return total
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*outside:jaxdiff.FitWarning")
+def test_two_square_root_factors_reach_the_higher_maximum():
+    data = panel("fama_bliss_cdr_1987_2002")
+    fit = jd.fit(jd.cir_factors(2), data, observed=jd.Yields(noise="common"))
+    table, years = data.to_numpy(), fit.curve.maturities.to_numpy()
+
+    def height(values):
+        return square_root_likelihood(np.asarray(values), table, years)
+
+    assert fit.llf == pytest.approx(height(fit.params), abs=0.01)
+    for step in np.diag(1e-4 * fit.bse):  # the score, for each standard error
+        assert abs(height(fit.params + step) - height(fit.params - step)) / 2e-4 < 0.05
+    rival = [0.03211, 0.11111, 0.02176, 0.07594, 0.05804, 0.37813, -0.94383, 0.3895, 0.00172]
+    assert fit.llf > height(rival) + 2
 
 
 def test_a_bond_at_its_par_yield_costs_one():

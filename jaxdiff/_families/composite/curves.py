@@ -1,5 +1,6 @@
 """Panels of yields."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,6 +22,7 @@ from jaxdiff._families.composite.hidden import HiddenFamily, noise_start
 from jaxdiff._families.composite.search import with_free
 from jaxdiff._families.family import Shown
 from jaxdiff._inference.delta import Derived
+from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models import parameters
 from jaxdiff._models.closed_forms import ClosedForms, Values, closed_forms
 from jaxdiff._models.diffusion import Diffusion
@@ -30,9 +32,10 @@ from jaxdiff._numerics import small
 from jaxdiff._optimize.minimize import with_jacobian
 from jaxdiff._report.caution import Caution, Concern
 from jaxdiff._report.page import Figure
-from jaxdiff._shapes import State, Vector
+from jaxdiff._shapes import Scalar, State, Vector
 from jaxdiff._tracing.precision import frozen
 
+_TILTS = 7  # there can be a maximum for each way to share the rate's level among factors
 _PREMIUM = (
     "A term premium rests on the speeds of mean reversion under the physical measure. The data "
     "tells little of them, and overstates them by about 4/span = {:.2g}, which puts too much of "
@@ -40,13 +43,38 @@ _PREMIUM = (
 )
 
 
-def _by_regression(coordinates: Coordinates, data: Panel, forms: ClosedForms) -> Diffusion:
+def _square_roots(model: Any, factors: Transitions, tilt: Scalar, *, has_prices: bool) -> Values:
+    """For a sum of square-root factors: values that keep this model's curve, and suit their moves.
+
+    A curve hardly changes if one factor and its level rise by as much as another's fall. So the
+    factors are first shifted, to lie equally far above zero, and then the slowest gains `tilt`
+    standard deviations of the quickest at its expense.
+    """
+    process, prices = model.process, model.observed.price_of_risk
+    lowest = jnp.min(jnp.where(factors.weight[:, None] > 0, factors.x, jnp.inf), axis=0)
+    averages = jax.vmap(factors.mean, 1)
+    spreads = jnp.sqrt(averages((factors.x - averages(factors.x)[None]) ** 2))
+    moved = tilt * spreads[-1]
+    shift = (lowest.mean() - lowest).at[0].add(moved).at[-1].add(-moved)
+    means = jnp.maximum(averages(factors.x) + shift, spreads / 4)
+    sigma = jnp.sqrt(averages((factors.x - factors.x0) ** 2) / factors.mean(factors.dt) / means)
+    theta = jnp.maximum(process.theta + shift, means / 10)
+    if not has_prices:  # to estimate, so the curve settles the dynamics too
+        return parameters.one_by_one(model, {"theta": theta, "sigma": sigma})
+    kappa = process.kappa * theta / means  # κθ is the same under both measures
+    values = {"kappa": kappa, "theta": means, "sigma": sigma}
+    price = ((process.kappa - kappa) / sigma).reshape(jnp.shape(prices))
+    return parameters.one_by_one(model, values | {"price_of_risk": price})
+
+
+def _by_regression(coordinates: Coordinates, data: Panel, forms: ClosedForms) -> list[Diffusion]:
     """Factors by least squares on each date, for the shape of curve that fits best; then their
     dynamics. A second pass allows for the convexity that those imply."""
     shapes = {k: jnp.asarray(v) for k, v in forms.curve_shapes.items()}
+    neutral = {k: 0.0 for k in coordinates.names if k.startswith("price_of_risk")}
 
     def regressed(model: Any, shape: Values) -> tuple[Array, Array]:
-        model = with_free(Coordinates(model, coordinates.names), shape)
+        model = with_free(Coordinates(model, coordinates.names), shape | neutral)
         process, yields = unfloored(model.process)[0], model.observed
         curve = curve_of(
             yields.pricing(process), yields.schedule("zero" if yields.kind == "par" else None)
@@ -66,15 +94,20 @@ def _by_regression(coordinates: Coordinates, data: Panel, forms: ClosedForms) ->
         factors, errors = jax.vmap(one)(data.values, data.mask)
         return factors, jnp.sum(errors**2, axis=0) / data.mask.sum(axis=0)
 
-    def improve(vector: Vector, _: None) -> tuple[Vector, None]:
+    def improve(tilt: Scalar, vector: Vector, _: None) -> tuple[Vector, None]:
         model: Any = coordinates.from_vector(vector)
         factors, squares = jax.lax.map(lambda shape: regressed(model, shape), shapes)
         best = jnp.nanargmin(squares.sum(axis=1))
         moves = data.moves()._replace(x0=factors[best, :-1], x=factors[best, 1:])
         is_known = data.mask.sum(axis=1) >= factors.shape[2]
         moves = moves._replace(weight=moves.weight * is_known[1:] * is_known[:-1])
-        assert forms.start
-        values = {k: v[best] for k, v in shapes.items()} | forms.start(model.process, moves, {})
+        values: Values = {k: v[best] for k, v in shapes.items()}
+        if forms.start:
+            values |= forms.start(model.process, moves, {})
+        else:
+            values |= _square_roots(
+                with_free(coordinates, values), moves, tilt, has_prices=bool(neutral)
+            )
         sizes = jnp.sqrt(squares[best] + squares[best].mean() / 2 + (data.scales() / 50) ** 2)
         return coordinates.vector(with_free(coordinates, values | noise_start(model, sizes))), None
 
@@ -83,17 +116,23 @@ def _by_regression(coordinates: Coordinates, data: Panel, forms: ClosedForms) ->
         for k, v in parameters.values(coordinates.template).items()
         if k.startswith(("sigma", "root"))
     }
-    return coordinates.from_vector(
-        jax.lax.scan(improve, coordinates.vector(with_free(coordinates, calm)), length=2)[0]
+    first = coordinates.vector(with_free(coordinates, calm))
+    is_single = len(states_of(process_of(coordinates.template))) == 1
+    vectors = jax.lax.map(
+        lambda tilt: jax.lax.scan(functools.partial(improve, tilt), first, length=2)[0],
+        jnp.arange(1.0 if forms.start or is_single else _TILTS),
     )
+    return [coordinates.from_vector(vector) for vector in vectors]
 
 
 class CurveFamily(HiddenFamily):
     def starts(self, coordinates: Coordinates, data: Panel) -> list[Diffusion]:
-        forms = closed_forms(unfloored(process_of(coordinates.template))[0])
-        if not forms.curve_shapes:
+        process = unfloored(process_of(coordinates.template))[0]
+        forms = closed_forms(process)
+        # A subclass that adds a risk-neutral drift takes the curve's shape from that instead.
+        if not forms.curve_shapes or (hasattr(process, "risk_neutral_drift") and not forms.start):
             return super().starts(coordinates, data)
-        return [_by_regression(*frozen((coordinates, data)), forms)]
+        return _by_regression(*frozen((coordinates, data)), forms)
 
     def check_data(self, model: Any, series: Dataset) -> None:
         count, sizes = (
