@@ -58,6 +58,7 @@ class ClosedForms(Generic[Model]):
         prefers_transform: Whether a model with jumps takes its likelihood and exact draws by
             default. Others were released with GMM and Milstein's scheme, and keep those.
         curve_shapes: Values to try, side by side, of the parameters that shape a yield curve.
+            With no `start`, the model is a sum of square-root factors.
         exchangeable: Arrays whose entries can be renumbered together, so that the first one rises.
     """
 
