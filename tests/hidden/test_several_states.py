@@ -147,13 +147,20 @@ def test_heston_is_recovered_where_its_variance_comes_close_to_zero():
         assert np.abs(errors).max() < 3.5
 
 
+AT_A_POINT = -11315.9745  # Heston's exact log-likelihood of the index, near its maximum
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("model", [jd.Heston, jd.CEVVolatility])
-def test_a_hidden_volatility_is_fitted_to_the_index(model):
-    fit = jd.fit(model, index_prices())
-    # A maximum lies above the exact likelihood at a point nearby, and not by much.
-    ratio = 2 * (fit.llf + 11315.9745)
-    assert ratio > 0
-    assert model is jd.CEVVolatility or ratio < stats.chi2.ppf(0.99, 5)
+def test_a_hidden_volatility_is_fitted_to_the_index():
+    fit = jd.fit(jd.Heston, index_prices())
+    assert 0 < 2 * (fit.llf - AT_A_POINT) < stats.chi2.ppf(0.99, 5)
     assert fit.accuracy < 0.05
     assert fit.params["rho"] < -5 * fit.bse["rho"]  # the leverage effect
+
+
+@pytest.mark.slow
+def test_a_free_power_of_the_variance_does_better_and_needs_no_pull():
+    with pytest.warns(jd.FitWarning, match="no standard error for kappa and theta"):
+        fit = jd.fit(jd.CEVVolatility, index_prices())
+    assert 2 * (fit.llf - AT_A_POINT) > stats.chi2.ppf(0.99, 6)  # it nests Heston's model
+    assert fit.params["gamma"] > 0.5 + 3 * fit.bse["gamma"]
