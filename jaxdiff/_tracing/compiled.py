@@ -16,12 +16,19 @@ from jaxtyping import PyTree
 from jaxdiff._progress import waiting
 from jaxdiff._tracing import effort
 from jaxdiff._tracing.fingerprint import fingerprints, form, once_a_job, one_job
-from jaxdiff._tracing.safeguard import needs_safe_options, safe_options
-from jaxdiff._tracing.split import Split, fresh_jit
+from jaxdiff._tracing.loops import with_whole_loops
+from jaxdiff._tracing.safeguard import is_outermost, needs_safe_options, safe_options
+from jaxdiff._tracing.split import Skeleton, Split, on_arrays
 from jaxdiff._tracing.store import kept
 
 Result = TypeVar("Result")
 _compilers = concurrent.futures.ThreadPoolExecutor(4, "jaxdiff-compiler")
+
+
+def _jit(function: Callable[..., Any], skeleton: Skeleton, is_final: bool, **settings: Any) -> Any:
+    """A program `is_final` if no transformation will be applied to it."""
+    flat = on_arrays(function, skeleton)
+    return jax.jit(with_whole_loops(flat) if is_final and safe_options() else flat, **settings)
 
 
 def jitted(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -30,11 +37,13 @@ def jitted(function: Callable[..., Result]) -> Callable[..., Result]:
     @functools.wraps(function)
     def call(*arguments: PyTree) -> Result:
         split = Split.of(arguments)
-        options = safe_options() if needs_safe_options() else None
+        options = effort.compiler_options(optimise=True) if needs_safe_options() else None
+        is_final = is_outermost()
         with one_job():
-            key = function, split.skeleton, split.shapes, fingerprints(split), bool(options)
+            key = function, split.skeleton, split.shapes, fingerprints(split)
             program = kept(
-                key, lambda: fresh_jit(function, split.skeleton, compiler_options=options)
+                (*key, bool(options), is_final),
+                lambda: _jit(function, split.skeleton, is_final, compiler_options=options),
             )
             return program(*split.arrays).whole
 
@@ -102,7 +111,7 @@ class Compiled(Generic[Result]):
 
         def trace() -> Any:
             with _without_collections():
-                return fresh_jit(function, skeleton).trace(*placeholders)
+                return _jit(function, skeleton, True).trace(*placeholders)
 
         found = fingerprints(split)
         key: Hashable = self, skeleton, split.shapes, found

@@ -17,7 +17,7 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import PyTree
 
-from jaxdiff._tracing.split import Split, fresh_jit
+from jaxdiff._tracing.split import Split, on_arrays
 
 Value = TypeVar("Value")
 _LIBRARIES = {"builtins", "jax", "jaxdiff", "numpyro", "optax"}
@@ -95,7 +95,7 @@ def traced_form(function: Callable[..., PyTree], *arguments: PyTree) -> Hashable
 
     def trace() -> Hashable:
         try:
-            traced = fresh_jit(function, split.skeleton).trace(*split.placeholders)
+            traced = jax.jit(on_arrays(function, split.skeleton)).trace(*split.placeholders)
         except Exception:  # the job itself will explain, if it needs this code at all
             return None
         return form(traced.jaxpr), traced.out_tree

@@ -18,6 +18,11 @@ def safe_options() -> Options:
     return {"xla_cpu_experimental_ynn_fusion_type": ""} if is_faulty else {}
 
 
+def is_outermost() -> bool:
+    """Whether no transformation of JAX's encloses this call."""
+    return type(find_top_trace(())).__name__ == "EvalTrace"
+
+
 def needs_safe_options() -> bool:
     """Whether a `jit` that is called here compiles by itself: only then does it take options."""
     if not safe_options():

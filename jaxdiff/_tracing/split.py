@@ -50,11 +50,11 @@ class Split:
         return cls(skeleton, list(arrays))
 
 
-def fresh_jit(function: Callable[..., PyTree], skeleton: Skeleton, **settings: Any) -> Any:
+def on_arrays(function: Callable[..., PyTree], skeleton: Skeleton) -> Callable[..., Split]:
     """From the arguments' arrays to a `Split` result. JAX frees its programs together with it."""
 
     def flat(*arrays: Any) -> Split:
         return Split.of(function(*skeleton.around(arrays)))
 
     flat.__name__ = function.__name__
-    return jax.jit(flat, **settings)
+    return flat
