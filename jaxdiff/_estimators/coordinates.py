@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._numerics.interval import Interval
+from jaxdiff._numerics.interval import Interval, by_interval
 from jaxdiff._shapes import Matrix, Vector
 
 
@@ -33,19 +33,15 @@ class Coordinates(eqx.Module):
         return jnp.stack([values[name] for name in self.names])
 
     def from_vector(self, vector: Vector) -> Diffusion:
-        return parameters.replace(self.template, dict(zip(self.names, vector, strict=True)))
+        return parameters.from_vector(self.template, self.names, vector)
 
     def position(self, model: Diffusion) -> Vector:
-        values = parameters.values(model)
-        return jnp.stack(
-            [b.to_line(values[name]) for name, b in zip(self.names, self.bounds, strict=True)]
-        )
+        return by_interval("to_line", self.bounds, self.vector(model))
 
     def model(self, position: Vector) -> Diffusion:
-        triples = zip(self.names, self.bounds, position, strict=True)
-        return parameters.replace(self.template, {k: b.from_line(u) for k, b, u in triples})
+        return self.from_vector(by_interval("from_line", self.bounds, position))
 
     def natural(self, position: Vector, covariance: Matrix) -> Matrix:
         """A covariance of the coordinates, as one of the parameters."""
-        stretch = jnp.stack([b.stretch(u) for b, u in zip(self.bounds, position, strict=True)])
+        stretch = by_interval("stretch", self.bounds, position)
         return covariance * jnp.outer(stretch, stretch)

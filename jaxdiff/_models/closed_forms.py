@@ -4,8 +4,6 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
-import jax.numpy as jnp
-
 from jaxdiff._errors import ModelError
 from jaxdiff._laws.law import Law
 from jaxdiff._laws.maps import Map, MappedLaw
@@ -143,8 +141,5 @@ def underlying_data(model: Diffusion, data: Transitions) -> Transitions:
 def is_valid(model: Diffusion) -> Flag:
     """Whether the parameters lie inside their bounds, and so do those of the underlying process."""
     base = underlying(model)
-    valid = jnp.array(True) if base is model else is_valid(base)
-    values = parameters.values(model)
-    for name, declared in parameters.declarations(model).items():
-        valid &= declared.bounds.contains(values[name])
-    return valid
+    valid = parameters.are_within_bounds(model)
+    return valid if base is model else valid & is_valid(base)

@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -14,7 +14,7 @@ import numpy as np
 from jaxdiff._errors import ModelError, require_count
 from jaxdiff._models.annotations import held_class
 from jaxdiff._numerics.interval import Interval, Magnitude
-from jaxdiff._shapes import Floats
+from jaxdiff._shapes import Flag, Floats, Vector
 from jaxdiff._tracing.precision import as_float, is_traced
 
 Module = TypeVar("Module", bound=eqx.Module)
@@ -218,6 +218,32 @@ def replace(model: Module, new: Mapping[str, Any]) -> Module:
             entries = {i: new[k] if k in new else _entry(old, i) for i, k in names.items()}
             changed[tuple(map(jax.tree_util.GetAttrKey, path))] = layout.filled(entries.__getitem__)
     return jax.tree.map_with_path(changed.get, model)
+
+
+def from_vector(model: Module, names: Sequence[str], vector: Vector) -> Module:
+    """`replace`, where an array that is all in one stretch of the vector is one slice of it."""
+    places, arrays, single = {name: i for i, name in enumerate(names)}, {}, {}
+    for path, layout, _ in _walk(model):
+        labels = tuple(label(path[-1], index) for index in np.ndindex(*layout.shape))
+        first = places.get(labels[0], 0)
+        if layout.shape and labels == tuple(names[first : first + len(labels)]):
+            values = vector[first : first + len(labels)].reshape(layout.shape)
+            arrays[tuple(map(jax.tree_util.GetAttrKey, path))] = as_float(values)
+        else:
+            single |= {name: vector[places[name]] for name in labels if name in places}
+    return jax.tree.map_with_path(arrays.get, replace(model, single))
+
+
+def are_within_bounds(model: eqx.Module) -> Flag:
+    inside = jnp.array(True)
+    for _, layout, value in _walk(model):
+        ranges = {declared.bounds for declared in layout.entries.values()}
+        if len(ranges) == 1 and len(layout.entries) == math.prod(layout.shape):
+            inside &= jnp.all(ranges.pop().contains(value), axis=range(-len(layout.shape), 0))
+            continue
+        for index, declared in layout.entries.items():
+            inside &= declared.bounds.contains(_entry(value, index))
+    return inside
 
 
 def neutral(model: Module) -> Module:

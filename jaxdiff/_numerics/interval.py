@@ -1,7 +1,9 @@
 """An open interval and its smooth map onto the real line, for states and parameters alike."""
 
 import dataclasses
+import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._shapes import Floats, Scalar
+from jaxdiff._shapes import Floats, Scalar, Vector
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,3 +119,12 @@ class Magnitude(Interval):
 
     def from_line(self, u: Floats) -> Floats:
         return jnp.where(u < 0, -u, u)
+
+
+def by_interval(method: str, intervals: Sequence[Interval], values: Vector) -> Array:
+    """Each interval's method on its own value. Neighbours that are equal share one call."""
+    runs = [(each, len(list(run))) for each, run in itertools.groupby(intervals)]
+    parts = jax.lax.split(values, [count for _, count in runs])
+    return jnp.concatenate(
+        [getattr(each, method)(part) for (each, _), part in zip(runs, parts, strict=True)]
+    )
