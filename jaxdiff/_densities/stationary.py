@@ -68,7 +68,8 @@ def mode(model: Diffusion) -> tuple[Array, Array]:
     top = jax.lax.fori_loop(0, 40, halve, (probes[i], probes[i + 1]))[0]
     # The width at which the density has fallen by a little. Curvature would fail at a flat peak.
     widths = 10.0 ** jnp.linspace(-12, jnp.where(domain(model).bounded, 0, 8), 100)
-    fall = widths * (speed_slope(model, top - widths) - speed_slope(model, top + widths))
+    before, after = speed_slope(model, top + jnp.stack([-widths, widths]))
+    fall = widths * (before - after)
     width = jnp.min(jnp.where(fall < 0.5, widths[-1], widths))
     return jnp.where(peaks[i], top, jnp.nan), width
 

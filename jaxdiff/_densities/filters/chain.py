@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxdiff._shapes import Nodes, Rows, Scalar
+from jaxdiff._tracing.precision import frozen
 
 # From weights on one date's values to those on the next date's, times the density of what is seen.
 Move = Callable[[Nodes, PyTree], Nodes]
@@ -23,10 +24,24 @@ def forward(
         total = masses.sum()
         return masses / total, (masses / total, total)
 
-    laws, totals = jax.lax.scan(jax.checkpoint(step) if is_large else step, first, (rows, weight))[
-        1
-    ]
+    body = jax.checkpoint(step, prevent_cse=False) if is_large else step
+    laws, totals = jax.lax.scan(body, first, (rows, weight))[1]
     return laws, jnp.log(totals)
+
+
+def log_total(move: Move, first: Nodes, rows: PyTree, weight: Rows) -> Scalar:
+    """The sum of the rows' log-densities, in the form that has the quickest gradient.
+
+    The laws are scaled by constants, so the gradient is one plain backward sum: Fisher's identity.
+    """
+
+    def step(law: Nodes, row: tuple[PyTree, Scalar]) -> tuple[Nodes, Scalar]:
+        masses = jnp.where(row[1] > 0, jax.checkpoint(move, prevent_cse=False)(law, row[0]), law)
+        total = frozen(masses.sum())
+        return masses / total, total
+
+    last, totals = jax.lax.scan(step, first, (rows, weight))
+    return jnp.log(totals).sum() + jnp.log(last.sum())
 
 
 def smooth(move: Move, laws: Array, rows: PyTree, weight: Rows) -> Array:

@@ -120,6 +120,9 @@ def first_surprise(model: StateSpace, data: Panel) -> Scalar:
     if model.observed.counts_first_date:  # then the likelihood has weighed that
         return jnp.zeros(())
     model, t = for_width(model, data.values.shape[1]), data.times[0]
+    shown = list(model.observed.places(model.process)) if shows_states(model.observed) else []
+    if shown and nonstationary(model.process)[shown].all():  # then they may start anywhere
+        return jnp.zeros(())
     typical = typical_state(model, data, is_linear=False)
     terms = terms_around(model.process, typical, t, varying=False)
     law, read = (

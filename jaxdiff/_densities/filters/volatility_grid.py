@@ -31,6 +31,7 @@ from jaxdiff._models.observed import Only, StateSpace
 from jaxdiff._models.structure import uses_time
 from jaxdiff._models.traits import traits
 from jaxdiff._models.vector import covariance_rate, drift_vector, ends_of, states_of
+from jaxdiff._numerics.band import Band, at_origins, origins, sum_by_origin
 from jaxdiff._numerics.quadrature import gauss_legendre
 from jaxdiff._numerics.special import exprel
 from jaxdiff._shapes import Flag, Nodes, Real, Rows, Scalar, Square, State, Tails
@@ -118,19 +119,8 @@ class VolatilityGridLikelihood(OfPanel):
     def patience(self) -> int:
         return 40
 
-    @property
-    def _band(self) -> np.ndarray:
-        """The nodes from which each one is reached, or −1."""
-        reach = self.nodes // 6
-        origins = np.arange(self.nodes)[None] + np.arange(-reach, reach + 1)[:, None]
-        return np.where(origins < self.nodes, np.maximum(origins, -1), -1)
-
-    def _from_origins(self, values: Nodes) -> Array:
-        reach = self.nodes // 6
-        padded = jnp.concatenate([jnp.full(reach, values[0]), values, jnp.full(reach, values[-1])])
-        # Rows that are one longer than the copies slide along them. Slices would compile slowly.
-        rows, length = 2 * reach + 1, padded.size + 1
-        return jnp.tile(padded, rows + 1)[: rows * length].reshape(rows, length)[:, : self.nodes]
+    def _from_origins(self, values: Nodes) -> Band:
+        return at_origins(values, self.nodes // 6)
 
     def near(self, model: Any) -> Self:
         layout = _lay_out(frozen(hidden_part(model)), jnp.min(self.data.dt), self.nodes)
@@ -141,31 +131,26 @@ class VolatilityGridLikelihood(OfPanel):
         assert layout
         return layout
 
-    def _hidden_moves(
-        self, hidden: _Hidden, h: Nodes, widths: Nodes, dt: Scalar
-    ) -> tuple[Array, Nodes]:
-        """The chance of each node from those in its band, and what they added up to unscaled."""
-        start, end = (
-            jnp.broadcast_to(v, self._band.shape).ravel() for v in (self._from_origins(h), h[None])
-        )
+    def _hidden_moves(self, hidden: _Hidden, h: Nodes, widths: Nodes, dt: Scalar) -> Band:
+        """The chance of each node from those in its band."""
+        places = origins(self.nodes, self.nodes // 6)
+        inside = np.clip(places, 0, self.nodes - 1)
+        start, end = h[inside].ravel(), jnp.tile(h, len(places))
         form = affine_form(hidden)
         if form and not form.logs[0] and (form.is_gaussian or domain(hidden).lower == 0):
             logs = diffusion_law(AffineProcess.of(hidden), dt).log_density(end, start)
         else:  # a higher order would diverge next to a boundary
             logs = Expansion(1)._together(hidden, Transitions(start, end, dt, 0 * end, 1 + 0 * end))
-        masses = jnp.where(
-            self._band >= 0,
-            jnp.exp(jnp.minimum(logs.reshape(self._band.shape) + jnp.log(widths)[None], 5)),
-            0.0,
-        )
-        sums = jnp.zeros(self.nodes).at[np.maximum(self._band, 0)].add(masses) + 1e-100
-        return masses / self._from_origins(sums), sums
+        logs = jnp.minimum(logs.reshape(places.shape) + jnp.log(widths)[None], 5)
+        masses = jnp.where(places == inside, jnp.exp(logs), 0.0)
+        return masses * self._from_origins(1 / (sum_by_origin(masses) + 1e-100))
 
     def _seen_moves(self, model: StateSpace, h: Nodes) -> _Moves:
         process, data, hidden = model.process, self.data, hidden_part(model)
         i, j = 1 - hidden.place, hidden.place
         states, values = list(states_of(process).values())[i], data.filled()[:, 0]
         typical = frozen(h[h.size // 2])
+        is_level_free = not traits(process).matters[i]  # as a price's returns are
 
         def at(y: Scalar, v: Scalar) -> tuple[State, Square]:
             x = jnp.stack([y, v] if j else [v, y])
@@ -186,8 +171,11 @@ class VolatilityGridLikelihood(OfPanel):
             (own, leverage, variance, shake), by_hidden = with_slope(
                 lambda v: coefficients(y, v), v
             )
-            decay = jax.jvp(lambda y: coefficients(y, v)[0], (y,), (unit(y),))[1] * dt
-            fade = exprel(jnp.clip(decay, -20, 1))
+            decay: Real = 0.0
+            fade: Real = 1.0
+            if not is_level_free:
+                decay = jax.jvp(lambda y: coefficients(y, v)[0], (y,), (unit(y),))[1] * dt
+                fade = exprel(jnp.clip(decay, -20, 1))
             # The mean of the leverage at both ends holds Itô's term, which is taken out.
             own -= by_hidden[1] * shake / 2
             bridge = (by_hidden[0] + leverage * decay / dt) ** 2 * shake * dt**3 / 12
@@ -199,9 +187,7 @@ class VolatilityGridLikelihood(OfPanel):
             weights * states.stretch(line) / jax.vmap(jax.vmap(unit))(states.from_line(line)),
             axis=1,
         )
-        if (
-            not traits(process).matters[i] and not data.dt.ndim
-        ):  # as for a price: all dates are alike
+        if is_level_free and not data.dt.ndim:  # then all dates are alike
             each = jax.vmap(node, (None, 0, None))(frozen(values[0]), h, data.dt)
         else:
             each = jax.vmap(jax.vmap(node, (None, 0, None)), (0, None, 0))(values[:-1], h, steps)
@@ -220,7 +206,7 @@ class VolatilityGridLikelihood(OfPanel):
             if data.lengths is None
             else jnp.where(data.lengths > 0, data.lengths, data.dt[0])
         )
-        chances = jax.lax.map(lambda dt: self._hidden_moves(hidden, h, widths, dt)[0], lengths)
+        chances = jax.lax.map(lambda dt: self._hidden_moves(hidden, h, widths, dt), lengths)
         if data.dt.ndim:
             owners = (
                 np.arange(lengths.size)
@@ -251,24 +237,31 @@ class VolatilityGridLikelihood(OfPanel):
         chances, errors, precision = band(row)
         return self._from_origins(law) * (chances * precision) * jnp.exp(-(errors**2) / 2)
 
-    def _filtered(self, model: StateSpace) -> tuple[Array, Rows]:
-        band, rows, first, log_slope = self._chain(model)
-        laws, terms = chain.forward(
-            lambda law, row: self._flows(band, law, row).sum(0), first, rows, self.data.weight[1:]
-        )
+    def _move(self, band: Callable[..., tuple[Array, ...]]) -> chain.Move:
+        def move(law: Nodes, row: PyTree) -> Nodes:
+            flows = self._flows(band, law, row)
+            return jnp.ones(len(flows)) @ flows  # a sum would be fused, and not be vectorised
+
+        return move
+
+    def _filtered(self, model: StateSpace, made: Any = None) -> tuple[Array, Rows]:
+        band, rows, first, log_slope = made or self._chain(model)
+        laws, terms = chain.forward(self._move(band), first, rows, self.data.weight[1:])
         return jnp.concatenate([first[None], laws]), terms + log_slope - math.log(2 * math.pi) / 2
 
     def terms(self, model: Any) -> Rows:
         return self._filtered(model)[1]
 
+    def total(self, model: Any) -> Scalar:
+        (band, rows, first, log_slope), weight = self._chain(model), self.data.weight[1:]
+        total = chain.log_total(self._move(band), first, rows, weight)
+        total += weight @ (log_slope - math.log(2 * math.pi) / 2)
+        return jnp.where(self.is_possible(model), total, -jnp.inf)
+
     def is_resolved(self, model: Any) -> Flag:
         """Whether the nodes are close enough, and neither the grid nor the band cuts paths off."""
-        hidden, (h, widths), laws = (
-            hidden_part(model),
-            self._layout(model),
-            self._filtered(model)[0],
-        )
-        band, rows, *_ = self._chain(model)
+        hidden, (h, widths), made = hidden_part(model), self._layout(model), self._chain(model)
+        (band, rows, *_), laws = made, self._filtered(model, made)[0]
         shares = (self.data.weight / self.data.weight.sum()) @ laws
         apart = shares @ (widths / volatility(hidden, h, 0.0)) / jnp.sqrt(jnp.min(self.data.dt))
         states = domain(hidden)
@@ -292,28 +285,23 @@ class VolatilityGridLikelihood(OfPanel):
         )
 
     def residuals(self, model: Any) -> Tails:
-        band, rows, *_ = self._chain(model)
+        band, rows, *_ = made = self._chain(model)
 
         def one(pair: tuple[Nodes, PyTree]) -> Array:
             chances, errors, _ = band(pair[1])
             tails = normal_tails(errors, jnp.zeros(()), jnp.ones(()))
             return jnp.einsum("bn,bns->s", self._from_origins(pair[0]) * chances, tails)
 
-        return map_in_blocks(one, (self._filtered(model)[0][:-1], rows), 64)
+        return map_in_blocks(one, (self._filtered(model, made)[0][:-1], rows), 64)
 
     def _with_seen(self, model: StateSpace, seen: Rows, hidden: Rows) -> Array:
         return jnp.column_stack([seen, hidden] if hidden_part(model).place else [hidden, seen])
 
     def states(self, model: Any, *, smooth: bool) -> tuple[Array, Array]:
-        laws = self._filtered(model)[0]
+        band, rows, *_ = made = self._chain(model)
+        laws = self._filtered(model, made)[0]
         if smooth:
-            band, rows, *_ = self._chain(model)
-            laws = chain.smooth(
-                lambda law, row: self._flows(band, law, row).sum(0),
-                laws,
-                rows,
-                self.data.weight[1:],
-            )
+            laws = chain.smooth(self._move(band), laws, rows, self.data.weight[1:])
         mean, spread = chain.mean_and_spread(laws, self._layout(model)[0][None])
         return self._with_seen(model, self.data.values[:, 0], mean), self._with_seen(
             model, 0 * spread, spread

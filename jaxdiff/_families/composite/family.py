@@ -107,17 +107,17 @@ class CompositeFamily(Family):
 
             def once(
                 start: tuple[Vector, Guess], _: None
-            ) -> tuple[tuple[Vector, Guess], tuple[Vector, Minimum]]:
+            ) -> tuple[tuple[Vector, Guess], tuple[Searched, Minimum]]:
                 position, guess = start
                 objective = objective_near(frozen(coordinates.model(position)))
                 found, yes = minimizer(objective, position, guess=guess), jnp.array(True)
                 following = found.position, Guess(found.point.hessian, yes, yes)
-                return frozen(following), (position, found)
+                return frozen(following), (objective, found)
 
             rough = Guess.none(position.size)._replace(is_checked=jnp.array(False))
-            positions, both = jax.lax.scan(once, (position, rough), length=2)[1]
-            found = jax.tree.map(lambda pair: pair[1], both)._replace(steps=both.steps.sum())
-            return found, objective_near(frozen(coordinates.model(positions[1])))
+            both = jax.lax.scan(once, (position, rough), length=2)[1]
+            objective, found = jax.tree.map(lambda pair: pair[1], both)
+            return found._replace(steps=both[1].steps.sum()), objective
         objective = objective_near(start)
         found = renumbered(minimizer(objective, position), coordinates, self.exchangeable(start))
         return with_exact_zeros(found, coordinates), objective
