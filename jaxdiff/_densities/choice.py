@@ -122,6 +122,11 @@ def is_last_resort(density: Density) -> bool:
     return isinstance(density, FokkerPlanck | Filter)
 
 
+def is_on_a_grid(model: Diffusion, density: Density) -> bool:
+    is_filtered = isinstance(density, GridFilter) and not isinstance(model, Switching)
+    return is_filtered or isinstance(density, FokkerPlanck)
+
+
 def has_rescue(model: Diffusion, density: Density) -> bool:
     """Whether the grid may resolve what an exact density could not: data next to a boundary."""
     form = isinstance(density, Fourier) and affine_form(model)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdiff._densities.choice import is_on_a_grid
 from jaxdiff._estimators.problem import Problem
 from jaxdiff._estimators.result import Estimate, details
 from jaxdiff._estimators.status import Status
@@ -45,8 +46,15 @@ def may_have_rivals(problem: Problem) -> bool:
     return problem.automatic and family.may_have_rivals(problem.coordinates)
 
 
+def _starts_apart(problem: Problem) -> bool:
+    """Then one search serves any start, and the start is not optimised along with a grid."""
+    template = problem.coordinates.template
+    has_grid = problem.density is not None and is_on_a_grid(template, problem.density)
+    return may_have_rivals(problem) or (problem.automatic and has_grid)
+
+
 def prepare_search(problem: Problem, data: Data, runs: int) -> None:
-    if may_have_rivals(problem):  # the starts compile apart, so that one search serves any start
+    if _starts_apart(problem):
         _solve.prepare(data, problem.from_start(problem.coordinates.template), runs=runs)
         _starts.prepare(data, problem, runs=runs)
     else:
@@ -58,7 +66,7 @@ def _has_maximum(end: End) -> bool:
 
 
 def search(problem: Problem, data: Data) -> End:
-    if not may_have_rivals(problem):
+    if not _starts_apart(problem):
         return _solve(data, problem)
 
     def ends_from(starts: Sequence[Diffusion]) -> list[End]:
@@ -69,7 +77,8 @@ def search(problem: Problem, data: Data) -> End:
 
     ends = ends_from(_starts(data, problem))
     best, family = max(ends, key=merit), family_of(problem.coordinates.template)
-    if not (_has_maximum(best) or best.estimate.status == Status.out_of_steps):
+    is_promising = _has_maximum(best) or best.estimate.status == Status.out_of_steps
+    if not (is_promising and may_have_rivals(problem)):
         return best
     tried: set[Hashable] = set()
     for _ in range(_ROUNDS):

@@ -46,20 +46,24 @@ class _Search(NamedTuple):
 
 
 def _evaluate(
-    objective: Callable[[Vector], Scalar], at: Vector, around: Point, reach: np.ndarray, takes: Flag
+    objective: Callable[[Vector], Scalar],
+    at: Vector,
+    around: Point,
+    reach: np.ndarray,
+    sides: Count,
 ) -> tuple[Scalar, Vector, Matrix]:
-    """The value and the gradient; and if it `takes` differences, the Hessian."""
+    """The value and the gradient; and the Hessian, by differences to 0, 1 or 2 `sides`."""
     lengths = _SPAN * jnp.minimum(1 / around.scale, reach)
     offsets = jnp.concatenate([0 * at[None], jnp.diag(lengths), -jnp.diag(lengths)])
 
     def one(i: Count, found: Array) -> Array:
         value, gradient = jax.value_and_grad(objective)(at + offsets[i])
-        return found.at[i].set(jnp.append(value, gradient))
+        return jax.lax.dynamic_update_index_in_dim(found, jnp.append(value, gradient), i, 0)
 
     blank = jnp.zeros((len(offsets), at.size + 1))
-    found = jax.lax.fori_loop(0, jnp.where(takes, len(offsets), 1), one, blank)
+    found = jax.lax.fori_loop(0, 1 + sides * at.size, one, blank)
     ahead, behind = jnp.split(found[1:, 1:], 2)
-    bends = (ahead - behind) / (2 * lengths[:, None])
+    bends = jnp.where(sides == 2, (ahead - behind) / 2, ahead - found[:1, 1:]) / lengths[:, None]
     # Of two estimates of an entry, the one from the smaller gradient has less rounding in it.
     sizes = jnp.abs(jnp.diagonal(bends)) * lengths**2 + 1e-300
     shares = sizes[:, None] / (sizes[:, None] + sizes[None])
@@ -102,9 +106,8 @@ def by_gradients(
 
     def advance(search: _Search) -> _Search:
         state, best, is_first = search.state, search.state.best, search.steps < 0
-        value, gradient, measured = _evaluate(
-            objective, search.trial, best, limits, search.differences
-        )
+        sides = search.differences * jnp.where(is_first, 1, 2)  # a rough Hessian serves to set out
+        value, gradient, measured = _evaluate(objective, search.trial, best, limits, sides)
         is_fresh = search.differences & jnp.isfinite(measured).all()
         hessian = _updated(best, search.trial - best.position, gradient - best.gradient)
         hessian = _apart(hessian, gradient, limits)
@@ -134,11 +137,11 @@ def by_gradients(
         is_trusted = (point.curvatures[0] > jnp.linalg.norm(point.slopes)) | (tolerance > NEAR)
         near = jnp.where(is_checked, tolerance * jnp.where(is_trusted, 0.3, 0.01), _ROUGH)
         is_near = point.decrement < near
-        checks = search.checks + (search.differences & (point.decrement < 10 * tolerance))
+        checks = search.checks + ((sides == 2) & (point.decrement < 10 * tolerance))
         is_saddle = point.curvatures[0] < -0.1 * tolerance
         has_arrived = (point.decrement < tolerance) & (is_trusted | (checks > 1)) & ~is_saddle
-        arrived = jnp.where(search.differences, has_arrived | (checks > 3), is_near & ~is_checked)
-        differences = ~search.differences & (is_near | (rejected == _STALLED))
+        arrived = jnp.where(sides == 2, has_arrived | (checks > 3), is_near & ~is_checked)
+        differences = (sides < 2) & (is_near | (rejected == _STALLED))
         differences |= (search.steps + 2) % (20 + 4 * start.size) == 0
         differences |= search.steps + 2 == patience  # so that it ends with a true Hessian
         trial = jnp.where(differences, point.position, search.trial + change)
