@@ -151,7 +151,7 @@ class FokkerPlanck(Density):
     def _summarize(self, model: Diffusion, data: Transitions) -> Shortcut | None:
         if uses_time(model):
             return None
-        cells = 2 * self.nodes // 3 if has_jumps(model) else self.nodes  # jumps cost the cube of it
+        cells = 5 * self.nodes // 6 if has_jumps(model) else self.nodes  # jumps cost the cube of it
         shortcut = for_each_length(lambda rows: OnOneGrid.of(model, rows, cells), data)
         if shortcut is None and has_jumps(model):
             raise ModelError(

@@ -36,7 +36,7 @@ class OnOneGrid(Shortcut):
         around = (*data.extent(), data.dt, data.t0[0])
         process = confined(frozen(model), *around)
         ends = domain(process).to_line(frozen(jnp.stack(data.extent())))
-        return cls(nodes_around(process, *around, cells), ends)
+        return cls(nodes_around(process, *around, cells, returns=True), ends)
 
     def _at(self, model: Diffusion, data: Transitions) -> tuple[Diffusion, Array, Array]:
         """The process, the nodes and the sample's ends, which follow an end that moves."""

@@ -23,18 +23,29 @@ _INSTANTS = 2**16  # a switch in time is located to one part in this many of the
 
 
 def nodes_around(
-    model: Diffusion, low: Scalar, high: Scalar, dt: Scalar, t0: Scalar, cells: int
+    model: Diffusion,
+    low: Scalar,
+    high: Scalar,
+    dt: Scalar,
+    t0: Scalar,
+    cells: int,
+    *,
+    returns: bool = False,
 ) -> Nodes:
-    """A grid that holds the paths of length `dt` from anywhere between two states."""
+    """A grid that holds the paths of length `dt` from anywhere between two states.
+
+    If only a path that `returns` there matters, the far ends of jumps need few nodes.
+    """
     # From next to a boundary, the march alone would not get out to where the drift takes the paths.
     states = jnp.stack([low, high])
     pushed = states + drift(model, states, t0) * dt / 1000
     lines = domain(model).to_line(frozen(jnp.append(states, pushed)))
     ends = jnp.stack([jnp.nanmin(lines), jnp.nanmax(lines)])
+    core = ends if returns and has_jumps(model) else None
     if has_jumps(model):
         ends = jump_grid.widened(model, ends, dt, t0)
     ends = grid.margins(model, ends, dt, t0)[:, -1]
-    return grid.lay_out(model, ends[0], ends[1], cells, dt, t0 + dt / 2)
+    return grid.lay_out(model, ends[0], ends[1], cells, dt, t0 + dt / 2, core)
 
 
 def implicit_solver(

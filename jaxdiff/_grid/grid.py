@@ -32,6 +32,7 @@ from jaxdiff._tracing.precision import frozen
 MARCH_STEPS = 48
 _UNLIKELY = 18.0  # a path leaves the grid with a probability under e^(−18)
 _STENCIL = 6
+_THINNEST, _THINS_WITHIN = 10.0, 10.0  # times the usual spacing; standard deviations
 
 
 def _march(model: Diffusion, start: Array, sign: Scalar, dt: Scalar, t0: Scalar) -> Array:
@@ -67,12 +68,18 @@ def margins(model: Diffusion, ends: Float[Array, " 2"], dt: Scalar, t0: Scalar) 
 
 
 def lay_out(
-    model: Diffusion, low: Scalar, high: Scalar, cells: int, dt: Scalar, t: Scalar
+    model: Diffusion,
+    low: Scalar,
+    high: Scalar,
+    cells: int,
+    dt: Scalar,
+    t: Scalar,
+    core: Float[Array, " 2"] | None = None,
 ) -> Nodes:
     """Nodes between two points of the unbounded coordinate.
 
     Some are spread evenly in Y, and the rest evenly in the coordinate, which follows the drift's
-    singularity into a boundary.
+    singularity into a boundary. Beyond a `core` they thin out.
     """
     model, low, high, dt, t = frozen((model, low, high, dt, t))
     fine = jnp.linspace(low, high, 4 * cells + 1)
@@ -80,6 +87,11 @@ def lay_out(
     deviations = slope / jnp.sqrt(dt)
     even = jnp.maximum(0.3 * deviations.mean(), 1.0 * domain(model).bounded)
     share = jnp.append(0.0, jnp.cumsum(deviations + even))
+    if core is not None:
+        first, last = jnp.interp(frozen(core), fine, share)
+        beyond = jnp.abs(share - jnp.clip(share, first, last))[1:] * (fine[1] - fine[0])
+        thinning = 1 + (_THINNEST - 1) * jnp.tanh((beyond / _THINS_WITHIN) ** 2)
+        share = jnp.append(0.0, jnp.cumsum((deviations + even) / thinning))
     return jnp.interp(jnp.linspace(0, share[-1], cells + 1), share, fine)
 
 
