@@ -26,7 +26,9 @@ class Floored(VectorDiffusion):
 
 @functools.lru_cache(maxsize=64)
 def _without_floor(kind: Any) -> Any:
-    """A subclass and not the base, so that all else that a user has written stays."""
+    """For a user's subclass it is not the base, so that all else that they have written stays."""
+    if "base" in vars(kind):
+        return kind.base
     namespace = {"discount_rate": kind.base.discount_rate, "__module__": kind.__module__}
     return type(kind)(kind.__name__, (kind,), namespace)
 
