@@ -13,7 +13,7 @@ from jaxdiff._affine.coefficients import AffineProcess
 from jaxdiff._affine.linear import linear_moments, with_integral
 from jaxdiff._models.diffusion import with_slope
 from jaxdiff._numerics import complex, small
-from jaxdiff._numerics.special import exprel
+from jaxdiff._numerics.special import exprel, polynomial
 from jaxdiff._shapes import Complexes, Floats, Scalar
 
 _BOND_STEPS = 48
@@ -81,9 +81,10 @@ def _duration(speed: Floats, bend: Floats, time: Floats) -> Floats:
     z = square * time**2 / 4
     is_near = z < 1
     # cosh √z and sinh √z / √z are series in z, so no root is taken where it is small or imaginary.
-    near, even, odd = jnp.clip(z, -10.0, 2.0), jnp.zeros_like(z), jnp.zeros_like(z)
-    for k in range(28, -1, -2):
-        even, odd = even * near + 1 / math.factorial(k), odd * near + 1 / math.factorial(k + 1)
+    even, odd = (
+        polynomial(tuple(1 / math.factorial(k) for k in range(first, 30, 2)), jnp.clip(z, -10, 2))
+        for first in (0, 1)
+    )
     root = jnp.sqrt(jnp.where(is_near, 1.0, square))
     total = root + jnp.where(speed < 0, -speed, speed)
     decay = jnp.exp(-root * time)

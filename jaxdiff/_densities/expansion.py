@@ -26,6 +26,7 @@ from jaxdiff._models.switches import switches_within
 from jaxdiff._models.vector import has_several_states
 from jaxdiff._shapes import Flag, Floats, Rows, Scalar, Steps, Tails
 from jaxdiff._tracing.batching import each_transition, in_any_batch
+from jaxdiff._tracing.effort import rarely
 
 MAX_ORDER = 6  # beyond this, rounding error in the high derivatives outweighs the gain
 _MAX_NODES = 128
@@ -55,13 +56,12 @@ def _past_switches(
         return jnp.where(jnp.expand_dims(is_switched, range(1, found.ndim)), jnp.nan, found)
 
     @jax.checkpoint
+    def mended(value: Array, is_switched: Flag, *move: Array) -> Array:
+        return jnp.where(is_switched, on_grid(model, *(v[None] for v in move))[0], value)
+
     def one(row: tuple[Array, ...]) -> Array:
-        value, is_switched, *move = row
-
-        def mended() -> Array:
-            return jnp.where(is_switched, on_grid(model, *(v[None] for v in move))[0], value)
-
-        return jax.lax.cond(in_any_batch(is_switched), mended, lambda: value)
+        with rarely():
+            return jax.lax.cond(in_any_batch(row[1]), mended, lambda value, *_: value, *row)
 
     return jax.lax.map(one, (found, is_switched, *jnp.broadcast_arrays(*moves)))
 

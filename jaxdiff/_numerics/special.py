@@ -1,6 +1,8 @@
 """Functions whose textbook forms cancel."""
 
+import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +11,26 @@ import numpy as np
 from jaxdiff._shapes import Floats, Scalar
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def polynomial(coefficients: tuple[float, ...], x: Floats) -> Floats:
+    """The constant comes first. Its derivative is a polynomial too, which keeps programs short."""
+    value = jnp.full_like(x, coefficients[-1] if coefficients else 0.0)
+    for each in coefficients[-2::-1]:
+        value = value * x + each
+    return value
+
+
+@polynomial.defjvp
+def _(coefficients: tuple[float, ...], xs: tuple[Floats], changes: tuple[Floats]) -> Any:
+    slopes = tuple(k * each for k, each in enumerate(coefficients))[1:]
+    return polynomial(coefficients, *xs), changes[0] * polynomial(slopes, *xs)
+
+
 def exprel(x: Floats, order: int = 1) -> Floats:
     """(e^x − 1)/x, (e^x − 1 − x)/x², and so on, with derivatives accurate at and near 0."""
     near = jnp.abs(x) < 0.1 * order**2
     small, large = jnp.where(near, x, 0.0), jnp.where(near, 1.0, x)
-    series = jnp.zeros_like(small)
-    for k in range(5 + 5 * order, order - 1, -1):
-        series = series * small + 1 / math.factorial(k)
+    series = polynomial(tuple(1 / math.factorial(k) for k in range(order, 6 + 5 * order)), small)
     direct = jnp.expm1(large) / large
     for k in range(1, order):
         direct = (direct - 1 / math.factorial(k)) / large

@@ -2,6 +2,7 @@
 
 import math
 import os
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -13,6 +14,11 @@ _ROUNDS = 8  # of a loop whose length is not known: about that many Newton steps
 BREAK_EVEN = 1_000_000
 
 
+def rarely() -> AbstractContextManager[None]:
+    """Marks work that is mostly skipped, and so is no reason to optimise."""
+    return jax.named_scope("rarely")
+
+
 def _size(program: Any) -> tuple[int, float]:
     """The number of a traced program's equations, and that of the values which they compute."""
     equations, values = 0, 0.0
@@ -22,6 +28,7 @@ def _size(program: Any) -> tuple[int, float]:
         if not inner:
             inner = [(1, sum(math.prod(each.aval.shape) for each in equation.outvars))]
         rounds = _ROUNDS if equation.primitive.name == "while" else equation.params.get("length", 1)
+        rounds *= "rarely" not in str(equation.source_info.name_stack)
         equations += sum(count for count, _ in inner)
         values += rounds * sum(count for _, count in inner)
     return equations, values
