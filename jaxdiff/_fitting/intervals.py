@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,8 @@ from jaxdiff._fitting.covariances import ratio_scale
 from jaxdiff._fitting.outcome import Outcome, listed
 from jaxdiff._inference.restricted import rough_profile
 from jaxdiff._inference.significance import critical_value, wald_table, within
+from jaxdiff._models.diffusion import domain
+from jaxdiff._models.observed import process_of
 from jaxdiff._progress import waiting
 from jaxdiff._report.caution import Caution, Concern
 from jaxdiff._tracing.compiled import compiled
@@ -32,6 +36,7 @@ class _Side:
     fit: Outcome
     index: int
     sign: int
+    detours: Sequence[np.ndarray] = ()  # other starts, from which a search may end higher
 
     def __post_init__(self) -> None:
         fit, i = self.fit, self.index
@@ -52,16 +57,21 @@ class _Side:
     def root(self, distance: float, *, is_checked: bool = True) -> float:
         """The root of the deviance, which for a parabola is the distance in standard errors."""
         nearest = sorted(self.ends, key=lambda known: abs(known - distance))[:2]
-        found = _rough_profile(
-            self.likelihood,
-            self.coordinates,
-            self.covariance,
-            self.held,
-            np.asarray(self.index),
-            np.asarray(self.value(distance)),
-            np.stack([self.ends[known] for known in nearest]),
-            np.asarray(is_checked),
+        starts = [[self.ends[known] for known in nearest], *([v, v] for v in self.detours)]
+        searches = (
+            _rough_profile(
+                self.likelihood,
+                self.coordinates,
+                self.covariance,
+                self.held,
+                np.asarray(self.index),
+                np.asarray(self.value(distance)),
+                np.stack(known),
+                np.asarray(is_checked),
+            )
+            for known in starts
         )
+        found = max(searches, key=lambda each: np.nan_to_num(each.llf, nan=-np.inf))
         if not np.isfinite(found.llf):  # the model is not valid there
             return math.inf
         self.ends[distance] = np.asarray(found.vector)
@@ -97,6 +107,26 @@ class _Side:
         return self.value(distance)
 
 
+class _Profile(NamedTuple):
+    ends: list[float]
+    detour: np.ndarray | None  # a point far along it, if the estimate hugs a bound
+
+
+def _profile(
+    fit: Outcome, index: int, margin: float, detours: Sequence[np.ndarray] = ()
+) -> _Profile | None:
+    """None where Wald's interval stands."""
+    sides = [_Side(fit, index, sign, detours) for sign in (-1, 1)]
+    if all(side.bears_out(margin) for side in sides):
+        return None
+    ends = [side.end(margin) for side in sides]
+    # A search in the logarithm cannot leave a bound, so the others' profiles would miss a ridge.
+    tight, free = sorted(sides, key=lambda side: side.room)
+    last = next(reversed(free.ends))
+    is_ridge = tight.room < margin and 20 * margin < last < min(0.9999 * free.room, 1e6 * margin)
+    return _Profile(ends, free.ends[last] if is_ridge else None)
+
+
 def _open_ended(name: str, ends: pd.Series, margin: float) -> list[Caution]:
     lower, upper = ends["lower"], ends["upper"]
     if upper - lower < 20 * margin:
@@ -116,36 +146,71 @@ def _open_ended(name: str, ends: pd.Series, margin: float) -> list[Caution]:
 def intervals(fit: Outcome) -> tuple[pd.DataFrame, list[str], list[Caution]]:
     """As `wald_table`; the parameters whose interval is not Wald's; and what to say of them."""
     table = within(wald_table(fit.params, fit.bse), fit.coordinates.bounds)
+    margins = _LEVEL * fit.bse.to_numpy()
+    indices = np.flatnonzero(margins > 0).tolist() if fit.problem.density else []
+    profiles = {i: _profile(fit, i, margins[i]) for i in indices}
+    detours = {i: found.detour for i, found in profiles.items() if found}
     profiled, cautions = [], []
-    for index, name in enumerate(fit.names if fit.problem.density else []):
-        if not (margin := _LEVEL * fit.bse[name]) > 0:
-            continue
-        sides = [_Side(fit, index, sign) for sign in (-1, 1)]
-        if not all(side.bears_out(margin) for side in sides):
-            table.loc[name, ["lower", "upper"]] = [side.end(margin) for side in sides]
-            profiled.append(name)
-            cautions += _open_ended(name, table.iloc[index], margin)
+    for i, found in profiles.items():
+        if others := [v for k, v in detours.items() if k != i and v is not None]:
+            found = _profile(fit, i, margins[i], others)
+        if found:
+            table.loc[fit.names[i], ["lower", "upper"]] = found.ends
+            profiled.append(fit.names[i])
+            cautions += _open_ended(fit.names[i], table.iloc[i], margins[i])
     if profiled:
         cautions.append(Caution(Concern.profiled, _PROFILED.format(listed(profiled)), warns=False))
     return table, profiled, cautions
 
 
-def in_step_with(derived: pd.DataFrame, table: pd.DataFrame, profiled: list[str]) -> pd.DataFrame:
+def _level_ends(fit: Outcome, *, is_linear: bool) -> list[float]:
+    """Wald's, unless the speed is so vague that Fieller's test of a ratio rejects them."""
+    values, slopes = fit.derived.value[:2], fit.derived.slopes[:2]
+    slopes = slopes * np.array([[1], [-1 / values[1]]])  # of the level and of the speed's logarithm
+    (level, shared), (_, speed) = slopes @ np.nan_to_num(fit.covariance) @ slopes.T
+    shifts = _LEVEL * math.sqrt(level) * np.array([-1, 1])
+    roots = np.abs(shifts) / np.sqrt(level - 2 * shared * shifts + speed * shifts**2)
+    if not np.all((roots >= _BORNE_OUT[0]) & (roots <= _BORNE_OUT[1])):
+        if not is_linear:  # the drift far from its zero is anyone's guess
+            return [math.nan] * 2
+        leading = _LEVEL**-2 - speed
+        shifts = (
+            np.sort(np.roots([leading, 2 * shared, -level])) if leading > 0 else shifts * np.inf
+        )
+    states = domain(process_of(fit.model))
+    return np.clip(values[0] + shifts, states.lower, states.upper).tolist()
+
+
+def in_step_with(
+    fit: Outcome, derived: pd.DataFrame, table: pd.DataFrame, profiled: list[str]
+) -> pd.DataFrame:
     """A multiple of a parameter, or of its inverse, takes its interval from that parameter's.
 
-    Any other quantity has none if some parameter is far from normal.
+    Any other quantity has none if a parameter in it is far from normal. The rows of `derived` are
+    the first of `fit.derived`.
     """
-    if not profiled:
-        return derived
-    derived, ratios = derived.copy(), table["estimate"] / table["bse"]
-    for label, row in derived[derived["bse"] > 0].iterrows():
-        twins = table.index[np.isclose(abs(ratios), abs(row["estimate"] / row["bse"]), rtol=1e-6)]
-        if twins.empty:
-            derived.loc[str(label), ["lower", "upper"]] = math.nan
-        elif twins[0] in profiled:
-            twin = table.loc[twins[0]]
-            power = -1.0 if str(label).startswith(("half-life", "mean stay")) else 1.0
+    derived, ends = derived.copy(), ["lower", "upper"]
+    for place, (label, row) in enumerate(derived.iterrows()):
+        name, slopes = str(label), np.asarray(fit.derived.slopes[place])
+        is_level = name in ("long-run mean", "zero of drift")
+        # What held parameters settle is left with the rounding of the others' slopes.
+        size = abs(row["estimate"]) + is_level * np.nanmean(np.abs(fit.series.values))
+        inside = table.index[table["bse"] * np.abs(slopes) > 1e-11 * size]
+        powers = (table["estimate"] * slopes / row["estimate"])[inside]
+        if inside.empty:
+            derived.loc[name, ["bse", *ends]] = math.nan
+        elif len(inside) == 1 and math.isclose(abs(powers.item()), 1, rel_tol=1e-6):
+            shares = table.loc[inside[0], ends].to_numpy(float) / table["estimate"][inside[0]]
             with np.errstate(divide="ignore"):
-                shares = (twin[["lower", "upper"]].to_numpy(float) / twin["estimate"]) ** power
-            derived.loc[str(label), ["lower", "upper"]] = np.sort(row["estimate"] * shares)
+                shares = 1 / np.maximum(shares, 0.0) if powers.item() < 0 else shares
+            shares = shares if is_level else np.maximum(shares, 0.0)
+            derived.loc[name, ends] = np.sort(row["estimate"] * shares)
+        elif inside.isin(profiled).any():
+            derived.loc[name, ends] = math.nan
+        elif is_level:
+            derived.loc[name, ends] = _level_ends(fit, is_linear=name == "long-run mean")
+        else:  # a length of time, whose inverse is what is nearly normal
+            shares = 1 + _LEVEL * row["bse"] / row["estimate"] * np.array([1, -1])
+            with np.errstate(divide="ignore"):
+                derived.loc[name, ends] = row["estimate"] / np.maximum(shares, 0.0)
     return derived

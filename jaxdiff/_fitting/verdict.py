@@ -119,7 +119,7 @@ def summarize(fit: Outcome) -> Summary:
     if fit.is_on_edge:
         title += ": ON AN EDGE"
     elif len(derived := fit.family.derived_table(fit.model, fit.derived)):
-        table = pd.concat([table, in_step_with(derived, table, profiled)])
+        table = pd.concat([table, in_step_with(fit, derived, table, profiled)])
     table.columns = pd.Index(["estimate", "std. error", "95% lower", "95% upper"])
     printed = estimates(table, table["std. error"], ("95% lower", "95% upper"))
     if fit.series.values.ndim > 1 and f"noise[{len(fit.series.names) - 1}]" in fit.names:

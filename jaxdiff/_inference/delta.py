@@ -17,6 +17,7 @@ Quantity = Callable[[Diffusion], Any]
 class Derived(NamedTuple):
     value: Floats
     variance: Floats
+    slopes: Floats  # by (value, parameter)
 
     @property
     def error(self) -> np.ndarray:
@@ -36,4 +37,4 @@ def delta_method(
     is_known = ~jnp.any((slopes != 0) & jnp.isnan(jnp.diagonal(covariance))[None], axis=1)
     variances = jnp.sum(slopes @ jnp.nan_to_num(covariance) * slopes, axis=1)
     is_known &= ~jnp.isnan(covariance).all()
-    return Derived(values, jnp.where(is_known, variances, jnp.nan))
+    return Derived(values, jnp.where(is_known, variances, jnp.nan), slopes)

@@ -59,6 +59,10 @@ def rounded(values: pd.Series, errors: pd.Series) -> list[str]:
 def estimates(table: pd.DataFrame, errors: pd.Series, interval: tuple[str, str]) -> pd.DataFrame:
     """Each row rounded by its error, with the two columns of its 95% interval made one."""
     cells = pd.DataFrame({k: rounded(v, errors) for k, v in table.items()}, table.index)
-    ends = zip(cells.pop(interval[0]), cells.pop(interval[1]), strict=True)
+    cells = cells.drop(columns=list(interval))
+    # The near end of a lopsided interval would vanish in an error that the far end has made large.
+    gaps = [(table[k] - table.iloc[:, 0]).abs() for k in interval]
+    sizes = [errors.mask((gap > 0) & (gap < errors / 2), gap) for gap in gaps]
+    ends = zip(*map(rounded, (table[k] for k in interval), sizes), strict=True)
     cells["95% interval"] = ["-" if low == "-" else f"{low} to {high}" for low, high in ends]
     return cells

@@ -36,12 +36,7 @@ def table(model: Diffusion, derived: Derived) -> pd.DataFrame:
     linear = is_polynomial(model, 1)
     names = ["long-run mean", "half-life"] if linear else ["zero of drift", "half-life there"]
     values, errors = (pd.Series(np.asarray(v)[:2], names) for v in (derived.value, derived.error))
-    found = within(wald_table(values, errors), [domain(model), Interval()])
-    # The speed is what is nearly normal, so the half-life's ends are those of the speed.
-    life, margin = values.iloc[1], found["upper"].iloc[1] / values.iloc[1] - 1
-    ends = life / (1 + margin), life / (1 - margin) if margin < 1 else math.inf
-    found.loc[names[1], ["lower", "upper"]] = ends
-    return found.dropna()
+    return within(wald_table(values, errors), [domain(model), Interval(0)]).dropna()
 
 
 def feller(problem: Problem, derived: Derived) -> list[Caution]:
