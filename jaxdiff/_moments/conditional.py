@@ -18,6 +18,7 @@ from jaxdiff._models.broadcast import broadcast
 from jaxdiff._models.closed_forms import closed_forms
 from jaxdiff._models.confined import confined
 from jaxdiff._models.diffusion import Diffusion, domain, require_model
+from jaxdiff._models.jumps import has_jumps
 from jaxdiff._models.structure import is_polynomial, uses_time
 from jaxdiff._models.vector import contains, has_several_states
 from jaxdiff._moments import polynomial, vector
@@ -33,25 +34,30 @@ _STEPS = 12
 _TOLERANCE = 1e-3
 
 
-def _on_grid(model: Diffusion, x0: Rows, dt: Steps, t0: Steps, order: int) -> Moments:
-    """The moments of the change, from one grid; NaN where its ends or its cells matter."""
+def _on_grid(
+    model: Diffusion, x0: Rows, dt: Steps, t0: Steps, order: int, *, may_be_long: bool = False
+) -> Moments:
+    """The moments of the change, from one grid; NaN where its ends, cells or steps matter."""
+    # A long span may hold many seasons. Counts with no common factor cannot miss them alike.
+    is_checked = may_be_long and uses_time(model)
+    steps, fewer = (_STEPS, 0) if not is_checked else (31, 23) if has_jumps(model) else (251, 181)
     model = confined(model, jnp.min(x0), jnp.max(x0), dt, t0)
     states = domain(model)
     # Powers weigh the tails, so leave them the room of a longer step.
     nodes = nodes_around(model, jnp.min(x0), jnp.max(x0), (1 + order / 4) * dt, t0, _CELLS)
     centre, fine = jnp.mean(x0), grid.bisect(nodes)
 
-    def on(points: Array) -> tuple[Array, Array]:
+    def on(points: Array, steps: int) -> tuple[Array, Array]:
         x = states.from_line(points) - centre
         powers = jnp.stack([x**k for k in range(1, order + 1)], axis=1)
         rim = np.abs(np.linspace(-1, 1, points.size)) > 0.98
         # The end of a grid that stops at a boundary cuts nothing off.
         rim &= jnp.where(x < 0, jnp.isinf(states.lower), jnp.isinf(states.upper))
         columns = jnp.column_stack([powers, rim[:, None] * jnp.abs(powers)])
-        means = expect(model, points, columns, jnp.zeros(points.size), (t0, t0 + dt), _STEPS)
+        means = expect(model, points, columns, jnp.zeros(points.size), (t0, t0 + dt), steps)
         return shifted(means[:, :order] - powers, -x, mass=0.0), means[:, order:]
 
-    coarse, (finer, rim) = on(nodes)[0], on(fine)
+    coarse, (finer, rim) = on(nodes, steps)[0], on(fine, steps)
     read = grid.Stencil.of(nodes, states.to_line(x0))
     moments = read(grid.richardson(coarse, finer[::2]))
     spread = jnp.sqrt(moments[:, 1:2]) if order > 1 else jnp.abs(x0)[:, None]
@@ -59,6 +65,9 @@ def _on_grid(model: Diffusion, x0: Rows, dt: Steps, t0: Steps, order: int) -> Mo
     cut = read(rim[::2]) > _TOLERANCE * sizes
     # What is left after Richardson's rule is about the square of what it removed.
     rough = (jnp.abs(read(finer[::2] - coarse)) > _TOLERANCE**0.5 * sizes)[:, :2].any(axis=1)
+    if is_checked:
+        gaps = jnp.abs(read(on(nodes, fewer)[0] - coarse))
+        rough |= (gaps > 3 * _TOLERANCE * sizes)[:, :2].any(axis=1)
     return jnp.where(cut | rough[:, None], jnp.nan, moments)
 
 
@@ -83,7 +92,10 @@ def moments_of_change(
     if shared and not dt.ndim and not uses_time(model):
         return _on_grid(model, x0, dt, jnp.zeros(()), order)
     return each_transition(
-        lambda x0, dt, t0: _on_grid(model, x0[None], dt, t0, order)[0], x0, dt, t0
+        lambda x0, dt, t0: _on_grid(model, x0[None], dt, t0, order, may_be_long=not shared)[0],
+        x0,
+        dt,
+        t0,
     )
 
 
@@ -121,8 +133,9 @@ def conditional_moments(
     """E[X], ..., E[X^order] after `dt`, from `x0` at time `t0`, on the last axis.
 
     They are exact for polynomial and Gaussian models. For others they come from the generator on
-    a grid, and are NaN where its far tail decides them, as when a moment is infinite. With several
-    states they are those of each, and the model must be polynomial or affine.
+    a grid, and are NaN where its far tail decides them, as when a moment is infinite, or
+    where `dt` holds more seasons than the grid's steps can follow. With several states they are
+    those of each, and the model must be polynomial or affine.
 
     Args:
         model: A model with values, such as `CIR(0.5, 0.06, 0.15)`.
