@@ -26,18 +26,20 @@ from jaxdiff._shapes import Matrix
 from jaxdiff._tracing.compiled import compiled
 
 
-def _parts(model: Any, factors: Array) -> tuple[Array, Array]:
+def _parts(model: Any, factors: Array, times: Array) -> tuple[Array, Array]:
     expected = curve_of(model.process, model.observed.schedule(), is_expected=True)
     read = model.observed.reader(model.process)
-    return jax.vmap(lambda x: (read(x, 0.0), expected(x)))(factors)
+    return jax.vmap(lambda x, t: (read(x, t), expected(x)))(factors, times)
 
 
 @compiled
-def _analysis(coordinates: Coordinates, covariance: Matrix, factors: Array) -> dict[str, Array]:
+def _analysis(
+    coordinates: Coordinates, covariance: Matrix, factors: Array, times: Array
+) -> dict[str, Array]:
     model: Any = coordinates.template
-    fitted, expected = _parts(model, factors)
+    fitted, expected = _parts(model, factors, times)
     premium = delta_method(
-        lambda m: jnp.subtract(*_parts(m, factors)),
+        lambda m: jnp.subtract(*_parts(m, factors, times)),
         coordinates,
         coordinates.vector(model),
         covariance,
@@ -46,7 +48,9 @@ def _analysis(coordinates: Coordinates, covariance: Matrix, factors: Array) -> d
         "fitted": fitted,
         "expected": expected,
         "variance": premium.variance.reshape(fitted.shape),
-        "loadings": jax.jacfwd(model.observed.reader(model.process))(factors.mean(axis=0), 0.0),
+        "loadings": jax.jacfwd(model.observed.reader(model.process))(
+            factors.mean(axis=0), times[-1]
+        ),
         "shadow": jax.vmap(lambda x: short_rate(unfloored(model.process)[0], x, 0.0))(factors),
     }
 
@@ -83,7 +87,8 @@ class Curve:
 
     @functools.cached_property
     def _found(self) -> dict[str, Any]:
-        return _analysis(self._fit.coordinates, covariance(self._fit), self.factors.to_numpy())
+        fit, factors = self._fit, self.factors.to_numpy()
+        return _analysis(fit.coordinates, covariance(fit), factors, fit.series.observations.times)
 
     @property
     def fitted(self) -> pd.DataFrame:
@@ -100,7 +105,7 @@ class Curve:
 
     @property
     def loadings(self) -> pd.DataFrame:
-        """How much each yield moves with each factor, at the factors' means."""
+        """How much each yield moves with each factor, at the factors' means and the last date."""
         return pd.DataFrame(self._found["loadings"], self.maturities.index, self.factors.columns)
 
     @property
