@@ -42,10 +42,13 @@ _RATE = re.compile(
 _OTHER_NUMBER_BEFORE = re.compile(r"\d\s*(?:[^\w\s]|_|x|s|to|and|bis)?\s*$|^[-−<>≤≥]\s*$")
 # A point that is spelt or has lost its zero, a code with other digits, or a separator of thousands.
 _MANGLED = re.compile(r"\dp\d|[a-z_]\.5[ _]?y|\d[a-z]+\d+[a-z]+\d|[1-9]\.\d{3} ?d")
-# The name is of a spread, a bucket or a reference, or it gives the maturity in words.
+# The name is of a spread, a bucket or a reference, or it gives some of the maturity in words.
 _OTHER_MEANING = re.compile(
     r"spread|minus|slope|(?<![a-z])(?:over|under|above|below|up to|than|vs|versus"
     r"|one|two|three|four|five|six|seven|eight|nine|ten|twelve|fifteen|twenty|thirty)(?![a-z])"
+    r"|(?<![a-z])(?:or more|or less|or longer|or shorter|at least|at most|within|max|min|half"
+    r"|quarter(?!ly)|ago)(?![a-z])|年半|以[上下内]|未満|超|[<>≤≥]"
+    r"|(?:forward|fwd)[ _]?(?:in|from|start\w*)[ _]?\d|(?<![a-z])[ab]aa10y"
     r"|(?:m|month|d|day|w|week)[ -](?:moving )?(?:average|avg|mean|lag)"
 )
 _OTHER_NUMBER_AFTER = re.compile(r"[-_/x ]?\d|\+")
