@@ -59,8 +59,9 @@ class Market:
     def check(self, model: Diffusion, *typical_rates: float) -> None:
         if self.r0 != model.domain[0]:
             check_start(model, self.r0)
-        level = _level_and_half_life(model, np.asarray(self.r0, float))[0]
-        warn_of_percent(self.r0, float(level), *typical_rates)
+        # Data shows its unit better than a fitted level, which runs off as the speed falls to zero.
+        rates = typical_rates or [float(_level_and_half_life(model, np.asarray(self.r0, float))[0])]
+        warn_of_percent(self.r0, *rates)
 
     def measure(self, *, fitted: bool) -> str:
         if self.price_of_risk is not None:
