@@ -28,7 +28,7 @@ class Problem(eqx.Module):
     @property
     def density(self) -> Density | None:
         """The one whose likelihood the estimator maximises, if it maximises any."""
-        return self.method._density()
+        return type(self.method)._density(self.method)  # Equinox is slow to bind a method
 
     @property
     def conditions(self) -> int:

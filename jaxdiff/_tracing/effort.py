@@ -52,4 +52,6 @@ def compiler_options(*, optimise: bool) -> Options:
     # it does not know, hence the version check.
     if jax.__version__.startswith("0.10.") and jax.default_backend() == "cpu":
         options["xla_cpu_use_fusion_emitters"] = False
+        if not optimise:  # splitting the work among cores then costs more than it saves
+            options["xla_cpu_parallel_codegen_split_count"] = 1
     return options
