@@ -10,7 +10,7 @@ import jax
 GROUPS = ["likelihood", "densities", "moments", "simulation", "reading", "inference", "bayes"]
 GROUPS += ["pricing", "jumps", "hidden", "many", "commands", "scripts"]
 # Of accuracy, and slow: run only by name.
-CHECKS = ["papers", "restarts", "calibration", "crosscheck"]
+CHECKS = ["papers", "restarts", "calibration", "crosscheck", "volatility"]
 
 
 def main() -> None:

@@ -11,7 +11,8 @@ from statsmodels.tsa import api as tsa
 
 import jaxdiff as jd
 from benchmarks import peers
-from benchmarks.timing import Row, once, timed
+from benchmarks.timing import Row, once, show, timed
+from jaxdiff._tracing.store import forget_programs
 
 _DAY, _MONTH = 1 / 252, 1 / 12
 _YEARS = np.array([0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 5, 7, 8, 9, 10, 15, 20, 30])
@@ -114,6 +115,18 @@ def _two_states() -> Iterator[Row]:
     )
 
 
+def _hidden_volatility() -> Iterator[Row | str]:
+    prices = peers.index_prices()
+    seconds, compiling = timed(lambda: jd.fit(jd.Heston, prices, dt=_DAY).accuracy, 19)
+    yield f"Hidden Heston, 3,463 days: {show(seconds)}; compiling {compiling:.1f} s"
+    forget_programs()
+    fit = once(lambda: jd.fit(jd.Heston, prices[:-377], dt=_DAY).bse)
+    forget_programs()
+    start = prices.size - 378
+    test = once(lambda: jd.backtest([jd.Heston], prices, start=start, refit=377, dt=_DAY).table())
+    yield Row("Its backtest from 377 days, with compiling", test, "the fit", fit, at_most=2)
+
+
 def _panel() -> Iterator[Row]:
     truth = jd.AFNS([0.08, 0.21, 1.23], [0.071, -0.028, -0.009], [0.005, 0.011, 0.026], 0.6)
     seen = jd.StateSpace(truth, jd.Yields(_YEARS, noise=0.0007))
@@ -129,8 +142,9 @@ def _panel() -> Iterator[Row]:
     yield Row("The same, compiling included", seconds + compiling, "statsmodels", theirs, 1)
 
 
-def run() -> Iterator[Row]:
+def run() -> Iterator[Row | str]:
     warnings.simplefilter("ignore")
     yield from _one_state()
     yield from _two_states()
+    yield from _hidden_volatility()
     yield from _panel()

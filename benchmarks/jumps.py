@@ -39,8 +39,5 @@ def run() -> Iterator[Row | str]:
 
     rates = pd.Series(peers.monthly_rates(), pd.date_range("1963", periods=432, freq="MS"))
     gaps, grid = rates.drop(rates.index[[20, 50, 51, 200, 300]]), jd.MLE(jd.FokkerPlanck())
-    for work, job in {
-        "JumpCIR by likelihood, 432 months": lambda: jd.fit(jd.JumpCIR, rates, jd.MLE()).llf,
-        "CKLS on the grid, with gaps": lambda: jd.fit(jd.CKLS, gaps, grid).llf,
-    }.items():
-        yield f"{work}, compiling included: {show(once(job))}"
+    seconds = once(lambda: jd.fit(jd.CKLS, gaps, grid).llf)
+    yield f"CKLS on the grid, with gaps, compiling included: {show(seconds)}"

@@ -5,12 +5,13 @@ names some of the rows, by a word of each.
 """
 
 import os
+import statistics
 from collections.abc import Iterator
 
 from benchmarks.timing import Row, process
 
 _SCRIPT = """
-import os, resource, warnings
+import math, os, resource, warnings
 import jax.numpy as jnp
 import jaxdiff as jd
 
@@ -32,18 +33,36 @@ class Stepped(jd.Diffusion):
     def diffusion(self, x, t):
         return self.sigma
 
+class SteppedCIR(Stepped):
+    domain = (0, math.inf)
+
+    def diffusion(self, x, t):
+        return self.sigma * jnp.sqrt(x)
+
+def panel(name):
+    return jd.read_table(f"{{name}}.csv", percent=True)
+
 fit = jd.fit({})
 fit.bse, fit.accuracy
 print(f"{{fit.status}}, {{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f}} GB")
 """
 _INDEX = 'jd.read("markets/sp500_vix_1990_2022.csv", column="sp500", end="2003-09-30")'
-_PANEL = 'jd.read_table("panels/fama_bliss_cdr_1987_2002.csv", percent=True)'
+_YIELDS = "observed=jd.Yields()"
+_BLISS = f'panel("panels/fama_bliss_cdr_1987_2002"), {_YIELDS}'
+_LONGER = f'panel("panels/fama_bliss_dra_1972_2000"), {_YIELDS}'
+_ZEROS = 'panel("panels/gsw_zero_1989_2017")["3M 6M 1Y 2Y 3Y 5Y 7Y 10Y".split()]'
+_PAR = 'panel("downloads/treasury_daily_rates"), observed=jd.Yields(kind="par")'
 _ROWS = {
     "Hidden Heston, 3,463 days": (f"jd.Heston, {_INDEX}", 3),
-    "cir_factors(2), Fama and Bliss": (f"jd.cir_factors(2), {_PANEL}, observed=jd.Yields()", 5),
+    "cir_factors(2), 192 months of 16 yields": (f"jd.cir_factors(2), {_BLISS}", 5),
+    "cir_factors(3), 348 months of 17 yields": (f"jd.cir_factors(3), {_LONGER}", 5),
+    "AFNS, the Treasury's par yields": (f"jd.AFNS, {_PAR}", 5),
     "AndersenLund, weekly bills": ('jd.AndersenLund, rates("tbill3m_weekly")', 7),
+    "A shadow rate, 8 yields": (f"jd.shadow_rate(jd.AFNS), {_ZEROS}, {_YIELDS}", 7),
     "JumpCIR by likelihood": ('jd.JumpCIR, rates("fedfunds_monthly"), jd.MLE()', 7),
-    "A drift with a step in time": ('Stepped, rates("fedfunds_monthly")', 7),
+    "QuadraticVariance, Shiller's rates": ('jd.QuadraticVariance, rates("shiller_1y_annual")', 7),
+    "Vasicek with a step in time": ('Stepped, rates("fedfunds_monthly")', 7),
+    "CIR with a step in time": ('SteppedCIR, rates("fedfunds_monthly")', 7),
 }
 
 
@@ -51,7 +70,8 @@ def run() -> Iterator[Row]:
     if "JAXDIFF_TEST_DATA" not in os.environ:
         print("The scripts need real data: set JAXDIFF_TEST_DATA.")
         return
-    plain = process("-c", _SCRIPT.format('jd.CIR, rates("fedfunds_monthly")'))[0]
+    script = _SCRIPT.format('jd.CIR, rates("fedfunds_monthly")')
+    plain = statistics.median(process("-c", script)[0] for _ in range(3))
     words = os.environ.get("JAXDIFF_SCRIPTS", "").split(",")
     for name, (arguments, target) in _ROWS.items():
         if any(word in name for word in words):

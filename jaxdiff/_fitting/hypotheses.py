@@ -1,6 +1,7 @@
 """Tests of fixed values, and profiles, around one fit's maximum."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple, Self
@@ -18,6 +19,7 @@ from jaxdiff._estimators.status import Status
 from jaxdiff._fitting.covariances import effective_parameters, ratio_scale
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._fitting.refinement import fit_series
+from jaxdiff._fitting.searches import automatic_starts
 from jaxdiff._inference.restricted import Profile, restricted_maximum, score_statistic
 from jaxdiff._inference.significance import Test
 from jaxdiff._models import parameters
@@ -100,7 +102,23 @@ class Surface:
             fit_series(problem.from_start(self.fit.model), self.fit.series, density_is_open=False)
         )
 
+    @functools.cached_property
+    def _afresh(self) -> list[np.ndarray]:
+        """The automatic start, if some estimate may lie where its logarithm has no slope left."""
+        fit = self.fit
+        ranges = [(each.lower, each.upper) for each in fit.coordinates.bounds]
+        gaps = np.abs(np.array(ranges) - fit.params.to_numpy()[:, None]).min(axis=1)
+        is_bounded = np.array([each.bounded for each in fit.coordinates.bounds])
+        if not np.any(is_bounded & ~(fit.bse.to_numpy() < gaps)):
+            return []
+        values = parameters.values(automatic_starts(fit.data, fit.problem)[0])
+        return [np.array([values[name] for name in fit.names])]
+
     def _restricted(self, null: dict[str, float], start: np.ndarray) -> _Restricted:
+        ends = [self._climbed(null, each) for each in (start, *self._afresh)]
+        return max(ends, key=lambda end: np.nan_to_num(end.llf, nan=-np.inf))
+
+    def _climbed(self, null: dict[str, float], start: np.ndarray) -> _Restricted:
         """Far from the maximum, a table or grid may have to be laid out afresh, and then finer."""
         names, near = self.fit.names, self.fit.params.to_numpy()
         held = np.isin(names, list(null))

@@ -36,7 +36,7 @@ def _solve(data: Data, problem: Problem) -> End:
 
 
 @functools.partial(compiled, habit=HABIT)
-def _starts(data: Data, problem: Problem) -> list[Diffusion]:
+def automatic_starts(data: Data, problem: Problem) -> list[Diffusion]:
     return problem.rules.starts(problem.coordinates, data)
 
 
@@ -56,7 +56,7 @@ def _starts_apart(problem: Problem) -> bool:
 def prepare_search(problem: Problem, data: Data, runs: int) -> None:
     if _starts_apart(problem):
         _solve.prepare(data, problem.from_start(problem.coordinates.template), runs=runs)
-        _starts.prepare(data, problem, runs=runs)
+        automatic_starts.prepare(data, problem, runs=runs)
     else:
         _solve.prepare(data, problem, runs=runs)
 
@@ -75,7 +75,7 @@ def search(problem: Problem, data: Data) -> End:
     def merit(end: End) -> float:
         return float(np.nan_to_num(problem.merit(end.estimate), nan=-np.inf))
 
-    ends = ends_from(_starts(data, problem))
+    ends = ends_from(automatic_starts(data, problem))
     best, family = max(ends, key=merit), family_of(problem.coordinates.template)
     is_promising = _has_maximum(best) or best.estimate.status == Status.out_of_steps
     if not (is_promising and may_have_rivals(problem)):

@@ -159,7 +159,7 @@ def _frame(
     variances = {name: covariances[:, i, i] for i, name in enumerate(names)}
     for name, function in derived.items():
         each = _derive(function, problem.coordinates, vectors, covariances)
-        values[name], variances[name] = map(np.ravel, each)
+        values[name], variances[name] = np.ravel(each.value), np.ravel(each.variance)
     ours = {f"{name}_se": np.sqrt(np.abs(variance)) for name, variance in variances.items()}
     ours["j"] = results[f"{k}.j"] if problem.spare_conditions else np.full(len(vectors), np.nan)
     ours["j_pvalue"] = chdtrc(problem.spare_conditions, ours["j"])

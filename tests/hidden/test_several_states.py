@@ -1,7 +1,9 @@
 """The figures are from Fourier inversion in SciPy, and from filters in NumPy."""
 
+import itertools
 import json
 import math
+import warnings
 from typing import ClassVar
 
 import jax
@@ -12,7 +14,7 @@ import pytest
 from scipy import stats
 
 import jaxdiff as jd
-from tests.support import MONTH, assert_fit, index_prices, run, vector
+from tests.support import MONTH, assert_fit, index_prices, run, series, vector
 
 HESTON = jd.Heston(0.08, 5.0, 0.045, 0.48, -0.77)
 LINEAR = jd.vector_ou(2)([[0.9, -0.3], [0.5, 0.2]], [0.05, -0.01], [[0.02, 0.0], [-0.012, 0.009]])
@@ -164,3 +166,25 @@ def test_a_free_power_of_the_variance_does_better_and_needs_no_pull():
         fit = jd.fit(jd.CEVVolatility, index_prices())
     assert 2 * (fit.llf - AT_A_POINT) > stats.chi2.ppf(0.99, 6)  # it nests Heston's model
     assert fit.params["gamma"] > 0.5 + 3 * fit.bse["gamma"]
+
+
+@pytest.mark.slow
+def test_andersen_and_lunds_model_of_the_weekly_bill_has_the_likelihood_of_particles():
+    rates = series("tbill3m_weekly")[-800:]
+    with warnings.catch_warnings(action="ignore", category=jd.FitWarning):
+        fit, plain = jd.fit(jd.AndersenLund, rates), jd.fit(jd.CKLS, rates)
+    kappa, theta, gamma, speed, level, sigma = fit.params
+    random, dt, count, total = np.random.default_rng(0), 1 / 52, 20_000, 0.0
+    spread, decay = sigma / np.sqrt(2 * speed), np.exp(-speed * dt)
+    h = random.normal(level, spread, count)
+    for x0, x in itertools.pairwise(rates):
+        later = (
+            level + decay * (h - level) + random.normal(0, spread * (1 - decay**2) ** 0.5, count)
+        )
+        variance = (np.exp(h) + np.exp(later)) / 2 * (x0 * x) ** gamma * dt
+        sums = np.cumsum(stats.norm.pdf(x, x0 + kappa * (theta - x0) * dt, np.sqrt(variance)))
+        total += np.log(sums[-1] / count)
+        h = later[np.searchsorted(sums, (np.arange(count) + random.random()) * sums[-1] / count)]
+    assert fit.llf == pytest.approx(total, abs=2)
+    assert 2 * (fit.llf - plain.llf) > stats.chi2.ppf(0.999, 2)  # it nests CKLS
+    assert fit.accuracy < 0.05

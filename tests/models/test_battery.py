@@ -1,6 +1,7 @@
 """One battery over every model, and over models that a user wrote."""
 
 import functools
+import inspect
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,6 @@ import pytest
 from scipy import stats
 
 import jaxdiff as jd
-from jaxdiff._models.catalogue import built_in
 from jaxdiff._models.closed_forms import closed_forms
 from jaxdiff._models.diffusion import domain
 from jaxdiff._models.structure import uses_time
@@ -121,5 +121,44 @@ def test_fit_recovers_the_truth_in_any_units(case):
     )
 
 
+AFNS = [0.1, 0.3, 1.0], [0.06, -0.02, 0.0], [0.005, 0.01, 0.02], 0.6
+LINEAR = [[0.9, -0.3], [0.5, 0.2]], [0.05, 0.04], [[0.02, 0.0], [-0.012, 0.009]]
+SEVERAL = {
+    "Heston": (jd.Heston(0.05, 3.0, 0.04, 0.4, -0.6), [100, 0.04]),
+    "CEVVolatility": (jd.CEVVolatility(0.05, 3.0, 0.04, 1.0, -0.6, 0.8), [100, 0.04]),
+    "AndersenLund": (jd.AndersenLund(0.2, 0.05, 0.5, 1.0, -6.0, 1.2), [0.04, -6.5]),
+    "AFNS": (jd.AFNS(*AFNS), [0.05, -0.01, 0.01]),
+    "shadow_rate": (jd.shadow_rate(jd.AFNS)(*AFNS), [0.05, -0.06, 0.01]),
+    "vector_ou": (jd.vector_ou(2)(*LINEAR), [0.03, 0.05]),
+    "gaussian_factors": (jd.gaussian_factors(2)(*LINEAR, [0.05, 0.7], 0.002), [0.03, 0.05]),
+    "cir_factors": (jd.cir_factors(2)([0.1, 0.8], [0.03, 0.02], [0.05, 0.1]), [0.03, 0.01]),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SEVERAL)
+def test_a_density_of_several_states_agrees_with_draws_from_the_coefficients_alone(name):
+    """Over draws from p, any other density q has a mean q/p of 1."""
+    (model, x0), dt, random = SEVERAL[name], 1 / 52, np.random.default_rng(0)
+    coefficients = jax.jit(jax.vmap(lambda x: (model.drift(x, 0.0), model.diffusion(x, 0.0))))
+    x = np.tile(x0, (20_000, 1))
+    for _ in range(50):
+        drift, root = map(np.asarray, coefficients(x))
+        shocks = random.normal(size=x.shape) * (dt / 50) ** 0.5
+        x = x + drift * dt / 50 + np.einsum("nij,nj->ni", root, shocks)
+    narrower = stats.multivariate_normal(x.mean(axis=0), 0.6 * np.cov(x.T))
+    ratios = np.exp(narrower.logpdf(x) - jd.log_density(model, x, np.array(x0), dt))
+    assert ratios.mean() == pytest.approx(1, abs=4 * stats.sem(ratios))
+    assert stats.sem(ratios) < 0.01
+
+
 def test_every_built_in_model_is_covered():
-    assert set(built_in().values()) <= {type(model) for model, _ in CASES}
+    def is_model(member):
+        if inspect.isclass(member):
+            return issubclass(member, jd.Diffusion) and not inspect.isabstract(member)
+        return inspect.isfunction(member) and "type[" in str(member.__annotations__.get("return"))
+
+    public = {name for name in jd.__all__ if is_model(getattr(jd, name))}
+    covered = {type(model).__name__ for model, _ in CASES} | set(SEVERAL)
+    # These make a model of the user's parts, and `HullWhite` one of a curve.
+    assert public - covered == {"HullWhite", "StateSpace", "from_formulas", "switching"}

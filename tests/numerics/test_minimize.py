@@ -3,6 +3,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from jaxdiff._optimize.minimize import Objective, minimize
 
@@ -45,3 +46,15 @@ def test_the_minimum_is_differentiated_implicitly():
 
     got = jax.jit(lambda a: (jax.grad(height)(a), jax.hessian(height)(a), jax.grad(variance)(a)))
     np.testing.assert_allclose(got(1.5), [3.0, 2.0, 6.0], rtol=1e-5)
+
+
+def test_gradients_alone_give_the_minimum_its_curvature_and_its_derivative():
+    def found(a):
+        end = minimize(Rosenbrock(a), jnp.array([-1.2, 1.0]), reach=(math.inf,) * 2, is_costly=True)
+        return end.position[1], end.inverse_hessian[1, 1]
+
+    a = np.array([0.5, 1.5])
+    (height, variance), slope = jax.jit(jax.vmap(jax.value_and_grad(found, has_aux=True)))(a)
+    assert height == pytest.approx(a**2, abs=1e-5)
+    assert variance == pytest.approx(2 * a**2 + 1 / 200, rel=0.01)
+    assert slope == pytest.approx(2 * a, rel=0.01)

@@ -46,6 +46,12 @@ def test_the_level_of_the_averaged_example_is_not_determined():
 
 
 @pytest.mark.slow
+def test_a_restricted_search_leaves_a_level_that_is_nearly_zero():
+    held = jd.fit(jd.CIR, jd.example(), observed=jd.Averaged(), fixed={"kappa": 0.09})
+    assert averaged().profile("kappa", [0.09]).item() == pytest.approx(held.llf, abs=1e-3)
+
+
+@pytest.mark.slow
 def test_a_quasi_likelihoods_tests_are_scaled_by_the_sandwich():
     fit = averaged()
     near = {"sigma": fit.params["sigma"] + 0.05 * fit.bse["sigma"]}  # where all three tests agree
