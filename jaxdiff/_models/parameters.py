@@ -222,7 +222,8 @@ def replace(model: Module, new: Mapping[str, Any]) -> Module:
 
 def from_vector(model: Module, names: Sequence[str], vector: Vector) -> Module:
     """`replace`, where an array that is all in one stretch of the vector is one slice of it."""
-    places, arrays, single = {name: i for i, name in enumerate(names)}, {}, {}
+    places, arrays = {name: i for i, name in enumerate(names)}, {}
+    single: dict[str, Any] = {}
     for path, layout, _ in _walk(model):
         labels = tuple(label(path[-1], index) for index in np.ndindex(*layout.shape))
         first = places.get(labels[0], 0)

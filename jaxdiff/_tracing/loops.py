@@ -98,7 +98,7 @@ def with_whole_loops(function: Callable[..., Any]) -> Callable[..., Any]:
             old, tree = jax.tree.flatten(equation.params)
             new = [marked(each) if _is_program(each) else each for each in old]
             is_same = all(a is b for a, b in zip(new, old, strict=True))
-            return [equation if is_same else equation.replace(params=tree.unflatten(new))]
+            return [equation if is_same else equation.replace(params=jax.tree.unflatten(tree, new))]
 
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arrays)
         live = dce_jaxpr(program.jaxpr, [True] * len(program.out_avals), instantiate=True)[0]

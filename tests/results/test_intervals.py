@@ -48,7 +48,10 @@ def test_the_level_of_the_averaged_example_is_not_determined():
 @pytest.mark.slow
 def test_a_restricted_search_leaves_a_level_that_is_nearly_zero():
     held = jd.fit(jd.CIR, jd.example(), observed=jd.Averaged(), fixed={"kappa": 0.09})
-    assert averaged().profile("kappa", [0.09]).item() == pytest.approx(held.llf, abs=1e-3)
+    fit = averaged()
+    scale = (fit.cov_params("sandwich") / fit.cov_params("hessian")).loc["kappa", "kappa"]
+    expected = 2 * (fit.llf - held.llf) / scale
+    assert fit.lr_test({"kappa": 0.09}).statistic == pytest.approx(expected, abs=2e-3)
 
 
 @pytest.mark.slow
