@@ -11,14 +11,11 @@ import pytest
 import jaxdiff as jd
 from jaxdiff._errors import extra
 from tests import api, manual
-from tests.support import run, slow
+from tests.support import run
 
 
-@pytest.mark.parametrize(
-    "page",
-    [page if page.name == "README.md" else slow(page) for page in manual.PAGES],
-    ids=lambda page: page.name,
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.name)
 def test_outputs_are_true_and_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
     if not manual.agree(text, fresh := manual.with_outputs(text)):

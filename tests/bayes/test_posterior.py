@@ -10,7 +10,7 @@ from numpyro import distributions as d
 from scipy import stats
 
 import jaxdiff as jd
-from tests.support import MONTH, cir_path, run, series, slow
+from tests.support import MONTH, cir_path, run, series
 
 PRIORS = {
     "kappa": d.LogNormal(0.0, 0.5),
@@ -24,7 +24,8 @@ def posterior(model):
     return jd.sample(model, cir_path(), dt=MONTH)
 
 
-@pytest.mark.parametrize("model", [jd.Vasicek, slow(jd.CIR)])
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [jd.Vasicek, jd.CIR])
 def test_moments_agree_with_quadrature(model):
     result = posterior(model)
     axes = [
@@ -49,7 +50,7 @@ def test_moments_agree_with_quadrature(model):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "name"),
-    [(jd.CIR, "fedfunds_monthly"), (jd.CIR, "shiller_1y_annual"), (jd.CKLS, "tbill3m_weekly")],
+    [(jd.CIR, "fedfunds_monthly"), (jd.CIR, "shiller_1y_annual"), (jd.CKLS, "fedfunds_monthly")],
 )
 def test_default_settings_converge_on_real_series(model, name):
     result = jd.sample(model, series(name))

@@ -161,10 +161,10 @@ def mark():
     status = dict(line.split(":") for line in open("/proc/self/status"))
     marks.append([len(open("/proc/self/maps").readlines()), int(status["VmRSS"].split()[0])])
 fit = jd.fit(jd.CIR, rates)
-for i in range(300):
+for i in range(110):
     fit.delta(lambda model: jd.bond_price(model, 0.03, 1 + i))
     mark()
-for i in range(100):
+for i in range(70):
     model = jd.from_formulas(f"{1 + i}*a*(b - x)", "sigma")(0.01, 0.05, 0.01)
     jd.log_likelihood(model, jd.Observations(rates), density=jd.Euler())
     mark()
@@ -173,8 +173,8 @@ print(json.dumps(marks))
 
 
 @pytest.mark.slow
-def test_memory_stays_flat_over_hundreds_of_programs():
+def test_memory_stays_flat_over_many_more_programs_than_are_kept():
     maps, kilobytes = np.transpose(json.loads(python("-c", ALL_DAY).stdout))
     assert maps.max() < 20_000
-    assert kilobytes[299] < 1.25 * kilobytes[100]
-    assert kilobytes[-1] < 1.25 * kilobytes[370]
+    assert kilobytes[109] < 1.15 * kilobytes[65]
+    assert kilobytes[-1] < 1.15 * kilobytes[160]

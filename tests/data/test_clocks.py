@@ -38,6 +38,7 @@ def test_bars_of_a_market_that_closes_run_on_trading_time():
     assert "trading clock" in fit.summary().facts["Data"]
 
 
+@pytest.mark.slow
 def test_outsized_nights_get_a_caution_whose_advice_works(capsys, tmp_path):
     prices(bars(), nights=5).to_csv(file := tmp_path / "bars.csv")
     command = "fit", file, "--model", "geometric-brownian"

@@ -108,7 +108,6 @@ def test_other_layouts(content, column):
     assert read(content, column=column).to_dict() == WANT
 
 
-@settings(max_examples=100)
 @given(
     layout=st.sampled_from(["long", "stacked", "wide", "packed", "columns"]),
     rule=st.sampled_from([("YS", "%Y"), ("MS", "%Y-%m"), ("MS", "%YM%m"), ("B", "%d/%m/%Y")]),

@@ -216,6 +216,7 @@ def test_simulated_output_is_read_back_from_standard_input(capsys, monkeypatch):
     assert abs(result["params"]["sigma"] - 1) < 4 * result["bse"]["sigma"]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="caps memory with Linux's RLIMIT_DATA")
 def test_what_is_too_large_is_refused_under_a_cap(tmp_path):
     with (tmp_path / "long.csv").open("wb") as file:

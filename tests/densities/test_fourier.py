@@ -61,6 +61,7 @@ def test_both_tails_of_the_cdf_at_unequal_steps():
     np.testing.assert_allclose(got, (weights * given.cdf(x)).sum(0), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_likelihood_of_many_small_jumps_is_right():
     values, random = (0.153, 0.123, 168, -0.00058, 0.0143), np.random.default_rng(0)
     dt = DAY * random.choice([1, 3], 1000, p=[0.8, 0.2])

@@ -37,6 +37,7 @@ def test_vasicek_is_explicit():
     np.testing.assert_allclose(vector(result.model), want, rtol=2e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.1)], ids=["lbfgs", "adam"])
 def test_other_optimisers_reach_the_same_maximum(optimizer):
     newton = jd.fit(jd.CIR, cir_path(), dt=MONTH)

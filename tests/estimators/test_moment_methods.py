@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxdiff as jd
 from tests.reference import GMM_FITS, LEAST_SQUARES_FITS
-from tests.support import MONTH, HandCIR, cir_path, data_file, run, series, vector
+from tests.support import MONTH, HandCIR, cir_path, data_file, run, series, slow, vector
 
 
 @pytest.mark.slow
@@ -48,6 +48,7 @@ def test_the_conditions_are_zhous():
     np.testing.assert_allclose(mapped, got, rtol=5e-10)
 
 
+@pytest.mark.slow
 def test_condition_statistics_by_the_textbook_formula():
     fit = jd.fit(jd.CIR, cir_path(), jd.GMM(2), dt=MONTH)
     data = jd.Observations(cir_path(), MONTH)
@@ -78,7 +79,11 @@ def test_a_users_model_at_irregular_steps(method):
     assert errors @ np.linalg.solve(result.covariance, errors) < stats.chi2.ppf(0.999, 3)
 
 
-@pytest.mark.parametrize("row", LEAST_SQUARES_FITS, ids=lambda row: "-".join(row[0]))
+@pytest.mark.parametrize(
+    "row",
+    [LEAST_SQUARES_FITS[0], *map(slow, LEAST_SQUARES_FITS[1:])],
+    ids=lambda row: "-".join(row[0]),
+)
 def test_least_squares(row):
     fit = jd.fit(jd.CIR, series("fedfunds_monthly"), jd.LeastSquares(*row[0]))
     np.testing.assert_allclose(fit.params, row[1], rtol=2e-7)
@@ -113,6 +118,7 @@ def test_one_step_is_a_newton_step_in_the_papers_coordinates():
     np.testing.assert_allclose(fit.params, [-b, -a / b, variance**0.5], rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jd.LeastSquares(), jd.OneStep()], ids=repr)
 def test_a_slope_outside_the_unit_interval_is_a_status(method):
     noise, i = np.random.default_rng(0).normal(size=100), np.arange(100)

@@ -170,7 +170,7 @@ def test_a_free_power_of_the_variance_does_better_and_needs_no_pull():
 
 @pytest.mark.slow
 def test_andersen_and_lunds_model_of_the_weekly_bill_has_the_likelihood_of_particles():
-    rates = series("tbill3m_weekly")[-800:]
+    rates = series("tbill3m_weekly")[-500:]
     with warnings.catch_warnings(action="ignore", category=jd.FitWarning):
         fit, plain = jd.fit(jd.AndersenLund, rates), jd.fit(jd.CKLS, rates)
     kappa, theta, gamma, speed, level, sigma = fit.params

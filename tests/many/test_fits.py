@@ -42,6 +42,7 @@ def test_each_window_gets_the_answer_of_fit(model, settings):
         assert_same(fits, rates.index[first + 299], jd.fit(model, rates[first:][:300], **settings))
 
 
+@pytest.mark.slow
 def test_columns_differ_in_length_and_gaps_and_a_bad_one_stops_nothing():
     frame = pd.DataFrame(
         {k: dated(cir_path(seed=i)) for i, k in enumerate(["whole", "late", "gaps"])}

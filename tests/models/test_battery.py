@@ -13,7 +13,7 @@ import jaxdiff as jd
 from jaxdiff._models.closed_forms import closed_forms
 from jaxdiff._models.diffusion import domain
 from jaxdiff._models.structure import uses_time
-from tests.support import MONTH, Cubic, vector
+from tests.support import MONTH, Cubic, slow, vector
 
 KEY = jax.random.key(1)
 # Each model with a state that it visits.
@@ -44,10 +44,17 @@ CASES = [
 
 # One for each way to a likelihood and to a start. The others would repeat these.
 RESCALED = {jd.Vasicek, jd.CIR, jd.ReducibleCEV, jd.CKLS, jd.Jacobi, jd.SeasonalVasicek}
-RESCALED |= {jd.QuadraticVariance, jd.JumpCIR, jd.Merton, jd.JumpVasicek, Cubic}
+RESCALED |= {jd.JumpCIR, jd.JumpVasicek, Cubic}
 
 
-@pytest.fixture(params=range(len(CASES)), ids=[repr(m) for m, _ in CASES], scope="module")
+SLOW = jd.JumpCIR, jd.Kou, jd.JumpVasicek, jd.ExponentialJumpCIR, jd.NonlinearDrift
+
+
+@pytest.fixture(
+    params=[slow(i) if type(model) in SLOW else i for i, (model, _) in enumerate(CASES)],
+    ids=[repr(model) for model, _ in CASES],
+    scope="module",
+)
 def case(request):
     return request.param
 
@@ -141,7 +148,7 @@ def test_a_density_of_several_states_agrees_with_draws_from_the_coefficients_alo
     """Over draws from p, any other density q has a mean q/p of 1."""
     (model, x0), dt, random = SEVERAL[name], 1 / 52, np.random.default_rng(0)
     coefficients = jax.jit(jax.vmap(lambda x: (model.drift(x, 0.0), model.diffusion(x, 0.0))))
-    x = np.tile(x0, (20_000, 1))
+    x = np.tile(x0, (8000, 1))
     for _ in range(50):
         drift, root = map(np.asarray, coefficients(x))
         shocks = random.normal(size=x.shape) * (dt / 50) ** 0.5

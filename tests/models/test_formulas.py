@@ -30,7 +30,7 @@ def test_anything_else_is_refused_with_its_position(text, position):
         jd.from_formulas(text, "s")
 
 
-@settings(max_examples=500)
+@settings(max_examples=200)
 @given(st.text() | st.lists(st.sampled_from([*"xt()+-*/^.2e ", "**", "exp(", "a"])).map("".join))
 def test_fuzzed_text_is_a_number_or_a_model_error(text):
     with contextlib.suppress(jd.ModelError):

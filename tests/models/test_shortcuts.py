@@ -116,6 +116,7 @@ def test_paths_follow_a_kinked_drift_and_diffusion():
     assert ends(tripled, 6.0, 1.0).std() == pytest.approx(0.3, rel=4 / math.sqrt(4000))
 
 
+@pytest.mark.slow
 def test_a_discount_rate_that_reads_the_time():
     t0 = np.array([0.0, 5.0])
     want = np.exp(-0.6 - 0.001 * (450 + 30 * t0))

@@ -75,6 +75,7 @@ def test_neither_the_chunk_size_nor_the_devices_matter(tmp_path):
     np.testing.assert_allclose(json.loads(done.stdout), small(TRUTH).estimates.kappa, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jd.MLE(), jd.GMM(), jd.MLE(jd.Expansion())], ids=repr)
 def test_the_kernels_lower_for_cuda(method):
     simulator, analysis = (

@@ -51,6 +51,7 @@ def test_a_density_that_was_asked_for_is_kept_and_its_distance_is_stated():
     assert "Leave the density out" in str(fit.summary()).replace("\n", " ")
 
 
+@pytest.mark.slow
 def test_a_grid_fit_counts_every_repeat_of_a_transition():
     # Quoted to a tenth of a percent, most transitions occur more than once.
     path = np.round(cir_path(sigma=0.05), 3)

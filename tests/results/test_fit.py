@@ -127,6 +127,7 @@ def test_bad_requests_are_refused(arguments, words):
         jd.fit(jd.CIR, cir_path(), dt=MONTH, **arguments)
 
 
+@pytest.mark.slow
 def test_series_of_many_lengths_share_compiled_code():
     path = cir_path(kappa=3, n=5000)
     with compilations() as seen:

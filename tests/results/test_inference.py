@@ -49,6 +49,7 @@ def test_overbeck_and_rydens_table_4(truth, method, want):
     )
 
 
+@pytest.mark.slow
 def test_the_kinds_of_covariance_agree_under_a_true_model():
     fit = jd.fit(jd.CIR, cir_path(2.0, n=8000), dt=MONTH)
     for kind in "opg", "sandwich", "expected":  # to a few times √(2/n) for a fourth moment
@@ -153,6 +154,7 @@ def test_forecasts_against_vasiceks_law():
     assert 1 < (wider["95%"] - wider["5%"]) / np.ptp(law.ppf([0.05, 0.95])) < 1.2
 
 
+@pytest.mark.slow
 def test_a_users_model_is_forecast_by_simulation():
     exact, simulated = (fitted(model).forecast(1).iloc[-1] for model in (jd.CIR, HandCIR))
     np.testing.assert_allclose(simulated, exact, rtol=0.03)

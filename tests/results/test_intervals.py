@@ -75,6 +75,7 @@ def spells(seed):
     return np.array(values)
 
 
+@pytest.mark.slow
 def test_autocorrelated_scores_get_a_caution_and_errors_that_cover():
     fits = [jd.fit(jd.Vasicek, spells(seed), dt=MONTH) for seed in range(200)]
     sigma = np.sqrt((0.01**2 + 0.03**2) / 2 * -2 * np.log(0.96) / (1 - 0.96**2))

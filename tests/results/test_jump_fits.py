@@ -32,8 +32,10 @@ def fitted(model, is_written=False):
     return jd.fit(jd.from_formulas(drift, diffusion, jump_size=size), data, jd.MLE())
 
 
-@pytest.mark.parametrize("is_written", [False, slow(True)])
-@pytest.mark.parametrize("model", [jd.Merton, slow(jd.JumpVasicek)])
+@pytest.mark.parametrize(
+    ("model", "is_written"),
+    [(jd.Merton, False), slow(jd.Merton, True), slow(jd.JumpVasicek, False)],
+)
 def test_real_series_from_automatic_starts(model, is_written):
     fit, (params, bse, llf) = fitted(model, is_written), REFERENCE[model]
     assert np.max(np.abs(fit.params - params) / bse) < 0.002

@@ -25,6 +25,7 @@ def test_a_summarys_intervals_stop_at_the_bounds(slow_cir):
     assert ends == pytest.approx([np.log(2) / wald.loc["kappa", "upper"], np.inf])
 
 
+@pytest.mark.slow
 def test_a_bias_correction_stays_inside_the_model_and_says_how(slow_cir):
     bootstrap = slow_cir.bootstrap(64)
     assert (bootstrap.params - bootstrap.bias)["kappa"] < 0
@@ -40,6 +41,7 @@ def test_a_failed_fit_shows_no_likelihood():
     assert "Log-likelihood" not in str(fit.summary())
 
 
+@pytest.mark.slow
 def test_a_likelihood_ratio_compares_one_density_with_itself():
     rates = jd.example()[:"2007"]
     euler, exact = (

@@ -42,6 +42,7 @@ def test_every_density_and_its_gradient_where_the_rate_does_not_move(density):
     assert np.isfinite(vector(score)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [jd.CIR, jd.ThreeHalves, jd.CKLS])
 def test_random_restarts_do_not_beat_the_automatic_start(model):
     outcome, converged, gain = restarts.check(model, series("shiller_1y_annual"))
@@ -50,6 +51,7 @@ def test_random_restarts_do_not_beat_the_automatic_start(model):
     assert abs(gain) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "name", "status", "words"),
     [

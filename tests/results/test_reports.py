@@ -24,6 +24,7 @@ def test_a_comparison_ranks_likelihoods_and_explains_the_rest():
     assert "lie outside" in table.reason["Jacobi"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*Feller")
 @pytest.mark.parametrize("width", [1280, 400])
 def test_the_page_in_a_browser(tmp_path, width):

@@ -31,6 +31,7 @@ def summed(w, s):
     return float(jd.log_density(Bent(1, w, s), path()[1:], path()[:-1], MONTH).sum())
 
 
+@pytest.mark.slow
 def test_a_profile_refines_its_table_or_gives_no_number():
     from scipy.optimize import minimize_scalar
 

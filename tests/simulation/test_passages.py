@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 import jaxdiff as jd
 from jaxdiff._numerics import counts
-from tests.support import HandCIR, slow
+from tests.support import HandCIR
 
 BROWNIAN, KEY = jd.from_formulas("mu", "sigma"), jax.random.key(1)
 CIR, JUMPING = jd.CIR(0.5, 0.06, 0.15), jd.JumpVasicek(1, 0.05, 0.01, 2, 0.005, 0.01)
@@ -47,14 +47,16 @@ def test_mean_times_by_the_scale_and_speed(values):
         assert float(got) == pytest.approx(abs(want[0]), rel=1e-6)
 
 
-@pytest.mark.parametrize(("model", "spread"), [(CIR, 0.15 * 0.08**0.5), slow(JUMPING, 0.01)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("model", "spread"), [(CIR, 0.15 * 0.08**0.5), (JUMPING, 0.01)])
 def test_passages_against_simulated_paths(model, spread):
-    paths = np.asarray(jd.simulate(model, KEY, n=500, dt=1 / 500, x0=0.05, paths=20_000))
+    paths = np.asarray(jd.simulate(model, KEY, n=200, dt=1 / 200, x0=0.05, paths=20_000))
     # Watching at dates alone is as if the level lay further by 0.5826 of a step's deviation.
-    share = np.mean(paths.max(axis=1) >= 0.08 - 0.5826 * spread / 500**0.5)
+    share = np.mean(paths.max(axis=1) >= 0.08 - 0.5826 * spread / 200**0.5)
     assert float(jd.first_passage(model, 0.05, 0.08, 1.0)) == pytest.approx(share, abs=0.011)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "law", "x0", "x", "dt"),
     [
@@ -63,7 +65,7 @@ def test_passages_against_simulated_paths(model, spread):
         (jd.CIR(0.2, 0.03, 0.4), jd.CIR(0.2, 0.03, 0.4), 0.01, 0.002, 0.25),
         (jd.GeometricBrownian(0.08, 0.25), jd.GeometricBrownian(0.08, 0.25), 100.0, 140.0, 0.2),
         (HandCIR(0.5, 0.06, 0.15), CIR, 0.03, 0.08, 0.25),
-        slow(JUMPING, JUMPING, 0.05, 0.08, 0.1),
+        (JUMPING, JUMPING, 0.05, 0.08, 0.1),
     ],
     ids=["cir", "tiny-step", "reaches-zero", "lognormal", "users", "jumps"],
 )

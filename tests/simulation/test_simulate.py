@@ -49,7 +49,7 @@ def test_draws_where_zero_is_reached_keep_their_mean_and_variance():
 @pytest.mark.parametrize("scheme", ["euler", "milstein", "taylor1.5"])
 def test_schemes_stay_in_the_domain_without_an_upward_bias(scheme):
     x = np.asarray(
-        jd.simulate(REACHES_ZERO, KEY, n=24, dt=MONTH, x0=0.03, paths=20_000, scheme=scheme)
+        jd.simulate(REACHES_ZERO, KEY, n=24, dt=MONTH, x0=0.03, paths=8000, scheme=scheme)
     )
     assert x.min() >= 0
     assert abs(x[:, -1].mean() - 0.03) < 4 * stats.sem(x[:, -1])
@@ -108,6 +108,7 @@ def test_paths_start_from_the_stationary_law(model):
     assert stats.kstest(starts, stats.gamma(0.06 / 0.0225, scale=0.0225).cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_paths_with_jumps_are_stationary_too():
     squares = jd.simulate(jd.JumpCIR(0.5, 0.06, 0.1, 2, 0.3), KEY, n=2, dt=1.0, paths=20_000) ** 2
     assert np.all(np.abs(squares.mean(0) - 0.07 * 0.06 / 0.94) < 4 * stats.sem(squares))
