@@ -165,6 +165,13 @@ def successor(
     return measured_by if promising else FokkerPlanck()
 
 
+def likely_successor(model: Diffusion, density: Density) -> Density | None:
+    """One pass over a panel that is not linear in its states, as par yields are, seldom serves."""
+    if isinstance(model, StateSpace) and density == Kalman() and not is_measured_linearly(model):
+        return finer_kalman(model, Kalman())
+    return None
+
+
 def compacted(model: Diffusion, density: Density, data: Transitions) -> Transitions:
     """The data with its repeats merged, where the density is slow enough for that to pay."""
     return (

@@ -13,6 +13,7 @@ from jaxdiff._densities.choice import (
     finer,
     has_rescue,
     is_last_resort,
+    likely_successor,
     successor,
 )
 from jaxdiff._densities.density import Density
@@ -44,6 +45,10 @@ def prepare_fit(problem: Problem, series: Dataset, *, density_is_open: bool) -> 
     prepare_search(problem, compact, runs)
     if density_is_open:
         prepare_accuracy(problem, data, runs)
+        if density and series.values.ndim > 1 and (likely := likely_successor(model, density)):
+            later = problem.with_density(likely).from_start(model)
+            prepare_search(later, data, runs)
+            prepare_accuracy(later, data, runs)
     return compact
 
 
