@@ -28,12 +28,10 @@ from jaxdiff._laws.autoregression import normal_tails
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import Diffusion, domain, volatility, with_slope
 from jaxdiff._models.observed import Only, StateSpace
-from jaxdiff._models.structure import Kind, is_algebraic, uses_time
+from jaxdiff._models.structure import uses_time
 from jaxdiff._models.traits import traits
 from jaxdiff._models.vector import covariance_rate, drift_vector, ends_of, states_of
-from jaxdiff._numerics import chebyshev
 from jaxdiff._numerics.band import Band, at_origins, origins, sum_by_origin
-from jaxdiff._numerics.interval import Interval
 from jaxdiff._numerics.quadrature import gauss_legendre
 from jaxdiff._numerics.special import exprel
 from jaxdiff._shapes import Flag, Nodes, Real, Rows, Scalar, Square, State, Tails
@@ -101,19 +99,6 @@ def _lay_out(hidden: _Hidden, dt: Scalar, count: int) -> tuple[Nodes, Nodes]:
     places = first + spacing * (np.arange(count) + 0.5)
     x = states.from_line(jnp.interp(places, distances, line))
     return x, jnp.where(places < distances[-1], spacing * volatility(hidden, x, 0.0), 1e-200)
-
-
-def _interpolated(
-    moves: Callable[[Scalar], tuple[Array, Array, Array]], states: Interval, y: Rows, count: int
-) -> tuple[Array, Array, Array]:
-    """A smooth mean, leverage and variance at each value, from a Chebyshev table over them."""
-    line = states.to_line(y)
-    middle, half = frozen(((line.max() + line.min()) / 2, (line.max() - line.min()) / 2 + 1e-12))
-    mean, leverage, variance = jax.vmap(moves)(
-        states.from_line(middle + half * chebyshev.nodes(count))
-    )
-    weights = chebyshev.basis((line - middle) / half, count)
-    return weights @ mean, weights @ leverage, jnp.exp(weights @ jnp.log(variance))
 
 
 class _Moves(NamedTuple):
@@ -207,10 +192,9 @@ class VolatilityGridLikelihood(OfPanel):
         )
         if is_level_free and not data.dt.ndim:  # then all dates are alike
             each = at_nodes(frozen(values[0]), data.dt)
-        elif data.dt.ndim or not is_algebraic(Kind.of(process)):
-            each = jax.vmap(at_nodes)(values[:-1], steps)
-        else:
-            each = _interpolated(lambda y: at_nodes(y, data.dt), states, values[:-1], h.size // 2)
+        else:  # a few dates at a time, so that what a gradient keeps stays in the processor's cache
+            dated = jax.checkpoint(lambda row: at_nodes(*row), prevent_cse=False)
+            each = map_in_blocks(dated, (values[:-1], steps), 32)
         return _Moves(change, -jnp.log(jax.vmap(unit)(values[1:])), *each)
 
     def _chain(
