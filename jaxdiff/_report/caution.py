@@ -14,6 +14,7 @@ class Concern(enum.IntEnum):
     replaced = enum.auto()
     failure = enum.auto()
     few_dates = enum.auto()
+    no_memory = enum.auto()
     first_value = enum.auto()
     undetermined = enum.auto()
     profiled = enum.auto()

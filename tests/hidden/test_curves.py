@@ -3,6 +3,7 @@
 import functools
 import json
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -281,6 +282,15 @@ def test_the_command_fits_the_treasurys_download(capsys):
     status, out, _ = run(capsys, "curve", file, "--percent", "--kind", "par", "--json")
     assert status == 0
     assert json.loads(out)["errors_bp"]["10 Yr"]["rmse"] < 15
+
+
+@pytest.mark.slow
+def test_a_factor_that_has_no_memory_gets_a_caution():
+    model = jd.StateSpace(jd.Vasicek(100.0, 0.05, 0.1), jd.Yields([0.01, 0.1], noise=1e-4))
+    yields = jd.simulate(model, jax.random.key(0), n=60, dt=MONTH)
+    with pytest.warns(jd.FitWarning, match="forgets its past within one step"):
+        fit = jd.fit(model, yields, dt=MONTH, fixed={"price_of_risk": 0.0})
+    assert fit.params["kappa"] == pytest.approx(100, abs=4 * fit.bse["kappa"])
 
 
 @pytest.mark.slow

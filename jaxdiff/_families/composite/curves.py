@@ -14,6 +14,7 @@ from jaxdiff._curves.curve import curve_of
 from jaxdiff._curves.shadow import unfloored
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.panel import Panel
+from jaxdiff._densities.filters.start import typical_state
 from jaxdiff._errors import DataError
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.problem import Problem
@@ -27,7 +28,7 @@ from jaxdiff._models import parameters
 from jaxdiff._models.closed_forms import ClosedForms, Values, closed_forms
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.observed import process_of
-from jaxdiff._models.vector import states_of
+from jaxdiff._models.vector import drift_vector, states_of
 from jaxdiff._numerics import small
 from jaxdiff._optimize.minimize import with_jacobian
 from jaxdiff._report.caution import Caution, Concern
@@ -36,6 +37,11 @@ from jaxdiff._shapes import Scalar, State, Vector
 from jaxdiff._tracing.precision import frozen
 
 _TILTS = 7  # there can be a maximum for each way to share the rate's level among factors
+_NO_MEMORY = (
+    "A factor forgets its past within one step, so it acts as a further noise. Its speed and its "
+    "volatility then only bend the curve, and say nothing of its dynamics or of term premia. A "
+    "short sample invites that. Use a longer one, shorter steps or fewer factors."
+)
 _PREMIUM = (
     "A term premium rests on the speeds of mean reversion under the physical measure. The data "
     "tells little of them, and overstates them by about 4/span = {:.2g}, which puts too much of "
@@ -149,8 +155,16 @@ class CurveFamily(HiddenFamily):
                 "decimals: read them with percent=True (--percent)."
             )
 
+    def derived(self, model: Any, data: Panel) -> Array:
+        """The quickest factor's speed, times the step."""
+        model = frozen(model)
+        typical = typical_state(model, data, is_linear=True)
+        slopes = jax.jacfwd(drift_vector, 1)(model.process, typical, data.times[0])
+        return jnp.max(-jnp.diagonal(slopes))[None] * jnp.min(data.dt)
+
     def cautions(self, problem: Problem, derived: Derived, series: Dataset) -> list[Caution]:
-        return [Caution(Concern.short_span, _PREMIUM.format(4 / series.span), warns=False)]
+        found = [Caution(Concern.short_span, _PREMIUM.format(4 / series.span), warns=False)]
+        return found + [Caution(Concern.no_memory, _NO_MEMORY)] * bool(derived.value[0] > 5)
 
     def figures(
         self, series: Dataset, fits: Mapping[str, Shown], forecast: pd.DataFrame | None
