@@ -48,6 +48,11 @@ class Problem(eqx.Module):
         """The estimator's own, or else the model's default."""
         return likelihood_of(choose_density(self.coordinates.template, self.density), data)
 
+    def is_costly(self, data: Data) -> bool:
+        """Then a batch would make every search take differences whenever any one of them does."""
+        template = self.coordinates.template
+        return self.density is not None and self.likelihood(data).is_costly(template)
+
     def with_density(self, density: Density) -> Self:
         assert isinstance(self.method, MLE)
         return dataclasses.replace(self, method=dataclasses.replace(self.method, density=density))

@@ -18,7 +18,10 @@ from jaxdiff._tracing.compiled import jitted
 
 @jitted
 def _estimate(problem: Problem, observations: Observations) -> Estimate:
-    return in_blocks_under_vmap(lambda p, o: p.solve(p.rules.data(o)), problem, observations)
+    in_turn = problem.is_costly(problem.rules.data(observations))
+    return in_blocks_under_vmap(
+        lambda p, o: p.solve(p.rules.data(o)), problem, observations, in_turn=in_turn
+    )
 
 
 def estimate(

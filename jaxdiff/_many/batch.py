@@ -33,6 +33,7 @@ from jaxdiff._laws.transitions import SAME_LENGTH
 from jaxdiff._numerics.interval import Magnitude
 from jaxdiff._progress import progress_bar
 from jaxdiff._shapes import Data, Floats
+from jaxdiff._tracing.batching import each_row
 from jaxdiff._tracing.compiled import compiled
 
 _REFUSED = -1  # in place of a status, and so the last of any list of them
@@ -175,10 +176,11 @@ def _solve_chunk(problem: Problem, better: Density | None, batch: Data) -> dict[
             move = jnp.where(measured.resolved, move, jnp.nan)  # a lost grid says nothing
         return found | {"move": move, "change": jnp.asarray(measured.change)}
 
-    shared = {"dt": None} if batch.dt.ndim == 0 else {}
-    return jax.vmap(one, (jax.tree.map(lambda _: 0, batch)._replace(lengths=None, **shared),))(
-        batch
+    shared: dict[str, Any] = {"lengths": batch.lengths} | (
+        {} if batch.dt.ndim else {"dt": batch.dt}
     )
+    rows = batch._replace(**dict.fromkeys(shared))
+    return each_row(lambda row: one(row._replace(**shared)), rows, in_turn=problem.is_costly(batch))
 
 
 def _groups(stretches: Stretches, rows: np.ndarray) -> Iterator[tuple[np.ndarray, bool]]:

@@ -17,6 +17,7 @@ from jaxdiff._estimators.rules import Rules
 from jaxdiff._models.diffusion import Composite
 from jaxdiff._shapes import Count, Data, Floats
 from jaxdiff._simulation.simulate import Simulator, require_start
+from jaxdiff._tracing.batching import each_row
 from jaxdiff._tracing.compiled import compiled
 from jaxdiff._tracing.fingerprint import once_a_job, one_job
 from jaxdiff._tracing.precision import as_float
@@ -61,9 +62,9 @@ class Experiment(eqx.Module):
         return self.truth_rules.fingerprint(self.simulator.model), problem.rules.fingerprint(fitted)
 
 
-def _over_devices(function: Callable[[Array], Any], batch: Array) -> Any:
+def _over_devices(function: Callable[[Array], Any], batch: Array, in_turn: bool = False) -> Any:
     """Each device loops on its own share, and waits for no other."""
-    mapped = jax.vmap(function)
+    mapped = functools.partial(each_row, function, in_turn=in_turn)
     if jax.local_device_count() == 1:
         return mapped(batch)
     mesh, split = Mesh(np.array(jax.local_devices()), ("rows",)), PartitionSpec("rows")
@@ -81,10 +82,11 @@ def simulate_chunk(
 def analyse_chunk(
     analysis: Analysis, paths: Float[Array, "chunk dates"], timing: Observations
 ) -> dict[str, Floats]:
-    def one(path: Array) -> dict[str, Floats]:
-        return analysis(analysis.problem.rules.data(with_values(timing, path)))
+    def data(path: Array) -> Data:
+        return analysis.problem.rules.data(with_values(timing, path))
 
-    return _over_devices(one, paths)
+    in_turn = analysis.problem.is_costly(data(paths[0]))
+    return _over_devices(lambda path: analysis(data(path)), paths, in_turn)
 
 
 _HABIT = 20  # chunks

@@ -26,8 +26,17 @@ def map_in_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int)
     return in_blocks(jax.vmap(function), [rows], size)
 
 
-def in_blocks_under_vmap(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """Call a function so that a user's `vmap` of it runs in blocks, on a CPU.
+def each_row(function: Callable[[PyTree], PyTree], rows: PyTree, *, in_turn: bool) -> PyTree:
+    """`vmap`; or on a CPU one row after the other, for a search whose steps differ in cost."""
+    if in_turn and jax.default_backend() == "cpu":
+        return jax.lax.map(function, rows)
+    return jax.vmap(function)(rows)
+
+
+def in_blocks_under_vmap(
+    function: Callable[..., PyTree], *arguments: PyTree, in_turn: bool = False
+) -> PyTree:
+    """Call a function so that a user's `vmap` of it runs in blocks, or `in_turn`, on a CPU.
 
     Then its temporaries stay in the processor's cache, and a loop waits only for the slowest row
     of its own block.
@@ -47,7 +56,11 @@ def in_blocks_under_vmap(function: Callable[..., PyTree], *arguments: PyTree) ->
     @blocked.def_vmap
     def _(_: int, is_batched: PyTree, arrays: PyTree) -> tuple[PyTree, PyTree]:
         rows, shared = eqx.partition(arrays, is_batched[0])
-        results = map_in_blocks(lambda row: plain(eqx.combine(row, shared)), rows, _BLOCK)
+
+        def one(row: PyTree) -> PyTree:
+            return plain(eqx.combine(row, shared))
+
+        results = jax.lax.map(one, rows) if in_turn else map_in_blocks(one, rows, _BLOCK)
         return results, jax.tree.map(lambda _: True, results)
 
     # A custom batching rule has no transpose, so derivatives take the plain route.
