@@ -124,7 +124,7 @@ class Density(eqx.Module):
                 "Fourier() or FokkerPlanck(), or the estimator GMM()."
             )
 
-    def _likelihood(self, data: Data) -> Likelihood:
+    def _likelihood(self, model: Diffusion, data: Data) -> Likelihood:
         return _OfTransitions(self, data)
 
     def _is_quasi(self, model: Diffusion) -> bool:
@@ -251,8 +251,9 @@ class _OfTransitions(Likelihood):
         return self.data.sum_blocks(block, self.density._rows_at_once(model_at(vector)))
 
 
-def likelihood_of(density: Density, data: Data) -> Likelihood:
-    return density._likelihood(data)
+def likelihood_of(model: Diffusion, density: Density, data: Data) -> Likelihood:
+    """For all models of this one's kind."""
+    return density._likelihood(model, data)
 
 
 def is_quasi(density: Density, model: Diffusion) -> bool:

@@ -97,7 +97,7 @@ def data_for(model: Diffusion, observations: Observations) -> Data:
 @jitted
 def _log_likelihood(density: Density, model: Diffusion, observations: Observations) -> Floats:
     def one(model: Diffusion, _: Array) -> Array:
-        likelihood = likelihood_of(density, data_for(model, observations))
+        likelihood = likelihood_of(model, density, data_for(model, observations))
         return likelihood.near(model).checked_total(model)[None]
 
     return broadcast(one, model, jnp.zeros(()))

@@ -63,7 +63,7 @@ class MLE(LikelihoodEstimator):
 
     def run(self, task: Task, data: Data) -> Estimate:
         coordinates = task.coordinates
-        likelihood = likelihood_of(choose_density(task.start, self.density), data)
+        likelihood = likelihood_of(task.start, choose_density(task.start, self.density), data)
         found, objective = task.rules.search(
             lambda model: NegativeLikelihood(likelihood.near(model), coordinates),
             functools.partial(

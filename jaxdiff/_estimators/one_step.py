@@ -56,7 +56,7 @@ class OneStep(LikelihoodEstimator):
         coordinates, start = task.coordinates, task.start
         assert self.initial
         first = self.initial.run(task, data)
-        likelihood = likelihood_of(choose_density(start), data).near(first.model)
+        likelihood = likelihood_of(start, choose_density(start), data).near(first.model)
         canonical = closed_forms(start).canonical
         if canonical and set(canonical.values(canonical.of(start))) != set(coordinates.names):
             canonical = None  # they move every parameter

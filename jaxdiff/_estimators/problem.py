@@ -46,7 +46,9 @@ class Problem(eqx.Module):
 
     def likelihood(self, data: Data) -> Likelihood:
         """The estimator's own, or else the model's default."""
-        return likelihood_of(choose_density(self.coordinates.template, self.density), data)
+        return likelihood_of(
+            self.coordinates.template, choose_density(self.coordinates.template, self.density), data
+        )
 
     def is_costly(self, data: Data) -> bool:
         """Then a batch would make every search take differences whenever any one of them does."""

@@ -127,7 +127,7 @@ class Surface:
         while refined := finer(densities[-1]):
             densities.append(refined)
         for density in densities:
-            likelihood = likelihood_of(density, self.fit.data)
+            likelihood = likelihood_of(self.fit.model, density, self.fit.data)
             found = _restricted_maximum(likelihood, self.fit.coordinates, near, held, start)
             if found.resolved or math.isnan(found.llf):
                 return _Restricted(

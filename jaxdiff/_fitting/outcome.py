@@ -94,7 +94,9 @@ def prepare_accuracy(problem: Problem, data: Data, runs: int) -> None:
     if better := problem.density and yardstick(coordinates.template, problem.density):
         matrix = np.zeros((count, count))
         result = np.zeros(count), matrix, np.zeros(()), matrix
-        _correction.prepare(likelihood_of(better, data), coordinates, *result, runs=runs)
+        _correction.prepare(
+            likelihood_of(coordinates.template, better, data), coordinates, *result, runs=runs
+        )
 
 
 def prepare_residuals(problem: Problem, data: Data) -> None:
@@ -247,7 +249,7 @@ class Outcome:
         assert better
 
         def measure(density: Density) -> tuple[Density, Correction]:
-            likelihood = likelihood_of(density, self.data)
+            likelihood = likelihood_of(self.model, density, self.data)
             result = self.params.to_numpy(), self.covariance, self.estimate.llf
             bread = self.inverse_hessian
             return density, _correction(likelihood, self.problem.coordinates, *result, bread)

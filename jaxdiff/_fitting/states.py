@@ -63,7 +63,7 @@ def _by_filter(fit: Outcome, whole: Dataset, smooth: bool) -> Tables:
     if overlaps(period, whole.observations.dt):  # the gaps lie within the periods
         blank = np.full((len(whole.labels), len(states_of(model.process))), np.nan)
         return blank, blank
-    likelihood = likelihood_of(density, HiddenFamily().padded(whole))
+    likelihood = likelihood_of(model, density, HiddenFamily().padded(whole))
     means, spreads = _states(likelihood, with_period(model, period), smooth)
     return np.asarray(means), np.asarray(spreads)
 

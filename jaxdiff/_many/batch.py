@@ -170,7 +170,9 @@ def _solve_chunk(problem: Problem, better: Density | None, batch: Data) -> dict[
         if better is None:
             return found
         estimate = vector, covariance, result.llf, bread
-        measured = correction(likelihood_of(better, data), coordinates, *estimate)
+        measured = correction(
+            likelihood_of(coordinates.template, better, data), coordinates, *estimate
+        )
         move = jnp.asarray(measured.move)
         if problem.density and is_quasi(problem.density, coordinates.template):
             move = jnp.where(measured.resolved, move, jnp.nan)  # a lost grid says nothing

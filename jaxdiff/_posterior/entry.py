@@ -43,7 +43,7 @@ def _draw(
     density, chart = choose_density(fit.model, fit.problem.density), guide.chart(priors)
     while True:
         with progress_bar("Sampling", sampler.WARMUP + shape[1]) as advance:
-            likelihood = likelihood_of(density, fit.data)
+            likelihood = likelihood_of(fit.model, density, fit.data)
             found = sampler.run(likelihood, start, priors, chart, shape, seed, advance)
         refined = None if found.are_resolved else finer(density)
         if refined is None:

@@ -233,7 +233,9 @@ class Posterior:
         arviz, shape = extra("arviz", "arviz"), self._sampled.diverging.shape
         data = family_of(self._coordinates.template).padded(self._data)
         each = _pointwise(
-            likelihood_of(self.density, data), self._coordinates, self.draws.to_numpy()
+            likelihood_of(self._coordinates.template, self.density, data),
+            self._coordinates,
+            self.draws.to_numpy(),
         )
         draws = {
             unclaimed(k, {"chain", "draw", *self.draws.columns.drop(k)}): self._by_chain(k)

@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxdiff._curves.yields import under_pricing_measure
 from jaxdiff._densities import stationary
-from jaxdiff._densities.filters import chain
+from jaxdiff._densities.filters import discrete
 from jaxdiff._densities.vector_normal import is_linear
 from jaxdiff._errors import ModelError, require_choice
 from jaxdiff._models.closed_forms import closed_forms, exact_law
@@ -94,7 +94,7 @@ class Stepping(NamedTuple):
             regimes = jnp.arange(regime_count(model))
             x = jax.lax.map(moved, regimes)[regime] if self.scheme == "exact" else moved(regime)
             moves = regime_moves(model, dt) if shared is None else shared
-            following = chain.draw(other, moves[regime], 1)[0]
+            following = discrete.draw(other, moves[regime], 1)[0]
             if self.hold is not None:
                 holds = (t + dt - t0[0]) / self.hold
                 following = jnp.where(jnp.abs(holds - holds.round()) < 1e-5, following, regime)
@@ -105,7 +105,7 @@ class Stepping(NamedTuple):
         regime = (
             start[1].astype(jnp.int32)
             if start.ndim
-            else chain.draw(first, regime_shares(model), 1)[0]
+            else discrete.draw(first, regime_shares(model), 1)[0]
         )
         rows = jax.random.split(rest, t0.size), dt + 0 * t0, t0
         return jnp.append(start.ravel()[0], jax.lax.scan(step, (start.ravel()[0], regime), rows)[1])

@@ -2,15 +2,10 @@
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
-from jax import Array
-from jaxtyping import PRNGKeyArray
 
-from jaxdiff._data.panel import Panel
 from jaxdiff._densities.density import Density
 from jaxdiff._densities.filters.base import Filter
 from jaxdiff._densities.filters.moving_grid import MovingGridLikelihood
@@ -23,65 +18,9 @@ from jaxdiff._models.diffusion import Diffusion, name_of
 from jaxdiff._models.observed import Averaged, Only, StateSpace, process_of
 from jaxdiff._models.switching import Switching
 from jaxdiff._models.vector import has_several_states
-from jaxdiff._shapes import Data, Flag, Matrix, Rows, Scalar, Tails, Vector
+from jaxdiff._shapes import Data
 
 _NODES = 60
-
-
-class _Chosen(Likelihood):
-    """The data does not say which kind of model will come, so each call asks the model."""
-
-    settings: GridFilter
-    data: Any
-    laid_out: Any = None
-
-    def _for(self, model: Any) -> Any:
-        if self.laid_out is not None:
-            return self.laid_out
-        if isinstance(model, Switching):
-            return RegimeLikelihood(self.data, self.settings.within(model))
-        if isinstance(model.observed, Only):
-            return VolatilityGridLikelihood(self.data, self.settings.nodes)
-        return MovingGridLikelihood(self.data, self.settings.within(model), self.settings.nodes)
-
-    @property
-    def patience(self) -> int:
-        return 30 if isinstance(self.data, Panel) else super().patience
-
-    @property
-    def fails_unresolved(self) -> bool:
-        return self.laid_out is not None and self.laid_out.fails_unresolved
-
-    def near(self, model: Diffusion) -> Self:
-        return dataclasses.replace(
-            self, laid_out=dataclasses.replace(self, laid_out=None)._for(model).near(model)
-        )
-
-    def total(self, model: Diffusion) -> Scalar:
-        return self._for(model).total(model)
-
-    def is_resolved(self, model: Diffusion) -> Flag:
-        return self._for(model).is_resolved(model)
-
-    def is_possible(self, model: Diffusion) -> Flag:
-        return self._for(model).is_possible(model)
-
-    def terms(self, model: Diffusion) -> Rows:
-        return self._for(model).terms(model)
-
-    def residuals(self, model: Diffusion) -> Tails:
-        return self._for(model).residuals(model)
-
-    def score_products(self, model_at: Callable[[Vector], Diffusion], vector: Vector) -> Matrix:
-        return self._for(model_at(vector)).score_products(model_at, vector)
-
-    def states(self, model: Diffusion, *, smooth: bool) -> tuple[Array, Array]:
-        return self._for(model).states(model, smooth=smooth)
-
-    def draw_states(
-        self, model: Diffusion, key: PRNGKeyArray, count: int, *, first: bool = False
-    ) -> Array:
-        return self._for(model).draw_states(model, key, count, first=first)
 
 
 def grid_serves(model: Diffusion) -> bool:
@@ -134,8 +73,12 @@ class GridFilter(Filter):
         if not has_several_states(process := process_of(model)):
             self.within(model).check(process)
 
-    def _likelihood(self, data: Data) -> Likelihood:
-        return _Chosen(self, data)
+    def _likelihood(self, model: Any, data: Data) -> Likelihood:
+        if isinstance(model, Switching):
+            return RegimeLikelihood(data, self.within(model))
+        if isinstance(model.observed, Only):
+            return VolatilityGridLikelihood(data, self.nodes)
+        return MovingGridLikelihood(data, self.within(model), self.nodes)
 
     def _describe(self, model: Diffusion) -> str:
         if isinstance(model, Switching):

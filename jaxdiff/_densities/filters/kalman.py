@@ -257,7 +257,7 @@ class Kalman(Filter):
                     "and one is hidden. Otherwise observe more of the states."
                 )
 
-    def _likelihood(self, data: Data) -> Likelihood:
+    def _likelihood(self, model: Diffusion, data: Data) -> Likelihood:
         return _KalmanLikelihood(data, self)
 
     def _is_quasi(self, model: Any) -> bool:

@@ -14,12 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray
 
 from jaxdiff._densities.density import Density
 from jaxdiff._densities.expansion import Expansion
-from jaxdiff._densities.filters import chain, kalman
+from jaxdiff._densities.filters import kalman
 from jaxdiff._densities.filters.base import OfPanel
+from jaxdiff._densities.filters.discrete import Chain, Discrete
 from jaxdiff._densities.filters.kalman import Kalman
 from jaxdiff._densities.filters.readings import NOISE_FLOOR
 from jaxdiff._densities.stationary import log_stationary
@@ -64,7 +65,7 @@ class _Windows(NamedTuple):
         )
 
 
-class MovingGridLikelihood(OfPanel):
+class MovingGridLikelihood(OfPanel, Discrete):
     density: Density
     nodes: int = eqx.field(static=True)
 
@@ -111,7 +112,7 @@ class MovingGridLikelihood(OfPanel):
         rows = Transitions._make([*map(flat, columns), None])
         return self.density._together(model.process, rows).reshape(shape)
 
-    def _chain(self, model: StateSpace) -> tuple[chain.Move, PyTree, Nodes, Array, Rows]:
+    def chain(self, model: StateSpace) -> Chain:
         process, data, windows = model.process, self.data, self._windows(model)
         (x, slopes), count = windows.states(self._middles), 3 + self.nodes // 12
         few, spread = (
@@ -136,20 +137,11 @@ class MovingGridLikelihood(OfPanel):
 
         prior = jnp.zeros_like(x[0]) if uses_time(process) else log_stationary(process, x[0])
         first = jax.nn.softmax(jnp.where(jnp.isfinite(frozen(prior)).any(), prior, 0.0) + seen[0])
-        return move, (logs, seen[1:] - peak[:, None]), first, x, peak
+        return Chain(first, move, (logs, seen[1:] - peak[:, None]), data.weight[1:], peak, x)
 
-    def _filtered(self, model: StateSpace) -> tuple[Array, Array, Rows]:
-        move, rows, first, x, peak = self._chain(model)
-        laws, terms = chain.forward(move, first, rows, self.data.weight[1:])
-        return jnp.concatenate([first[None], laws]), x, terms + peak
-
-    def _laws(self, model: StateSpace, *, smooth: bool) -> tuple[Array, Array]:
-        (move, rows, first, x, _), weights = self._chain(model), self.data.weight[1:]
-        laws = jnp.concatenate([first[None], chain.forward(move, first, rows, weights)[0]])
-        return chain.smooth(move, laws, rows, weights) if smooth else laws, x
-
-    def terms(self, model: Any) -> Rows:
-        return self._filtered(model)[2]
+    @property
+    def patience(self) -> int:
+        return 30
 
     @property
     def fails_unresolved(self) -> bool:
@@ -157,7 +149,8 @@ class MovingGridLikelihood(OfPanel):
 
     def _holds_the_state(self, model: StateSpace) -> Flag:
         """Whether the windows cut nothing off, but where the domain ends."""
-        (laws, x), states = self._laws(model, smooth=True), domain(model.process)
+        chain, states = self.chain(model), domain(model.process)
+        laws, x = chain.laws(smooth=True), chain.nodes
         room = jnp.stack([x[:, 0] - states.lower, states.upper - x[:, -1]], axis=1)
         is_open = room > jnp.diff(x, axis=1)[:, np.array([0, -1])]
         at_ends = is_open * laws[:, np.array([0, -1])]
@@ -175,9 +168,10 @@ class MovingGridLikelihood(OfPanel):
 
     def residuals(self, model: Any) -> Tails:
         if not shows_states(model.observed):
-            return Kalman()._likelihood(self.data).residuals(model)
+            return Kalman()._likelihood(model, self.data).residuals(model)
         # The next state's law on a wide grid, and then the chance that the error makes up the rest.
-        laws, x, _ = self._filtered(model)
+        chain = self.chain(model)
+        laws, x = chain.filtered()[0], chain.nodes
         ahead = jax.tree.map(lambda v: v[1:], kalman.run(model, self.data).predicted)
         values, noise = self.data.values[1:, 0], self._deviations(model)[0]
         reach = jnp.maximum(
@@ -199,11 +193,10 @@ class MovingGridLikelihood(OfPanel):
         return jnp.where(self.data.mask[1:], tails, jnp.nan)
 
     def states(self, model: Any, *, smooth: bool) -> tuple[Array, Array]:
-        mean, spread = chain.mean_and_spread(*self._laws(model, smooth=smooth))
+        mean, spread = self.chain(model).moments(smooth=smooth)
         return mean[:, None], spread[:, None]
 
     def draw_states(
         self, model: Any, key: PRNGKeyArray, count: int, *, first: bool = False
     ) -> Array:
-        (laws, x, _), date = self._filtered(model), 0 if first else self.data.last
-        return x[date, chain.draw(key, laws[date], count)][:, None]
+        return self.chain(model).draw(key, count, 0 if first else self.data.last)[:, None]

@@ -1,16 +1,16 @@
 """Hamilton's (1989) filter, over the regimes of a model that switches."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray
 
 from jaxdiff._densities.density import Density
-from jaxdiff._densities.filters import chain
-from jaxdiff._densities.filters.base import Filtered
+from jaxdiff._densities.filters.discrete import Chain, Discrete, draw
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.closed_forms import is_valid
 from jaxdiff._models.diffusion import Diffusion
@@ -21,7 +21,7 @@ from jaxdiff._shapes import Flag, Nodes, Rows, Tails
 from jaxdiff._tracing.precision import frozen
 
 
-class RegimeLikelihood(Filtered):
+class RegimeLikelihood(Discrete):
     data: Transitions
     density: Density  # within a regime
 
@@ -37,46 +37,33 @@ class RegimeLikelihood(Filtered):
         return jax.lax.map(lambda i: function(model.regime(i)), jnp.arange(regime_count(model)))
 
     def is_resolved(self, model: Any) -> Flag:
-        each = self.density._likelihood(self.data)
+        each = self.density._likelihood(model, self.data)
         return self._by_regime(model, lambda m: each.near(m).is_resolved(m)).all()
 
-    def _chain(self, model: Switching) -> tuple[chain.Move, PyTree, Rows]:
+    def chain(self, model: Switching) -> Chain:
         logs = self._by_regime(model, lambda m: self.density._together(m, self.data)).T
         peak = frozen(logs.max(axis=1))
-        if self.data.regular:
-            shared, moves = regime_moves(model, self.data.dt), None
-        else:  # the move into a step takes the time of the step before
-            shared, moves = (
-                None,
-                jax.vmap(lambda dt: regime_moves(model, dt))(jnp.roll(self.data.dt, 1)),
-            )
+        # The move into a step takes the time of the step before.
+        between = functools.partial(regime_moves, model)
+        shared = between(self.data.dt) if self.data.regular else None
+        moves = None if self.data.regular else jax.vmap(between)(jnp.roll(self.data.dt, 1))
 
         def move(law: Nodes, row: tuple[Array, Any]) -> Nodes:
             return small.apply((row[1] if shared is None else shared).T, law) * row[0]
 
-        return move, (jnp.exp(logs - peak[:, None]), moves), peak
-
-    def _filtered(self, model: Switching) -> tuple[Array, Rows]:
-        move, rows, peak = self._chain(model)
-        first = regime_shares(model)
-        laws, terms = chain.forward(move, first, rows, self.data.weight, is_large=False)
-        return jnp.concatenate([first[None], laws]), terms + peak
-
-    def terms(self, model: Any) -> Rows:
-        return self._filtered(model)[1]
+        rows, regimes = (jnp.exp(logs - peak[:, None]), moves), jnp.arange(regime_count(model))
+        return Chain(regime_shares(model), move, rows, self.data.weight, peak, regimes[None])
 
     def residuals(self, model: Any) -> Tails:
-        move, (densities, moves), _ = self._chain(model)
-        predicted = jax.vmap(move)(self._filtered(model)[0][:-1], (jnp.ones_like(densities), moves))
-        tails = self._by_regime(model, self.density._likelihood(self.data).residuals)
+        chain = self.chain(model)
+        unseen = jnp.ones_like(chain.rows[0]), chain.rows[1]
+        predicted = jax.vmap(chain.move)(chain.filtered()[0][:-1], unseen)
+        tails = self._by_regime(model, self.density._likelihood(model, self.data).residuals)
         return jnp.einsum("nr,rns->ns", predicted, tails)
 
     def states(self, model: Any, *, smooth: bool) -> tuple[Array, Array]:
         """The chance of each regime, in the step that ends at each date."""
-        laws = self._filtered(model)[0]
-        if smooth:
-            move, rows, _ = self._chain(model)
-            laws = chain.smooth(move, laws, rows, self.data.weight)
+        laws = self.chain(model).laws(smooth=smooth)
         return laws, jnp.sqrt(laws * jnp.abs(1 - laws))
 
     def draw_states(
@@ -85,5 +72,5 @@ class RegimeLikelihood(Filtered):
         """The last value, and the regime of the step after it."""
         last = jnp.count_nonzero(self.data.weight) - 1
         ahead = regime_moves(model, jnp.broadcast_to(self.data.dt, self.data.x.shape)[last])
-        regimes = chain.draw(key, self._filtered(model)[0][-1] @ ahead, count)
+        regimes = draw(key, self.chain(model).filtered()[0][-1] @ ahead, count)
         return jnp.column_stack([jnp.full(count, self.data.x[last]), regimes])

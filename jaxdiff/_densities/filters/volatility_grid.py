@@ -21,8 +21,8 @@ from jaxdiff._affine.coefficients import AffineProcess, affine_form
 from jaxdiff._affine.laws import diffusion_law
 from jaxdiff._densities import stationary
 from jaxdiff._densities.expansion import Expansion
-from jaxdiff._densities.filters import chain
 from jaxdiff._densities.filters.base import OfPanel
+from jaxdiff._densities.filters.discrete import Chain, Discrete
 from jaxdiff._grid import grid
 from jaxdiff._laws.autoregression import normal_tails
 from jaxdiff._laws.transitions import Transitions
@@ -38,6 +38,7 @@ from jaxdiff._shapes import Flag, Nodes, Real, Rows, Scalar, Square, State, Tail
 from jaxdiff._tracing.batching import map_in_blocks
 from jaxdiff._tracing.precision import frozen
 
+_LOG_ROOT_TAU = math.log(2 * math.pi) / 2
 _UNLIKELY = 15.0  # e-folds of the stationary density, from its peak to the ends of the grid
 
 
@@ -111,13 +112,13 @@ class _Moves(NamedTuple):
     variance: Array
 
 
-class VolatilityGridLikelihood(OfPanel):
+class VolatilityGridLikelihood(OfPanel, Discrete):
     nodes: int = eqx.field(static=True)
     layout: tuple[Nodes, Nodes] | None = None
 
     @property
     def patience(self) -> int:
-        return 40
+        return 30
 
     def _from_origins(self, values: Nodes) -> Band:
         return at_origins(values, self.nodes // 6)
@@ -197,10 +198,8 @@ class VolatilityGridLikelihood(OfPanel):
             each = map_in_blocks(dated, (values[:-1], steps), 32)
         return _Moves(change, -jnp.log(jax.vmap(unit)(values[1:])), *each)
 
-    def _chain(
-        self, model: StateSpace
-    ) -> tuple[Callable[..., tuple[Array, ...]], PyTree, Nodes, Rows]:
-        """A function from a row to the chances, errors and precisions of the band; the rows."""
+    def _banded(self, model: StateSpace) -> tuple[Callable[..., tuple[Band, ...]], Chain]:
+        """A function from a row to the chances, errors and precisions of the band; the chain."""
         hidden, data, (h, widths) = hidden_part(model), self.data, self._layout(model)
         moves, rises = self._seen_moves(model, h), h[None] - self._from_origins(h)
         lengths = (
@@ -231,41 +230,29 @@ class VolatilityGridLikelihood(OfPanel):
             mean, precision = shared or normal(*own)
             return chances[0 if owner is None else owner], (change - mean) * precision, precision
 
+        def move(law: Nodes, row: PyTree) -> Nodes:
+            flows = self._flows(band, law, row)
+            return jnp.ones(len(flows)) @ flows  # a sum would be fused, and not be vectorised
+
         line = domain(hidden).to_line(h)
         pulls = grid.integrals(hidden, line[:-1], line[1:], jnp.zeros(()), 4)[1]
         logs = jnp.append(0.0, jnp.cumsum(pulls)) - 2 * jnp.log(volatility(hidden, h, 0.0))
         rows = moves.change, owners if data.dt.ndim else None, None if shared else moves[2:]
-        return band, rows, jax.nn.softmax(logs + jnp.log(widths)), moves.log_slope
+        first, offset = jax.nn.softmax(logs + jnp.log(widths)), moves.log_slope - _LOG_ROOT_TAU
+        return band, Chain(first, move, rows, data.weight[1:], offset, h[None])
+
+    def chain(self, model: StateSpace) -> Chain:
+        return self._banded(model)[1]
 
     def _flows(self, band: Callable[..., tuple[Array, ...]], law: Nodes, row: PyTree) -> Array:
         chances, errors, precision = band(row)
         return self._from_origins(law) * (chances * precision) * jnp.exp(-(errors**2) / 2)
 
-    def _move(self, band: Callable[..., tuple[Array, ...]]) -> chain.Move:
-        def move(law: Nodes, row: PyTree) -> Nodes:
-            flows = self._flows(band, law, row)
-            return jnp.ones(len(flows)) @ flows  # a sum would be fused, and not be vectorised
-
-        return move
-
-    def _filtered(self, model: StateSpace, made: Any = None) -> tuple[Array, Rows]:
-        band, rows, first, log_slope = made or self._chain(model)
-        laws, terms = chain.forward(self._move(band), first, rows, self.data.weight[1:])
-        return jnp.concatenate([first[None], laws]), terms + log_slope - math.log(2 * math.pi) / 2
-
-    def terms(self, model: Any) -> Rows:
-        return self._filtered(model)[1]
-
-    def total(self, model: Any) -> Scalar:
-        (band, rows, first, log_slope), weight = self._chain(model), self.data.weight[1:]
-        total = chain.log_total(self._move(band), first, rows, weight)
-        total += weight @ (log_slope - math.log(2 * math.pi) / 2)
-        return jnp.where(self.is_possible(model), total, -jnp.inf)
-
     def is_resolved(self, model: Any) -> Flag:
         """Whether the nodes are close enough, and neither the grid nor the band cuts paths off."""
-        hidden, (h, widths), made = hidden_part(model), self._layout(model), self._chain(model)
-        (band, rows, *_), laws = made, self._filtered(model, made)[0]
+        hidden, (h, widths) = hidden_part(model), self._layout(model)
+        band, chain = self._banded(model)
+        laws, rows = chain.filtered()[0], chain.rows
         shares = (self.data.weight / self.data.weight.sum()) @ laws
         apart = shares @ (widths / volatility(hidden, h, 0.0)) / jnp.sqrt(jnp.min(self.data.dt))
         states = domain(hidden)
@@ -289,24 +276,20 @@ class VolatilityGridLikelihood(OfPanel):
         )
 
     def residuals(self, model: Any) -> Tails:
-        band, rows, *_ = made = self._chain(model)
+        band, chain = self._banded(model)
 
         def one(pair: tuple[Nodes, PyTree]) -> Array:
             chances, errors, _ = band(pair[1])
             tails = normal_tails(errors, jnp.zeros(()), jnp.ones(()))
             return jnp.einsum("bn,bns->s", self._from_origins(pair[0]) * chances, tails)
 
-        return map_in_blocks(one, (self._filtered(model, made)[0][:-1], rows), 64)
+        return map_in_blocks(one, (chain.filtered()[0][:-1], chain.rows), 64)
 
     def _with_seen(self, model: StateSpace, seen: Rows, hidden: Rows) -> Array:
         return jnp.column_stack([seen, hidden] if hidden_part(model).place else [hidden, seen])
 
     def states(self, model: Any, *, smooth: bool) -> tuple[Array, Array]:
-        band, rows, *_ = made = self._chain(model)
-        laws = self._filtered(model, made)[0]
-        if smooth:
-            laws = chain.smooth(self._move(band), laws, rows, self.data.weight[1:])
-        mean, spread = chain.mean_and_spread(laws, self._layout(model)[0][None])
+        mean, spread = self.chain(model).moments(smooth=smooth)
         return self._with_seen(model, self.data.values[:, 0], mean), self._with_seen(
             model, 0 * spread, spread
         )
@@ -315,11 +298,11 @@ class VolatilityGridLikelihood(OfPanel):
         self, model: Any, key: PRNGKeyArray, count: int, *, first: bool = False
     ) -> Array:
         date = 0 if first else self.data.last
-        hidden = self._layout(model)[0][chain.draw(key, self._filtered(model)[0][date], count)]
+        hidden = self.chain(model).draw(key, count, date)
         return self._with_seen(model, jnp.full(count, self.data.values[date, 0]), hidden)
 
     def beliefs(self, model: Any) -> tuple[Array, Array, Rows]:
         """At each date, the states on the grid and their chances given the past; the `terms`."""
-        (laws, terms), h = self._filtered(model), self._layout(model)[0]
+        (laws, terms), h = self.chain(model).filtered(), self._layout(model)[0]
         points = jax.vmap(lambda seen: self._with_seen(model, jnp.full(h.size, seen), h))
         return points(self.data.values[:, 0]), laws, terms

@@ -152,7 +152,7 @@ class CompositeFamily(Family):
         start, observed = series.values[0], series.observations
         if isinstance(model, StateSpace):
             start = _first_states(
-                likelihood_of(choose_density(model, density), self.padded(series)), model
+                likelihood_of(model, choose_density(model, density), self.padded(series)), model
             )
             lower, upper = ends_of(model.process)
             start = np.clip(start, lower + 1e-9, upper - 1e-9)
@@ -175,23 +175,27 @@ class CompositeFamily(Family):
     def future_paths(
         self, coordinates: Coordinates, vectors: np.ndarray, series: Dataset, future: Future
     ) -> np.ndarray:
+        model = coordinates.template
         likelihood = likelihood_of(
-            choose_density(coordinates.template, future.density), self.padded(series)
+            model, choose_density(model, future.density), self.padded(series)
         )
         return futures.future_paths(likelihood, coordinates, vectors, series, future)
 
     def predict(
         self, coordinates: Coordinates, vector: np.ndarray, series: Dataset, question: Question
     ) -> np.ndarray:
-        density, past = choose_density(coordinates.template, question.density), series.observations
+        model, past = coordinates.template, series.observations
+        density = choose_density(model, question.density)
         steps, t0 = np.full(question.steps, question.horizon / question.steps), past.times[-1]
         future = Future(np.asarray(t0), steps, np.asarray(steps[0]), sampled.PATHS, np.asarray(0))
-        likelihood = likelihood_of(density, self.data(past, question.length))
+        likelihood = likelihood_of(model, density, self.data(past, question.length))
         paths = futures.future_paths(likelihood, coordinates, vector[None], series, future)
         found = sampled.from_draws(paths[:, -1], question)
         if question.steps == 1 and series.values.ndim == 1:  # then the filter knows the density
             longer = self.data(series.followed_by(question.values, steps), question.length)
-            found[0, -1] = _terms(likelihood_of(density, longer), coordinates, vector)[series.nobs]
+            found[0, -1] = _terms(likelihood_of(model, density, longer), coordinates, vector)[
+                series.nobs
+            ]
         return found
 
     def predict_each(
@@ -211,7 +215,7 @@ class CompositeFamily(Family):
     def one_step_means(self, model: Diffusion, data: Data, density: Density | None) -> Array:
         if has_several_states(model):
             return predictions.next_means(model, data.x0, data.dt, data.t0)
-        likelihood = likelihood_of(choose_density(model, density), data)
+        likelihood = likelihood_of(model, choose_density(model, density), data)
         if isinstance(model, Switching):
             return predictions.over_regimes(model, likelihood, data)
         return predictions.from_filtered(model, likelihood, data)

@@ -64,7 +64,7 @@ def _rough(
         information, moves = jnp.eye(position.size), as_states(start, data)
     else:
         information = (
-            likelihood_of(choose_density(start), data)
+            likelihood_of(start, choose_density(start), data)
             .near(start)
             .score_products(coordinates.model, position)
         )

@@ -140,7 +140,7 @@ class HiddenFamily(CompositeFamily):
             )
             or coordinates.names,
         )
-        early = likelihood_of(Kalman(), data.first(160))
+        early = likelihood_of(model, Kalman(), data.first(160))
         elite = evolved(NegativeLikelihood(early, others), others, data.moves())
         return [others.model(elite[i]) for i in (0, 7, 15)]
 

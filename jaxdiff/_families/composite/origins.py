@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.panel import as_panel
-from jaxdiff._densities.filters import chain
+from jaxdiff._densities.filters import discrete
 from jaxdiff._densities.filters.volatility_grid import VolatilityGridLikelihood
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._families import sampled
@@ -40,7 +40,7 @@ def _ends(coordinates: Coordinates, vector: Vector, origin: tuple[Array, Array, 
     times = jnp.append(0.0, jnp.cumsum(dt))
     return jax.lax.map(
         lambda row: stepping.seen(model, row[0], row[1], dt, times)[-1],
-        (jax.random.split(rest, sampled.PATHS), points[chain.draw(first, law, sampled.PATHS)]),
+        (jax.random.split(rest, sampled.PATHS), points[discrete.draw(first, law, sampled.PATHS)]),
         batch_size=batch_size(sampled.PATHS, dt.size),
     )
 
