@@ -4,5 +4,5 @@ import lazy_loader as _lazy_loader
 
 from jaxdiff import _startup
 
-_startup.with_jax(_startup.use_double_precision)
+_startup.use_double_precision()
 __getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

@@ -2,15 +2,19 @@
 
 import contextlib
 import hashlib
+import os
 import platform
 import shutil
+import sys
 import warnings
+import zlib
 from pathlib import Path
 from typing import Any
 
 from jaxdiff._files import cache_folder
 
 _MAX_BYTES = 500_000_000
+_ZSTANDARD = b"\x28\xb5\x2f\xfd"  # how an entry starts where JAX has that in place of zlib
 
 
 def _folder() -> Path:
@@ -48,18 +52,38 @@ def _keep_within_limit() -> None:
         _clear(own)
 
 
-def _mend_in_silence() -> None:
-    """JAX warns of an entry that it cannot read or write, and compiles instead."""
-    show = warnings.showwarning
+def _is_torn(entry: Path) -> bool:
+    content = entry.read_bytes()
+    try:
+        return not (content.startswith(_ZSTANDARD) or zlib.decompress(content))
+    except zlib.error:
+        return True
 
-    def show_others(message: Warning | str, *rest: Any, **named: Any) -> None:
-        if "Error reading persistent compilation cache" in str(message):
-            with contextlib.suppress(OSError):
-                _clear(_folder())  # or it would stumble over the same entry every time
-        if "persistent compilation cache" not in str(message):
-            show(message, *rest, **named)
 
-    vars(warnings)["showwarning"] = show_others
+def _settings() -> dict[str, Any]:
+    """JAX's, for a folder that is ready for use."""
+    _folder().mkdir(mode=0o700, parents=True, exist_ok=True)
+    _keep_within_limit()
+    # A process that is killed may tear its last entries, which JAX would never write again.
+    with contextlib.suppress(OSError):
+        entries = sorted(_folder().iterdir(), key=lambda entry: entry.stat().st_mtime)
+        if any(map(_is_torn, entries[-4:])):
+            _clear(_folder())
+    # JAX warns of an entry that it cannot read or write, and compiles instead.
+    warnings.filterwarnings("ignore", ".*persistent compilation cache")
+    return {
+        "jax_compilation_cache_dir": str(_folder()),
+        "jax_persistent_cache_min_compile_time_secs": 0,
+    }
+
+
+def use_cache_once_imported() -> None:
+    """For the command, which may never need JAX."""
+    if "jax" in sys.modules:
+        use_cache()
+    elif not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        with contextlib.suppress(OSError):
+            os.environ.update({name.upper(): str(value) for name, value in _settings().items()})
 
 
 def use_cache() -> None:
@@ -78,9 +102,6 @@ def use_cache() -> None:
     if jax.config.values["jax_compilation_cache_dir"]:
         return
     with contextlib.suppress(OSError):
-        _folder().mkdir(mode=0o700, parents=True, exist_ok=True)
-        _keep_within_limit()
-        jax.config.update("jax_compilation_cache_dir", str(_folder()))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        for name, value in _settings().items():
+            jax.config.update(name, value)
         compilation_cache.reset_cache()  # JAX looks for its cache once only
-        _mend_in_silence()

@@ -1,52 +1,22 @@
-"""Setting JAX up without importing it, which takes a second that `jaxdiff --help` must not."""
+"""Turning on JAX's 64-bit mode."""
 
-import importlib.abc
-import importlib.machinery
+import os
 import sys
-import types
-from collections.abc import Callable
-from typing import Any
+from pathlib import Path
 
 
-class _Watcher(importlib.abc.MetaPathFinder):
-    """Leaves the import of JAX to the other finders, and then runs the actions and goes away."""
-
-    def __init__(self) -> None:
-        self.actions: list[Callable[[], object]] = []
-
-    def find_spec(self, name: str, *where: Any, **_: Any) -> importlib.machinery.ModuleSpec | None:
-        others = (f for f in sys.meta_path if name == "jax" and f is not self)
-        spec = next(filter(None, (finder.find_spec(name, *where) for finder in others)), None)
-        if spec is None or spec.loader is None:
-            return None
-        loader: Any = spec.loader
-        execute = loader.exec_module
-
-        def execute_and_act(module: types.ModuleType) -> None:
-            execute(module)
-            if module.__name__ == "jax" and self in sys.meta_path:
-                sys.meta_path.remove(self)
-                for action in self.actions:
-                    action()
-
-        loader.exec_module = execute_and_act
-        return spec
-
-
-_watcher = _Watcher()
-
-
-def with_jax(action: Callable[[], object]) -> None:
-    """Run the action as soon as anything has imported JAX, which may be now."""
-    if "jax" in sys.modules:
-        action()
-        return
-    _watcher.actions.append(action)
-    if _watcher not in sys.meta_path:
-        sys.meta_path.insert(0, _watcher)
+def _is_the_command() -> bool:
+    arguments = getattr(sys, "argv", None) or [""]
+    if arguments[0] == "-m":  # as it is while Python looks for the module
+        return sys.orig_argv[-len(arguments)].removeprefix("-m") == "jaxdiff"
+    return Path(arguments[0]).stem == "jaxdiff"
 
 
 def use_double_precision() -> None:
+    """Importing JAX takes a second that `jaxdiff --help` must not, so the command leaves word."""
+    if _is_the_command() and "jax" not in sys.modules:
+        os.environ["JAX_ENABLE_X64"] = "1"
+        return
     import jax
 
     jax.config.update("jax_enable_x64", True)

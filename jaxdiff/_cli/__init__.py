@@ -13,11 +13,10 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxdiff._cache import use_cache
+from jaxdiff._cache import use_cache_once_imported
 from jaxdiff._cli import compare, curve, fit, listing, many, options, price, sample, simulate, study
 from jaxdiff._cli.groups import with_groups
 from jaxdiff._errors import DataError, FitWarning, ModelError
-from jaxdiff._startup import with_jax
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for _module in fit, compare, curve, sample, study, simulate, price:
@@ -62,7 +61,7 @@ def main(arguments: list[str] | None = None) -> None:
 
 def run() -> None:
     """The entry point of a process, which may change JAX's global settings."""
-    with_jax(use_cache)
+    use_cache_once_imported()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the console cannot show
     # Scanning JAX's many objects for cycles, while tracing and again at exit, takes a second.
