@@ -115,7 +115,7 @@ def instance(model_class: "type[jd.Diffusion]", values: dict[str, float]) -> "jd
         raise ModelError(
             f"The model needs the values of {', '.join(names)}, but {' and '.join(wrong)}."
         )
-    is_shaped = any("[" in name for name in names)
+    is_shaped = names != list(parameters.fields_of(template).values())
     built = parameters.replace(template, values) if is_shaped else model_class(**values)
     check_values(built)
     return built

@@ -127,7 +127,7 @@ def pose(
     require_x64()
     template, automatic, given = model if isinstance(model, Candidate) else Candidate.of(model)
     held, family = _held(template, fixed), family_of(template)
-    kept = {key for key in parameters.declarations(template) if key.partition("[")[0] in given}
+    kept = parameters.labels(template, *given)
     free = tuple(key for key in parameters.declarations(template) if key not in {*held, *kept})
     if not free:
         raise ModelError(

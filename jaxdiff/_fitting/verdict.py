@@ -21,7 +21,7 @@ from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._inference import goodness
 from jaxdiff._inference.significance import Test
 from jaxdiff._models.diffusion import Composite, name_of
-from jaxdiff._models.observed import StateSpace
+from jaxdiff._models.observed import StateSpace, noises_of
 from jaxdiff._models.switching import Switching
 from jaxdiff._report.caution import texts
 from jaxdiff._report.equation import equation, what_is_seen
@@ -122,10 +122,9 @@ def summarize(fit: Outcome) -> Summary:
         table = pd.concat([table, in_step_with(fit, derived, table, profiled)])
     table.columns = pd.Index(["estimate", "std. error", "95% lower", "95% upper"])
     printed = estimates(table, table["std. error"], ("95% lower", "95% upper"))
-    if fit.series.values.ndim > 1 and f"noise[{len(fit.series.names) - 1}]" in fit.names:
-        printed = printed.rename(
-            {f"noise[{i}]": f"noise[{i}], {k}" for i, k in enumerate(fit.series.names)}
-        )
+    if len(noises := noises_of(fit.model)) == len(fit.series.names) > 1:
+        pairs = zip(noises, fit.series.names, strict=True)
+        printed = printed.rename({noise: f"{noise}, {name}" for noise, name in pairs})
     return Summary(title, _facts(fit), [table], notes, [printed])
 
 

@@ -29,6 +29,7 @@ from jaxdiff._fitting.fit import Fit
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._fitting.refinement import fit_as_asked, fit_series
 from jaxdiff._inference.breaks import Break, fit_break, largest_ratio_tail
+from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion, name_of
 from jaxdiff._models.observed import Measurement, process_of
 from jaxdiff._models.structure import structure
@@ -190,9 +191,10 @@ class ChangePoint:
         return Summary(self._title, facts, [with_errors(self.params, self.bse).T], notes)
 
 
-def _changing(names: str | Iterable[str] | None, free: tuple[str, ...]) -> tuple[str, ...]:
+def _changing(names: str | Iterable[str] | None, coordinates: Coordinates) -> tuple[str, ...]:
+    free, fields = coordinates.names, parameters.fields_of(coordinates.template)
     asked = list(free) if names is None else [names] if isinstance(names, str) else list(names)
-    stems = [name.partition("[")[0] for name in free]
+    stems = [fields[name] for name in free]
     if not asked or not set(asked) <= {*free, *stems}:
         raise ModelError(
             f"names must be some of the free parameters {', '.join(free)}, not {names!r}."
@@ -293,7 +295,7 @@ def change_point(
             dataset(series, dt, clock, several=True), model, method, fixed, observed
         )
         changing, pooled = (
-            _changing(names, problem.coordinates.names),
+            _changing(names, problem.coordinates),
             fit_as_asked(problem, whole, method),
         )
         if pooled.status not in _HAS_A_SUPREMUM:

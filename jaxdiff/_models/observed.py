@@ -308,6 +308,11 @@ def _unused(model: StateSpace) -> Unused:
             yield name, "Write it in a subclass of jaxdiff.Measurement."
 
 
+def noises_of(model: Diffusion) -> list[str]:
+    """The labels of a measurement's noises. A process may have a parameter of the same name."""
+    return list(parameters.labels(model.observed, "noise")) if isinstance(model, StateSpace) else []
+
+
 def process_of(model: Diffusion) -> Diffusion:
     """The process behind the observations; of one that switches, the first regime's."""
     if isinstance(model, Switching):

@@ -156,6 +156,21 @@ def declarations(model: eqx.Module) -> dict[str, Declaration]:
     return found
 
 
+def labels(model: eqx.Module, *fields: str) -> dict[str, Index]:
+    """Those of the parameters in these fields, in order, each with its place in its array."""
+    found = ((path[-1], index) for path, layout, _ in _walk(model) for index in layout.entries)
+    return {label(name, index): index for name, index in found if name in fields}
+
+
+def fields_of(model: eqx.Module) -> dict[str, str]:
+    """The name of the field that holds each parameter."""
+    return {
+        label(path[-1], index): path[-1]
+        for path, layout, _ in _walk(model)
+        for index in layout.entries
+    }
+
+
 def held_fixed(model: eqx.Module) -> list[str]:
     """The fields that hold a module with weights, such as a network, but with no parameter."""
 
@@ -225,13 +240,13 @@ def from_vector(model: Module, names: Sequence[str], vector: Vector) -> Module:
     places, arrays = {name: i for i, name in enumerate(names)}, {}
     single: dict[str, Any] = {}
     for path, layout, _ in _walk(model):
-        labels = tuple(label(path[-1], index) for index in np.ndindex(*layout.shape))
-        first = places.get(labels[0], 0)
-        if layout.shape and labels == tuple(names[first : first + len(labels)]):
-            values = vector[first : first + len(labels)].reshape(layout.shape)
+        own = tuple(label(path[-1], index) for index in np.ndindex(*layout.shape))
+        first = places.get(own[0], 0)
+        if layout.shape and own == tuple(names[first : first + len(own)]):
+            values = vector[first : first + len(own)].reshape(layout.shape)
             arrays[tuple(map(jax.tree_util.GetAttrKey, path))] = as_float(values)
         else:
-            single |= {name: vector[places[name]] for name in labels if name in places}
+            single |= {name: vector[places[name]] for name in own if name in places}
     return jax.tree.map_with_path(arrays.get, replace(model, single))
 
 

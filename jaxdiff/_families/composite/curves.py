@@ -77,7 +77,8 @@ def _by_regression(coordinates: Coordinates, data: Panel, forms: ClosedForms) ->
     """Factors by least squares on each date, for the shape of curve that fits best; then their
     dynamics. A second pass allows for the convexity that those imply."""
     shapes = {k: jnp.asarray(v) for k, v in forms.curve_shapes.items()}
-    neutral = {k: 0.0 for k in coordinates.names if k.startswith("price_of_risk")}
+    prices = parameters.labels(coordinates.template, "price_of_risk")
+    neutral = dict.fromkeys(prices.keys() & set(coordinates.names), 0.0)
 
     def regressed(model: Any, shape: Values) -> tuple[Array, Array]:
         model = with_free(Coordinates(model, coordinates.names), shape | neutral)
@@ -117,11 +118,8 @@ def _by_regression(coordinates: Coordinates, data: Panel, forms: ClosedForms) ->
         sizes = jnp.sqrt(squares[best] + squares[best].mean() / 2 + (data.scales() / 50) ** 2)
         return coordinates.vector(with_free(coordinates, values | noise_start(model, sizes))), None
 
-    calm = {
-        k: 1e-3 * v
-        for k, v in parameters.values(coordinates.template).items()
-        if k.startswith(("sigma", "root"))
-    }
+    volatilities = parameters.labels(coordinates.template, "sigma", "root")
+    calm = {k: 1e-3 * parameters.values(coordinates.template)[k] for k in volatilities}
     first = coordinates.vector(with_free(coordinates, calm))
     is_single = len(states_of(process_of(coordinates.template))) == 1
     vectors = jax.lax.map(

@@ -42,7 +42,7 @@ from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models import parameters
 from jaxdiff._models.closed_forms import underlying, underlying_data
 from jaxdiff._models.diffusion import Diffusion, name_of
-from jaxdiff._models.observed import Averaged, Only, StateSpace, reader, shows_states
+from jaxdiff._models.observed import Averaged, Only, StateSpace, noises_of, reader, shows_states
 from jaxdiff._models.vector import ends_of, has_several_states, states_of
 from jaxdiff._numerics.interval import Interval, Magnitude
 from jaxdiff._report.caution import Caution, Concern
@@ -154,7 +154,7 @@ class HiddenFamily(CompositeFamily):
 
     def may_have_rivals(self, coordinates: Coordinates) -> bool:
         model = coordinates.template
-        noises = {name for name in parameters.declarations(model) if name.startswith("noise[")}
+        noises = set(noises_of(model))
         return noises <= set(coordinates.names) and len(noises) > len(self.state_names(model)) + 1
 
     def rivals(self, fitted: Problem, data: Panel) -> dict[Hashable, Diffusion]:

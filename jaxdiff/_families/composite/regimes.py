@@ -41,10 +41,9 @@ class RegimeFamily(CompositeFamily):
         coordinates, data = frozen((coordinates, data))
         model: Any = coordinates.template
         plain, count = model.regime(0), regime_count(model)
-        free = {name.partition("[")[0] for name in coordinates.names}
-        inner = Coordinates(
-            plain, tuple(k for k in parameters.declarations(plain) if k.partition("[")[0] in free)
-        )
+        fields = parameters.fields_of(model)
+        free = parameters.labels(plain, *(fields[name] for name in coordinates.names))
+        inner = Coordinates(plain, tuple(free))
         values = parameters.values(automatic_starts(inner, data)[0] if inner.names else plain)
         in_drift = structure(plain).drift_parameters
         spread = jnp.sqrt(data.mean((data.x0 - data.mean(data.x0)) ** 2))

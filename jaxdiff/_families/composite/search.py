@@ -68,29 +68,17 @@ def inner_coordinates(coordinates: Coordinates, process: Diffusion) -> Coordinat
 
 def renumbered(found: Minimum, coordinates: Coordinates, arrays: tuple[str, ...]) -> Minimum:
     """With the entries of these arrays exchanged so that the first one rises, if all are free."""
-    labels = [
-        k
-        for k in parameters.declarations(coordinates.template)
-        if k.partition("[")[0] in arrays and "[" in k
-    ]
-    if not labels or not set(labels) <= set(coordinates.names):
+    model, place = coordinates.template, {name: i for i, name in enumerate(coordinates.names)}
+    entries = {label: i for label, i in parameters.labels(model, *arrays).items() if i}
+    if not entries or not set(entries) <= set(place):
         return found
-    place = {name: i for i, name in enumerate(coordinates.names)}
-    keys = np.array([place[k] for k in labels if k.startswith(f"{arrays[0]}[")])
+    keys = np.array([place[label] for label in parameters.labels(model, arrays[0])])
     order, sources = jnp.argsort(found.position[keys]), jnp.arange(len(place))
-    for name in arrays:
-        entries = [
-            i
-            for axes in (1, 2)
-            for i in np.ndindex(*(keys.size,) * axes)
-            if parameters.label(name, i) in place
-        ]
-        if entries:
-            index, table = (
-                tuple(np.transpose(entries)),
-                np.zeros((keys.size,) * len(entries[0]), int),
-            )
-            table[index] = [place[parameters.label(name, i)] for i in entries]
+    for own in (parameters.labels(model, name) for name in arrays):
+        if any(own.values()):  # or it is no array
+            index = tuple(np.transpose(list(own.values())))
+            table = np.zeros((keys.size,) * len(index), int)
+            table[index] = [place[label] for label in own]
             sources = sources.at[table[index]].set(
                 jnp.asarray(table)[tuple(order[i] for i in index)]
             )
