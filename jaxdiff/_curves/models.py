@@ -19,8 +19,8 @@ from jaxdiff._models.closed_forms import ClosedForms, Values, declare
 from jaxdiff._models.diffusion import POSITIVE
 from jaxdiff._models.parameters import parameter
 from jaxdiff._models.regression import linear_drift_start
-from jaxdiff._models.vector import VectorDiffusion
-from jaxdiff._models.vector_models import LINE, Linear, linear_fields, linear_start, vector_class
+from jaxdiff._models.vector import LINE, VectorDiffusion, vector_class
+from jaxdiff._models.vector_models import Linear, linear_fields, linear_start
 from jaxdiff._numerics import small
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._shapes import Flag, Real, Scalar, State

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxdiff._errors import ModelError
 from jaxdiff._models.diffusion import Diffusion, Repriced
 from jaxdiff._models.inheritance import replaces
-from jaxdiff._models.observed import with_fields
 from jaxdiff._models.vector import VectorDiffusion
 from jaxdiff._shapes import Real, Scalar, State
+from jaxdiff._tracing.copies import recast, with_fields
 
 
 class Floored(VectorDiffusion):
@@ -40,9 +40,7 @@ def unfloored(model: Any) -> tuple[Diffusion, float | None]:
         return with_fields(model, physical=inner), floor
     if not isinstance(model, Floored) or replaces(model, Floored, "discount_rate"):
         return model, None
-    plain = object.__new__(_without_floor(type(model)))
-    vars(plain).update(vars(model))
-    return plain, model.lower_bound
+    return recast(model, _without_floor(type(model))), model.lower_bound
 
 
 @functools.lru_cache(maxsize=64)

@@ -19,10 +19,11 @@ from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import Diffusion
 from jaxdiff._models.inheritance import replaces
 from jaxdiff._models.measures import pricing_model, require_no_own_drift, shock_count
-from jaxdiff._models.observed import BuiltIn, Reader, StateSpace, noise_layout, with_fields
+from jaxdiff._models.observed import BuiltIn, Reader, StateSpace, noise_layout
 from jaxdiff._models.parameters import Declaration, Layout
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._shapes import Numbers, Real
+from jaxdiff._tracing.copies import with_fields
 from jaxdiff._tracing.precision import as_float
 
 

@@ -4,10 +4,12 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from jaxdiff._models.vector import VectorDiffusion
+
+class NamesStates:
+    """The base of every class whose `states` a series could be named after."""
 
 
-def _names_a_state(name: str, kind: type[VectorDiffusion] = VectorDiffusion) -> bool:
+def _names_a_state(name: str, kind: type[NamesStates] = NamesStates) -> bool:
     states = getattr(kind, "states", None)
     is_own = isinstance(states, Mapping) and name in map(str, states)
     return is_own or any(_names_a_state(name, each) for each in kind.__subclasses__())

@@ -17,8 +17,8 @@ from jaxdiff._data.inputs import as_numbers, as_steps, clock_of, dates_of, oldes
 from jaxdiff._data.names import Names
 from jaxdiff._errors import DataError
 from jaxdiff._laws.transitions import SAME_LENGTH, Transitions
-from jaxdiff._models.observed import with_fields
 from jaxdiff._shapes import Numbers, Steps
+from jaxdiff._tracing.copies import with_fields
 from jaxdiff._tracing.precision import is_traced, require_x64
 
 _MOST_LENGTHS = 64

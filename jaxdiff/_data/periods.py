@@ -4,8 +4,9 @@ import numpy as np
 
 from jaxdiff._errors import DataError
 from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.observed import Averaged, StateSpace, with_fields
+from jaxdiff._models.observed import Averaged, StateSpace
 from jaxdiff._shapes import Numbers
+from jaxdiff._tracing.copies import with_fields
 from jaxdiff._tracing.precision import is_traced
 
 

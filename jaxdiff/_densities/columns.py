@@ -14,17 +14,9 @@ from jaxdiff._densities.density import Density
 from jaxdiff._densities.filters.base import Filter
 from jaxdiff._errors import DataError
 from jaxdiff._models.diffusion import Diffusion, name_of, require_model
-from jaxdiff._models.observed import (
-    BuiltIn,
-    Direct,
-    Noisy,
-    Only,
-    StateSpace,
-    for_width,
-    process_of,
-    with_fields,
-)
+from jaxdiff._models.observed import BuiltIn, Direct, Noisy, Only, StateSpace, for_width, process_of
 from jaxdiff._models.vector import has_several_states, states_of
+from jaxdiff._tracing.copies import with_fields
 
 Order = list[int]  # the columns that a model takes
 

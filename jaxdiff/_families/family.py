@@ -9,7 +9,6 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
-from jaxdiff._bayes.guide import Guide
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._densities.density import Density
 from jaxdiff._estimators.coordinates import Coordinates
@@ -124,10 +123,6 @@ class Family(Rules):
     @abc.abstractmethod
     def population(self, model: Diffusion, dt: Scalar, n: Scalar) -> Data:
         """Data of the total weight n, over which a sum is an expectation under the model."""
-
-    @abc.abstractmethod
-    def guide(self, coordinates: Coordinates, data: Data) -> Guide:
-        """For default priors, and for the sampler."""
 
     def predict_each(
         self,

@@ -22,6 +22,7 @@ from jaxdiff._models.vector import (
 from jaxdiff._numerics import small
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._shapes import Floats, Real, Scalar, State
+from jaxdiff._tracing.copies import recast
 
 
 def risk_premium(model: Diffusion, prices: Floats, x: State, t: Real) -> State:
@@ -100,9 +101,7 @@ def require_no_own_drift(model: Diffusion) -> None:
 def pricing_model(model: Diffusion, price_of_risk: Floats | None = None) -> Diffusion:
     """With the model's own `risk_neutral_drift`, or with these prices of risk, or as it stands."""
     if isinstance(model, Switching) and hasattr(model.base, "risk_neutral_drift"):
-        priced = object.__new__(_with_priced_regimes(type(model)))
-        vars(priced).update(vars(model))
-        return priced
+        return recast(model, _with_priced_regimes(type(model)))
     if price_of_risk is None and not hasattr(model, "risk_neutral_drift"):
         return model
     base = (

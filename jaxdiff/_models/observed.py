@@ -5,7 +5,7 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self, TypeGuard, TypeVar
+from typing import Any, ClassVar, Self, TypeGuard
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jaxdiff._models.switching import Switching
 from jaxdiff._models.vector import has_several_states, states_of
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._shapes import Numbers, Real, Scalar, State, Steps
+from jaxdiff._tracing.copies import with_fields
 from jaxdiff._tracing.precision import as_float
 
 Reader = Callable[[State, Scalar], Float[Array, " series"]]
@@ -96,16 +97,6 @@ def reader(observed: Measurement, process: Diffusion) -> Reader:
     if isinstance(observed, BuiltIn):
         return observed.reader(process)
     return lambda x, t: _observe(observed, process, x if has_several_states(process) else x[0], t)
-
-
-Module = TypeVar("Module", bound=eqx.Module)
-
-
-def with_fields(module: Module, **changes: Any) -> Module:
-    """A copy with other fields, static ones too, and whatever its `__init__` takes."""
-    copy = object.__new__(type(module))
-    vars(copy).update(vars(module), **changes)
-    return copy
 
 
 class Direct(BuiltIn):

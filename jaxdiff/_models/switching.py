@@ -18,6 +18,7 @@ from jaxdiff._models.parameters import Declaration, Layout
 from jaxdiff._numerics import small
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._shapes import Real, Scalar
+from jaxdiff._tracing.copies import recast
 from jaxdiff._tracing.precision import is_traced
 
 
@@ -29,15 +30,12 @@ class Switching(Composite):
 
     def regime(self, index: Any) -> Diffusion:
         """The model that holds in one regime."""
-        model = _as_base(self)
-        for name in self.switched:
-            value = getattr(self, name)
-            vars(model)[name] = (
-                jnp.asarray(value)[index]
-                if is_traced((value, index))
-                else np.asarray(value)[index, ...]
-            )
-        return model
+
+        def own(values: Any) -> Any:
+            is_known = not is_traced((values, index))
+            return np.asarray(values)[index, ...] if is_known else jnp.asarray(values)[index]
+
+        return recast(self, self.base, **{name: own(getattr(self, name)) for name in self.switched})
 
     def drift(self, x: Real, t: Real) -> Real:
         """That of the first regime."""
@@ -46,13 +44,6 @@ class Switching(Composite):
     def diffusion(self, x: Real, t: Real) -> Real:
         """That of the first regime."""
         return self.regime(0).diffusion(x, t)
-
-
-def _as_base(model: Switching) -> Diffusion:
-    """With the values of all regimes in the parameters that switch."""
-    plain = object.__new__(model.base)
-    vars(plain).update({f.name: getattr(model, f.name) for f in dataclasses.fields(model.base)})
-    return plain
 
 
 @unused.register
@@ -66,7 +57,7 @@ def _unused(model: Switching) -> Unused:
     for name in sorted((added - inherited) & {*PROCESS_METHODS, *dir(model.base), "states"}):
         if not name.startswith(("__", "_abc_")):
             yield name, f"Write it in a subclass of {model.base.__name__}, and let that switch."
-    require_used(_as_base(model))
+    require_used(recast(model, model.base))
 
 
 def generator(model: Switching) -> Float[Array, "regimes regimes"]:

@@ -1,6 +1,7 @@
 """Processes with several states, and the vector form in which any process can be read."""
 
 import abc
+import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, TypeGuard, cast
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxdiff._data.names import NamesStates
 from jaxdiff._errors import ModelError
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models.diffusion import (
@@ -25,10 +27,11 @@ from jaxdiff._models.inheritance import JUMP_METHODS, Unused, has_method, unused
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._shapes import Flag, Floats, Real, Scalar, Square, State
 
+LINE = (-math.inf, math.inf)
 MAX_STATES = 16  # the programs are unrolled over the states, and their size grows as its cube
 
 
-class VectorDiffusion(Composite):
+class VectorDiffusion(Composite, NamesStates):
     """The process dX = drift(X, t) dt + diffusion(X, t) dW, with d states and m independent shocks.
 
     Subclass it, and name the states and their ranges in order: `states = {"rate": (0, math.inf),
@@ -82,6 +85,12 @@ def _unused(model: VectorDiffusion) -> Unused:
             yield name, "Only a model of one state can have jumps."
     if isinstance(model.domain, tuple | list | Mapping) and model.domain != Diffusion.domain:
         yield "domain", "With several states, give each one's range in states."
+
+
+def vector_class(name: str, base: type, fields: dict[str, Any], states: dict[str, Any]) -> Any:
+    build: Any = type(Diffusion)
+    extras = {"__annotations__": dict.fromkeys(fields, Array), "__module__": base.__module__}
+    return build(name, (base,), fields | extras | {"states": states, "__doc__": base.__doc__})
 
 
 def has_several_states(model: Diffusion) -> TypeGuard[VectorDiffusion]:

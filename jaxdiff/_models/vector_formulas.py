@@ -13,8 +13,7 @@ from jaxdiff._errors import ModelError
 from jaxdiff._models import parameters
 from jaxdiff._models.diffusion import POSITIVE
 from jaxdiff._models.parser import Node, parse
-from jaxdiff._models.vector import VectorDiffusion
-from jaxdiff._models.vector_models import LINE, vector_class
+from jaxdiff._models.vector import LINE, VectorDiffusion, vector_class
 
 _MAX_STATES = 6
 Ranges = tuple[tuple[str, tuple[float, float]], ...]

@@ -1,7 +1,6 @@
 """Built-in models with several states."""
 
 import functools
-import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -12,15 +11,13 @@ from jaxdiff._errors import require_count
 from jaxdiff._laws.transitions import Transitions
 from jaxdiff._models import parameters
 from jaxdiff._models.closed_forms import ClosedForms, Values, declare
-from jaxdiff._models.diffusion import POSITIVE, Diffusion
+from jaxdiff._models.diffusion import POSITIVE
 from jaxdiff._models.parameters import Declaration, Layout, laid_out, parameter
 from jaxdiff._models.square_root import square_root_start
-from jaxdiff._models.vector import VectorDiffusion
+from jaxdiff._models.vector import LINE, VectorDiffusion, vector_class
 from jaxdiff._numerics import linalg, small
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._shapes import Real, Scalar, State
-
-LINE = (-math.inf, math.inf)
 
 
 def _with_leverage(x: State, rho: Real, of_variance: Real) -> Array:
@@ -166,12 +163,6 @@ def linear_fields(size: int) -> dict[str, Any]:
         "level": parameter(shape=size),
         "root": square(lower, Interval(0)),
     }
-
-
-def vector_class(name: str, base: type, fields: dict[str, Any], states: dict[str, Any]) -> Any:
-    build: Any = type(Diffusion)
-    extras = {"__annotations__": dict.fromkeys(fields, Array), "__module__": base.__module__}
-    return build(name, (base,), fields | extras | {"states": states, "__doc__": base.__doc__})
 
 
 def linear_start(data: Transitions) -> dict[str, Array]:

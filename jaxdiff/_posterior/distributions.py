@@ -19,6 +19,7 @@ from jaxdiff._densities.choice import choose_density
 from jaxdiff._densities.columns import by_name
 from jaxdiff._densities.density import Density
 from jaxdiff._densities.functions import cdf, log_density, log_likelihood
+from jaxdiff._families.composite.guide import guide_for
 from jaxdiff._families.posing import Candidate, family_of, pose
 from jaxdiff._models import parameters
 from jaxdiff._models.broadcast import broadcast
@@ -133,7 +134,7 @@ def series_model(
         names = pose(template, fixed=held).coordinates.names
         with jax.core.eval_context():  # the defaults are numbers, even under a sampler's trace
             chosen = complete_priors(
-                free, lambda: family.guide(free, family.data(observations)), priors or {}, names
+                free, lambda: guide_for(free, family.data(observations)), priors or {}, names
             )
         held |= {name: as_float(numpyro.sample(name, prior)) for name, prior in chosen.items()}
         for name, prior in chosen.items():  # NumPyro overlooks the bounds of some wrapped priors

@@ -19,6 +19,7 @@ from jaxdiff._errors import ModelError, require_count, require_seed
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.mle import MLE
 from jaxdiff._estimators.status import Status
+from jaxdiff._families.composite.guide import guide_for
 from jaxdiff._families.posing import family_of, pose_on
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._fitting.refinement import check_request, fit_series
@@ -95,7 +96,7 @@ def sample(
     check_request(problem, series)
     shape = require_count("chains", chains, 64), require_count("draws", draws, 10**6, least=8)
     coordinates, family = problem.coordinates, family_of(problem.coordinates.template)
-    guide = family.guide(coordinates, family.padded(series))
+    guide = guide_for(coordinates, family.padded(series))
     chosen = complete_priors(coordinates, lambda: guide, priors or {}, coordinates.names)
 
     fit = fit_series(problem, series, density_is_open=density is None)

@@ -10,7 +10,6 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
-from jaxdiff._bayes.guide import Guide
 from jaxdiff._curves.shadow import unfloored
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._densities.choice import choose_density
@@ -224,11 +223,6 @@ class CompositeFamily(Family):
         raise ModelError(
             f"Expected information is not available for {name_of(model)}. Use study()."
         )
-
-    def guide(self, coordinates: Coordinates, data: Data) -> Guide:
-        from jaxdiff._families.composite.guide import rough_guide  # NumPyro is slow to import
-
-        return rough_guide(self, coordinates, data)
 
     def fingerprint(self, model: Diffusion) -> list[float]:
         return _probe(model).tolist()

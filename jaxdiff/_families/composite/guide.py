@@ -1,4 +1,4 @@
-"""Default priors for models beyond one exactly seen state."""
+"""The scales of default priors for any model, from a rough estimate and its scores."""
 
 import dataclasses
 import math
@@ -19,9 +19,10 @@ from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._families.composite.hidden import as_states, shows_all_states
 from jaxdiff._families.composite.search import inner_coordinates
-from jaxdiff._families.family import Family
+from jaxdiff._families.posing import family_of
 from jaxdiff._families.scalar.guide import scalar_guide
 from jaxdiff._laws.transitions import Transitions
+from jaxdiff._models.diffusion import Composite
 from jaxdiff._models.observed import StateSpace, process_of
 from jaxdiff._models.vector import has_several_states
 from jaxdiff._numerics.interval import Interval, Magnitude
@@ -51,10 +52,8 @@ class RoughGuide(Guide):
 
 
 @compiled
-def _rough(
-    family: Family, coordinates: Coordinates, data: Data
-) -> tuple[RoughGuide, Transitions | None]:
-    start: Any = family.starts(coordinates, data)[0]
+def _rough(coordinates: Coordinates, data: Data) -> tuple[RoughGuide, Transitions | None]:
+    start: Any = family_of(coordinates.template).starts(coordinates, data)[0]
     position, moves = coordinates.position(start), None
     if (
         isinstance(start, StateSpace)
@@ -71,12 +70,14 @@ def _rough(
     return RoughGuide(coordinates.vector(start), information, data.weight.sum()), moves
 
 
-def rough_guide(family: Family, coordinates: Coordinates, data: Data) -> Guide:
+def guide_for(coordinates: Coordinates, data: Data) -> Guide:
     if is_traced(data):
         raise ModelError(
             "Default priors need the data as numbers. Give a prior for each parameter."
         )
-    guide, moves = _rough(family, coordinates, data)
+    if not isinstance(coordinates.template, Composite):
+        return scalar_guide(coordinates, data)
+    guide, moves = _rough(coordinates, data)
     inner = inner_coordinates(coordinates, process_of(coordinates.template))
     return (
         dataclasses.replace(guide, own=scalar_guide(inner, moves))

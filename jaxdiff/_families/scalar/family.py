@@ -9,13 +9,11 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
-from jaxdiff._bayes.guide import Guide
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.observations import Observations, as_transitions, require_one_series
 from jaxdiff._densities.choice import over_any_step
 from jaxdiff._densities.density import Density
 from jaxdiff._densities.exact import has_exact_law
-from jaxdiff._errors import ModelError
 from jaxdiff._estimators.coordinates import Coordinates
 from jaxdiff._estimators.estimator import Estimator
 from jaxdiff._estimators.gmm import GMM
@@ -47,7 +45,6 @@ from jaxdiff._shapes import Floats, Scalar
 from jaxdiff._simulation.paths import best_scheme
 from jaxdiff._simulation.simulate import Simulator
 from jaxdiff._tracing.compiled import compiled
-from jaxdiff._tracing.precision import is_traced
 
 _by_quadrature, _predictive_paths = compiled(by_quadrature), compiled(predictive_paths)
 _MOST_STEPS = 2000
@@ -178,15 +175,6 @@ class ScalarFamily(Family):
 
     def population(self, model: Diffusion, dt: Scalar, n: Scalar) -> Transitions:
         return population(model, dt, n)
-
-    def guide(self, coordinates: Coordinates, data: Transitions) -> Guide:
-        from jaxdiff._families.scalar.guide import scalar_guide  # NumPyro is slow to import
-
-        if is_traced(data):
-            raise ModelError(
-                "Default priors need the data as numbers. Give a prior for each parameter."
-            )
-        return scalar_guide(coordinates, data)
 
     def fingerprint(self, model: Diffusion) -> list[float]:
         return _probe(model).tolist()
