@@ -1,4 +1,4 @@
-"""What users stored with the first release still opens. That release wrote `released/`."""
+"""What users stored with a release still opens. Those releases wrote `released/`."""
 
 import functools
 import json
@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxdiff as jd
+from tests.released import studies
 from tests.support import MONTH, run
 
 STORED = Path(__file__).parent / "released"
@@ -26,6 +27,20 @@ def test_a_checkpoint_opens_whole_and_grows(tmp_path):
     grown = study(replications=10).estimates
     pd.testing.assert_frame_equal(grown.loc[want.index], want, rtol=1e-14)
     assert grown.loc["GMM", "j"].gt(0).sum() == 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", studies.STUDIES)
+def test_checkpoints_of_hidden_and_several_states_open_and_are_computed_alike(name, tmp_path):
+    folder = shutil.copytree(STORED / f"checkpoint-1-{name}", tmp_path / "study")
+    want = pd.read_csv(STORED / f"checkpoint-1-{name}.csv", index_col=[0, 1])
+    pd.testing.assert_frame_equal(studies.study(name, folder, 4), want, rtol=1e-14)
+    assert len(list(folder.iterdir())) == 2  # nothing was computed again
+    afresh = studies.study(name, None, 4)
+    for error in want.columns[want.columns.str.endswith("_se")]:
+        own = error.removesuffix("_se")
+        assert ((afresh[own] - want[own]).abs() < 0.01 * want[error]).all()
+        pd.testing.assert_series_equal(afresh[error], want[error], rtol=0.01, atol=0)
 
 
 def test_a_study_file_gives_the_table_that_it_gave(capsys):
