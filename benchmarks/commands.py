@@ -11,7 +11,7 @@ import pandas as pd
 import jaxdiff as jd
 from benchmarks import peers
 from benchmarks.timing import Row, process
-from jaxdiff._tracing.store import forget_programs
+from jaxdiff._runtime.tracing.store import forget_programs
 
 _SCRIPT = """
 import sys, pandas as pd

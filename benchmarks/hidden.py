@@ -12,7 +12,7 @@ from statsmodels.tsa import api as tsa
 import jaxdiff as jd
 from benchmarks import peers
 from benchmarks.timing import Row, once, show, timed
-from jaxdiff._tracing.store import forget_programs
+from jaxdiff._runtime.tracing.store import forget_programs
 
 _DAY, _MONTH = 1 / 252, 1 / 12
 _YEARS = np.array([0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 5, 7, 8, 9, 10, 15, 20, 30])

@@ -8,8 +8,8 @@ import numpy as np
 import jaxdiff as jd
 from benchmarks import peers
 from benchmarks.timing import Row, each, timed
+from jaxdiff._catalogue.square_root import square_root_start
 from jaxdiff._data.observations import as_transitions
-from jaxdiff._models.square_root import square_root_start
 
 
 def _our_start(series: np.ndarray) -> np.ndarray:

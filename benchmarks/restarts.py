@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 import jaxdiff as jd
+from jaxdiff._catalogue.names import built_in
 from jaxdiff._families.scalar.start import automatic_starts, euler_information
 from jaxdiff._fitting.fit import Fit
-from jaxdiff._models.catalogue import built_in
-from jaxdiff._models.closed_forms import is_valid
-from jaxdiff._models.diffusion import volatility
+from jaxdiff._model.closed_forms import is_valid
+from jaxdiff._model.diffusion import volatility
 
 _CURVES = {"AFNS": jd.AFNS, "GaussianFactors": jd.gaussian_factors(3)}
 _KINDS = {

@@ -1,30 +1,40 @@
 # The one list of public names. `__init__.py` imports each on its first use.
 
 from . import plot
-from ._cache import use_cache
-from ._curves.models import AFNS, cir_factors, gaussian_factors
-from ._curves.shadow import shadow_rate
-from ._curves.yields import Yields
+from ._bayes.distributions import Transition, series_model
+from ._bayes.entry import sample
+from ._bayes.posterior import Posterior
+from ._catalogue.affine_jumps import ExponentialJumpCIR, JumpVasicek, Kou, Merton
+from ._catalogue.curves.models import AFNS, cir_factors, gaussian_factors
+from ._catalogue.curves.shadow import shadow_rate
+from ._catalogue.curves.yields import Yields
+from ._catalogue.extended_vasicek import ExtendedVasicek, SeasonalVasicek
+from ._catalogue.gaussian import ExponentialVasicek, GeometricBrownian, Vasicek
+from ._catalogue.hull_white import HullWhite
+from ._catalogue.jump_cir import JumpCIR
+from ._catalogue.linear_drift import CKLS, BrennanSchwartz, Jacobi, QuadraticVariance
+from ._catalogue.nonlinear import DoubleWell, NonlinearDrift
+from ._catalogue.several_states import AndersenLund, CEVVolatility, Heston, vector_ou
+from ._catalogue.square_root import CIR
+from ._catalogue.square_root_powers import InverseCIR, ReducibleCEV, ThreeHalves
 from ._data.observations import Observations
-from ._densities.density import Density
-from ._densities.exact import Exact
-from ._densities.expansion import Expansion
-from ._densities.filters.grid_filter import GridFilter
-from ._densities.filters.kalman import Kalman
-from ._densities.fokker_planck import FokkerPlanck
-from ._densities.fourier import Fourier
-from ._densities.functions import cdf, log_density, log_likelihood, stationary_log_density
-from ._densities.local import Elerian, Euler, Kessler, ShojiOzaki
-from ._densities.matched import Gaussian, Lognormal
-from ._errors import DataError, FitWarning, ModelError
-from ._estimators.conditions import moment_conditions
-from ._estimators.estimator import Estimator
-from ._estimators.gmm import GMM
-from ._estimators.least_squares import ContinuousLeastSquares, LeastSquares
-from ._estimators.mle import MLE
-from ._estimators.one_step import OneStep
-from ._estimators.result import Estimate
-from ._estimators.status import Status
+from ._data.reading.read import example, read, read_table
+from ._estimation.conditions import moment_conditions
+from ._estimation.estimator import Estimator
+from ._estimation.gmm import GMM
+from ._estimation.least_squares import ContinuousLeastSquares, LeastSquares
+from ._estimation.mle import MLE
+from ._estimation.one_step import OneStep
+from ._estimation.result import Estimate
+from ._estimation.status import Status
+from ._experiments.backtests import backtest
+from ._experiments.changes import ChangePoint, change_point
+from ._experiments.fits import Fits, fit_each, rolling
+from ._experiments.scores import Backtest
+from ._experiments.study import Study, study
+from ._filters.functions import cdf, log_density, log_likelihood, stationary_log_density
+from ._filters.grid_filter import GridFilter
+from ._filters.kalman.filter import Kalman
 from ._fitting.bootstrap import Bootstrap
 from ._fitting.comparison import Comparison, compare
 from ._fitting.curve import Curve
@@ -32,43 +42,33 @@ from ._fitting.entry import fit
 from ._fitting.fit import Fit
 from ._fitting.planning import asymptotic_covariance, fisher_information
 from ._fitting.pure import estimate
-from ._many.backtests import backtest
-from ._many.changes import ChangePoint, change_point
-from ._many.fits import Fits, fit_each, rolling
-from ._many.scores import Backtest
-from ._models.affine_jump_models import ExponentialJumpCIR, JumpVasicek, Kou, Merton
-from ._models.diffusion import Diffusion
-from ._models.extended_vasicek import ExtendedVasicek, SeasonalVasicek
-from ._models.formulas import from_formulas
-from ._models.gaussian import ExponentialVasicek, GeometricBrownian, Vasicek
-from ._models.hull_white import HullWhite
-from ._models.jump_models import JumpCIR
-from ._models.jumps import JumpDiffusion
-from ._models.linear_drift import CKLS, BrennanSchwartz, Jacobi, QuadraticVariance
-from ._models.nonlinear import DoubleWell, NonlinearDrift
-from ._models.observed import Averaged, Measurement, Noisy, Only, StateSpace
-from ._models.parameters import parameter
-from ._models.square_root import CIR
-from ._models.square_root_powers import InverseCIR, ReducibleCEV, ThreeHalves
-from ._models.switching import switching
-from ._models.vector import VectorDiffusion
-from ._models.vector_models import AndersenLund, CEVVolatility, Heston, vector_ou
-from ._moments.conditional import conditional_moments, conditional_statistics
-from ._posterior.distributions import Transition, series_model
-from ._posterior.entry import sample
-from ._posterior.posterior import Posterior
+from ._fitting.quotes.calibration import Calibration, calibrate_risk
+from ._model.diffusion import Diffusion
+from ._model.formulas.one_state import from_formulas
+from ._model.jumps import JumpDiffusion
+from ._model.observed import Averaged, Measurement, Noisy, Only, StateSpace
+from ._model.parameters import parameter
+from ._model.switching import switching
+from ._model.vector import VectorDiffusion
 from ._pricing.expectation import expectation
 from ._pricing.instruments import bond_option, bond_price
 from ._pricing.monte_carlo import MonteCarlo
 from ._pricing.passage import expected_passage_time, first_passage
 from ._pricing.portfolios import bond_yield, cap_price, coupon_bond_price, forward_rate
 from ._pricing.risk import risk_neutral
-from ._quotes.calibration import Calibration, calibrate_risk
-from ._reading.read import example, read, read_table
 from ._report.summary import Summary
+from ._runtime.cache import use_cache
+from ._runtime.errors import DataError, FitWarning, ModelError
 from ._simulation.bridges import bridge
 from ._simulation.simulate import simulate
-from ._studies.study import Study, study
+from ._transitions.affine.fourier import Fourier
+from ._transitions.density import Density
+from ._transitions.exact.density import Exact
+from ._transitions.expansion.density import Expansion
+from ._transitions.grid.density import FokkerPlanck
+from ._transitions.local import Elerian, Euler, Kessler, ShojiOzaki
+from ._transitions.matched import Gaussian, Lognormal
+from ._transitions.moments.conditional import conditional_moments, conditional_statistics
 
 __all__ = [
     "AFNS",

@@ -9,7 +9,7 @@ import sys
 import pytest
 
 import jaxdiff as jd
-from jaxdiff._errors import extra
+from jaxdiff._runtime.errors import extra
 from tests import api, manual
 from tests.support import run
 

@@ -54,6 +54,6 @@ def test_a_study_file_gives_the_table_that_it_gave(capsys):
 def test_a_cached_download_serves(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(shutil.copytree(STORED / "cache-1", tmp_path / "c")))
     monkeypatch.setenv("no_proxy", "*")
-    monkeypatch.setattr("jaxdiff._reading.fred._PAUSES", (0,))
+    monkeypatch.setattr("jaxdiff._data.reading.fred._PAUSES", (0,))
     with pytest.warns(jd.FitWarning, match="cached on"):
         assert list(jd.read("fred:MADEUP")) == [1.5, 2.5, 2.25]

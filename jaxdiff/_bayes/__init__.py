@@ -1,1 +1,1 @@
-"""NumPyro over the library's own densities."""
+"""Priors, NumPyro's sampler on the library's own likelihoods, and posteriors."""

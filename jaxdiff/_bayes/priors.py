@@ -5,13 +5,13 @@ from typing import Any
 
 from numpyro.distributions import Distribution
 
-from jaxdiff._bayes.guide import Guide
+from jaxdiff._bayes.scales import Guide
 from jaxdiff._bayes.support import support
-from jaxdiff._errors import ModelError
-from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._models import parameters
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._model import parameters
 from jaxdiff._numerics.interval import Interval
-from jaxdiff._tracing.precision import is_traced
+from jaxdiff._runtime.errors import ModelError
+from jaxdiff._runtime.tracing.precision import is_traced
 
 
 def _check(name: str, prior: Any, bounds: Interval) -> None:

@@ -13,14 +13,14 @@ from numpyro import diagnostics
 from numpyro.distributions import Distribution
 from numpyro.infer.hmc import hmc
 
-from jaxdiff._bayes.chart import Chart
+from jaxdiff._bayes.bijector import Chart
 from jaxdiff._bayes.target import Potential
-from jaxdiff._densities.likelihood import Likelihood
-from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._optimize.minimize import minimize
-from jaxdiff._shapes import Count, Flag, Matrix, Vector
-from jaxdiff._tracing.compiled import compiled
-from jaxdiff._tracing.fingerprint import one_job
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._numerics.optimize.minimize import minimize
+from jaxdiff._runtime.shapes import Count, Flag, Matrix, Vector
+from jaxdiff._runtime.tracing.compiled import compiled
+from jaxdiff._runtime.tracing.fingerprint import one_job
+from jaxdiff._transitions.likelihood import Likelihood
 
 WARMUP = 300
 _BLOCK = 100

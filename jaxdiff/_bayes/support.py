@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from numpyro import distributions
 from numpyro.distributions import Distribution
 
-from jaxdiff._models.jump_sizes import components
+from jaxdiff._model.jump_sizes import components
 from jaxdiff._numerics.interval import Interval
-from jaxdiff._shapes import Scalar, Vector
+from jaxdiff._runtime.shapes import Scalar, Vector
 
 _WRAPPERS = distributions.Independent | distributions.ExpandedDistribution
 _WRAPPERS |= distributions.MaskedDistribution

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from numpyro.distributions import Distribution
 
-from jaxdiff._bayes.chart import Chart
+from jaxdiff._bayes.bijector import Chart
 from jaxdiff._bayes.support import log_prior
-from jaxdiff._densities.likelihood import Likelihood
-from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._optimize.minimize import Objective
-from jaxdiff._shapes import Scalar, Vector
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._numerics.optimize.minimize import Objective
+from jaxdiff._runtime.shapes import Scalar, Vector
+from jaxdiff._transitions.likelihood import Likelihood
 
 
 class Potential(Objective):

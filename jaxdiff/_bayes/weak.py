@@ -6,9 +6,9 @@ import numpy as np
 from numpyro import distributions
 from numpyro.distributions import Distribution
 
-from jaxdiff._errors import ModelError
 from jaxdiff._numerics.interval import Interval
-from jaxdiff._shapes import Matrix
+from jaxdiff._runtime.errors import ModelError
+from jaxdiff._runtime.shapes import Matrix
 
 
 def weak_prior(

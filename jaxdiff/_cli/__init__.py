@@ -13,10 +13,10 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxdiff._cache import use_cache_once_imported
 from jaxdiff._cli import compare, curve, fit, listing, many, options, price, sample, simulate, study
 from jaxdiff._cli.groups import with_groups
-from jaxdiff._errors import DataError, FitWarning, ModelError
+from jaxdiff._runtime.cache import use_cache_once_imported
+from jaxdiff._runtime.errors import DataError, FitWarning, ModelError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for _module in fit, compare, curve, sample, study, simulate, price:

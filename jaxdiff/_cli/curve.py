@@ -9,7 +9,7 @@ import typer
 import jaxdiff as jd
 from jaxdiff._cli import fit, methods, options
 from jaxdiff._cli.groups import DataOptions, ModelOptions
-from jaxdiff._errors import require_choice
+from jaxdiff._runtime.errors import require_choice
 
 
 @dataclasses.dataclass

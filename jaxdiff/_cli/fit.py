@@ -11,8 +11,8 @@ from jaxdiff._cli.groups import DataOptions, ModelOptions
 
 
 def facts(result: "jd.Fit", model: type, data: Any, step: float | None) -> dict[str, Any]:
+    from jaxdiff._catalogue import names as catalogue
     from jaxdiff._data.dataset import dataset
-    from jaxdiff._models import catalogue
 
     return {
         "model": catalogue.kebab(model.__name__),

@@ -10,9 +10,9 @@ import typer
 
 import jaxdiff as jd
 from jaxdiff._cli import options
-from jaxdiff._errors import DataError
-from jaxdiff._progress import waiting
 from jaxdiff._report.invocation import Invocation, invoked_as, quoted
+from jaxdiff._runtime.errors import DataError
+from jaxdiff._runtime.progress import waiting
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,7 +58,7 @@ class DataOptions:
 
     @waiting("reading the data")
     def series(self, *, as_table: bool = False) -> "pd.Series | pd.DataFrame":
-        from jaxdiff._reading.read import example_file
+        from jaxdiff._data.reading.read import example_file
 
         self.require_source()
         if self.column and self.columns:

@@ -27,8 +27,9 @@ def _row(name: str, text: str) -> str:
 
 def command() -> None:
     """List the models that --model and --models can name, with their equations."""
-    from jaxdiff._models import catalogue, parameters
-    from jaxdiff._models.jumps import JumpDiffusion
+    from jaxdiff._catalogue import names as catalogue
+    from jaxdiff._model import parameters
+    from jaxdiff._model.jumps import JumpDiffusion
     from jaxdiff._report.equation import equation
 
     known = catalogue.built_in()

@@ -9,7 +9,7 @@ import jaxdiff as jd
 from jaxdiff._cli import methods, options, tables
 from jaxdiff._cli.groups import DataOptions, ModelOptions
 from jaxdiff._cli.models import candidates, is_for_curves, measurement
-from jaxdiff._errors import DataError, require_choice
+from jaxdiff._runtime.errors import DataError, require_choice
 
 _Step = Annotated[int, typer.Option(help="The observations from one date of a result to the next.")]
 
@@ -148,8 +148,8 @@ def change_point(
 
 def _are_states(table: Any, model: "type[jd.Diffusion]") -> bool:
     """Whether the columns are the factors themselves. A yield's name has a number in it."""
-    from jaxdiff._models.parameters import placeholder
-    from jaxdiff._models.vector import states_of
+    from jaxdiff._model.parameters import placeholder
+    from jaxdiff._model.vector import states_of
 
     states = states_of(placeholder(model))
     others = [str(name) for name in table.columns if name not in states]

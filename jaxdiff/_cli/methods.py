@@ -3,7 +3,7 @@
 from typing import Any
 
 import jaxdiff as jd
-from jaxdiff._errors import ModelError
+from jaxdiff._runtime.errors import ModelError
 
 _ESTIMATORS = ["mle", "gmm", "least-squares", "one-step", "continuous-least-squares"]
 _DENSITIES = ["exact", "expansion", "fourier", "fokker-planck", "euler", "gaussian", "lognormal"]

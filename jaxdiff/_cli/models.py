@@ -5,7 +5,7 @@ from fractions import Fraction
 from typing import Any
 
 import jaxdiff as jd
-from jaxdiff._errors import ModelError
+from jaxdiff._runtime.errors import ModelError
 
 _SIZED = {"vector-ou": 2, "gaussian-factors": 3, "cir-factors": 2}  # with their usual sizes
 USUAL = "vasicek,cir,ckls"
@@ -14,7 +14,7 @@ OBSERVED = "averaged, noisy, averaged:1/12, noisy:0.002 or only:STATE"
 
 def by_name(text: str) -> "type[jd.Diffusion]":
     """Such as cir, heston, gaussian-factors:2, shadow-afns or switching-cir:sigma:3."""
-    from jaxdiff._models import catalogue
+    from jaxdiff._catalogue import names as catalogue
 
     name, *settings = (part.strip() for part in text.split(":"))
     name = re.sub("[_ ]", "-", name.lower())

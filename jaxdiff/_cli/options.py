@@ -16,7 +16,7 @@ import typer
 import jaxdiff as jd
 from jaxdiff._cli import models
 from jaxdiff._cli.methods import NAMES
-from jaxdiff._errors import DataError, FitWarning, ModelError
+from jaxdiff._runtime.errors import DataError, FitWarning, ModelError
 
 DEFAULT_REPORT = "jaxdiff-report.html"
 _BETWEEN = re.compile(r",(?!\s*\d+\s*\])")  # a comma, but not that of rates[0,1]
@@ -104,8 +104,8 @@ def model(
 
 
 def instance(model_class: "type[jd.Diffusion]", values: dict[str, float]) -> "jd.Diffusion":
-    from jaxdiff._models import parameters
-    from jaxdiff._models.checks import check_values
+    from jaxdiff._model import parameters
+    from jaxdiff._model.checks import check_values
 
     template = parameters.placeholder(model_class)
     names = list(parameters.values(template))

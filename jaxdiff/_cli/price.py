@@ -7,8 +7,8 @@ import typer
 import jaxdiff as jd
 from jaxdiff._cli import methods, options
 from jaxdiff._cli.groups import DataOptions, ModelOptions
-from jaxdiff._errors import DataError, require_choice
-from jaxdiff._progress import waiting
+from jaxdiff._runtime.errors import DataError, require_choice
+from jaxdiff._runtime.progress import waiting
 
 _METHODS = ("exact", "fourier", "fokker-planck", "monte-carlo")
 
@@ -33,7 +33,7 @@ def command(
     import numpy as np
 
     from jaxdiff._data.dataset import dataset
-    from jaxdiff._quotes.table import Market, Terms, price_table
+    from jaxdiff._fitting.quotes.table import Market, Terms, price_table
 
     maturities = tuple(options.number(part, "--maturity") for part in maturity.split(","))
     terms = Terms(maturities, expiry, strike, kind)

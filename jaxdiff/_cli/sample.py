@@ -8,7 +8,7 @@ import typer
 import jaxdiff as jd
 from jaxdiff._cli import methods, models, options
 from jaxdiff._cli.groups import DataOptions, ModelOptions
-from jaxdiff._errors import ModelError
+from jaxdiff._runtime.errors import ModelError
 
 _FAMILIES = (
     "Normal LogNormal HalfNormal HalfCauchy Gamma InverseGamma Exponential Beta Uniform StudentT"

@@ -10,9 +10,9 @@ import typer
 import jaxdiff as jd
 from jaxdiff._cli import options
 from jaxdiff._cli.groups import ModelOptions
-from jaxdiff._errors import ModelError, require_count, require_seed
-from jaxdiff._files import write_atomically
-from jaxdiff._progress import waiting
+from jaxdiff._runtime.errors import ModelError, require_count, require_seed
+from jaxdiff._runtime.files import write_atomically
+from jaxdiff._runtime.progress import waiting
 
 _MAX_VALUES = 50_000_000
 
@@ -37,8 +37,8 @@ def command(
     import pandas as pd
 
     from jaxdiff._data.inputs import checked_steps
-    from jaxdiff._models.checks import check_start
-    from jaxdiff._models.vector import states_of
+    from jaxdiff._model.checks import check_start
+    from jaxdiff._model.vector import states_of
 
     truth = options.instance(process.model_class(), options.assignments(param, "--param"))
     start = None if x0 is None else np.squeeze([options.number(v, "--x0") for v in x0.split(",")])

@@ -10,8 +10,8 @@ import typer
 
 import jaxdiff as jd
 from jaxdiff._cli import options, study_file
-from jaxdiff._errors import DataError, extra
-from jaxdiff._progress import waiting
+from jaxdiff._runtime.errors import DataError, extra
+from jaxdiff._runtime.progress import waiting
 
 
 @contextlib.contextmanager

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import jaxdiff as jd
 from jaxdiff._cli import methods, models, options
-from jaxdiff._errors import DataError
+from jaxdiff._runtime.errors import DataError
 
 if TYPE_CHECKING:
     from jaxdiff._inference.delta import Quantity
@@ -53,8 +53,8 @@ def _model_class(table: dict[str, Any]) -> "type[jd.Diffusion]":
 
 
 def _derived(name: str, formula: str, fitted: "type[jd.Diffusion]") -> "Quantity":
-    from jaxdiff._models import parameters
-    from jaxdiff._models.parser import parse
+    from jaxdiff._model import parameters
+    from jaxdiff._model.formulas.parser import parse
 
     node = parse(formula, f"derived value {name}")
     for unknown in set(node.names()) - set(parameters.values(parameters.placeholder(fitted))):

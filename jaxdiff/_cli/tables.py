@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxdiff._cli import options
-from jaxdiff._files import write_atomically
+from jaxdiff._runtime.files import write_atomically
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,7 +37,7 @@ def as_csv(table: "pd.DataFrame", line_end: str) -> str:
 
 
 def records(table: "pd.DataFrame") -> list[dict[Any, Any]]:
-    from jaxdiff._names import unclaimed
+    from jaxdiff._runtime.names import unclaimed
 
     flat = table.rename_axis(
         [unclaimed(str(name), table.columns) for name in table.index.names]

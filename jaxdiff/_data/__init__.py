@@ -1,1 +1,1 @@
-"""Observations, and the steps between their dates."""
+"""A series: its values, its dates and the steps between them."""

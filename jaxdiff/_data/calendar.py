@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jaxdiff._data.sessions import DAY, bar_length, sessions, show_bar
-from jaxdiff._errors import DataError
+from jaxdiff._runtime.errors import DataError
 
 YEAR = 365.25
 _TRADING_DAYS = 252

@@ -27,9 +27,9 @@ from jaxdiff._data.observations import (
     with_values,
 )
 from jaxdiff._data.sessions import outsized
-from jaxdiff._errors import DataError
 from jaxdiff._numerics.interval import Interval
-from jaxdiff._shapes import Numbers
+from jaxdiff._runtime.errors import DataError
+from jaxdiff._runtime.shapes import Numbers
 
 SeriesLike: TypeAlias = "pd.Series | pd.DataFrame | Observations | Dataset | Numbers"
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdiff._errors import DataError
+from jaxdiff._runtime.errors import DataError
 
 # By their first letters, in English, German, French, Spanish, Portuguese, Italian and Dutch.
 _MONTHS = "jan|ene|gen feb|fev mar|mrz|mrt|maa|mae apr|avr|abr may|mai|mag|mei jun|juin|giu"

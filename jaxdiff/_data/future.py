@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff._data.dataset import Dataset
-from jaxdiff._errors import DataError
+from jaxdiff._runtime.errors import DataError
 
 
 def future_dates(series: Dataset, count: int) -> pd.DatetimeIndex:

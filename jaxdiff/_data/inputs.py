@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiff._data.calendar import YEAR, require_clock
-from jaxdiff._errors import DataError
-from jaxdiff._tracing.precision import is_traced
+from jaxdiff._runtime.errors import DataError
+from jaxdiff._runtime.tracing.precision import is_traced
 
 
 def _is_series(data: Any) -> bool:

@@ -15,11 +15,11 @@ from jaxtyping import Float
 from jaxdiff._data.calendar import spacing
 from jaxdiff._data.inputs import as_numbers, as_steps, clock_of, dates_of, oldest_first
 from jaxdiff._data.names import Names
-from jaxdiff._errors import DataError
-from jaxdiff._laws.transitions import SAME_LENGTH, Transitions
-from jaxdiff._shapes import Numbers, Steps
-from jaxdiff._tracing.copies import with_fields
-from jaxdiff._tracing.precision import is_traced, require_x64
+from jaxdiff._data.transitions import SAME_LENGTH, Transitions
+from jaxdiff._runtime.errors import DataError
+from jaxdiff._runtime.shapes import Numbers, Steps
+from jaxdiff._runtime.tracing.copies import with_fields
+from jaxdiff._runtime.tracing.precision import is_traced, require_x64
 
 _MOST_LENGTHS = 64
 

@@ -9,9 +9,9 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxdiff._data.observations import Observations, require_observations
-from jaxdiff._laws.transitions import Transitions
-from jaxdiff._shapes import Count, Steps
-from jaxdiff._tracing.precision import frozen, is_traced
+from jaxdiff._data.transitions import Transitions
+from jaxdiff._runtime.shapes import Count, Steps
+from jaxdiff._runtime.tracing.precision import frozen, is_traced
 
 
 class Panel(NamedTuple):

@@ -10,21 +10,21 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._data.dataset import Dataset
-from jaxdiff._densities.density import Density
-from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._estimators.estimator import Estimator
-from jaxdiff._estimators.problem import Problem
-from jaxdiff._estimators.rules import Rules
-from jaxdiff._estimators.status import Status
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._estimation.estimator import Estimator
+from jaxdiff._estimation.problem import Problem
+from jaxdiff._estimation.rules import Rules
+from jaxdiff._estimation.status import Status
 from jaxdiff._inference.delta import Derived
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.observed import process_of
-from jaxdiff._models.vector import states_of
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.observed import process_of
+from jaxdiff._model.vector import states_of
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._report.caution import Caution
 from jaxdiff._report.page import Figure
-from jaxdiff._shapes import Data, Scalar
+from jaxdiff._runtime.shapes import Data, Scalar
 from jaxdiff._simulation.simulate import Simulator
+from jaxdiff._transitions.density import Density
 
 
 class Shown(NamedTuple):

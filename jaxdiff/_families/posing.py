@@ -6,40 +6,40 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from jaxdiff._curves.yields import Yields
+from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.observations import Observations
-from jaxdiff._densities.columns import by_name, for_columns
-from jaxdiff._densities.density import Density
-from jaxdiff._densities.exact import has_exact_law
-from jaxdiff._densities.filters.kalman import Kalman
-from jaxdiff._errors import DataError, ModelError
-from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._estimators.estimator import Estimator
-from jaxdiff._estimators.mle import MLE
-from jaxdiff._estimators.problem import Problem
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._estimation.estimator import Estimator
+from jaxdiff._estimation.mle import MLE
+from jaxdiff._estimation.problem import Problem
 from jaxdiff._families.composite.curves import CurveFamily
 from jaxdiff._families.composite.hidden import HiddenFamily
 from jaxdiff._families.composite.regimes import RegimeFamily
 from jaxdiff._families.composite.vector import VectorFamily
 from jaxdiff._families.family import Family
 from jaxdiff._families.scalar.family import ScalarFamily
-from jaxdiff._models import parameters
-from jaxdiff._models.checks import check_values
-from jaxdiff._models.diffusion import Composite, Diffusion, name_of, require_model
-from jaxdiff._models.observed import (
+from jaxdiff._filters.columns import by_name, for_columns
+from jaxdiff._filters.kalman.filter import Kalman
+from jaxdiff._model import parameters
+from jaxdiff._model.checks import check_values
+from jaxdiff._model.diffusion import Composite, Diffusion, name_of, require_model
+from jaxdiff._model.observed import (
     BuiltIn,
     Measurement,
     StateSpace,
     process_of,
 )
-from jaxdiff._models.structure import is_smooth_in_time
-from jaxdiff._models.switches import switches_within
-from jaxdiff._models.switching import Switching
-from jaxdiff._models.vector import has_several_states, states_of
-from jaxdiff._shapes import Numbers, Scalar
-from jaxdiff._tracing.compiled import compiled
-from jaxdiff._tracing.precision import as_float, require_x64
+from jaxdiff._model.structure.switches import switches_within
+from jaxdiff._model.structure.traced import is_smooth_in_time
+from jaxdiff._model.switching import Switching
+from jaxdiff._model.vector import has_several_states, states_of
+from jaxdiff._runtime.errors import DataError, ModelError
+from jaxdiff._runtime.shapes import Numbers, Scalar
+from jaxdiff._runtime.tracing.compiled import compiled
+from jaxdiff._runtime.tracing.precision import as_float, require_x64
+from jaxdiff._transitions.density import Density
+from jaxdiff._transitions.exact.density import has_exact_law
 
 Estimable = Diffusion | type[Diffusion]  # a class takes its start from the data
 

@@ -7,16 +7,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxdiff._catalogue import names as catalogue
+from jaxdiff._catalogue import several_states
+from jaxdiff._catalogue.gaussian import Vasicek
+from jaxdiff._catalogue.square_root import CIR
 from jaxdiff._fitting.outcome import Outcome
-from jaxdiff._models import catalogue, parameters
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.gaussian import Vasicek
-from jaxdiff._models.jumps import has_jumps
-from jaxdiff._models.observed import Averaged, Noisy, StateSpace, process_of
-from jaxdiff._models.square_root import CIR
-from jaxdiff._models.structure import structure
-from jaxdiff._models.switching import Switching, regime_count
-from jaxdiff._models.vector import has_several_states
+from jaxdiff._model import parameters
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.observed import Averaged, Noisy, StateSpace, process_of
+from jaxdiff._model.structure.traced import structure
+from jaxdiff._model.switching import Switching, regime_count
+from jaxdiff._model.vector import has_several_states
 from jaxdiff._report.invocation import invocation
 from jaxdiff._report.summary import Step
 
@@ -69,7 +71,7 @@ _SPELT = {"CEVVolatility": "cev-volatility"}
 def _described(model: Diffusion) -> tuple[_Model, _Model]:
     """The model, and its process. Only a built-in one has a word."""
     kind = type(process_of(model))
-    is_ours = kind in catalogue.built_in().values() or kind.__module__.endswith("vector_models")
+    is_ours = kind in catalogue.built_in().values() or kind.__module__ == several_states.__name__
     name = kind.__name__
     base = (
         _Model.built_in(name)

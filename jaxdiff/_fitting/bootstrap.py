@@ -11,17 +11,17 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from jaxdiff._errors import FitWarning, ModelError, require_count, require_seed
-from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._estimators.status import Status
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._estimation.status import Status
 from jaxdiff._fitting.outcome import Outcome
+from jaxdiff._inference.replication.chunks import Analysis, Experiment, Results
+from jaxdiff._inference.replication.engine import MAX_REPLICATIONS, replicate
 from jaxdiff._inference.significance import critical_value
-from jaxdiff._models.closed_forms import is_valid
-from jaxdiff._replication.chunks import Analysis, Experiment, Results
-from jaxdiff._replication.engine import MAX_REPLICATIONS, replicate
+from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._report.numbers import estimates
 from jaxdiff._report.summary import Summary
-from jaxdiff._tracing.precision import as_float
+from jaxdiff._runtime.errors import FitWarning, ModelError, require_count, require_seed
+from jaxdiff._runtime.tracing.precision import as_float
 
 
 def resample(

@@ -5,18 +5,18 @@ import math
 
 import numpy as np
 
-from jaxdiff._errors import ModelError, require_count, require_seed
-from jaxdiff._estimators.status import Status
+from jaxdiff._estimation.status import Status
 from jaxdiff._fitting.hypotheses import Surface
 from jaxdiff._fitting.outcome import Outcome
+from jaxdiff._inference.replication.chunks import Analysis, Experiment
+from jaxdiff._inference.replication.engine import MAX_REPLICATIONS, replicate
 from jaxdiff._inference.significance import Test
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.jumps import has_jumps
-from jaxdiff._models.observed import Noisy, StateSpace, process_of
-from jaxdiff._models.switching import Switching, regime_count
-from jaxdiff._replication.chunks import Analysis, Experiment
-from jaxdiff._replication.engine import MAX_REPLICATIONS, replicate
-from jaxdiff._shapes import Data, Floats
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.observed import Noisy, StateSpace, process_of
+from jaxdiff._model.switching import Switching, regime_count
+from jaxdiff._runtime.errors import ModelError, require_count, require_seed
+from jaxdiff._runtime.shapes import Data, Floats
 
 
 def _extras(model: Diffusion) -> tuple[bool, int, bool]:

@@ -13,8 +13,7 @@ from typing import Any
 import pandas as pd
 
 from jaxdiff._data.dataset import Dataset, SeriesLike, dataset
-from jaxdiff._errors import DataError, ModelError
-from jaxdiff._estimators.estimator import Estimator
+from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._families.posing import Estimable, pose_on
 from jaxdiff._fitting import verdict
 from jaxdiff._fitting.advice import steps
@@ -27,16 +26,17 @@ from jaxdiff._fitting.refinement import (
     leaves_density_open,
     prepare_fit,
 )
-from jaxdiff._models.diffusion import name_of
-from jaxdiff._models.observed import Measurement, StateSpace
-from jaxdiff._progress import waiting
+from jaxdiff._model.diffusion import name_of
+from jaxdiff._model.observed import Measurement, StateSpace
 from jaxdiff._report.caution import Concern, texts, warn
 from jaxdiff._report.equation import what_is_seen
 from jaxdiff._report.numbers import p_value
 from jaxdiff._report.page import write_page
 from jaxdiff._report.summary import Step, Summary, without, without_repeats
-from jaxdiff._shapes import Numbers
-from jaxdiff._tracing.fingerprint import one_job
+from jaxdiff._runtime.errors import DataError, ModelError
+from jaxdiff._runtime.progress import waiting
+from jaxdiff._runtime.shapes import Numbers
+from jaxdiff._runtime.tracing.fingerprint import one_job
 
 _PVALUES = {
     "kolmogorov_smirnov": "ks_p",

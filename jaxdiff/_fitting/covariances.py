@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxdiff._densities.likelihood import Likelihood
-from jaxdiff._errors import ModelError, require_choice
-from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._fitting.outcome import Outcome, listed
 from jaxdiff._fitting.planning import asymptotic_covariance
 from jaxdiff._inference.long_run import bandwidth, long_run_products
 from jaxdiff._report.caution import Caution, Concern
-from jaxdiff._tracing.compiled import compiled
+from jaxdiff._runtime.errors import ModelError, require_choice
+from jaxdiff._runtime.tracing.compiled import compiled
+from jaxdiff._transitions.likelihood import Likelihood
 
 _DEPENDENT = (
     "The scores of {} are autocorrelated, as when a model misses spells of high volatility. Then "

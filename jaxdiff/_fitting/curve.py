@@ -11,19 +11,19 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxdiff._curves.curve import curve_of
-from jaxdiff._curves.maturities import listed
-from jaxdiff._curves.shadow import unfloored
-from jaxdiff._curves.yields import Yields
-from jaxdiff._errors import ModelError
-from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._catalogue.curves.curve import curve_of
+from jaxdiff._catalogue.curves.maturities import listed
+from jaxdiff._catalogue.curves.shadow import unfloored
+from jaxdiff._catalogue.curves.yields import Yields
+from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._fitting.covariances import covariance
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._inference.delta import delta_method
-from jaxdiff._models.vector import short_rate
+from jaxdiff._model.vector import short_rate
 from jaxdiff._report.summary import Summary
-from jaxdiff._shapes import Matrix
-from jaxdiff._tracing.compiled import compiled
+from jaxdiff._runtime.errors import ModelError
+from jaxdiff._runtime.shapes import Matrix
+from jaxdiff._runtime.tracing.compiled import compiled
 
 
 def _parts(model: Any, factors: Array, times: Array) -> tuple[Array, Array]:

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from jaxdiff._data.dataset import SeriesLike, dataset
-from jaxdiff._estimators.estimator import Estimator
+from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._families.posing import pose_on
 from jaxdiff._fitting.fit import Fit
 from jaxdiff._fitting.refinement import fit_as_asked
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.observed import Measurement
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.observed import Measurement
 from jaxdiff._report.caution import warn
-from jaxdiff._shapes import Numbers
-from jaxdiff._tracing.fingerprint import one_job
+from jaxdiff._runtime.shapes import Numbers
+from jaxdiff._runtime.tracing.fingerprint import one_job
 
 
 def fit(

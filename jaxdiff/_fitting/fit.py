@@ -12,9 +12,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxdiff._errors import ModelError, require_choice, require_count
-from jaxdiff._estimators.conditions import condition_indices
-from jaxdiff._estimators.gmm import GMM, condition_statistics
+from jaxdiff._estimation.conditions import condition_indices
+from jaxdiff._estimation.gmm import GMM, condition_statistics
 from jaxdiff._fitting import covariances, forecasts, hypotheses, verdict
 from jaxdiff._fitting.bootstrap import Bootstrap, resample
 from jaxdiff._fitting.boundary import bootstrapped_ratio, on_a_boundary
@@ -24,13 +23,14 @@ from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._fitting.states import at_all_dates
 from jaxdiff._inference import goodness
 from jaxdiff._inference.delta import Quantity, delta_method
+from jaxdiff._inference.replication.chunks import Analysis
 from jaxdiff._inference.significance import Test, critical_value, wald_table
-from jaxdiff._models.jumps import has_jumps
-from jaxdiff._progress import waiting
-from jaxdiff._replication.chunks import Analysis
+from jaxdiff._model.jumps import has_jumps
 from jaxdiff._report.summary import Summary
-from jaxdiff._tracing.compiled import compiled
-from jaxdiff._tracing.fingerprint import one_job
+from jaxdiff._runtime.errors import ModelError, require_choice, require_count
+from jaxdiff._runtime.progress import waiting
+from jaxdiff._runtime.tracing.compiled import compiled
+from jaxdiff._runtime.tracing.fingerprint import one_job
 
 _condition_statistics = compiled(condition_statistics)
 _delta_method = compiled(delta_method)

@@ -11,23 +11,23 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
-from jaxdiff._curves.yields import Yields
+from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.future import future_dates
 from jaxdiff._data.inputs import checked_steps
-from jaxdiff._data.periods import overlaps, period_of
-from jaxdiff._densities.density import Density
-from jaxdiff._errors import ModelError, require_choice, require_count, require_seed
-from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._families.family import Future
 from jaxdiff._families.posing import family_of
 from jaxdiff._fitting.outcome import Outcome
-from jaxdiff._models.closed_forms import is_valid
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.observed import process_of
+from jaxdiff._model.closed_forms import is_valid
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.observed import process_of
+from jaxdiff._model.periods import overlaps, period_of
 from jaxdiff._numerics import small
-from jaxdiff._shapes import Matrix
-from jaxdiff._tracing.compiled import compiled
+from jaxdiff._runtime.errors import ModelError, require_choice, require_count, require_seed
+from jaxdiff._runtime.shapes import Matrix
+from jaxdiff._runtime.tracing.compiled import compiled
+from jaxdiff._transitions.density import Density
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 PATHS = 20_000

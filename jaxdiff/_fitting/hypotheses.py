@@ -10,21 +10,21 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from jaxdiff._densities.choice import choose_density, finer
-from jaxdiff._densities.density import Density, likelihood_of
-from jaxdiff._densities.likelihood import Likelihood
-from jaxdiff._errors import ModelError
-from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._estimators.status import Status
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._estimation.status import Status
+from jaxdiff._filters.choice import choose_density, finer
 from jaxdiff._fitting.covariances import effective_parameters, ratio_scale
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._fitting.refinement import fit_series
 from jaxdiff._fitting.searches import automatic_starts
 from jaxdiff._inference.restricted import Profile, restricted_maximum, score_statistic
 from jaxdiff._inference.significance import Test
-from jaxdiff._models import parameters
-from jaxdiff._tracing.compiled import compiled
-from jaxdiff._tracing.fingerprint import one_job
+from jaxdiff._model import parameters
+from jaxdiff._runtime.errors import ModelError
+from jaxdiff._runtime.tracing.compiled import compiled
+from jaxdiff._runtime.tracing.fingerprint import one_job
+from jaxdiff._transitions.density import Density, likelihood_of
+from jaxdiff._transitions.likelihood import Likelihood
 
 _restricted_maximum, _score_statistic = compiled(restricted_maximum), compiled(score_statistic)
 

@@ -12,12 +12,12 @@ from jaxdiff._fitting.covariances import ratio_scale
 from jaxdiff._fitting.outcome import Outcome, listed
 from jaxdiff._inference.restricted import rough_profile
 from jaxdiff._inference.significance import critical_value, wald_table, within
-from jaxdiff._models.diffusion import domain
-from jaxdiff._models.observed import process_of
-from jaxdiff._progress import waiting
+from jaxdiff._model.diffusion import domain
+from jaxdiff._model.observed import process_of
 from jaxdiff._report.caution import Caution, Concern
-from jaxdiff._tracing.compiled import compiled
-from jaxdiff._tracing.fingerprint import one_job
+from jaxdiff._runtime.progress import waiting
+from jaxdiff._runtime.tracing.compiled import compiled
+from jaxdiff._runtime.tracing.fingerprint import one_job
 
 _rough_profile = compiled(rough_profile, habit=None)
 _LEVEL = critical_value(0.05)

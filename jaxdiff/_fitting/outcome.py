@@ -13,26 +13,26 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._data.dataset import Dataset
-from jaxdiff._densities.choice import fallback_filter, finer, is_last_resort, yardstick
-from jaxdiff._densities.density import Density, is_quasi, likelihood_of
-from jaxdiff._densities.likelihood import Likelihood
-from jaxdiff._errors import ModelError
-from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._estimators.problem import Problem
-from jaxdiff._estimators.result import Estimate, details
-from jaxdiff._estimators.status import Status
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._estimation.problem import Problem
+from jaxdiff._estimation.result import Estimate, details
+from jaxdiff._estimation.status import Status
 from jaxdiff._families.family import Family
 from jaxdiff._families.posing import family_of
+from jaxdiff._filters.choice import fallback_filter, finer, is_last_resort, yardstick
 from jaxdiff._fitting.outliers import outlier
 from jaxdiff._inference.accuracy import ACCURATE, Correction, correction
 from jaxdiff._inference.delta import Derived
-from jaxdiff._models import parameters
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.observed import process_of
+from jaxdiff._model import parameters
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.observed import process_of
 from jaxdiff._numerics.interval import Magnitude
 from jaxdiff._report.caution import Caution, Concern
-from jaxdiff._shapes import Data, Tails
-from jaxdiff._tracing.compiled import compiled
+from jaxdiff._runtime.errors import ModelError
+from jaxdiff._runtime.shapes import Data, Tails
+from jaxdiff._runtime.tracing.compiled import compiled
+from jaxdiff._transitions.density import Density, is_quasi, likelihood_of
+from jaxdiff._transitions.likelihood import Likelihood
 
 HABIT = 8  # fits, after which a loop is likely, and so worth optimising
 _correction = compiled(correction, habit=HABIT)

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff._data.inputs import checked_steps
-from jaxdiff._errors import DataError, ModelError, require_count
-from jaxdiff._estimators.estimator import Estimator
-from jaxdiff._estimators.problem import Problem
+from jaxdiff._estimation.estimator import Estimator
+from jaxdiff._estimation.problem import Problem
 from jaxdiff._families.posing import family_of, pose
 from jaxdiff._inference.information import population_covariance, score_products
-from jaxdiff._models.checks import check_values
-from jaxdiff._models.diffusion import Diffusion, require_model
-from jaxdiff._shapes import Matrix, Numbers, Scalar
-from jaxdiff._tracing.compiled import compiled
+from jaxdiff._model.checks import check_values
+from jaxdiff._model.diffusion import Diffusion, require_model
+from jaxdiff._runtime.errors import DataError, ModelError, require_count
+from jaxdiff._runtime.shapes import Matrix, Numbers, Scalar
+from jaxdiff._runtime.tracing.compiled import compiled
 
 
 @compiled

@@ -6,14 +6,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxdiff._data.observations import Observations
-from jaxdiff._estimators.estimator import Estimator
-from jaxdiff._estimators.problem import Problem
-from jaxdiff._estimators.result import Estimate
+from jaxdiff._estimation.estimator import Estimator
+from jaxdiff._estimation.problem import Problem
+from jaxdiff._estimation.result import Estimate
 from jaxdiff._families.posing import Candidate, pose
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.observed import Measurement
-from jaxdiff._tracing.batching import in_blocks_under_vmap
-from jaxdiff._tracing.compiled import jitted
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.observed import Measurement
+from jaxdiff._runtime.tracing.batching import in_blocks_under_vmap
+from jaxdiff._runtime.tracing.compiled import jitted
 
 
 @jitted

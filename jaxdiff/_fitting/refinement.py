@@ -7,7 +7,12 @@ import equinox as eqx
 import numpy as np
 
 from jaxdiff._data.dataset import Dataset
-from jaxdiff._densities.choice import (
+from jaxdiff._estimation.estimator import Estimator
+from jaxdiff._estimation.mle import MLE
+from jaxdiff._estimation.problem import Problem
+from jaxdiff._estimation.status import Status
+from jaxdiff._families.posing import family_of
+from jaxdiff._filters.choice import (
     compacted,
     fallback_filter,
     finer,
@@ -16,22 +21,17 @@ from jaxdiff._densities.choice import (
     likely_successor,
     successor,
 )
-from jaxdiff._densities.density import Density
-from jaxdiff._densities.fourier import Fourier
-from jaxdiff._errors import DataError, ModelError
-from jaxdiff._estimators.estimator import Estimator
-from jaxdiff._estimators.mle import MLE
-from jaxdiff._estimators.problem import Problem
-from jaxdiff._estimators.status import Status
-from jaxdiff._families.posing import family_of
 from jaxdiff._fitting.outcome import HABIT, Outcome, prepare_accuracy
 from jaxdiff._fitting.outliers import HOPELESS, outlier
 from jaxdiff._fitting.searches import prepare_search, search
 from jaxdiff._inference.accuracy import ACCURATE
-from jaxdiff._models.diffusion import name_of
-from jaxdiff._models.structure import uses_time
-from jaxdiff._progress import waiting
-from jaxdiff._shapes import Data
+from jaxdiff._model.diffusion import name_of
+from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._runtime.errors import DataError, ModelError
+from jaxdiff._runtime.progress import waiting
+from jaxdiff._runtime.shapes import Data
+from jaxdiff._transitions.affine.fourier import Fourier
+from jaxdiff._transitions.density import Density
 
 _LONG = 8192  # a longer series is optimised at once, as if its fit were a habit
 

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdiff._densities.choice import is_on_a_grid
-from jaxdiff._estimators.problem import Problem
-from jaxdiff._estimators.result import Estimate, details
-from jaxdiff._estimators.status import Status
+from jaxdiff._estimation.problem import Problem
+from jaxdiff._estimation.result import Estimate, details
+from jaxdiff._estimation.status import Status
 from jaxdiff._families.posing import family_of
+from jaxdiff._filters.choice import is_on_a_grid
 from jaxdiff._fitting.outcome import HABIT
 from jaxdiff._inference.delta import Derived, delta_method
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._shapes import Data
-from jaxdiff._tracing.compiled import compiled
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._runtime.shapes import Data
+from jaxdiff._runtime.tracing.compiled import compiled
 
 _ROUNDS = 6  # of searches from rivals, which go on while one of them does better
 _APART = 0.01  # in the log-likelihood: closer ends are one maximum

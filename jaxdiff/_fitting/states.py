@@ -10,18 +10,18 @@ from jax import Array
 
 from jaxdiff._data.dataset import Dataset, Dates
 from jaxdiff._data.observations import Observations
-from jaxdiff._data.periods import overlaps, period_of, with_period
-from jaxdiff._densities.density import likelihood_of
-from jaxdiff._densities.filters.kalman import Kalman
-from jaxdiff._densities.filters.volatility_grid import hidden_place
-from jaxdiff._densities.likelihood import Likelihood
 from jaxdiff._families.composite.hidden import HiddenFamily
+from jaxdiff._filters.kalman.filter import Kalman
+from jaxdiff._filters.volatility_grid import hidden_place
 from jaxdiff._fitting.outcome import Outcome
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.observed import Only, StateSpace, process_of
-from jaxdiff._models.switching import Switching, regime_moves
-from jaxdiff._models.vector import covariance_rate, drift_vector, states_of
-from jaxdiff._tracing.compiled import compiled
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.observed import Only, StateSpace, process_of
+from jaxdiff._model.periods import overlaps, period_of, with_period
+from jaxdiff._model.switching import Switching, regime_moves
+from jaxdiff._model.vector import covariance_rate, drift_vector, states_of
+from jaxdiff._runtime.tracing.compiled import compiled
+from jaxdiff._transitions.density import likelihood_of
+from jaxdiff._transitions.likelihood import Likelihood
 
 Tables = tuple[np.ndarray, np.ndarray]  # the means and the spreads, by (date, state)
 

@@ -8,10 +8,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jaxdiff._curves.yields import Yields
+from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.dataset import Dataset
-from jaxdiff._densities.density import description
-from jaxdiff._estimators.gmm import GMM
+from jaxdiff._estimation.gmm import GMM
 from jaxdiff._families.family import Shown
 from jaxdiff._fitting import covariances, forecasts
 from jaxdiff._fitting.advice import LEVEL, Fault, by_fault, steps
@@ -20,14 +19,15 @@ from jaxdiff._fitting.intervals import in_step_with, intervals
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._inference import goodness
 from jaxdiff._inference.significance import Test
-from jaxdiff._models.diffusion import Composite, name_of
-from jaxdiff._models.observed import StateSpace, noises_of
-from jaxdiff._models.switching import Switching
+from jaxdiff._model.diffusion import Composite, name_of
+from jaxdiff._model.observed import StateSpace, noises_of
+from jaxdiff._model.switching import Switching
 from jaxdiff._report.caution import texts
 from jaxdiff._report.equation import equation, what_is_seen
 from jaxdiff._report.numbers import estimates, p_phrase, p_value
 from jaxdiff._report.page import Figure, write_page
 from jaxdiff._report.summary import Summary
+from jaxdiff._transitions.density import description
 
 _ESTIMATORS = {
     "MLE": "maximum likelihood",

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdiff._densities.likelihood import Likelihood
-from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._shapes import Flag, Matrix, Real, Scalar, Vector
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._runtime.shapes import Flag, Matrix, Real, Scalar, Vector
+from jaxdiff._transitions.likelihood import Likelihood
 
 ACCURATE = 0.05  # standard errors between an approximate estimate and the exact one
 

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxdiff._densities.likelihood import Likelihood
-from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._optimize.minimize import Objective, minimize
-from jaxdiff._shapes import Flag, Rows, Scalar, Vector
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._numerics.optimize.minimize import Objective, minimize
+from jaxdiff._runtime.shapes import Flag, Rows, Scalar, Vector
+from jaxdiff._transitions.likelihood import Likelihood
 
 
 class Break(NamedTuple):

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._optimize.minimize import with_jacobian
-from jaxdiff._shapes import Floats, Matrix, Vector
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._numerics.optimize.minimize import with_jacobian
+from jaxdiff._runtime.shapes import Floats, Matrix, Vector
 
 Quantity = Callable[[Diffusion], Any]
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiff._replication.chunks import Analysis
-from jaxdiff._shapes import Data, Floats
+from jaxdiff._inference.replication.chunks import Analysis
+from jaxdiff._runtime.shapes import Data, Floats
 
 TESTS = ("kolmogorov_smirnov", "anderson_darling", "pearson", "serial", "serial_squares")
 

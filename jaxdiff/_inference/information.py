@@ -1,8 +1,8 @@
 """Information matrices. On a population, which is data that stands for a law, they are exact."""
 
-from jaxdiff._estimators.problem import Problem
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._shapes import Data, Matrix
+from jaxdiff._estimation.problem import Problem
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._runtime.shapes import Data, Matrix
 
 
 def score_products(problem: Problem, model: Diffusion, data: Data) -> Matrix:

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdiff._densities.likelihood import Likelihood
-from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._estimators.mle import NegativeLikelihood
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._estimation.mle import NegativeLikelihood
 from jaxdiff._numerics import linalg
-from jaxdiff._optimize.minimize import Objective, derivatives, minimize
-from jaxdiff._optimize.secant import Guess, by_gradients
-from jaxdiff._shapes import Count, Flag, Mask, Matrix, Scalar, Vector
+from jaxdiff._numerics.optimize.minimize import Objective, derivatives, minimize
+from jaxdiff._numerics.optimize.secant import Guess, by_gradients
+from jaxdiff._runtime.shapes import Count, Flag, Mask, Matrix, Scalar, Vector
+from jaxdiff._transitions.likelihood import Likelihood
 
 
 class _Held(Objective):

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdiff._errors import ModelError
 from jaxdiff._numerics.interval import Interval
+from jaxdiff._runtime.errors import ModelError
 
 
 class Test(NamedTuple):

@@ -1,1 +1,1 @@
-"""Special functions, quadrature and linear algebra. Nothing here knows a model."""
+"""Special functions, quadrature, linear algebra and the optimiser. Nothing here knows a model."""

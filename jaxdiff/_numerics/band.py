@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxdiff._shapes import Nodes
+from jaxdiff._runtime.shapes import Nodes
 
 Band = Float[Array, "diagonals nodes"]  # the entry (b, n) leads from the node n + b − reach to n
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import Polynomial
 
-from jaxdiff._shapes import Floats, Scalar
+from jaxdiff._runtime.shapes import Floats, Scalar
 
 SWITCH = 20.0  # Debye's expansion where hypot(order, z) is larger, else the power series
 _DEBYE_TERMS = 12

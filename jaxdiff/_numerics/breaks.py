@@ -9,8 +9,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from jaxdiff._shapes import Floats, Scalar
-from jaxdiff._tracing.precision import frozen
+from jaxdiff._runtime.shapes import Floats, Scalar
+from jaxdiff._runtime.tracing.precision import frozen
 
 _HALVINGS = 32
 

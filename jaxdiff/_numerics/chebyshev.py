@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Float
 from numpy.polynomial import chebyshev, legendre
 
-from jaxdiff._shapes import Floats, Rows
+from jaxdiff._runtime.shapes import Floats, Rows
 
 
 def nodes(count: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jaxtyping import PRNGKeyArray
 
-from jaxdiff._shapes import Floats
+from jaxdiff._runtime.shapes import Floats
 
 
 def _log_concave(key: PRNGKeyArray, log_mass: Callable[[Array], Array], mode: Floats) -> Floats:

@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxdiff._numerics import chebyshev
 from jaxdiff._numerics.quadrature import half_line
-from jaxdiff._shapes import Floats, Nodes, Scalar
+from jaxdiff._runtime.shapes import Floats, Nodes, Scalar
 
 _NODES = 56
 _REACH = 8.3  # a normal variate from 53 random bits never lies further out

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._shapes import Floats, Scalar, Vector
+from jaxdiff._runtime.shapes import Floats, Scalar, Vector
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
-from jaxdiff._shapes import Floats
+from jaxdiff._runtime.shapes import Floats
 
 
 def gauss_legendre(start: Floats, end: Floats, count: int) -> tuple[Array, Array]:

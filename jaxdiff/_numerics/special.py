@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiff._shapes import Floats, Scalar
+from jaxdiff._runtime.shapes import Floats, Scalar
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._errors import ModelError
-from jaxdiff._laws.autoregression import Autoregression, normal_tails
-from jaxdiff._models.closed_forms import closed_forms, exact_law
-from jaxdiff._models.diffusion import Diffusion, with_slope
-from jaxdiff._shapes import Floats
+from jaxdiff._model.closed_forms import closed_forms, exact_law
+from jaxdiff._model.diffusion import Diffusion, with_slope
+from jaxdiff._runtime.errors import ModelError
+from jaxdiff._runtime.shapes import Floats
+from jaxdiff._transitions.exact.autoregression import Autoregression, normal_tails
 
 
 def log_bond(model: Diffusion, r0: Floats, maturity: Floats, t0: Floats) -> Floats:

@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._densities.choice import choose_density
-from jaxdiff._densities.density import Density
-from jaxdiff._densities.next_values import next_values
-from jaxdiff._errors import ModelError
-from jaxdiff._models.broadcast import broadcast
-from jaxdiff._models.closed_forms import is_valid
-from jaxdiff._models.diffusion import Composite, Diffusion, domain, name_of
-from jaxdiff._shapes import Floats, Numbers
-from jaxdiff._tracing.compiled import jitted
-from jaxdiff._tracing.precision import as_float
+from jaxdiff._filters.choice import choose_density
+from jaxdiff._model.broadcast import broadcast
+from jaxdiff._model.closed_forms import is_valid
+from jaxdiff._model.diffusion import Composite, Diffusion, domain, name_of
+from jaxdiff._runtime.errors import ModelError
+from jaxdiff._runtime.shapes import Floats, Numbers
+from jaxdiff._runtime.tracing.compiled import jitted
+from jaxdiff._runtime.tracing.precision import as_float
+from jaxdiff._transitions.density import Density
+from jaxdiff._transitions.next_values import next_values
 
 
 @jitted

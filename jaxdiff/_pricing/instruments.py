@@ -7,16 +7,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._curves.yields import under_pricing_measure
-from jaxdiff._errors import require_choice
-from jaxdiff._models.broadcast import broadcast
-from jaxdiff._models.diffusion import Diffusion, domain, require_model
-from jaxdiff._models.observed import StateSpace
-from jaxdiff._models.vector import ends_of, has_several_states, require_short_rate
+from jaxdiff._catalogue.curves.yields import under_pricing_measure
+from jaxdiff._model.broadcast import broadcast
+from jaxdiff._model.diffusion import Diffusion, domain, require_model
+from jaxdiff._model.observed import StateSpace
+from jaxdiff._model.vector import ends_of, has_several_states, require_short_rate
 from jaxdiff._pricing.pricers import Priced, Pricer, PricingMethod, pricer
-from jaxdiff._shapes import Floats, Numbers, Rows, Steps
-from jaxdiff._tracing.compiled import jitted
-from jaxdiff._tracing.precision import as_float
+from jaxdiff._runtime.errors import require_choice
+from jaxdiff._runtime.shapes import Floats, Numbers, Rows, Steps
+from jaxdiff._runtime.tracing.compiled import jitted
+from jaxdiff._runtime.tracing.precision import as_float
 
 
 def _is_rate(model: Diffusion, r0: Floats) -> Array:

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
-from jaxdiff._errors import require_count, require_seed
-from jaxdiff._models.confined import confined
-from jaxdiff._models.diffusion import Diffusion, domain
-from jaxdiff._models.traits import from_logs, to_logs, traits
-from jaxdiff._models.vector import short_rate, short_rates
-from jaxdiff._shapes import Floats, Scalar, State
+from jaxdiff._model.confined import confined
+from jaxdiff._model.diffusion import Diffusion, domain
+from jaxdiff._model.structure.traits import from_logs, to_logs, traits
+from jaxdiff._model.vector import short_rate, short_rates
+from jaxdiff._runtime.errors import require_count, require_seed
+from jaxdiff._runtime.shapes import Floats, Scalar, State
 from jaxdiff._simulation import schemes, vector_paths
 
 

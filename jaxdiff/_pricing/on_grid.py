@@ -6,14 +6,14 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._grid import grid
-from jaxdiff._grid.backward import expect, nodes_around
-from jaxdiff._models.confined import confined
-from jaxdiff._models.diffusion import Diffusion, domain
-from jaxdiff._models.jumps import has_jumps
-from jaxdiff._models.structure import rate_uses_time, uses_time
-from jaxdiff._models.vector import short_rates
-from jaxdiff._shapes import Floats, Scalar
+from jaxdiff._model.confined import confined
+from jaxdiff._model.diffusion import Diffusion, domain
+from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.structure.traced import rate_uses_time, uses_time
+from jaxdiff._model.vector import short_rates
+from jaxdiff._runtime.shapes import Floats, Scalar
+from jaxdiff._transitions.grid import grid
+from jaxdiff._transitions.grid.backward import expect, nodes_around
 
 Payoff = Callable[[Floats], Floats]  # of the rates at the nodes of a grid
 

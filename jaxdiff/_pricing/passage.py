@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._errors import ModelError
-from jaxdiff._grid import passage
-from jaxdiff._models.broadcast import broadcast
-from jaxdiff._models.closed_forms import is_valid
-from jaxdiff._models.diffusion import Composite, Diffusion, domain, name_of, require_model
-from jaxdiff._models.observed import StateSpace
-from jaxdiff._models.structure import uses_time
-from jaxdiff._shapes import Floats, Numbers, Scalar
-from jaxdiff._tracing.compiled import jitted
-from jaxdiff._tracing.precision import as_float, require_x64
+from jaxdiff._model.broadcast import broadcast
+from jaxdiff._model.closed_forms import is_valid
+from jaxdiff._model.diffusion import Composite, Diffusion, domain, name_of, require_model
+from jaxdiff._model.observed import StateSpace
+from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._runtime.errors import ModelError
+from jaxdiff._runtime.shapes import Floats, Numbers, Scalar
+from jaxdiff._runtime.tracing.compiled import jitted
+from jaxdiff._runtime.tracing.precision import as_float, require_x64
+from jaxdiff._transitions.grid import passage
 
 
 def _one_state(model: Diffusion) -> Diffusion:

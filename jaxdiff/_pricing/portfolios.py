@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._errors import DataError, require_choice
-from jaxdiff._models.broadcast import broadcast
-from jaxdiff._models.diffusion import Diffusion, physical_of, with_slope
-from jaxdiff._models.vector import short_rate
+from jaxdiff._model.broadcast import broadcast
+from jaxdiff._model.diffusion import Diffusion, physical_of, with_slope
+from jaxdiff._model.vector import short_rate
 from jaxdiff._pricing.instruments import bond_option, bond_price, for_prices
 from jaxdiff._pricing.pricers import PricingMethod
-from jaxdiff._shapes import Floats, Numbers
-from jaxdiff._tracing.precision import as_float
+from jaxdiff._runtime.errors import DataError, require_choice
+from jaxdiff._runtime.shapes import Floats, Numbers
+from jaxdiff._runtime.tracing.precision import as_float
 
 
 def _rate_now(model: Diffusion, r0: Numbers, t0: Numbers) -> Numbers:

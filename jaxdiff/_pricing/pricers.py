@@ -11,20 +11,20 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxdiff._affine.coefficients import AffineProcess, affine_form
-from jaxdiff._affine.riccati import bond_loadings
-from jaxdiff._densities.exact import Exact
-from jaxdiff._densities.fokker_planck import FokkerPlanck
-from jaxdiff._densities.fourier import Fourier
-from jaxdiff._errors import ModelError
-from jaxdiff._models.closed_forms import closed_forms
-from jaxdiff._models.diffusion import Diffusion, domain, name_of, require_model
-from jaxdiff._models.jumps import has_jumps
-from jaxdiff._models.traits import to_logs
-from jaxdiff._models.vector import has_several_states
+from jaxdiff._model.closed_forms import closed_forms
+from jaxdiff._model.diffusion import Diffusion, domain, name_of, require_model
+from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.structure.traits import to_logs
+from jaxdiff._model.vector import has_several_states
 from jaxdiff._pricing import closed_form, on_grid
 from jaxdiff._pricing.monte_carlo import MonteCarlo
-from jaxdiff._shapes import Floats, Rows, Scalar, Steps
+from jaxdiff._runtime.errors import ModelError
+from jaxdiff._runtime.shapes import Floats, Rows, Scalar, Steps
+from jaxdiff._transitions.affine.coefficients import AffineProcess, affine_form
+from jaxdiff._transitions.affine.fourier import Fourier
+from jaxdiff._transitions.affine.riccati import bond_loadings
+from jaxdiff._transitions.exact.density import Exact
+from jaxdiff._transitions.grid.density import FokkerPlanck
 
 PricingMethod = Exact | Fourier | FokkerPlanck | MonteCarlo
 Priced: TypeAlias = Float[Array, "rows 2"]  # each price, and its Monte Carlo error

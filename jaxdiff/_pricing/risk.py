@@ -5,15 +5,15 @@ from __future__ import annotations
 import functools
 from typing import TYPE_CHECKING, Any
 
-from jaxdiff._errors import ModelError
-from jaxdiff._models.closed_forms import closed_forms
-from jaxdiff._models.diffusion import Diffusion, Repriced, require_model, volatility
-from jaxdiff._models.jumps import JumpDiffusion, has_jumps
-from jaxdiff._models.measures import pricing_model, require_no_own_drift, shock_count
-from jaxdiff._models.parameters import parameter
-from jaxdiff._models.vector import has_several_states
-from jaxdiff._shapes import Numbers, Real
-from jaxdiff._tracing.precision import as_float
+from jaxdiff._model.closed_forms import closed_forms
+from jaxdiff._model.diffusion import Diffusion, Repriced, require_model, volatility
+from jaxdiff._model.jumps import JumpDiffusion, has_jumps
+from jaxdiff._model.measures import pricing_model, require_no_own_drift, shock_count
+from jaxdiff._model.parameters import parameter
+from jaxdiff._model.vector import has_several_states
+from jaxdiff._runtime.errors import ModelError
+from jaxdiff._runtime.shapes import Numbers, Real
+from jaxdiff._runtime.tracing.precision import as_float
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution

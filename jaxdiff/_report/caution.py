@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from jaxdiff._errors import FitWarning
+from jaxdiff._runtime.errors import FitWarning
 
 
 class Concern(enum.IntEnum):

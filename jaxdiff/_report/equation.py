@@ -10,16 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiff._curves.maturities import listed
-from jaxdiff._curves.shadow import unfloored
-from jaxdiff._curves.yields import Yields
-from jaxdiff._models.affine_jump_models import Kou, Merton
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.jumps import has_jumps
-from jaxdiff._models.observed import Averaged, Noisy, Only, StateSpace, process_of
-from jaxdiff._models.switching import Switching, regime_count
-from jaxdiff._models.vector import has_several_states, states_of
-from jaxdiff._tracing.formulas import NoFormulaError, Term, add, formulas, term
+from jaxdiff._catalogue.affine_jumps import Kou, Merton
+from jaxdiff._catalogue.curves.maturities import listed
+from jaxdiff._catalogue.curves.shadow import unfloored
+from jaxdiff._catalogue.curves.yields import Yields
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.observed import Averaged, Noisy, Only, StateSpace, process_of
+from jaxdiff._model.switching import Switching, regime_count
+from jaxdiff._model.vector import has_several_states, states_of
+from jaxdiff._runtime.tracing.formulas import NoFormulaError, Term, add, formulas, term
 
 _LONGEST = 330
 _PROPORTIONAL: dict[type, str] = {

@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 from importlib import resources
 from typing import Any, NamedTuple
 
-from jaxdiff._files import write_atomically
-from jaxdiff._progress import waiting
 from jaxdiff._report.summary import Step, Summary
+from jaxdiff._runtime.files import write_atomically
+from jaxdiff._runtime.progress import waiting
 
 
 def _load_matplotlib() -> None:

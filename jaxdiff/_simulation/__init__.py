@@ -1,1 +1,1 @@
-"""Paths."""
+"""Paths and bridges."""

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
-from jaxdiff._affine.coefficients import AffineProcess, affine_form
-from jaxdiff._affine.laws import diffusion_law
-from jaxdiff._laws.autoregression import Autoregression
-from jaxdiff._models.diffusion import POSITIVE, Diffusion, domain
-from jaxdiff._models.jumps import JumpDiffusion, has_jumps
+from jaxdiff._model.diffusion import POSITIVE, Diffusion, domain
+from jaxdiff._model.jumps import JumpDiffusion, has_jumps
 from jaxdiff._numerics.interval import Interval
-from jaxdiff._shapes import Rows, Scalar, Steps
+from jaxdiff._runtime.shapes import Rows, Scalar, Steps
+from jaxdiff._transitions.affine.coefficients import AffineProcess, affine_form
+from jaxdiff._transitions.affine.laws import diffusion_law
+from jaxdiff._transitions.exact.autoregression import Autoregression
 
 
 def has_exact_jumps(model: Diffusion) -> bool:

@@ -11,28 +11,28 @@ import numpy as np
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
-from jaxdiff._affine.coefficients import AffineProcess
-from jaxdiff._affine.linear import linear_moments
-from jaxdiff._densities.vector_normal import is_linear
-from jaxdiff._errors import DataError, ModelError, require_count
-from jaxdiff._grid import jump_grid
-from jaxdiff._grid.backward import nodes_around
-from jaxdiff._grid.grid import Cells
-from jaxdiff._models.closed_forms import closed_forms, exact_law, is_valid
-from jaxdiff._models.confined import confined
-from jaxdiff._models.diffusion import Diffusion, domain, name_of, require_model
-from jaxdiff._models.jumps import has_jumps
-from jaxdiff._models.observed import StateSpace
-from jaxdiff._models.structure import uses_time
-from jaxdiff._models.switching import Switching
-from jaxdiff._models.traits import from_logs, in_logs, positive_states, to_logs
-from jaxdiff._models.vector import contains, has_several_states, states_of
+from jaxdiff._model.closed_forms import closed_forms, exact_law, is_valid
+from jaxdiff._model.confined import confined
+from jaxdiff._model.diffusion import Diffusion, domain, name_of, require_model
+from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.observed import StateSpace
+from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._model.structure.traits import from_logs, in_logs, positive_states, to_logs
+from jaxdiff._model.switching import Switching
+from jaxdiff._model.vector import contains, has_several_states, states_of
 from jaxdiff._numerics import small
-from jaxdiff._shapes import Floats, Nodes, Numbers, Scalar, State
+from jaxdiff._runtime.errors import DataError, ModelError, require_count
+from jaxdiff._runtime.shapes import Floats, Nodes, Numbers, Scalar, State
+from jaxdiff._runtime.tracing.batching import map_in_blocks
+from jaxdiff._runtime.tracing.compiled import jitted
+from jaxdiff._runtime.tracing.precision import as_float, require_x64
 from jaxdiff._simulation.simulate import require_key
-from jaxdiff._tracing.batching import map_in_blocks
-from jaxdiff._tracing.compiled import jitted
-from jaxdiff._tracing.precision import as_float, require_x64
+from jaxdiff._transitions.affine.coefficients import AffineProcess
+from jaxdiff._transitions.affine.linear import linear_moments
+from jaxdiff._transitions.exact.vector_normal import is_linear
+from jaxdiff._transitions.grid import jump_grid
+from jaxdiff._transitions.grid.backward import nodes_around
+from jaxdiff._transitions.grid.grid import Cells
 
 _CELLS = 384
 _PROPOSALS = 64

@@ -7,20 +7,20 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
-from jaxdiff._curves.yields import under_pricing_measure
-from jaxdiff._densities import stationary
-from jaxdiff._densities.filters import discrete
-from jaxdiff._densities.vector_normal import is_linear
-from jaxdiff._errors import ModelError, require_choice
-from jaxdiff._models.closed_forms import closed_forms, exact_law
-from jaxdiff._models.diffusion import Diffusion, name_of
-from jaxdiff._models.jumps import has_jumps
-from jaxdiff._models.observed import Averaged, StateSpace, process_of, reader
-from jaxdiff._models.structure import uses_time
-from jaxdiff._models.switching import Switching, regime_count, regime_moves, regime_shares
-from jaxdiff._models.vector import has_several_states
-from jaxdiff._shapes import Count, Floats, Rows, Scalar, Steps
+from jaxdiff._catalogue.curves.yields import under_pricing_measure
+from jaxdiff._filters import discrete
+from jaxdiff._model.closed_forms import closed_forms, exact_law
+from jaxdiff._model.diffusion import Diffusion, name_of
+from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.observed import Averaged, StateSpace, process_of, reader
+from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._model.switching import Switching, regime_count, regime_moves, regime_shares
+from jaxdiff._model.vector import has_several_states
+from jaxdiff._runtime.errors import ModelError, require_choice
+from jaxdiff._runtime.shapes import Count, Floats, Rows, Scalar, Steps
 from jaxdiff._simulation import affine_paths, schemes, vector_paths
+from jaxdiff._transitions import stationary
+from jaxdiff._transitions.exact.vector_normal import is_linear
 
 _PIECES = 32  # of a period that is averaged
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
-from jaxdiff._models.confined import confined
-from jaxdiff._models.diffusion import (
+from jaxdiff._model.confined import confined
+from jaxdiff._model.diffusion import (
     Diffusion,
     coefficient,
     derivatives_of,
@@ -20,10 +20,10 @@ from jaxdiff._models.diffusion import (
     explained,
     with_slope,
 )
-from jaxdiff._models.jumps import JumpDiffusion, has_jumps
-from jaxdiff._models.switches import substeps_of
-from jaxdiff._shapes import Floats, Rows, Scalar, Steps
-from jaxdiff._tracing.precision import frozen
+from jaxdiff._model.jumps import JumpDiffusion, has_jumps
+from jaxdiff._model.structure.switches import substeps_of
+from jaxdiff._runtime.shapes import Floats, Rows, Scalar, Steps
+from jaxdiff._runtime.tracing.precision import frozen
 
 SCHEMES = ("euler", "milstein", "taylor1.5")
 _MOST_JUMPS = 3

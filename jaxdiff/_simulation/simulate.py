@@ -13,18 +13,18 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxdiff._data.observations import Observations
-from jaxdiff._data.periods import require_period
-from jaxdiff._errors import DataError, ModelError, require_count
-from jaxdiff._models.closed_forms import is_valid
-from jaxdiff._models.diffusion import Diffusion, name_of, require_model
-from jaxdiff._models.observed import Averaged, process_of
-from jaxdiff._models.structure import uses_time
-from jaxdiff._models.traits import traits
-from jaxdiff._models.vector import ends_of, has_several_states, states_of
-from jaxdiff._shapes import Floats, Numbers, Steps
+from jaxdiff._model.closed_forms import is_valid
+from jaxdiff._model.diffusion import Diffusion, name_of, require_model
+from jaxdiff._model.observed import Averaged, process_of
+from jaxdiff._model.periods import require_period
+from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._model.structure.traits import traits
+from jaxdiff._model.vector import ends_of, has_several_states, states_of
+from jaxdiff._runtime.errors import DataError, ModelError, require_count
+from jaxdiff._runtime.shapes import Floats, Numbers, Steps
+from jaxdiff._runtime.tracing.compiled import jitted
+from jaxdiff._runtime.tracing.precision import as_float, is_traced
 from jaxdiff._simulation.paths import Stepping, checked_scheme, stationary_start
-from jaxdiff._tracing.compiled import jitted
-from jaxdiff._tracing.precision import as_float, is_traced
 
 _SUBSTEPS = 32
 _MAX_VALUES = 10**9

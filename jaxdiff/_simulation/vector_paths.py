@@ -15,19 +15,19 @@ from jax import Array
 from jax.scipy.special import log_ndtr
 from jaxtyping import PRNGKeyArray
 
-from jaxdiff._affine.coefficients import AffineProcess
-from jaxdiff._affine.linear import linear_moments, stationary_moments
-from jaxdiff._densities.vector_normal import is_linear
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.structure import may_be_undefined
-from jaxdiff._models.switches import substeps_of
-from jaxdiff._models.traits import from_logs, in_logs, point_of_rest, to_logs, traits
-from jaxdiff._models.vector import drift_vector, each_state, ends_of, is_defined, states_of
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.structure.switches import substeps_of
+from jaxdiff._model.structure.traced import may_be_undefined
+from jaxdiff._model.structure.traits import from_logs, in_logs, point_of_rest, to_logs, traits
+from jaxdiff._model.vector import drift_vector, each_state, ends_of, is_defined, states_of
 from jaxdiff._numerics import linalg, small
 from jaxdiff._numerics.interval import Interval
-from jaxdiff._shapes import Flag, Rows, Scalar, Square, State, Steps
-from jaxdiff._tracing.batching import in_any_batch
-from jaxdiff._tracing.precision import frozen
+from jaxdiff._runtime.shapes import Flag, Rows, Scalar, Square, State, Steps
+from jaxdiff._runtime.tracing.batching import in_any_batch
+from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._transitions.affine.coefficients import AffineProcess
+from jaxdiff._transitions.affine.linear import linear_moments, stationary_moments
+from jaxdiff._transitions.exact.vector_normal import is_linear
 
 _FAR = 8.0  # in standard deviations: no shock reaches an edge beyond this
 

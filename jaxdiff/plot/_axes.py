@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
-from jaxdiff._models.diffusion import Diffusion, require_model
-from jaxdiff._models.observed import StateSpace
+from jaxdiff._model.diffusion import Diffusion, require_model
+from jaxdiff._model.observed import StateSpace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

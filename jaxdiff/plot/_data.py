@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff._data.dataset import Dataset, SeriesLike, dataset
-from jaxdiff._models.jumps import local_moments
-from jaxdiff._shapes import Numbers
-from jaxdiff._tracing.compiled import compiled
+from jaxdiff._model.jumps import local_moments
+from jaxdiff._runtime.shapes import Numbers
+from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff.plot._axes import Models, axes, labelled, with_legend
 
 if TYPE_CHECKING:

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxdiff._data.dataset import SeriesLike
-from jaxdiff._densities import stationary
-from jaxdiff._densities.density import Density
-from jaxdiff._densities.functions import log_density, stationary_log_density
-from jaxdiff._errors import ModelError, require_choice
-from jaxdiff._moments.conditional import Statistics, conditional_statistics
-from jaxdiff._shapes import Numbers
-from jaxdiff._tracing.compiled import compiled
+from jaxdiff._filters.functions import log_density, stationary_log_density
+from jaxdiff._runtime.errors import ModelError, require_choice
+from jaxdiff._runtime.shapes import Numbers
+from jaxdiff._runtime.tracing.compiled import compiled
+from jaxdiff._transitions import stationary
+from jaxdiff._transitions.density import Density
+from jaxdiff._transitions.moments.conditional import Statistics, conditional_statistics
 from jaxdiff.plot._axes import Models, axes, labelled, with_legend
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxdiff._errors import require_choice
-from jaxdiff._names import unclaimed
+from jaxdiff._runtime.errors import require_choice
+from jaxdiff._runtime.names import unclaimed
 from jaxdiff.plot._axes import axes, literal, with_legend
 from jaxdiff.plot._states import states
 

@@ -6,7 +6,7 @@ import urllib.error
 import pytest
 
 import jaxdiff as jd
-from jaxdiff._reading import fred
+from jaxdiff._data.reading import fred
 
 TABLE = b"observation_date,DGS1\n2020-01-01,1.5\n2020-02-01,2.5\n"
 

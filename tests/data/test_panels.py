@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxdiff as jd
-from jaxdiff._curves.maturities import from_names
+from jaxdiff._catalogue.curves.maturities import from_names
 from tests.data.test_layouts import table
 from tests.data.test_read import read
 from tests.support import data_file

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxdiff._optimize.minimize import Objective, minimize
+from jaxdiff._numerics.optimize.minimize import Objective, minimize
 
 
 class Rosenbrock(Objective):

@@ -10,31 +10,31 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxdiff._curves.curve import curve_of
-from jaxdiff._curves.shadow import unfloored
+from jaxdiff._catalogue.curves.curve import curve_of
+from jaxdiff._catalogue.curves.shadow import unfloored
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.panel import Panel
-from jaxdiff._densities.filters.start import typical_state
-from jaxdiff._errors import DataError
-from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._estimators.problem import Problem
+from jaxdiff._data.transitions import Transitions
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._estimation.problem import Problem
 from jaxdiff._families.composite import figures as drawing
 from jaxdiff._families.composite.hidden import HiddenFamily, noise_start
 from jaxdiff._families.composite.search import with_free
 from jaxdiff._families.family import Shown
+from jaxdiff._filters.kalman.start import typical_state
 from jaxdiff._inference.delta import Derived
-from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models import parameters
-from jaxdiff._models.closed_forms import ClosedForms, Values, closed_forms
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.observed import process_of
-from jaxdiff._models.vector import drift_vector, states_of
+from jaxdiff._model import parameters
+from jaxdiff._model.closed_forms import ClosedForms, Values, closed_forms
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.observed import process_of
+from jaxdiff._model.vector import drift_vector, states_of
 from jaxdiff._numerics import small
-from jaxdiff._optimize.minimize import with_jacobian
+from jaxdiff._numerics.optimize.minimize import with_jacobian
 from jaxdiff._report.caution import Caution, Concern
 from jaxdiff._report.page import Figure
-from jaxdiff._shapes import Scalar, State, Vector
-from jaxdiff._tracing.precision import frozen
+from jaxdiff._runtime.errors import DataError
+from jaxdiff._runtime.shapes import Scalar, State, Vector
+from jaxdiff._runtime.tracing.precision import frozen
 
 _TILTS = 7  # there can be a maximum for each way to share the rate's level among factors
 _NO_MEMORY = (

@@ -10,32 +10,29 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
-from jaxdiff._curves.shadow import unfloored
+from jaxdiff._catalogue.curves.shadow import unfloored
 from jaxdiff._data.dataset import Dataset
-from jaxdiff._densities.choice import choose_density
-from jaxdiff._densities.density import Density, likelihood_of
-from jaxdiff._densities.filters.grid_filter import GridFilter
-from jaxdiff._densities.likelihood import Likelihood
-from jaxdiff._errors import ModelError
-from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._estimators.estimator import Estimator
-from jaxdiff._estimators.mle import MLE
-from jaxdiff._estimators.problem import Problem
-from jaxdiff._estimators.rules import Cause, Ending, Minimizer, Searched
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._estimation.estimator import Estimator
+from jaxdiff._estimation.mle import MLE
+from jaxdiff._estimation.problem import Problem
+from jaxdiff._estimation.rules import Cause, Ending, Minimizer, Searched
 from jaxdiff._families import sampled
 from jaxdiff._families.composite import figures as drawing
 from jaxdiff._families.composite import futures, origins, predictions
 from jaxdiff._families.composite.search import renumbered, with_exact_zeros
 from jaxdiff._families.family import Family, Future, Question, Shown
+from jaxdiff._filters.choice import choose_density
+from jaxdiff._filters.grid_filter import GridFilter
 from jaxdiff._inference.delta import Derived
 from jaxdiff._inference.significance import wald_table
-from jaxdiff._models import parameters
-from jaxdiff._models.closed_forms import closed_forms
-from jaxdiff._models.diffusion import Diffusion, name_of
-from jaxdiff._models.jumps import all_jump_rates, has_jumps
-from jaxdiff._models.observed import Averaged, StateSpace, process_of, reader
-from jaxdiff._models.switching import Switching
-from jaxdiff._models.vector import (
+from jaxdiff._model import parameters
+from jaxdiff._model.closed_forms import closed_forms
+from jaxdiff._model.diffusion import Diffusion, name_of
+from jaxdiff._model.jumps import all_jump_rates, has_jumps
+from jaxdiff._model.observed import Averaged, StateSpace, process_of, reader
+from jaxdiff._model.switching import Switching
+from jaxdiff._model.vector import (
     covariance_rate,
     drift_vector,
     each_state,
@@ -44,15 +41,18 @@ from jaxdiff._models.vector import (
     states_of,
 )
 from jaxdiff._numerics.interval import Interval
-from jaxdiff._optimize.minimize import Minimum
-from jaxdiff._optimize.secant import Guess
+from jaxdiff._numerics.optimize.minimize import Minimum
+from jaxdiff._numerics.optimize.secant import Guess
 from jaxdiff._report.caution import Caution
 from jaxdiff._report.page import Figure
-from jaxdiff._shapes import Data, Floats, Scalar, Vector
+from jaxdiff._runtime.errors import ModelError
+from jaxdiff._runtime.shapes import Data, Floats, Scalar, Vector
+from jaxdiff._runtime.tracing.compiled import compiled
+from jaxdiff._runtime.tracing.precision import frozen
 from jaxdiff._simulation.paths import best_scheme
 from jaxdiff._simulation.simulate import Simulator
-from jaxdiff._tracing.compiled import compiled
-from jaxdiff._tracing.precision import frozen
+from jaxdiff._transitions.density import Density, likelihood_of
+from jaxdiff._transitions.likelihood import Likelihood
 
 
 @compiled

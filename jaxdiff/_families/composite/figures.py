@@ -10,7 +10,7 @@ import pandas as pd
 from jaxdiff import plot
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._families.family import Shown
-from jaxdiff._models.switching import Switching
+from jaxdiff._model.switching import Switching
 from jaxdiff._report.page import Figure
 
 

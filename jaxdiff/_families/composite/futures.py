@@ -10,21 +10,21 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from jaxdiff._data.dataset import Dataset
-from jaxdiff._data.periods import overlaps, period_of, with_period
-from jaxdiff._densities.likelihood import Likelihood
-from jaxdiff._errors import ModelError
-from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._families.family import Future
-from jaxdiff._models.closed_forms import is_valid
-from jaxdiff._models.diffusion import Diffusion, domain
-from jaxdiff._models.jumps import has_jumps
-from jaxdiff._models.observed import Averaged, StateSpace, process_of
-from jaxdiff._models.structure import uses_time
-from jaxdiff._models.switching import Switching
-from jaxdiff._models.vector import has_several_states
-from jaxdiff._shapes import Vector
+from jaxdiff._model.closed_forms import is_valid
+from jaxdiff._model.diffusion import Diffusion, domain
+from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.observed import Averaged, StateSpace, process_of
+from jaxdiff._model.periods import overlaps, period_of, with_period
+from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._model.switching import Switching
+from jaxdiff._model.vector import has_several_states
+from jaxdiff._runtime.errors import ModelError
+from jaxdiff._runtime.shapes import Vector
+from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._simulation.paths import Stepping, best_scheme, checked_scheme
-from jaxdiff._tracing.compiled import compiled
+from jaxdiff._transitions.likelihood import Likelihood
 
 _MOST_STEPS = 40_000
 _VALUES = 4_000_000  # in memory at once

@@ -14,19 +14,12 @@ from jaxtyping import Float
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.observations import Observations
 from jaxdiff._data.panel import Panel, as_panel
-from jaxdiff._data.periods import require_period, with_period
-from jaxdiff._densities.choice import choose_density
-from jaxdiff._densities.density import Density, likelihood_of
-from jaxdiff._densities.filters import kalman
-from jaxdiff._densities.filters.base import uncounted_dates
-from jaxdiff._densities.filters.kalman import Kalman
-from jaxdiff._densities.filters.start import first_surprise
-from jaxdiff._densities.filters.volatility_grid import hidden_place
-from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._estimators.mle import NegativeLikelihood
-from jaxdiff._estimators.problem import Problem
-from jaxdiff._estimators.rules import Cause, Ending
-from jaxdiff._estimators.status import Status
+from jaxdiff._data.transitions import Transitions
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._estimation.mle import NegativeLikelihood
+from jaxdiff._estimation.problem import Problem
+from jaxdiff._estimation.rules import Cause, Ending
+from jaxdiff._estimation.status import Status
 from jaxdiff._families.composite.family import CompositeFamily
 from jaxdiff._families.composite.futures import period_ahead
 from jaxdiff._families.composite.rivals import Sketch, other_noises
@@ -37,17 +30,24 @@ from jaxdiff._families.family import Question
 from jaxdiff._families.scalar import remarks
 from jaxdiff._families.scalar.reversion import pull_per_step
 from jaxdiff._families.scalar.start import automatic_starts
+from jaxdiff._filters.base import uncounted_dates
+from jaxdiff._filters.choice import choose_density
+from jaxdiff._filters.kalman import filter as kalman
+from jaxdiff._filters.kalman.filter import Kalman
+from jaxdiff._filters.kalman.start import first_surprise
+from jaxdiff._filters.volatility_grid import hidden_place
 from jaxdiff._inference.delta import Derived
-from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models import parameters
-from jaxdiff._models.closed_forms import underlying, underlying_data
-from jaxdiff._models.diffusion import Diffusion, name_of
-from jaxdiff._models.observed import Averaged, Only, StateSpace, noises_of, reader, shows_states
-from jaxdiff._models.vector import ends_of, has_several_states, states_of
+from jaxdiff._model import parameters
+from jaxdiff._model.closed_forms import underlying, underlying_data
+from jaxdiff._model.diffusion import Diffusion, name_of
+from jaxdiff._model.observed import Averaged, Only, StateSpace, noises_of, reader, shows_states
+from jaxdiff._model.periods import require_period, with_period
+from jaxdiff._model.vector import ends_of, has_several_states, states_of
 from jaxdiff._numerics.interval import Interval, Magnitude
 from jaxdiff._report.caution import Caution, Concern
-from jaxdiff._tracing.compiled import compiled
-from jaxdiff._tracing.precision import frozen
+from jaxdiff._runtime.tracing.compiled import compiled
+from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._transitions.density import Density, likelihood_of
 
 _predictions, _model_at = compiled(kalman.predictions), compiled(Coordinates.from_vector)
 

@@ -10,15 +10,15 @@ from jax import Array
 
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.panel import as_panel
-from jaxdiff._densities.filters import discrete
-from jaxdiff._densities.filters.volatility_grid import VolatilityGridLikelihood
-from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._families import sampled
 from jaxdiff._families.composite.futures import batch_size
 from jaxdiff._families.family import Question
-from jaxdiff._shapes import Vector
+from jaxdiff._filters import discrete
+from jaxdiff._filters.volatility_grid import VolatilityGridLikelihood
+from jaxdiff._runtime.shapes import Vector
+from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._simulation.paths import Stepping, checked_scheme
-from jaxdiff._tracing.compiled import compiled
 
 _SUBSTEPS = 4  # in a step of the data, which the filter itself takes whole
 

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdiff._data.panel import Panel
-from jaxdiff._densities.likelihood import Likelihood
-from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.observed import reader
-from jaxdiff._models.switching import Switching, regime_count, regime_moves
-from jaxdiff._models.vector import covariance_rate, drift_vector, ends_of, has_several_states
-from jaxdiff._moments import vector
-from jaxdiff._moments.conditional import moments_of_change
-from jaxdiff._shapes import Rows, Scalar, State, Steps
+from jaxdiff._data.transitions import Transitions
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.observed import reader
+from jaxdiff._model.switching import Switching, regime_count, regime_moves
+from jaxdiff._model.vector import covariance_rate, drift_vector, ends_of, has_several_states
+from jaxdiff._runtime.shapes import Rows, Scalar, State, Steps
+from jaxdiff._transitions.likelihood import Likelihood
+from jaxdiff._transitions.moments import vector
+from jaxdiff._transitions.moments.conditional import moments_of_change
 
 
 def next_means(process: Diffusion, x0: Array, dt: Steps, t0: Rows) -> Array:

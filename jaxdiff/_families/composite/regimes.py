@@ -11,9 +11,10 @@ from jaxtyping import Float
 
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.observations import Observations, as_transitions, require_one_series
-from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._estimators.rules import Cause, Ending, Minimizer, Searched
-from jaxdiff._estimators.status import Status
+from jaxdiff._data.transitions import Transitions
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._estimation.rules import Cause, Ending, Minimizer, Searched
+from jaxdiff._estimation.status import Status
 from jaxdiff._families.composite.family import CompositeFamily
 from jaxdiff._families.composite.search import with_free
 from jaxdiff._families.scalar.reversion import pull_per_step
@@ -21,15 +22,14 @@ from jaxdiff._families.scalar.spike import is_spike, short_of_the_spike
 from jaxdiff._families.scalar.start import automatic_starts
 from jaxdiff._inference.delta import Derived
 from jaxdiff._inference.significance import wald_table, within
-from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models import parameters
-from jaxdiff._models.diffusion import Diffusion, domain, name_of
-from jaxdiff._models.structure import structure
-from jaxdiff._models.switching import generator, regime_count
+from jaxdiff._model import parameters
+from jaxdiff._model.diffusion import Diffusion, domain, name_of
+from jaxdiff._model.structure.traced import structure
+from jaxdiff._model.switching import generator, regime_count
 from jaxdiff._numerics.interval import Interval
-from jaxdiff._optimize.minimize import Minimum
-from jaxdiff._shapes import Data
-from jaxdiff._tracing.precision import frozen
+from jaxdiff._numerics.optimize.minimize import Minimum
+from jaxdiff._runtime.shapes import Data
+from jaxdiff._runtime.tracing.precision import frozen
 
 
 class RegimeFamily(CompositeFamily):

@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._data.transitions import Transitions
+from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._families.scalar.start import magnitudes_of, random_positions
-from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models import parameters
-from jaxdiff._models.diffusion import Diffusion
+from jaxdiff._model import parameters
+from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._numerics.interval import Magnitude
-from jaxdiff._optimize.minimize import Minimum
-from jaxdiff._shapes import Scalar, Vector
+from jaxdiff._numerics.optimize.minimize import Minimum
+from jaxdiff._runtime.shapes import Scalar, Vector
 
 _ROUNDS = 10
 _ELITE = 16

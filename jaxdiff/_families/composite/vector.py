@@ -6,17 +6,17 @@ import jax.numpy as jnp
 
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.observations import Observations, as_transitions
-from jaxdiff._densities.vector_normal import NormalMoves
-from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._data.transitions import Transitions
+from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._families.composite.family import CompositeFamily
 from jaxdiff._families.composite.search import evolved, with_free
-from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.closed_forms import closed_forms
-from jaxdiff._models.diffusion import Diffusion, name_of
-from jaxdiff._models.vector import states_of
-from jaxdiff._optimize.minimize import Objective, minimize
-from jaxdiff._shapes import Scalar, Vector
-from jaxdiff._tracing.precision import frozen
+from jaxdiff._model.closed_forms import closed_forms
+from jaxdiff._model.diffusion import Diffusion, name_of
+from jaxdiff._model.vector import states_of
+from jaxdiff._numerics.optimize.minimize import Objective, minimize
+from jaxdiff._runtime.shapes import Scalar, Vector
+from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._transitions.exact.vector_normal import NormalMoves
 
 
 class _EulerMisfit(Objective):

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._data.panel import Panel
-from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.observed import StateSpace
-from jaxdiff._models.vector import covariance_rate, drift_vector, states_of
-from jaxdiff._optimize.minimize import Objective, minimize, with_jacobian
-from jaxdiff._shapes import Matrix, Rows, Scalar, Square, State, Vector
+from jaxdiff._data.transitions import Transitions
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.observed import StateSpace
+from jaxdiff._model.vector import covariance_rate, drift_vector, states_of
+from jaxdiff._numerics.optimize.minimize import Objective, minimize, with_jacobian
+from jaxdiff._runtime.shapes import Matrix, Rows, Scalar, Square, State, Vector
 
 _WINDOW = 12  # steps on each side, over which squared moves are smoothed
 

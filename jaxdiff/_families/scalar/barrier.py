@@ -13,14 +13,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._estimators.rules import Minimizer, Searched
-from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.diffusion import Diffusion, domain, drift, volatility, with_slope
-from jaxdiff._models.structure import may_end
-from jaxdiff._optimize.minimize import Minimum, Objective
-from jaxdiff._shapes import Flag, Scalar, Vector
-from jaxdiff._tracing.precision import frozen
+from jaxdiff._data.transitions import Transitions
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._estimation.rules import Minimizer, Searched
+from jaxdiff._model.diffusion import Diffusion, domain, drift, volatility, with_slope
+from jaxdiff._model.structure.traced import may_end
+from jaxdiff._numerics.optimize.minimize import Minimum, Objective
+from jaxdiff._runtime.shapes import Flag, Scalar, Vector
+from jaxdiff._runtime.tracing.precision import frozen
 
 _LOST = 1e-4  # a maximum keeps more than this of the variance that the barrier left at an edge
 

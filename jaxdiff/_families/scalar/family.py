@@ -11,16 +11,14 @@ from jaxtyping import Float
 
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.observations import Observations, as_transitions, require_one_series
-from jaxdiff._densities.choice import over_any_step
-from jaxdiff._densities.density import Density
-from jaxdiff._densities.exact import has_exact_law
-from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._estimators.estimator import Estimator
-from jaxdiff._estimators.gmm import GMM
-from jaxdiff._estimators.mle import MLE
-from jaxdiff._estimators.problem import Problem
-from jaxdiff._estimators.rules import Cause, Ending, Minimizer, Searched
-from jaxdiff._estimators.status import Status
+from jaxdiff._data.transitions import Transitions
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._estimation.estimator import Estimator
+from jaxdiff._estimation.gmm import GMM
+from jaxdiff._estimation.mle import MLE
+from jaxdiff._estimation.problem import Problem
+from jaxdiff._estimation.rules import Cause, Ending, Minimizer, Searched
+from jaxdiff._estimation.status import Status
 from jaxdiff._families import sampled
 from jaxdiff._families.family import Family, Future, Question, Shown
 from jaxdiff._families.scalar import remarks
@@ -31,20 +29,22 @@ from jaxdiff._families.scalar.population import population
 from jaxdiff._families.scalar.reversion import pull_per_step
 from jaxdiff._families.scalar.spike import is_spike, short_of_the_spike
 from jaxdiff._families.scalar.start import automatic_starts
+from jaxdiff._filters.choice import over_any_step
 from jaxdiff._inference.delta import Derived
-from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.closed_forms import closed_forms, underlying, underlying_data
-from jaxdiff._models.diffusion import Diffusion, domain, drift, volatility
-from jaxdiff._models.jumps import all_jump_rates, has_jumps
-from jaxdiff._models.structure import uses_time
-from jaxdiff._moments.conditional import moments_of_change
-from jaxdiff._optimize.minimize import Minimum
+from jaxdiff._model.closed_forms import closed_forms, underlying, underlying_data
+from jaxdiff._model.diffusion import Diffusion, domain, drift, volatility
+from jaxdiff._model.jumps import all_jump_rates, has_jumps
+from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._numerics.optimize.minimize import Minimum
 from jaxdiff._report.caution import Caution
 from jaxdiff._report.page import Figure
-from jaxdiff._shapes import Floats, Scalar
+from jaxdiff._runtime.shapes import Floats, Scalar
+from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._simulation.paths import best_scheme
 from jaxdiff._simulation.simulate import Simulator
-from jaxdiff._tracing.compiled import compiled
+from jaxdiff._transitions.density import Density
+from jaxdiff._transitions.exact.density import has_exact_law
+from jaxdiff._transitions.moments.conditional import moments_of_change
 
 _by_quadrature, _predictive_paths = compiled(by_quadrature), compiled(predictive_paths)
 _MOST_STEPS = 2000

@@ -6,17 +6,17 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxdiff._affine.in_time import integrated_law, is_integrated
-from jaxdiff._densities.density import Density
-from jaxdiff._densities.exact import Exact
-from jaxdiff._densities.next_values import next_values
-from jaxdiff._estimators.coordinates import Coordinates
+from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._families.family import Future
-from jaxdiff._models.diffusion import Diffusion, domain
-from jaxdiff._models.measures import pricing_model
-from jaxdiff._shapes import Floats, Scalar, Vector
+from jaxdiff._model.diffusion import Diffusion, domain
+from jaxdiff._model.measures import pricing_model
+from jaxdiff._runtime.shapes import Floats, Scalar, Vector
 from jaxdiff._simulation.paths import best_scheme
 from jaxdiff._simulation.simulate import Simulator
+from jaxdiff._transitions.affine.in_time import integrated_law, is_integrated
+from jaxdiff._transitions.density import Density
+from jaxdiff._transitions.exact.density import Exact
+from jaxdiff._transitions.next_values import next_values
 
 
 def _mean_and_quantiles(

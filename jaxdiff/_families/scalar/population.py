@@ -3,13 +3,13 @@
 import jax
 import jax.numpy as jnp
 
-from jaxdiff._densities import stationary
-from jaxdiff._densities.choice import choose_density
-from jaxdiff._densities.next_values import next_values
-from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.diffusion import Diffusion
-from jaxdiff._models.jumps import has_jumps
-from jaxdiff._shapes import Scalar
+from jaxdiff._data.transitions import Transitions
+from jaxdiff._filters.choice import choose_density
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.jumps import has_jumps
+from jaxdiff._runtime.shapes import Scalar
+from jaxdiff._transitions import stationary
+from jaxdiff._transitions.next_values import next_values
 
 
 def population(model: Diffusion, dt: Scalar, n: Scalar) -> Transitions:

@@ -8,15 +8,15 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
-from jaxdiff._estimators.problem import Problem
+from jaxdiff._data.transitions import Transitions
+from jaxdiff._estimation.problem import Problem
 from jaxdiff._families.scalar.barrier import ratio_at_the_pinch
 from jaxdiff._families.scalar.reversion import level_and_half_life
 from jaxdiff._inference.delta import Derived
 from jaxdiff._inference.significance import wald_table, within
-from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.closed_forms import closed_forms, underlying
-from jaxdiff._models.diffusion import Diffusion, domain
-from jaxdiff._models.structure import is_polynomial
+from jaxdiff._model.closed_forms import closed_forms, underlying
+from jaxdiff._model.diffusion import Diffusion, domain
+from jaxdiff._model.structure.traced import is_polynomial
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._report.caution import Caution, Concern
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.diffusion import Diffusion, domain, drift, with_slope
-from jaxdiff._models.jumps import jump_rates
-from jaxdiff._models.structure import is_polynomial, uses_time
-from jaxdiff._shapes import Floats, Scalar
-from jaxdiff._tracing.precision import frozen
+from jaxdiff._data.transitions import Transitions
+from jaxdiff._model.diffusion import Diffusion, domain, drift, with_slope
+from jaxdiff._model.jumps import jump_rates
+from jaxdiff._model.structure.traced import is_polynomial, uses_time
+from jaxdiff._runtime.shapes import Floats, Scalar
+from jaxdiff._runtime.tracing.precision import frozen
 
 
 def _pull(model: Diffusion, x: Scalar) -> tuple[Array, Array]:

@@ -5,14 +5,14 @@ Rates that are quoted to two decimals often do not move at all, which makes that
 
 import jax.numpy as jnp
 
-from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._estimators.rules import Minimizer
-from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models.diffusion import Diffusion, volatility
-from jaxdiff._models.jumps import has_jumps
-from jaxdiff._models.switching import Switching, regime_count
-from jaxdiff._optimize.minimize import Objective
-from jaxdiff._shapes import Flag, Scalar, Vector
+from jaxdiff._data.transitions import Transitions
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._estimation.rules import Minimizer
+from jaxdiff._model.diffusion import Diffusion, volatility
+from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.switching import Switching, regime_count
+from jaxdiff._numerics.optimize.minimize import Objective
+from jaxdiff._runtime.shapes import Flag, Scalar, Vector
 
 
 def _spread(model: Diffusion, data: Transitions) -> Scalar:

@@ -6,16 +6,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxdiff._estimators.coordinates import Coordinates
-from jaxdiff._laws.transitions import Transitions
-from jaxdiff._models import parameters
-from jaxdiff._models.closed_forms import Values, closed_forms, is_valid
-from jaxdiff._models.diffusion import Diffusion, volatility
-from jaxdiff._models.jumps import all_jump_rates, has_jumps, local_moments
-from jaxdiff._models.structure import may_end
-from jaxdiff._optimize.minimize import Objective, minimize, with_jacobian
-from jaxdiff._shapes import Matrix, Scalar, Vector
-from jaxdiff._tracing.precision import frozen
+from jaxdiff._data.transitions import Transitions
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._model import parameters
+from jaxdiff._model.closed_forms import Values, closed_forms, is_valid
+from jaxdiff._model.diffusion import Diffusion, volatility
+from jaxdiff._model.jumps import all_jump_rates, has_jumps, local_moments
+from jaxdiff._model.structure.traced import may_end
+from jaxdiff._numerics.optimize.minimize import Objective, minimize, with_jacobian
+from jaxdiff._runtime.shapes import Matrix, Scalar, Vector
+from jaxdiff._runtime.tracing.precision import frozen
 
 _CANDIDATES = 256
 _SEARCHES = 4

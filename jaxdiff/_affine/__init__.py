@@ -1,1 +1,0 @@
-"""Affine processes: their coefficients, read off the model, and their transform."""

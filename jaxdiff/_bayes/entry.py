@@ -1,0 +1,116 @@
+"""`sample`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from numpyro.distributions import Distribution
+
+from jaxdiff._bayes import sampler
+from jaxdiff._bayes.posterior import Posterior
+from jaxdiff._bayes.priors import complete_priors
+from jaxdiff._bayes.rough_scales import guide_for
+from jaxdiff._bayes.sampler import Draws
+from jaxdiff._bayes.scales import Guide
+from jaxdiff._data.dataset import SeriesLike, dataset
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._estimation.mle import MLE
+from jaxdiff._estimation.status import Status
+from jaxdiff._families.posing import family_of, pose_on
+from jaxdiff._filters.choice import choose_density, finer
+from jaxdiff._fitting.outcome import Outcome
+from jaxdiff._fitting.refinement import check_request, fit_series
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.observed import Measurement
+from jaxdiff._report.caution import Concern, warn
+from jaxdiff._runtime.errors import ModelError, require_count, require_seed
+from jaxdiff._runtime.progress import progress_bar
+from jaxdiff._runtime.shapes import Numbers
+from jaxdiff._runtime.tracing.precision import as_float
+from jaxdiff._transitions.density import Density, likelihood_of
+
+
+def _draw(
+    fit: Outcome,
+    start: Coordinates,
+    priors: list[Distribution],
+    guide: Guide,
+    shape: tuple[int, int],
+    seed: int,
+) -> tuple[Density, Draws]:
+    """A posterior is wider than its maximum, so it may need more nodes than the fit did."""
+    density, chart = choose_density(fit.model, fit.problem.density), guide.chart(priors)
+    while True:
+        with progress_bar("Sampling", sampler.WARMUP + shape[1]) as advance:
+            likelihood = likelihood_of(fit.model, density, fit.data)
+            found = sampler.run(likelihood, start, priors, chart, shape, seed, advance)
+        refined = None if found.are_resolved else finer(density)
+        if refined is None:
+            return density, found
+        density = refined
+
+
+def sample(
+    model: Diffusion | type[Diffusion],
+    data: SeriesLike,
+    *,
+    dt: Numbers | None = None,
+    priors: Mapping[str, Distribution] | None = None,
+    density: Density | None = None,
+    fixed: Mapping[str, float] | None = None,
+    draws: int = 1000,
+    chains: int = 4,
+    seed: int = 0,
+    observed: Measurement | None = None,
+    clock: str | None = None,
+) -> Posterior:
+    """Sample the posterior of a model's parameters with the No-U-Turn sampler.
+
+    Args:
+        model: A class, for a start from the data, or an instance that gives the start.
+        data: A series, as `fit` takes it.
+        dt: The time between observations, if not what the dates say.
+        priors: NumPyro distributions by parameter name. The others get weak defaults.
+        density: By default the one that `fit` would choose.
+        fixed: Parameters to hold, by name.
+        draws: The number of draws in each chain, after 300 that tune the sampler.
+        chains: The number of chains.
+        seed: The seed of the random numbers.
+        observed: What is seen of the state, if not the state itself. Hidden states are integrated
+            out.
+        clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
+
+    Returns:
+        The draws, with their diagnostics and forecasts.
+
+    Example:
+        >>> posterior = jd.sample(jd.Vasicek, rates)
+        >>> round(float(posterior.draws["sigma"].median()), 3)
+        0.018
+    """
+    problem, series = pose_on(
+        dataset(data, dt, clock, several=True), model, MLE(density), fixed, observed
+    )
+    check_request(problem, series)
+    shape = require_count("chains", chains, 64), require_count("draws", draws, 10**6, least=8)
+    coordinates, family = problem.coordinates, family_of(problem.coordinates.template)
+    guide = guide_for(coordinates, family.padded(series))
+    chosen = complete_priors(coordinates, lambda: guide, priors or {}, coordinates.names)
+
+    fit = fit_series(problem, series, density_is_open=density is None)
+    if fit.status in (Status.invalid, Status.not_finite, Status.unresolved, Status.negative_slope):
+        raise ModelError(f"There is no likelihood to sample. {fit.failure}")
+    # A prior makes up for a maximum that lies on a boundary, so that is no failure here.
+    rough = np.asarray(guide.start)
+    vector = np.where(fit.bse.notna(), fit.params, rough)
+    start = Coordinates(coordinates.from_vector(as_float(vector)), coordinates.names)
+    used, found = _draw(fit, start, list(chosen.values()), guide, shape, require_seed(seed))
+    index = pd.MultiIndex.from_product([range(chains), range(draws)], names=["chain", "draw"])
+    table = pd.DataFrame(found.values.reshape(len(index), -1), index, list(coordinates.names))
+    cautions = fit.cautions()
+    strays = tuple(c for c in cautions if c.concern is Concern.strays)
+    result = Posterior(table, chosen, used, found, start, series, strays)
+    warn(result._cautions + [c for c in cautions if c.concern is Concern.inaccurate])
+    return result

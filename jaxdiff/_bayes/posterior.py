@@ -1,0 +1,278 @@
+"""The result of `sample`."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import itertools
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jaxtyping import Float
+from numpyro.distributions import Distribution
+
+from jaxdiff._bayes import sampler
+from jaxdiff._bayes.describing import describe
+from jaxdiff._bayes.sampler import Draws
+from jaxdiff._data.dataset import Dataset
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._estimation.status import Status
+from jaxdiff._families.posing import family_of
+from jaxdiff._fitting import forecasts
+from jaxdiff._fitting.outcome import QUASI
+from jaxdiff._inference.delta import Quantity
+from jaxdiff._inference.significance import critical_value
+from jaxdiff._model.diffusion import name_of
+from jaxdiff._report.caution import Caution, Concern, texts
+from jaxdiff._report.equation import equation, what_is_seen
+from jaxdiff._report.numbers import estimates
+from jaxdiff._report.page import Figure, write_page
+from jaxdiff._report.summary import Summary
+from jaxdiff._runtime.errors import extra, require_count
+from jaxdiff._runtime.names import unclaimed
+from jaxdiff._runtime.tracing.compiled import compiled
+from jaxdiff._transitions.density import Density, is_quasi, likelihood_of
+from jaxdiff._transitions.likelihood import Likelihood
+
+
+@compiled
+def _over_draws(
+    function: Quantity, coordinates: Coordinates, vectors: Float[Array, "draws free"]
+) -> Array:
+    return jax.lax.map(
+        lambda v: jnp.ravel(jnp.asarray(function(coordinates.from_vector(v)))), vectors
+    )
+
+
+@compiled
+def _pointwise(
+    likelihood: Likelihood, coordinates: Coordinates, vectors: Float[Array, "draws free"]
+) -> Float[Array, "draws rows"]:
+    return jax.lax.map(lambda vector: likelihood.terms(coordinates.from_vector(vector)), vectors)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Posterior:
+    """The result of `sample`. Printing it shows the summary, the priors and any warnings.
+
+    Attributes:
+        draws: A column for each free parameter, by (chain, draw).
+        priors: The prior of each, defaults included.
+        density: The transition density behind the likelihood.
+
+    Example:
+        >>> posterior = jd.sample(jd.Vasicek, rates)
+        >>> list(posterior.summary())
+        ['mean', 'sd', 'lower', 'upper', 'r_hat', 'ess_bulk', 'prior']
+        >>> posterior.apply(lambda m: m.kappa * m.theta).size
+        4000
+        >>> posterior.predictive(1, paths=100).shape
+        (4, 100)
+    """
+
+    draws: pd.DataFrame
+    priors: dict[str, Distribution]
+    density: Density
+    _sampled: Draws
+    _coordinates: Coordinates
+    _data: Dataset
+    _inherited: tuple[Caution, ...] = ()  # those of the fit that hold for the posterior too
+
+    def __repr__(self) -> str:
+        return repr(self._overview())
+
+    def _repr_html_(self) -> str:
+        return self._overview()._repr_html_()
+
+    @property
+    def divergences(self) -> int:
+        """The number of draws at which the sampler diverged. Any at all may bias the posterior."""
+        return int(self._sampled.diverging.sum())
+
+    def _by_chain(self, name: Any) -> np.ndarray:
+        return self.draws[name].to_numpy().reshape(self._sampled.diverging.shape)
+
+    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The posterior of each parameter, with the diagnostics of the chains.
+
+        Args:
+            alpha: One less the coverage: 0.05 gives 95% intervals.
+
+        Returns:
+            By parameter: `mean`, `sd`, the `lower` and `upper` end of a central interval, `r_hat`,
+            `ess_bulk` and the `prior`.
+        """
+        critical_value(alpha)
+        table = pd.DataFrame({"mean": self.draws.mean(), "sd": self.draws.std()})
+        table["lower"], table["upper"] = (
+            self.draws.quantile(q) for q in (alpha / 2, 1 - alpha / 2)
+        )
+        table[["r_hat", "ess_bulk"]] = [sampler.convergence(self._by_chain(k)) for k in self.draws]
+        return table.assign(prior=[describe(prior) for prior in self.priors.values()])
+
+    @functools.cached_property
+    def _cautions(self) -> list[Caution]:
+        table, found = self.summary(), list(self._inherited)
+        if not self._sampled.are_resolved:
+            share = 1 - self._sampled.resolved.mean()
+            text = f"The likelihood cannot be trusted at {share:.1%} of the draws."
+            found.append(Caution(Concern.unresolved, f"{text} {Status.unresolved.remedy}"))
+        if is_quasi(self.density, self._coordinates.template):
+            found.append(Caution(Concern.quasi, QUASI))
+        if self.divergences:
+            text = (
+                f"{self.divergences} of the {len(self.draws)} draws diverged, so the posterior may "
+                "be biased. Use tighter priors, or fix a weakly identified parameter."
+            )
+            found.append(Caution(Concern.divergences, text))
+        for fault, fine in (
+            ("R-hat is over 1.01", table["r_hat"] <= 1.01),
+            ("The effective sample size is under 400", table["ess_bulk"] >= 400),
+        ):
+            if not fine.all():
+                text = f"{fault} for {', '.join(table.index[~fine])}. Take more draws."
+                found.append(Caution(Concern.mixing, text))
+        return found
+
+    def _overview(self) -> Summary:
+        table, (chains, draws) = self.summary(), self._sampled.diverging.shape
+        facts = {
+            "Model": equation(self._coordinates.template),
+            **({"Observed": seen} if (seen := what_is_seen(self._coordinates.template)) else {}),
+            "Data": self._data.describe(),
+            "Unit of time": self._data.unit_of_time(),
+            "Draws": f"{chains} chains of {draws}, with {self.divergences} divergences",
+            "Priors": "\n".join(f"{name} ~ {prior}" for name, prior in table.pop("prior").items()),
+        }
+        table = table.rename(columns={"lower": "2.5%", "upper": "97.5%"}).round({"ess_bulk": 0})
+        title = f"Posterior of {name_of(self._coordinates.template)} with {self.density!r}"
+        printed = estimates(table.iloc[:, :4], table["sd"], ("2.5%", "97.5%"))
+        printed = printed.rename(columns={"sd": "std. deviation"})
+        printed["R-hat"] = table["r_hat"].map("{:.3f}".format)
+        printed["effective draws"] = table["ess_bulk"].map("{:.0f}".format)
+        return Summary(title, facts, [table], texts(self._cautions), [printed])
+
+    def apply(self, function: Quantity) -> pd.Series | pd.DataFrame:
+        """The posterior of a function of the parameters.
+
+        Args:
+            function: A JAX function from the model to a number or an array.
+
+        Returns:
+            A Series by (chain, draw), or a DataFrame if the function has several values.
+        """
+        values = np.asarray(_over_draws(function, self._coordinates, self.draws.to_numpy()))
+        table = pd.DataFrame(values, self.draws.index)
+        return table[0].rename(None) if values.shape[1] == 1 else table
+
+    @property
+    def _source(self) -> forecasts.Source:
+        return forecasts.Source(self._coordinates, self._data, self.density)
+
+    def _thinned(self, count: int) -> np.ndarray:
+        return self.draws.to_numpy()[np.linspace(0, len(self.draws) - 1, count).astype(int)]
+
+    def predictive(
+        self, horizon: float | None = None, paths: int = 1000, *, seed: int = 0
+    ) -> pd.DataFrame:
+        """Paths from the last observation, each with parameters from a draw of its own.
+
+        Args:
+            horizon: How far ahead, in the units of `dt`, so in years for dated data. By default 20
+                steps.
+            paths: The number of paths.
+            seed: The seed of the random numbers.
+
+        Returns:
+            A row for each horizon, and a column for each path.
+        """
+        ahead, vectors = (
+            forecasts.horizons(self._coordinates.template, self._data, horizon),
+            self._thinned(require_count("paths", paths, 100_000)),
+        )
+        return self._source.scenarios(
+            self._source.paths(vectors, ahead, 1, seed), pd.Index(ahead, name="horizon")
+        )
+
+    def forecast(
+        self,
+        horizon: float | None = None,
+        quantiles: Sequence[float] = forecasts.QUANTILES,
+        *,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The mean and quantiles of future values, with the uncertainty of the parameters.
+
+        Args:
+            horizon: How far ahead, in the units of `dt`, so in years for dated data. By default 20
+                steps.
+            quantiles: The levels of the quantiles.
+            seed: The seed of the random numbers.
+
+        Returns:
+            A table laid out as that of `Fit.forecast`.
+        """
+        ahead = forecasts.horizons(self._coordinates.template, self._data, horizon)
+        return self._source.fan(self._thinned(1000), ahead, quantiles, seed)
+
+    def to_arviz(self) -> Any:
+        """The draws for ArviZ, with each transition's log-likelihood for `arviz.loo`.
+
+        ArviZ reserves the names `chain` and `draw`, so a parameter of such a name takes an
+        underscore.
+
+        Returns:
+            An `InferenceData` before ArviZ 1.0, and from then on a `DataTree`.
+        """
+        arviz, shape = extra("arviz", "arviz"), self._sampled.diverging.shape
+        data = family_of(self._coordinates.template).padded(self._data)
+        each = _pointwise(
+            likelihood_of(self._coordinates.template, self.density, data),
+            self._coordinates,
+            self.draws.to_numpy(),
+        )
+        draws = {
+            unclaimed(k, {"chain", "draw", *self.draws.columns.drop(k)}): self._by_chain(k)
+            for k in self.draws.columns
+        }
+        model = self._coordinates.template
+        seen, values = (
+            unclaimed("x", draws),
+            self._data.values[family_of(model).uncounted(model, self._data) :],
+        )
+        groups = {
+            "posterior": draws,
+            "log_likelihood": {seen: np.asarray(each)[:, : len(values)].reshape(*shape, -1)},
+            "sample_stats": {"diverging": self._sampled.diverging},
+            "observed_data": {seen: values},
+        }
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, dims={seen: ["transition"]})
+        return arviz.from_dict(groups, dims={seen: ["transition"]})
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page.
+
+        Args:
+            path: The file to write.
+        """
+        from jaxdiff import plot
+
+        fan, names = forecasts.for_figure(self.forecast, self._data), list(self.draws.columns)
+        drawn = family_of(self._coordinates.template).figures(self._data, {}, fan)
+        for first, second in itertools.pairwise(names[:8]):
+            draw = functools.partial(plot.pairs, self.draws, first, second)
+            drawn.append(Figure(f"Draws of {first} and {second}.", draw))
+        for name in names[:12]:
+            drawn.append(
+                Figure(f"The chains of {name}.", functools.partial(plot.trace, self.draws, name))
+            )
+        verdict = " ".join(texts(self._cautions)) or "The chains agree, and no draw diverged."
+        overview = dataclasses.replace(self._overview(), notes=[])
+        write_page(path, "Posterior", verdict, [overview], drawn, [])

@@ -1,0 +1,86 @@
+"""The scales of default priors for any model, from a rough estimate and its scores."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from numpyro import distributions
+from numpyro.distributions import Distribution
+
+from jaxdiff._bayes.bijector import Chart
+from jaxdiff._bayes.scalar_scales import scalar_guide
+from jaxdiff._bayes.scales import Guide
+from jaxdiff._bayes.support import support
+from jaxdiff._bayes.weak import weak_prior
+from jaxdiff._data.transitions import Transitions
+from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._families.composite.hidden import as_states, shows_all_states
+from jaxdiff._families.composite.search import inner_coordinates
+from jaxdiff._families.posing import family_of
+from jaxdiff._filters.choice import choose_density
+from jaxdiff._model.diffusion import Composite
+from jaxdiff._model.observed import StateSpace, process_of
+from jaxdiff._model.vector import has_several_states
+from jaxdiff._numerics.interval import Interval, Magnitude
+from jaxdiff._runtime.errors import ModelError
+from jaxdiff._runtime.shapes import Data, Matrix, Scalar
+from jaxdiff._runtime.tracing.compiled import compiled
+from jaxdiff._runtime.tracing.precision import is_traced
+from jaxdiff._transitions.density import likelihood_of
+
+
+class RoughGuide(Guide):
+    """Around a rough estimate, with scales from its scores. A state's own guide may go before."""
+
+    information: Matrix
+    n: Scalar
+    own: Guide | None = None
+
+    def default_prior(self, index: int, bounds: Interval) -> Distribution:
+        if self.own and index < self.own.start.size:
+            return self.own.default_prior(index, bounds)
+        if isinstance(bounds, Magnitude):
+            return distributions.HalfNormal(10 * float(self.start[index]))
+        if bounds == Interval(0):  # what data says of a scale or a speed it says of its logarithm
+            return distributions.LogNormal(math.log(self.start[index]), 1.5)
+        return weak_prior(float(self.start[index]), bounds, self.information, index, float(self.n))
+
+    def chart(self, priors: Sequence[Distribution]) -> Chart:
+        return self.own.chart(priors) if self.own else Chart(tuple(map(support, priors)))
+
+
+@compiled
+def _rough(coordinates: Coordinates, data: Data) -> tuple[RoughGuide, Transitions | None]:
+    start: Any = family_of(coordinates.template).starts(coordinates, data)[0]
+    position, moves = coordinates.position(start), None
+    if (
+        isinstance(start, StateSpace)
+        and shows_all_states(start)
+        and not has_several_states(start.process)
+    ):
+        information, moves = jnp.eye(position.size), as_states(start, data)
+    else:
+        information = (
+            likelihood_of(start, choose_density(start), data)
+            .near(start)
+            .score_products(coordinates.model, position)
+        )
+    return RoughGuide(coordinates.vector(start), information, data.weight.sum()), moves
+
+
+def guide_for(coordinates: Coordinates, data: Data) -> Guide:
+    if is_traced(data):
+        raise ModelError(
+            "Default priors need the data as numbers. Give a prior for each parameter."
+        )
+    if not isinstance(coordinates.template, Composite):
+        return scalar_guide(coordinates, data)
+    guide, moves = _rough(coordinates, data)
+    inner = inner_coordinates(coordinates, process_of(coordinates.template))
+    return (
+        dataclasses.replace(guide, own=scalar_guide(inner, moves))
+        if moves and inner.names
+        else guide
+    )

@@ -1,0 +1,1 @@
+"""The built-in models, each beside its closed forms and its start."""

@@ -1,0 +1,108 @@
+"""The cells of an Excel workbook, as text."""
+
+import contextlib
+import datetime
+import io
+import itertools
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from typing import Any
+
+from jaxdiff._data.reading.limits import MAX_CELLS, MAX_ROWS, MAX_UNPACKED_BYTES, require_within
+from jaxdiff._data.reading.numbers import Share
+from jaxdiff._runtime.errors import DataError
+
+_CELL = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]*)(\d+)["']""")
+
+
+def is_workbook(content: bytes) -> bool:
+    return content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+
+
+def _check_archive(content: bytes) -> None:
+    """Refuse what would unpack to too much, before the reader allocates it."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        members = archive.infolist()
+        require_within(sum(m.file_size for m in members), MAX_UNPACKED_BYTES, "bytes, unpacked")
+        cells = shared = longest = 0
+        for member in members:
+            with archive.open(member) as file:
+                xml = file.read(member.file_size + 1)  # which fails if the stated size is a lie
+            if b"sheetData" in xml:
+                # The reader fills the whole rectangle out to the farthest cell.
+                height, letters = 0, {b"A"}
+                for match in _CELL.finditer(xml):
+                    height = max(height, int(match[2][:12]))
+                    letters.add(match[1][:6].upper())
+                width = max(sum((c - 64) * 26**i for i, c in enumerate(w[::-1])) for w in letters)
+                cells += max(height * width, xml.count(b"<c>") + xml.count(b"<c "))
+                shared += xml.count(b't="s"') + xml.count(b"t='s'")
+            elif b"<sst" in xml[:2000] or b":sst" in xml[:2000]:
+                longest = max(longest, *map(len, xml.split(b"si>")))
+        require_within(cells, MAX_CELLS, "cells")
+        require_within(shared * longest, 3 * MAX_UNPACKED_BYTES, "bytes of repeated text")
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() and abs(cell) < 1e15 else repr(cell)
+    return cell.isoformat() if isinstance(cell, datetime.date) else str(cell).strip()
+
+
+def _is_percent(number_format: str) -> bool:
+    """A percent sign that is quoted or escaped is only text, and scales nothing."""
+    return "%" in re.sub(r'"[^"]*"|\\.|\[[^]]*\]', "", number_format)
+
+
+def _shown_in_percent(content: bytes) -> Iterator[tuple[str, int, int]]:
+    """The sheet, row and column of such cells. The quick reader does not see formats."""
+    if not content.startswith(b"PK"):
+        import xlrd
+
+        old = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO())
+        styles = [_is_percent(old.format_map[style.format_key].format_str) for style in old.xf_list]
+        for sheet in old.sheets() if any(styles) else []:
+            places = itertools.product(range(sheet.nrows), range(sheet.ncols))
+            yield from ((sheet.name, i, j) for i, j in places if styles[sheet.cell_xf_index(i, j)])
+        return
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        formats = archive.read("xl/styles.xml") if "xl/styles.xml" in archive.namelist() else b""
+    if re.search(rb"""%|numFmtId=["'](9|10)["']""", formats):
+        import openpyxl
+
+        with warnings.catch_warnings(action="ignore"):  # of features that it does not keep
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            for page in book.worksheets:
+                page.reset_dimensions()
+                for each in itertools.chain.from_iterable(page.iter_rows()):
+                    if each.value is not None and _is_percent(each.number_format):
+                        yield page.title, each.row - 1, each.column - 1
+
+
+def sheets(content: bytes, *, with_shares: bool) -> dict[str, list[list[str]]]:
+    from python_calamine import CalamineWorkbook
+
+    found, cells = {}, 0
+    try:
+        if content.startswith(b"PK"):
+            _check_archive(content)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        for name in book.sheet_names:
+            sheet = book.get_sheet_by_name(name)
+            cells += (sheet.total_height + 1) * (sheet.total_width + 1)
+            require_within(sheet.total_height, MAX_ROWS, "rows")
+            require_within(cells, MAX_CELLS, "cells")
+            found[name] = [list(map(_text, row)) for row in sheet.to_python(skip_empty_area=False)]
+        for name, i, j in _shown_in_percent(content) if with_shares else ():
+            with contextlib.suppress(IndexError):  # an empty cell past the data
+                if not found[name][i][j].endswith("%"):
+                    found[name][i][j] = Share(found[name][i][j])
+    except (DataError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # a damaged file fails in many ways, a Rust panic among them
+        raise DataError(
+            f"The workbook is damaged or protected ({error}). Save it again."
+        ) from error
+    return found

@@ -1,1 +1,0 @@
-"""Transition densities, and the likelihoods that they give."""

@@ -1,1 +1,0 @@
-"""Likelihoods of what is seen of a state that is hidden."""

@@ -1,0 +1,1 @@
+"""Pure estimators, their covariances and their statuses."""

@@ -1,1 +1,0 @@
-"""Pure estimators and their covariances."""

@@ -1,0 +1,1 @@
+"""Many fits at once: rolling fits, backtests, change points and Monte Carlo studies."""

@@ -1,0 +1,238 @@
+"""`backtest`: forecasts from each date, with only what was known then."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxdiff._data.dataset import Dataset, SeriesLike, dataset
+from jaxdiff._data.inputs import checked_steps
+from jaxdiff._estimation.estimator import Estimator
+from jaxdiff._estimation.problem import Problem
+from jaxdiff._experiments.batch import Stretches, fit_stretches
+from jaxdiff._experiments.scores import RANDOM_WALK, Backtest
+from jaxdiff._families.family import Question
+from jaxdiff._families.posing import Estimable, family_of, pose_on
+from jaxdiff._fitting.comparison import by_name
+from jaxdiff._fitting.refinement import leaves_density_open
+from jaxdiff._model.diffusion import Composite, Diffusion
+from jaxdiff._model.observed import Measurement, StateSpace
+from jaxdiff._runtime.errors import DataError, FitWarning, ModelError, require_count
+from jaxdiff._runtime.progress import progress_bar
+from jaxdiff._runtime.shapes import Numbers
+from jaxdiff._runtime.tracing.fingerprint import one_job
+
+_COLUMNS = ["mean", "lower", "upper", "log_score"]
+_MAX_STEPS = 2000
+
+
+class _Schedule(NamedTuple):
+    """For each forecast, places in the series."""
+
+    firsts: np.ndarray  # of the data that it may use
+    origins: np.ndarray  # the last of those
+    targets: np.ndarray
+    spans: np.ndarray  # the time between those two
+    steps: int
+
+    @classmethod
+    def of(
+        cls, series: Dataset, start: Any, horizon: Any, step: int, window: int | None
+    ) -> _Schedule:
+        length = series.step if horizon is None else float(checked_steps(horizon, "The horizon"))
+        steps = require_count(
+            "The horizon's steps", max(round(length / series.step), 1), _MAX_STEPS
+        )
+        elapsed, first = series.elapsed, series.place(start, "start")
+        if first < 3:
+            raise DataError(
+                f"start must leave some observations to fit, and {start!r} leaves {max(first, 0)}."
+            )
+        origins = np.arange(first - 1, series.nobs, require_count("step", step, 10**9))
+        targets = np.searchsorted(elapsed, elapsed[origins] + (steps - 0.5) * series.step)
+        if steps == 1:
+            targets = origins + 1
+        origins, targets = origins[targets <= series.nobs], targets[targets <= series.nobs]
+        if not origins.size:
+            raise DataError(
+                "No forecast ends within the data. Use an earlier start or a shorter horizon."
+            )
+        most = len(elapsed) if window is None else require_count("window", window, 10**9, least=3)
+        spans = elapsed[targets] - elapsed[origins]
+        return cls(np.maximum(origins + 1 - most, 0), origins, targets, spans, steps)
+
+
+def _random_walk(series: Dataset, schedule: _Schedule, levels: np.ndarray) -> np.ndarray:
+    """From the last value of each series, with the variance of its past moves."""
+    from scipy.stats import norm
+
+    known = pd.DataFrame(series.table).ffill().to_numpy()
+    squares = np.diff(series.table, axis=0) ** 2 / np.reshape(series.observations.dt, (-1, 1))
+    totals = (
+        np.nancumsum(np.pad(v, ((1, 0), (0, 0))), axis=0) for v in (squares, ~np.isnan(squares))
+    )
+    total, count = (v[schedule.origins] - v[schedule.firsts] for v in totals)
+    with np.errstate(all="ignore"):
+        mean, spread = known[schedule.origins], np.sqrt(total / count * schedule.spans[:, None])
+        score = norm.logpdf(series.table[schedule.targets], mean, spread)
+    return np.stack([mean, *(mean + z * spread for z in norm.ppf(levels)), score], axis=-1)
+
+
+def _forecasts(
+    name: str,
+    problem: Problem,
+    method: Estimator | None,
+    series: Dataset,
+    schedule: _Schedule,
+    refit: int,
+    levels: np.ndarray,
+) -> tuple[np.ndarray, list[str]]:
+    """By (origin, series, column); and what must be said of them."""
+    stretches = Stretches.within(series, schedule.firsts[::refit], schedule.origins[::refit] + 1)
+    fits = fit_stretches(problem, method, stretches, f"Fits of {name}")
+    is_valid, model = ~np.isnan(fits.params).any(axis=1), problem.coordinates.template
+    latest = np.maximum.accumulate(np.where(is_valid, np.arange(is_valid.size), -1))
+    found = np.full((schedule.origins.size, series.table.shape[1], len(_COLUMNS)), np.nan)
+    length = int(np.max(schedule.origins - schedule.firsts)) + 1 + schedule.steps
+    # A density that the user chose serves the estimates. Forecasts follow the model itself.
+    is_trusted = leaves_density_open(method) or isinstance(model, Composite)
+    rows = latest[np.arange(len(found)) // refit]
+    served = np.flatnonzero(rows >= 0)
+    with progress_bar(f"Forecasts of {name}", served.size) as advance:
+        # Origins that share an estimate and a first date can share a filter's run.
+        for (row, first), group in itertools.groupby(
+            served, lambda i: (rows[i], schedule.firsts[i])
+        ):
+            places, density = list(group), fits.density[row] if is_trusted else None
+            questions = {
+                int(schedule.origins[i] - first): Question(
+                    series.table[schedule.targets[i]],
+                    float(schedule.spans[i]),
+                    schedule.steps,
+                    levels,
+                    length,
+                    density,
+                )
+                for i in places
+            }
+            answers = family_of(model).predict_each(
+                problem.coordinates,
+                fits.params[row],
+                series.between(first, schedule.origins[places[-1]] + 1),
+                questions,
+            )
+            for i, answer in zip(places, answers, strict=True):
+                found[i] = answer
+                advance(1)
+    if is_valid.all():
+        return found, []
+    why = fits.reasons[~is_valid][0]
+    if not is_valid.any():
+        return found, [f"{name} has no forecasts, since none of its fits converged. {why}"]
+    return found, [
+        f"{np.sum(~is_valid)} of the {is_valid.size} fits of {name} gave no estimate. Its latest "
+        f"valid one serves there, if it has any. The first cause: {why}"
+    ]
+
+
+def _table(values: np.ndarray, series: Dataset, schedule: _Schedule) -> pd.DataFrame:
+    index = pd.MultiIndex.from_product(
+        [series.labels[schedule.origins], series.names], names=["origin", "series"]
+    )
+    table = pd.DataFrame(values.reshape(len(index), -1), index, _COLUMNS)
+    table.insert(0, "actual", series.table[schedule.targets].ravel())
+    table.insert(0, "target", np.repeat(series.labels[schedule.targets], len(series.names)))
+    return table if series.values.ndim > 1 else table.droplevel("series")
+
+
+def _common(whole: Dataset, taken: Mapping[str, Dataset]) -> Dataset:
+    """The series that the models see, which are all that is scored."""
+    (first, names), *others = ((name, set(own.names)) for name, own in taken.items())
+    if len(names) < len(whole.names):
+        whole = whole.with_columns([i for i, name in enumerate(whole.names) if name in names])
+        whole = whole.take(np.flatnonzero(~np.isnan(whole.table).all(axis=1)))
+    for name, theirs in others:
+        if theirs != names:
+            raise DataError(f"{name} and {first} see different series. Backtest them apart.")
+    for name, own in taken.items():
+        if own.nobs != whole.nobs:
+            raise DataError(f"{name} needs all its states at each date. Drop the dates with gaps.")
+    return whole
+
+
+def backtest(
+    models: Iterable[Estimable] | Mapping[str, Estimable],
+    series: SeriesLike,
+    *,
+    start: Any,
+    horizon: float | None = None,
+    step: int = 1,
+    refit: int = 1,
+    window: int | None = None,
+    level: float = 0.9,
+    method: Estimator | None = None,
+    dt: Numbers | None = None,
+    observed: Measurement | None = None,
+    clock: str | None = None,
+) -> Backtest:
+    """Refit models as time passes, and score their forecasts beside a random walk's.
+
+    A forecast uses no value after its origin.
+
+    Args:
+        models: Classes or instances, in a list or by name, as `compare` takes them.
+        series: Anything that `fit` takes.
+        start: The first date that is out of sample, or the number of observations before it.
+        horizon: How far ahead, in the units of `dt`, so in years for dated data. It is rounded to
+            whole steps, and is by default one.
+        step: The number of observations from one origin to the next.
+        refit: The number of origins that share an estimate. Raise it for a model that is slow.
+        window: The most observations in a fit. By default it takes the whole past.
+        level: The coverage of the forecasts' intervals.
+        method: The estimator for all models, in place of each one's default.
+        dt: The time between observations, if not what the dates say.
+        observed: What is seen of the state, if not the state itself.
+        clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
+
+    Returns:
+        Every forecast, with a table of scores and tests.
+
+    Example:
+        >>> result = jd.backtest([jd.Vasicek], jd.example()[:"2007"], start="2000", horizon=1)
+        >>> result.table()["forecasts"].to_dict()
+        {'random walk': 29, 'Vasicek': 29}
+    """
+    named = by_name([models] if isinstance(models, type | Diffusion) else models, "backtest")
+    if RANDOM_WALK in named:
+        raise ModelError(f"The name {RANDOM_WALK!r} is that of the benchmark. Choose another.")
+    if not 0 < level < 1:
+        raise ModelError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+    whole, refit = dataset(series, dt, clock, several=True), require_count("refit", refit, 10**9)
+    levels, tables = np.array([1 - level, 1 + level]) / 2, {}
+    notes: list[str] = []
+    with one_job():
+        posed = {
+            name: pose_on(
+                whole, model, method, None, None if isinstance(model, StateSpace) else observed
+            )
+            for name, model in named.items()
+        }
+        whole = _common(whole, {name: own for name, (_, own) in posed.items()})
+        schedule = _Schedule.of(whole, start, horizon, step, window)
+        for name, (problem, own) in posed.items():
+            values, said = _forecasts(name, problem, method, own, schedule, refit, levels)
+            values = values[:, list(map(own.names.index, whole.names))] if own.columns else values
+            tables[name], notes = _table(values, whole, schedule), notes + said
+    tables[RANDOM_WALK] = _table(_random_walk(whole, schedule, levels), whole, schedule)
+    for note in notes:
+        warnings.warn(note, FitWarning, stacklevel=2)
+    ahead = f"{schedule.steps} step{'s' * (schedule.steps > 1)}"
+    facts = {"Data": whole.describe(), "Horizon": ahead}
+    overlap = math.ceil(schedule.steps / step) - 1
+    return Backtest(pd.concat(tables, names=["model"]), level, overlap, facts, notes)

@@ -1,0 +1,1 @@
+"""Likelihoods that sum over hidden states, and the choice among all densities."""

@@ -1,0 +1,80 @@
+"""What all filters share: they are densities of a whole series, which sum over hidden states."""
+
+from __future__ import annotations
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax.numpy as jnp
+
+from jaxdiff._data.panel import Panel
+from jaxdiff._filters.kalman.start import nonstationary
+from jaxdiff._model.closed_forms import is_valid
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.observed import Only, StateSpace
+from jaxdiff._model.vector import states_of
+from jaxdiff._runtime.errors import ModelError
+from jaxdiff._runtime.shapes import Flag, Matrix, Rows, Scalar, Steps, Vector
+from jaxdiff._transitions.density import Density
+from jaxdiff._transitions.likelihood import Likelihood
+
+
+class Filter(Density):
+    def log_density(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
+        raise ModelError(f"{self!r} needs a whole series. Use jaxdiff.log_likelihood.")
+
+
+class Filtered(Likelihood):
+    """A likelihood that is computed date by date."""
+
+    data: Any
+
+    @abc.abstractmethod
+    def weights(self, model: Diffusion) -> Rows:
+        """Of each of the `terms`: 0 for padding."""
+
+    def near(self, model: Diffusion) -> Self:
+        return self
+
+    def is_resolved(self, model: Diffusion) -> Flag:
+        return jnp.array(True)
+
+    def is_possible(self, model: Diffusion) -> Flag:
+        return is_valid(model) & jnp.all(self.data.dt > 0)
+
+    def total(self, model: Diffusion) -> Scalar:
+        total = jnp.sum(jnp.where(self.weights(model) > 0, self.terms(model), 0.0))
+        return jnp.where(self.is_possible(model), total, -jnp.inf)
+
+    def score_products(self, model_at: Callable[[Vector], Diffusion], vector: Vector) -> Matrix:
+        scores = self.scores(model_at, vector)
+        scores = jnp.where(self.weights(model_at(vector))[:, None] > 0, scores, 0.0)
+        return scores.T @ scores
+
+
+def uncounted_dates(model: StateSpace, series: int) -> int:
+    """The first dates that a likelihood is given: to settle the states that start diffusely."""
+    wandering = int(nonstationary(model.process).sum())
+    return max(not model.observed.counts_first_date, math.ceil(wandering / series))
+
+
+class OfPanel(Filtered):
+    data: Panel
+
+    def given(self, model: Any) -> int:
+        return uncounted_dates(model, self.data.values.shape[1])
+
+    def weights(self, model: Diffusion) -> Rows:
+        return self.data.weight[self.given(model) :]
+
+    def is_possible(self, model: Any) -> Flag:
+        possible = super().is_possible(model)
+        if isinstance(model.observed, Only):
+            ranges = list(states_of(model.process).values())
+            for k, i in enumerate(model.observed.places(model.process)):
+                possible &= jnp.all(
+                    ranges[i].contains(self.data.values[:, k]) | ~self.data.mask[:, k]
+                )
+        return possible

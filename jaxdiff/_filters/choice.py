@@ -1,0 +1,198 @@
+"""Which density serves a model, and which one comes next when that is not good enough."""
+
+import dataclasses
+import math
+
+from jaxdiff._data.transitions import Transitions
+from jaxdiff._filters.base import Filter
+from jaxdiff._filters.grid_filter import GridFilter, grid_serves
+from jaxdiff._filters.kalman import dynamics
+from jaxdiff._filters.kalman.filter import MOST_SUBSTEPS, Kalman, kind_of
+from jaxdiff._model.diffusion import Diffusion, require_model
+from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.observed import StateSpace, process_of, shows_states
+from jaxdiff._model.structure.traced import is_measured_linearly, is_smooth_in_time, uses_time
+from jaxdiff._model.switching import Switching
+from jaxdiff._model.vector import has_several_states
+from jaxdiff._runtime.errors import ModelError
+from jaxdiff._runtime.tracing.precision import require_x64
+from jaxdiff._transitions.affine.coefficients import affine_form
+from jaxdiff._transitions.affine.fourier import Fourier
+from jaxdiff._transitions.density import Density
+from jaxdiff._transitions.exact.density import Exact, has_exact_law
+from jaxdiff._transitions.expansion.density import MAX_ORDER, Expansion
+from jaxdiff._transitions.expansion.vector import highest_order
+from jaxdiff._transitions.grid.density import MAX_NODES, FokkerPlanck
+from jaxdiff._transitions.plain import plain_density
+
+
+def _grid_does_better(model: StateSpace) -> bool:
+    """Than Kalman's filter. The grid's density within a step must be smooth, and quick."""
+    process = model.process
+    is_smooth = not has_jumps(process) and (is_smooth_in_time(process) or has_exact_law(process))
+    return is_smooth and grid_serves(model) and kind_of(model) != "exact"
+
+
+def _filter(model: StateSpace | Switching) -> Density:
+    """Kalman's where it is exact, and else the grid where that can serve."""
+    if isinstance(model, Switching) or (shows_states(model.observed) and _grid_does_better(model)):
+        return GridFilter()
+    return Kalman()
+
+
+def choose_density(model: Diffusion, density: Density | None = None) -> Density:
+    """The given density if it can serve the model, or else the model's default."""
+    require_x64()
+    require_model(model, composite=True)
+    if density is None:
+        density = (
+            _filter(model) if isinstance(model, StateSpace | Switching) else plain_density(model)
+        )
+    if not isinstance(density, Density):
+        raise ModelError(f"Expected a density, such as jaxdiff.Euler(), but got {density!r:.60}.")
+    density.check(model)
+    return density
+
+
+def finer(density: Density) -> Density | None:
+    """The same density on more nodes, if it has nodes and that is affordable."""
+    match density:
+        case Expansion(nodes=nodes) if nodes <= 32:
+            return dataclasses.replace(density, nodes=2 * nodes)
+        case FokkerPlanck(nodes=nodes) if nodes < 768:
+            return dataclasses.replace(density, nodes=2 * nodes)
+        case GridFilter(nodes=nodes, density=within) if nodes < 192:
+            return GridFilter(within and (finer(within) or within), nodes=2 * nodes)
+        case Fourier(nodes=nodes) if nodes < 2048:
+            return dataclasses.replace(density, nodes=4 * nodes)
+    return None
+
+
+def _finer_filter(model: Diffusion, density: GridFilter) -> Density | None:
+    process, within = process_of(model), density.density
+    if not has_several_states(process):
+        within = yardstick(process, density.within(model))
+    if isinstance(model, Switching):
+        return within and GridFilter(within, nodes=density.nodes)
+    return GridFilter(within or density.density, nodes=min(2 * density.nodes, 768))
+
+
+def finer_kalman(model: StateSpace, density: Kalman) -> Kalman | None:
+    """With more substeps and passes, where those change anything."""
+    substeps, passes = density.substeps, density.passes
+    if dynamics.kind_of(model) == "linearised":
+        substeps = min(8 * (substeps or dynamics.default_substeps(model.process)), MOST_SUBSTEPS)
+    if not is_measured_linearly(model):
+        passes = min(3 * passes, 64)
+    finer = Kalman(substeps=substeps, passes=passes)
+    return None if finer == density else finer
+
+
+def yardstick(model: Diffusion, density: Density) -> Density | None:
+    """A density nearer to the exact law, to measure this one by. None if this one is exact."""
+    if isinstance(density, GridFilter):
+        return _finer_filter(model, density)
+    if isinstance(density, Kalman) and isinstance(model, StateSpace):
+        by_grid = density == Kalman() and _grid_does_better(model)
+        return GridFilter() if by_grid else finer_kalman(model, density)
+    if has_exact_law(model):
+        return None if isinstance(density, Exact) else Exact()
+    if has_several_states(model):
+        if not isinstance(density, Expansion):
+            return plain_density(model)
+        change = 1 if density.order < highest_order(model) else -1
+        return dataclasses.replace(density, order=density.order + change)
+    match density:
+        case Fourier():
+            return None
+        case FokkerPlanck(nodes=nodes):
+            return FokkerPlanck(nodes=2 * nodes if 2 * nodes <= MAX_NODES else nodes // 2)
+        case Expansion(order=order) if order + 2 <= MAX_ORDER:
+            # Two orders, since one term alone can happen to leave the estimate where it is.
+            return dataclasses.replace(density, order=order + 2, form="log")
+        case Expansion():
+            return FokkerPlanck()
+    if has_jumps(model):
+        return plain_density(model)
+    return Expansion(3) if uses_time(model) else FokkerPlanck()
+
+
+def is_last_resort(density: Density) -> bool:
+    """Whether it holds at any step and next to any boundary, so that no other would do better."""
+    return isinstance(density, FokkerPlanck | Filter)
+
+
+def is_on_a_grid(model: Diffusion, density: Density) -> bool:
+    is_filtered = isinstance(density, GridFilter) and not isinstance(model, Switching)
+    return is_filtered or isinstance(density, FokkerPlanck)
+
+
+def has_rescue(model: Diffusion, density: Density) -> bool:
+    """Whether the grid may resolve what an exact density could not: data next to a boundary."""
+    form = isinstance(density, Fourier) and affine_form(model)
+    return bool(form and not form.is_gaussian)
+
+
+def fallback_filter(model: Diffusion, density: Density) -> Density | None:
+    """For a grid that has lost the state at any size: Kalman's filter, on substeps."""
+    if not (isinstance(density, GridFilter) and isinstance(model, StateSpace)):
+        return None
+    if has_several_states(model.process):  # then it could not find the hidden state
+        return None
+    return finer_kalman(model, Kalman()) or Kalman(substeps=1)
+
+
+def successor(
+    model: Diffusion, density: Density, measured_by: Density, distance: float
+) -> Density | None:
+    """What to fit with next, after an estimate at this distance from the exact one.
+
+    The distance is in standard errors, and NaN after a fit that failed.
+    """
+    if isinstance(density, Kalman):
+        is_new = (density.substeps or 1) < 64 and density.passes < 27
+        return measured_by if is_new and not math.isnan(distance) else None
+    if isinstance(density, GridFilter):
+        is_new = not math.isnan(distance) and density.nodes < 192
+        return measured_by if is_new and not isinstance(density.density, FokkerPlanck) else None
+    if has_several_states(model):
+        rises = getattr(measured_by, "order", 0) > getattr(density, "order", 0)
+        return measured_by if rises and distance < 3 else None
+    if is_last_resort(density):
+        return None if math.isnan(distance) else finer(density)
+    # A move of over a standard error means that the series diverges: more terms will not help.
+    promising = isinstance(density, Expansion) and density.order < 4 and distance < 1
+    return measured_by if promising else FokkerPlanck()
+
+
+def likely_successor(model: Diffusion, density: Density) -> Density | None:
+    """One pass over a panel that is not linear in its states, as par yields are, seldom serves."""
+    if isinstance(model, StateSpace) and density == Kalman() and not is_measured_linearly(model):
+        return finer_kalman(model, Kalman())
+    return None
+
+
+def compacted(model: Diffusion, density: Density, data: Transitions) -> Transitions:
+    """The data with its repeats merged, where the density is slow enough for that to pay."""
+    return (
+        data.without_repeats()
+        if isinstance(density, FokkerPlanck) and not uses_time(model)
+        else data
+    )
+
+
+def values_in_a_batch(model: Diffusion, density: Density | None) -> int:
+    """How many observations of fits that run side by side still fit in the processor's cache."""
+    if isinstance(density, GridFilter):
+        return isinstance(model, Switching) and values_in_a_batch(model, density.within(model))
+    if isinstance(density, FokkerPlanck):
+        return 0  # one grid fills it
+    return 2**12 if isinstance(density, Expansion | Fourier) else 2**14
+
+
+def over_any_step(model: Diffusion) -> Density | None:
+    """A density of one state that holds at any horizon, if there is one that is quick."""
+    density = plain_density(model)
+    if not isinstance(density, Expansion):
+        return density
+    return None if uses_time(model) else FokkerPlanck()

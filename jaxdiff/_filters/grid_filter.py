@@ -1,0 +1,86 @@
+"""`GridFilter`: which sum over a hidden state serves which model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import equinox as eqx
+
+from jaxdiff._filters.base import Filter
+from jaxdiff._filters.moving_grid import MovingGridLikelihood
+from jaxdiff._filters.regimes import RegimeLikelihood
+from jaxdiff._filters.volatility_grid import VolatilityGridLikelihood, hidden_place
+from jaxdiff._model.diffusion import Diffusion, name_of
+from jaxdiff._model.observed import Averaged, Only, StateSpace, process_of
+from jaxdiff._model.switching import Switching
+from jaxdiff._model.vector import has_several_states
+from jaxdiff._runtime.errors import ModelError, require_count
+from jaxdiff._runtime.shapes import Data
+from jaxdiff._transitions.density import Density
+from jaxdiff._transitions.likelihood import Likelihood
+from jaxdiff._transitions.plain import plain_density
+
+_NODES = 60
+
+
+def grid_serves(model: Diffusion) -> bool:
+    if not isinstance(model, StateSpace):
+        return isinstance(model, Switching)
+    if model.observed.counts_first_date:
+        return False
+    if has_several_states(model.process):
+        return hidden_place(model) is not None
+    return not isinstance(model.observed, Averaged | Only)
+
+
+class GridFilter(Filter):
+    """A sum over the values of one hidden state, or over regimes. It has no randomness.
+
+    Args:
+        density: Of a state that is measured with errors, or within a regime. By default it is the
+            process's own.
+        nodes: How fine the grid is. `fit` raises it as the data needs.
+
+    Example:
+        >>> jd.MLE(jd.GridFilter(nodes=120))
+        MLE(GridFilter(nodes=120))
+    """
+
+    density: Density | None = None
+    nodes: int = eqx.field(static=True, default=_NODES, kw_only=True)
+
+    def __check_init__(self) -> None:
+        require_count("nodes", self.nodes, 768, least=24)
+
+    def __repr__(self) -> str:
+        settings = [repr(self.density)] * bool(self.density) + [f"nodes={self.nodes}"] * (
+            self.nodes != _NODES
+        )
+        return f"GridFilter({', '.join(settings)})"
+
+    def within(self, model: Diffusion) -> Density:
+        """The density of the process itself."""
+        return self.density or plain_density(process_of(model))
+
+    def check(self, model: Diffusion) -> None:
+        if not grid_serves(model):
+            raise ModelError(
+                f"GridFilter() cannot serve {name_of(model)}. It takes regimes; one state that is "
+                "seen with errors; or one that is seen exactly beside one that is hidden, moves by "
+                "itself, is stationary and does not read t. For averages, panels and more, use "
+                "Kalman()."
+            )
+        if not has_several_states(process := process_of(model)):
+            self.within(model).check(process)
+
+    def _likelihood(self, model: Any, data: Data) -> Likelihood:
+        if isinstance(model, Switching):
+            return RegimeLikelihood(data, self.within(model))
+        if isinstance(model.observed, Only):
+            return VolatilityGridLikelihood(data, self.nodes)
+        return MovingGridLikelihood(data, self.within(model), self.nodes)
+
+    def _describe(self, model: Diffusion) -> str:
+        if isinstance(model, Switching):
+            return f"summed over the regimes, with {self.within(model)!r} within each"
+        return "summed over the hidden state on a grid"

@@ -1,0 +1,252 @@
+"""How the mean and the covariance of a hidden state move from date to date."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+from jaxtyping import PyTree
+
+from jaxdiff._data.panel import Panel
+from jaxdiff._filters.kalman.belief import Belief
+from jaxdiff._filters.kalman.start import Start, typical_state
+from jaxdiff._model.closed_forms import closed_forms, exact_law
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.observed import Averaged, StateSpace
+from jaxdiff._model.structure.traced import (
+    is_gaussian_in_time,
+    is_smooth_in_time,
+    structure,
+    uses_time,
+)
+from jaxdiff._model.vector import each_state, states_of
+from jaxdiff._numerics.breaks import cut_at_breaks
+from jaxdiff._numerics.interval import Interval
+from jaxdiff._runtime.shapes import Floats, Scalar, Square, State
+from jaxdiff._transitions.affine.coefficients import affine_form
+from jaxdiff._transitions.affine.in_time import (
+    Terms,
+    moments_in_time,
+    over_panels,
+    standing_still,
+    terms_around,
+)
+from jaxdiff._transitions.affine.linear import LinearMoments, linear_moments, with_integral
+from jaxdiff._transitions.exact.autoregression import Autoregression
+
+Kind = Literal["exact", "quasi", "linearised"]
+_IS_GAUSSIAN: dict[Callable[..., Any], bool] = {}  # by closed form, since tracing one is slow
+
+
+def _own_law(model: StateSpace) -> bool:
+    """Whether the process has a Gaussian law in closed form, which may depend on time."""
+    law = closed_forms(model.process).law
+    if isinstance(model.observed, Averaged) or law is None:
+        return False
+    if law not in _IS_GAUSSIAN:
+        found = jax.eval_shape(lambda dt: law(model.process, dt, dt), np.ones(()))
+        _IS_GAUSSIAN[law] = isinstance(found, Autoregression)
+    return _IS_GAUSSIAN[law]
+
+
+def kind_of(model: StateSpace) -> Kind:
+    if _own_law(model):
+        return "exact"
+    if uses_time(model.process):
+        known = structure(model.process)
+        if max(known.drift_degree, known.variance_degree) > 1 or has_jumps(model.process):
+            return "linearised"
+        return "exact" if is_gaussian_in_time(model.process) else "quasi"
+    form = affine_form(model.process)
+    if form is None or any(form.logs):
+        return "linearised"
+    return "exact" if form.is_gaussian and not has_jumps(model.process) else "quasi"
+
+
+def _inside(process: Diffusion, law: Belief) -> State:
+    """The mean of the state once it is held inside its range, which unlike clipping is smooth."""
+    size = len(states_of(process))
+    spreads = jnp.sqrt(
+        jnp.abs(jnp.diagonal(law.covariance))[:size] + 1e-12 * law.mean[:size] ** 2 + 1e-40
+    )
+
+    def held(ends: Interval, pair: Array) -> Scalar:
+        x, spread = pair
+        for end, sign in (ends.lower, 1), (ends.upper, -1):
+            if math.isfinite(end):
+                z = jnp.maximum(sign * (x - end) / spread, -5.0)
+                x = end + sign * spread * (
+                    z * ndtr(z) + jnp.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+                )
+        return x
+
+    return each_state(held, states_of(process).values(), jnp.stack([law.mean[:size], spreads]))
+
+
+class _Step(NamedTuple):
+    t: Scalar  # at its start
+    dt: Scalar
+    period: Scalar | None  # of an average, unless that is always the whole step
+
+
+def _with_sums(model: StateSpace, terms: Terms) -> Terms:
+    """For averages, the state gains the integrals of what is seen."""
+    if not isinstance(model.observed, Averaged):
+        return terms
+    places = 1 + np.array(model.observed.places(model.process))
+    return with_integral(*terms, jnp.eye(terms[0].shape[1] + 1)[:, places])
+
+
+# From what has happened in the step so far, the start of a span and its length, to the span's end.
+_Flow = Callable[[LinearMoments | None, Scalar, Scalar], LinearMoments]
+
+
+def _over_a_step(model: StateSpace, flow: _Flow, step: _Step) -> LinearMoments:
+    if not isinstance(model.observed, Averaged):
+        return flow(None, step.t, step.dt)
+    period = step.dt if step.period is None else step.period
+    before = None if step.period is None else flow(None, step.t, step.dt - period)
+    last = flow(before, step.t + step.dt - period, period)
+    # Each average starts afresh, and is its integral over the period's length.
+    is_state = np.arange(last.shift.size) < len(states_of(model.process))
+    scale = jnp.where(is_state, 1.0, 1 / period)
+    last = LinearMoments(
+        scale * last.shift,
+        scale[:, None] * is_state[None] * last.slope,
+        jnp.outer(scale, scale)[None] * last.covariance,
+    )
+    return last if before is None else before.then(last)
+
+
+def _exact_flow(model: StateSpace, typical: State, terms: Terms) -> _Flow:
+    process, is_varying = model.process, len(terms[1]) > 1
+
+    def terms_at(t: Scalar) -> Terms:
+        return _with_sums(model, terms_around(process, typical, t, varying=is_varying))
+
+    def flow(_: LinearMoments | None, t: Scalar, span: Scalar) -> LinearMoments:
+        if _own_law(model):
+            law: Any = exact_law(process, span, t)
+            return LinearMoments(
+                law.intercept.reshape(1), law.slope.reshape(1, 1), law.variance.reshape(1, 1, 1)
+            )
+        if uses_time(process):
+            return moments_in_time(terms_at, t, span, is_smooth=is_smooth_in_time(process))
+        return linear_moments(*_with_sums(model, terms), span)
+
+    return flow
+
+
+def _linearised_flow(model: StateSpace, belief: Belief, substeps: int) -> _Flow:
+    """The drift is taken as linear, and the covariance as constant, around each substep's mean."""
+    process, belief = model.process, belief._replace(unknown=None)
+
+    def terms_after(earlier: LinearMoments | None) -> Callable[[Scalar], Terms]:
+        now = belief if earlier is None else belief.after(earlier, earlier.covariance[0])
+        x = _inside(process, now)
+        return lambda t: _with_sums(model, terms_around(process, x, t, varying=False))
+
+    def substep(earlier: LinearMoments | None, edges: Floats) -> LinearMoments:
+        terms_at = terms_after(earlier)
+        if not uses_time(process):
+            return linear_moments(*terms_at(edges[0]), edges[1] - edges[0], 5)
+        is_smooth = is_smooth_in_time(process)
+        return over_panels(terms_at, edges if is_smooth else cut_at_breaks(terms_at, edges))
+
+    def flow(before: LinearMoments | None, t: Scalar, span: Scalar) -> LinearMoments:
+        edges = t + span * np.linspace(0, 1, substeps + 1)
+        if substeps == 1:
+            return substep(before, edges)
+
+        def follow(so_far: LinearMoments, edges: Floats) -> tuple[LinearMoments, None]:
+            earlier = so_far if before is None else before.then(so_far)
+            return so_far.then(substep(earlier, edges)), None
+
+        still = standing_still(jax.eval_shape(terms_after(None), t))
+        return jax.lax.scan(follow, still, jnp.column_stack([edges[:-1], edges[1:]]))[0]
+
+    return flow
+
+
+def _steps(model: StateSpace, data: Panel) -> _Step:
+    """After each date. With averages the period before the first date comes first."""
+    dt = jnp.broadcast_to(data.dt, data.times.shape)
+    if not isinstance(model.observed, Averaged):
+        return _Step(data.times, dt, None)
+    periods = jnp.broadcast_to(model.observed.periods(data.dt), dt.shape)
+    has_gaps = bool(data.dt.ndim or model.observed.period)
+    return _Step(
+        jnp.append(data.times[0] - dt[0], data.times),
+        jnp.append(dt[0], dt),
+        jnp.append(periods[0], periods) if has_gaps else None,
+    )
+
+
+def _for_each(function: Callable[[_Step], PyTree], steps: _Step, lengths: Array | None) -> PyTree:
+    """Once for each of the steps' lengths, if those are few."""
+    if lengths is None:
+        return jax.vmap(function)(steps)
+    owners = jnp.argmin(jnp.abs(steps.dt[:, None] - lengths[None]), axis=1)
+    firsts = jnp.argmax(owners[:, None] == np.arange(lengths.size)[None], axis=0)
+    few = jax.vmap(function)(jax.tree.map(lambda v: v[firsts], steps))
+    return jax.tree.map(lambda v: v[owners], few)
+
+
+def default_substeps(process: Diffusion) -> int:
+    return 8 if uses_time(process) else 1
+
+
+class Dynamics(NamedTuple):
+    start: Start
+    rows: PyTree  # what `step` needs of each date
+    step: Callable[[Belief, PyTree], LinearMoments]
+    process: Diffusion
+
+    def predict(
+        self, belief: Belief, row: PyTree, around: Belief | None = None
+    ) -> tuple[Belief, Square]:
+        """The belief at the next date, and the slope of its mean."""
+        step = self.step(around or belief, row)
+        added = step.covariance[0]
+        if len(step.covariance) > 1:
+            inside = _inside(self.process, belief)
+            added = step.covariance_from(jnp.append(inside, belief.mean[inside.size :]))
+        return belief.after(step, added), step.slope
+
+    @classmethod
+    def of(cls, model: StateSpace, data: Panel, substeps: int | None) -> "Dynamics":
+        process, kind, steps = model.process, kind_of(model), _steps(model, data)
+        typical = typical_state(model, data, is_linear=kind != "linearised")
+        terms = terms_around(process, typical, data.times[0], varying=kind == "quasi")
+        start = Start.of(model, data, typical, terms)
+
+        def linearised(belief: Belief, step: _Step) -> LinearMoments:
+            flow = _linearised_flow(model, belief, substeps or default_substeps(process))
+            return _over_a_step(model, flow, step)
+
+        def exact(step: _Step) -> LinearMoments:
+            return _over_a_step(model, _exact_flow(model, typical, terms), step)
+
+        if kind == "linearised":
+            found = cls(start, steps, linearised, process)
+        elif data.dt.ndim or uses_time(process):
+            rows = _for_each(exact, steps, None if uses_time(process) else data.lengths)
+            found = cls(start, rows, lambda _, step: step, process)
+        else:
+            shared = exact(jax.tree.map(lambda v: v[0], steps))
+            found = cls(start, None, lambda *_: shared, process)
+        if not isinstance(model.observed, Averaged):
+            return found
+        extra = len(model.observed.places(process))
+        wider = jax.tree.map(lambda v: jnp.pad(v, (0, extra)), start.belief)
+        # A nonlinear model is linearised where the first values show the state to be.
+        places = np.array(model.observed.places(process))
+        around = Belief(wider.mean.at[places].set(data.filled()[0]), 0 * wider.covariance)
+        belief = found.predict(wider, jax.tree.map(lambda v: v[0], found.rows), around)[0]
+        rows = jax.tree.map(lambda v: v[1:], found.rows)
+        return found._replace(start=start._replace(belief=belief), rows=rows)

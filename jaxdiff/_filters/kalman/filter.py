@@ -1,0 +1,267 @@
+"""The Kalman filter and smoother."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, PRNGKeyArray
+
+from jaxdiff._data.panel import Panel
+from jaxdiff._filters.base import Filter, OfPanel
+from jaxdiff._filters.kalman import dynamics
+from jaxdiff._filters.kalman.belief import VAGUE, Belief, Normal
+from jaxdiff._filters.kalman.dynamics import Dynamics, Kind
+from jaxdiff._filters.kalman.readings import NOISE_FLOOR, Readings
+from jaxdiff._model.diffusion import Diffusion, name_of
+from jaxdiff._model.observed import Averaged, Only, Reader, StateSpace, for_width, reader
+from jaxdiff._model.structure.traced import is_measured_linearly
+from jaxdiff._model.structure.traits import traits
+from jaxdiff._model.vector import ends_of, states_of
+from jaxdiff._numerics import small
+from jaxdiff._numerics.optimize.minimize import with_jacobian
+from jaxdiff._runtime.errors import DataError, ModelError, require_count
+from jaxdiff._runtime.shapes import Data, Rows, Scalar, Square, State, Tails
+from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._transitions.exact.autoregression import normal_tails
+from jaxdiff._transitions.likelihood import Likelihood
+
+MOST_SUBSTEPS = 512
+_LOG_TAU = math.log(2 * math.pi)
+_DESCRIPTIONS = {
+    "exact": "exact, by the Kalman filter",
+    "quasi": "a quasi-likelihood on the exact conditional moments, with sandwich errors",
+    "linearised": "a quasi-likelihood from a linearised Kalman filter, with sandwich errors",
+}
+
+
+def kind_of(model: StateSpace) -> Kind:
+    return dynamics.kind_of(model) if is_measured_linearly(model) else "linearised"
+
+
+class Run(NamedTuple):
+    """For each date."""
+
+    predicted: Normal
+    filtered: Normal
+    slope: Float[Array, "dates states states"]  # of the next state's mean
+    terms: Rows
+    is_given: Bool[Array, "dates _"]  # the values that only settle a diffuse state
+
+
+def _sight(model: StateSpace, data: Panel) -> tuple[Reader, Array]:
+    """The observations' means as a function of the filter's state, and their variances."""
+    process, observed, count = model.process, model.observed, data.values.shape[1]
+    size, read = len(states_of(process)), reader(observed, process)
+    if isinstance(observed, Averaged):
+        return lambda x, t: x[size:], jnp.zeros(count)
+    deviations, found = observed.deviations(process), jax.eval_shape(read, np.ones(size), 0.0)
+    if found.shape != (count,) or jnp.shape(deviations) not in ((), (count,)):
+        raise DataError(
+            f"{type(observed).__name__} gives {found.size} values and {jnp.size(deviations)} "
+            f"deviations, but the data has {count} series."
+        )
+    floor = 0.0 if isinstance(observed, Only) else NOISE_FLOOR * data.scales()
+    return read, jnp.broadcast_to(deviations**2 + floor**2, count)
+
+
+def _tangent(read: Reader, x: State, t: Scalar) -> tuple[Array, Array]:
+    return with_jacobian(lambda x: read(x, t), x)
+
+
+def run(model: StateSpace, data: Panel, settings: Kalman | None = None) -> Run:
+    model, settings = for_width(model, data.values.shape[1]), settings or Kalman()
+    moving, (read, variances) = Dynamics.of(model, data, settings.substeps), _sight(model, data)
+    first, is_linear = moving.start.belief, is_measured_linearly(model)
+    # Collapsing mixes the series, so it would hide which of them settles a diffuse state.
+    collapses = first.unknown is None or (first.mean.size == 1 and data.seen is None and is_linear)
+
+    def readings(around: State, t: Scalar, values: Array, seen: Array | None) -> Readings:
+        means, rows = _tangent(read, around, t)
+        targets = values - means + small.apply(rows, around)
+        used: Any = np.ones(values.size, bool) if seen is None else seen
+        found = Readings(rows, targets, variances, used, jnp.zeros(()))
+        return found.collapsed() if collapses else found
+
+    dates: Any = data.times, data.values, data.seen
+    if is_linear:
+        origin = frozen(jnp.nan_to_num(first.mean))
+        dates = jax.vmap(readings, (None, None, 0, 0))(origin, data.times[0], *dates[1:])
+
+    def step(predicted: Belief, row: tuple[Any, Scalar, Any]) -> tuple[Belief, Any]:
+        date, weight, ahead = row
+
+        def update(around: State, _: None) -> tuple[State, Any]:
+            seen = date if is_linear else readings(around, *date)
+            seen = seen._replace(used=seen.used & (weight > 0))
+            filtered, innovations = seen.update(predicted)
+            return filtered.mean, (filtered, innovations, seen.used.sum(), seen.rest)
+
+        if is_linear or settings.passes == 1:
+            filtered, *rest = update(predicted.mean, None)[1]
+        else:
+            each = jax.lax.scan(update, predicted.mean, length=settings.passes)[1]
+            filtered, *rest = jax.tree.map(lambda v: v[-1], each)
+        following, slope = moving.predict(filtered, ahead)
+        return following, (predicted, filtered, slope, *rest)
+
+    # Only the state is kept for derivatives where a step is large, so that memory stays small.
+    is_large = kind_of(model) == "linearised"
+    predicted, filtered, slopes, (squares, totals, is_diffuse), used, rest = jax.lax.scan(
+        jax.checkpoint(step) if is_large else step, first, (dates, data.weight, moving.rows)
+    )[1]
+    deviances = squares / totals + jnp.log(totals)
+    if first.unknown is not None:
+        # A value that settles a state is given. If the parameters alone made the state diffuse,
+        # by letting it explode, a search must not gain by that: the value counts as a wild one.
+        wild = jnp.where(moving.start.is_explosive, deviances + math.log(VAGUE), -_LOG_TAU)
+        deviances = jnp.where(is_diffuse, wild, deviances)
+    terms = rest - (deviances.sum(axis=1) + used * _LOG_TAU) / 2
+    is_given = jnp.zeros((len(terms), 1), bool) if collapses else is_diffuse
+    return Run(predicted.normal(), filtered.normal(), slopes, terms, is_given)
+
+
+def smoothed(found: Run) -> Normal:
+    """Rauch, Tung and Striebel's recursion."""
+
+    def back(later: Normal, row: tuple[Normal, Square, Normal]) -> tuple[Normal, Normal]:
+        now, slope, predicted = row
+        guard = 1e-14 * jnp.diag(jnp.diagonal(predicted.covariance))
+        gain = small.solve(predicted.covariance + guard, small.product(slope, now.covariance))[0].T
+        change = small.product(small.product(gain, later.covariance - predicted.covariance), gain.T)
+        law = Normal(
+            now.mean + small.apply(gain, later.mean - predicted.mean), now.covariance + change
+        )
+        return law, law
+
+    last = jax.tree.map(lambda v: v[-1], found.filtered)
+    rows = (
+        *jax.tree.map(lambda v: v[:-1], (found.filtered, found.slope)),
+        jax.tree.map(lambda v: v[1:], found.predicted),
+    )
+    earlier = jax.lax.scan(back, last, rows, reverse=True)[1]
+    return jax.tree.map(lambda v, end: jnp.concatenate([v, end[None]]), earlier, last)
+
+
+def _observed_moments(model: StateSpace, data: Panel, found: Run) -> tuple[Array, Array]:
+    read, variances = _sight(for_width(model, data.values.shape[1]), data)
+
+    def one(law: Normal, t: Scalar) -> tuple[Array, Array]:
+        means, rows = _tangent(read, law.mean, t)
+        return means, jnp.sum(small.product(rows, law.covariance) * rows, axis=1) + variances
+
+    return jax.vmap(one)(found.predicted, data.times)
+
+
+def predictions(
+    model: StateSpace, data: Panel, settings: Kalman | None = None
+) -> tuple[Array, Array]:
+    """The mean and the variance of each observation, given the dates before it."""
+    return _observed_moments(model, data, run(model, data, settings))
+
+
+class _KalmanLikelihood(OfPanel):
+    settings: Kalman
+
+    def terms(self, model: Any) -> Rows:
+        return run(model, self.data, self.settings).terms[self.given(model) :]
+
+    def residuals(self, model: Any) -> Tails:
+        found = run(model, self.data, self.settings)
+        tails = normal_tails(self.data.values, *_observed_moments(model, self.data, found))
+        is_counted = self.data.mask & ~found.is_given
+        tails = jnp.where(is_counted[..., None], tails, jnp.nan)[self.given(model) :]
+        return tails[:, 0] if tails.shape[1] == 1 else tails
+
+    def states(self, model: Any, *, smooth: bool) -> tuple[Array, Array]:
+        found, size = run(model, self.data, self.settings), len(states_of(model.process))
+        law = smoothed(found) if smooth else found.filtered
+        return law.mean[:, :size], law.spread[:, :size]
+
+    def draw_states(
+        self, model: Any, key: PRNGKeyArray, count: int, *, first: bool = False
+    ) -> Array:
+        size, date = len(states_of(model.process)), 0 if first else self.data.last
+        found = run(model, self.data, self.settings)
+        mean, covariance = jax.tree.map(lambda v: v[date], found.filtered)
+        draws = (
+            mean[None, :size]
+            + jax.random.normal(key, (count, size)) @ small.cholesky(covariance[:size, :size]).T
+        )
+        lower, upper = ends_of(model.process)
+        return jnp.clip(draws, lower[None] + 1e-12, upper[None] - 1e-12)
+
+
+class Kalman(Filter):
+    """The Kalman filter, for any number of states and series, with gaps and unequal steps.
+
+    It is exact for a linear Gaussian model. For another affine one it gives a quasi-likelihood on
+    the exact conditional moments, and for the rest it linearises. Those two get sandwich errors.
+
+    Args:
+        substeps: In how many parts of each step a nonlinear model is linearised: by default one, or
+            eight if it reads the time. `fit` raises it as the data needs.
+        passes: How often each date's nonlinear measurement is linearised, each time around the
+            last estimate of the state. `fit` raises that too.
+
+    Example:
+        >>> jd.fit(jd.Vasicek, rates, observed=jd.Averaged()).method.density
+        Kalman()
+    """
+
+    substeps: int | None = eqx.field(static=True, default=None, kw_only=True)
+    passes: int = eqx.field(static=True, default=1, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.substeps is not None:
+            require_count("substeps", self.substeps, MOST_SUBSTEPS)
+        require_count("passes", self.passes, 64)
+
+    def __repr__(self) -> str:
+        settings = [f"substeps={self.substeps}"] * bool(self.substeps)
+        settings += [f"passes={self.passes}"] * (self.passes > 1)
+        return f"Kalman({', '.join(settings)})"
+
+    def check(self, model: Diffusion) -> None:
+        if not isinstance(model, StateSpace):
+            raise ModelError(
+                f"Kalman() needs observed=, such as jaxdiff.Noisy(), and cannot serve "
+                f"{name_of(model)}."
+            )
+        if isinstance(model.observed, Only):
+            known, names = set(model.observed.places(model.process)), list(states_of(model.process))
+            drives = traits(model.process).drives
+            for _ in names:
+                known |= {j for i in known for j, acts in enumerate(drives[i]) if acts}
+            # Itô's term makes a variance drive a logarithm, but far too faintly to be seen by.
+            shakes = np.array(traits(model.process).shakes)[
+                list(model.observed.places(model.process))
+            ]
+            if lost := [
+                n
+                for i, n in enumerate(names)
+                if i not in model.observed.places(model.process)
+                and (
+                    i not in known
+                    or (shakes[:, i].any() and any(traits(model.process).proportional))
+                )
+            ]:
+                raise ModelError(
+                    f"Kalman() learns of a hidden state only through the drift of what is seen, so "
+                    f"it cannot find {', '.join(lost)}. GridFilter() can, where one state is seen "
+                    "and one is hidden. Otherwise observe more of the states."
+                )
+
+    def _likelihood(self, model: Diffusion, data: Data) -> Likelihood:
+        return _KalmanLikelihood(data, self)
+
+    def _is_quasi(self, model: Any) -> bool:
+        return kind_of(model) != "exact"
+
+    def _describe(self, model: Any) -> str:
+        return _DESCRIPTIONS[kind_of(model)]

@@ -1,0 +1,136 @@
+"""The law of a hidden state before anything is seen: stationary, or diffuse where it has none."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdiff._data.panel import Panel
+from jaxdiff._filters.kalman.belief import Belief
+from jaxdiff._model.closed_forms import closed_forms
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.observed import StateSpace, for_width, reader, shows_states
+from jaxdiff._model.structure.traced import Kind, uses_time
+from jaxdiff._model.structure.traits import point_of_rest, traits
+from jaxdiff._model.vector import each_state, has_several_states, states_of
+from jaxdiff._numerics.interval import Interval
+from jaxdiff._numerics.optimize.minimize import with_jacobian
+from jaxdiff._runtime.shapes import Flag, Scalar, State
+from jaxdiff._runtime.tracing.compiled import compiled
+from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._transitions.affine.in_time import Terms, rates_at, terms_around
+from jaxdiff._transitions.affine.linear import stationary_moments
+
+_TIMES = np.concatenate([np.geomspace(1e-3, 1e5, 400), 1900 + 0.37 * np.arange(400)])
+
+
+@functools.partial(compiled, habit=None)
+def _rows_that_move(process: Diffusion) -> Array:
+    ranges = states_of(process).values()
+    x = each_state(Interval.from_line, ranges, jnp.linspace(-0.83, -0.41, len(ranges)))
+    drift, covariance = jax.vmap(lambda t: rates_at(process, x, t))(_TIMES)
+    both = jnp.stack([drift, jnp.diagonal(covariance, axis1=1, axis2=2)])
+    return jnp.any(both != both[:, :1], axis=(0, 1))
+
+
+@functools.lru_cache(maxsize=256)
+def _moved_by_time(kind: Kind) -> np.ndarray:
+    """The states that read the time, and those that they drive. All, if no time shows which."""
+    with jax.core.eval_context():  # the question may come up inside a trace
+        process = kind.arbitrary()
+        moved, known = np.asarray(_rows_that_move(process)), traits(process)
+    for _ in range(moved.size):
+        moved = moved | (np.array(known.drives) | np.array(known.shakes)) @ moved
+    return moved | ~moved.any()
+
+
+def nonstationary(process: Diffusion) -> np.ndarray:
+    """The states that have no stationary law at any values of the parameters."""
+    if not has_several_states(process):
+        return np.array([uses_time(process)])
+    wanders = np.array(traits(process).wanders)
+    return wanders | _moved_by_time(Kind.of(process)) if uses_time(process) else wanders
+
+
+def typical_state(model: StateSpace, data: Panel, *, is_linear: bool) -> State:
+    """The data's mean where that shows a state, and else where the drift is zero."""
+    process, ranges = frozen(model.process), states_of(model.process).values()
+    line, is_free = jnp.zeros(len(ranges)), np.ones(len(ranges), bool)
+    if shows_states(model.observed):
+        means = jnp.sum(data.mask * data.values, axis=0) / jnp.maximum(data.mask.sum(axis=0), 1)
+        for mean, i in zip(means, model.observed.places(process), strict=True):
+            each = list(ranges)[i]
+            line, is_free[i] = line.at[i].set(each.to_line(each.sanitize(mean))), False
+    if is_free.any() and not is_linear:
+        rest = point_of_rest(process, line, is_free, data.times[0])
+        return jnp.where(jnp.isfinite(rest), rest, each_state(Interval.from_line, ranges, line))
+    return frozen(each_state(Interval.from_line, ranges, line))
+
+
+def _without_reversion(process: Diffusion, slopes: Array) -> Array:
+    """Also the states that these values leave as random walks, and those that they drive."""
+    found = nonstationary(process) | jnp.all(slopes == 0, axis=0)
+    for _ in range(len(slopes) - 1):
+        found |= jnp.any((slopes != 0) & found[:, None], axis=0)
+    return found
+
+
+class Start(NamedTuple):
+    belief: Belief
+    is_explosive: Flag  # then every state starts diffusely, though some were meant to revert
+
+    @classmethod
+    def of(cls, model: StateSpace, data: Panel, typical: State, terms: Terms) -> "Start":
+        process, (drift, covariance) = model.process, terms
+        counts_first = model.observed.counts_first_date  # so the parameters must not change that
+        if counts_first:
+            wanders = jnp.asarray(nonstationary(process))
+            may_be_diffuse = bool(nonstationary(process).any())
+        else:
+            wanders = _without_reversion(process, drift[1:])
+            may_be_diffuse = closed_forms(process).reversion_speed is None
+        stays = jnp.append(True, ~wanders)[:, None] & ~wanders[None]
+        drift = jnp.where(stays, drift, -np.eye(typical.size + 1)[:, 1:] * wanders[None])
+        mean, spread, is_stable = stationary_moments(drift, covariance)
+        if counts_first or not may_be_diffuse:
+            mean, is_explosive = jnp.where(is_stable, mean, jnp.nan), jnp.array(False)
+        else:
+            is_explosive = ~is_stable
+        if not may_be_diffuse:
+            return cls(Belief(mean, spread), is_explosive)
+        diffuse = wanders | is_explosive
+        # The exact filter's result depends on neither of these. They keep its sums well scaled.
+        usual = jnp.diagonal(rates_at(process, typical, data.times[0])[1]) * jnp.min(data.dt)
+        usual = jnp.abs(usual) + jnp.mean(jnp.asarray(model.observed.deviations(process)) ** 2)
+        if shows_states(model.observed):
+            typical = typical.at[np.array(model.observed.places(process))].set(data.filled()[0])
+        belief = Belief(
+            jnp.where(diffuse, typical, mean),
+            jnp.where(jnp.outer(~diffuse, ~diffuse), spread, 0.0),
+            jnp.diag(diffuse * jnp.sqrt(jnp.where(usual > 0, usual, 1.0))),
+        )
+        return cls(belief, is_explosive)
+
+
+def first_surprise(model: StateSpace, data: Panel) -> Scalar:
+    """The most standard deviations by which a first value lies from where the state starts."""
+    if model.observed.counts_first_date:  # then the likelihood has weighed that
+        return jnp.zeros(())
+    model, t = for_width(model, data.values.shape[1]), data.times[0]
+    shown = list(model.observed.places(model.process)) if shows_states(model.observed) else []
+    if shown and nonstationary(model.process)[shown].all():  # then they may start anywhere
+        return jnp.zeros(())
+    typical = typical_state(model, data, is_linear=False)
+    terms = terms_around(model.process, typical, t, varying=False)
+    law, read = (
+        Start.of(model, data, typical, terms).belief.normal(),
+        reader(model.observed, model.process),
+    )
+    values, rows = with_jacobian(lambda x: read(x, t), typical)
+    errors = data.values[0] - values - rows @ (law.mean - typical)
+    variances = jnp.sum(rows @ law.covariance * rows, axis=1)
+    variances += model.observed.deviations(model.process) ** 2
+    return jnp.max(jnp.where(data.mask[0], jnp.abs(errors) / jnp.sqrt(variances), 0.0))

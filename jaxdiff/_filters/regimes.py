@@ -1,0 +1,76 @@
+"""Hamilton's (1989) filter, over the regimes of a model that switches."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PRNGKeyArray
+
+from jaxdiff._data.transitions import Transitions
+from jaxdiff._filters.discrete import Chain, Discrete, draw
+from jaxdiff._model.closed_forms import is_valid
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.switching import Switching, regime_count, regime_moves, regime_shares
+from jaxdiff._model.vector import in_domain
+from jaxdiff._numerics import small
+from jaxdiff._runtime.shapes import Flag, Nodes, Rows, Tails
+from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._transitions.density import Density
+
+
+class RegimeLikelihood(Discrete):
+    data: Transitions
+    density: Density  # within a regime
+
+    def weights(self, model: Diffusion) -> Rows:
+        return self.data.weight
+
+    def is_possible(self, model: Any) -> Flag:
+        valid = jax.vmap(lambda i: is_valid(model.regime(i)))(jnp.arange(regime_count(model)))
+        return super().is_possible(model) & valid.all() & in_domain(model, self.data)
+
+    def _by_regime(self, model: Switching, function: Callable[[Diffusion], Array]) -> Array:
+        # One at a time, since a batch of parameters would undo what a density shares between rows.
+        return jax.lax.map(lambda i: function(model.regime(i)), jnp.arange(regime_count(model)))
+
+    def is_resolved(self, model: Any) -> Flag:
+        each = self.density._likelihood(model, self.data)
+        return self._by_regime(model, lambda m: each.near(m).is_resolved(m)).all()
+
+    def chain(self, model: Switching) -> Chain:
+        logs = self._by_regime(model, lambda m: self.density._together(m, self.data)).T
+        peak = frozen(logs.max(axis=1))
+        # The move into a step takes the time of the step before.
+        between = functools.partial(regime_moves, model)
+        shared = between(self.data.dt) if self.data.regular else None
+        moves = None if self.data.regular else jax.vmap(between)(jnp.roll(self.data.dt, 1))
+
+        def move(law: Nodes, row: tuple[Array, Any]) -> Nodes:
+            return small.apply((row[1] if shared is None else shared).T, law) * row[0]
+
+        rows, regimes = (jnp.exp(logs - peak[:, None]), moves), jnp.arange(regime_count(model))
+        return Chain(regime_shares(model), move, rows, self.data.weight, peak, regimes[None])
+
+    def residuals(self, model: Any) -> Tails:
+        chain = self.chain(model)
+        unseen = jnp.ones_like(chain.rows[0]), chain.rows[1]
+        predicted = jax.vmap(chain.move)(chain.filtered()[0][:-1], unseen)
+        tails = self._by_regime(model, self.density._likelihood(model, self.data).residuals)
+        return jnp.einsum("nr,rns->ns", predicted, tails)
+
+    def states(self, model: Any, *, smooth: bool) -> tuple[Array, Array]:
+        """The chance of each regime, in the step that ends at each date."""
+        laws = self.chain(model).laws(smooth=smooth)
+        return laws, jnp.sqrt(laws * jnp.abs(1 - laws))
+
+    def draw_states(
+        self, model: Any, key: PRNGKeyArray, count: int, *, first: bool = False
+    ) -> Array:
+        """The last value, and the regime of the step after it."""
+        last = jnp.count_nonzero(self.data.weight) - 1
+        ahead = regime_moves(model, jnp.broadcast_to(self.data.dt, self.data.x.shape)[last])
+        regimes = draw(key, self.chain(model).filtered()[0][-1] @ ahead, count)
+        return jnp.column_stack([jnp.full(count, self.data.x[last]), regimes])

@@ -1,0 +1,308 @@
+"""One state that is seen exactly, and one that is hidden and moves by itself, as a volatility does.
+
+The hidden state runs over nodes that are nearly a step's deviation apart, so it moves by only a few
+of them. Given both its ends, the move of the seen state is normal: its drift and variance come by
+the trapezoid rule, and the leverage from the hidden state's own move.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PRNGKeyArray, PyTree
+
+from jaxdiff._data.transitions import Transitions
+from jaxdiff._filters.base import OfPanel
+from jaxdiff._filters.discrete import Chain, Discrete
+from jaxdiff._model.diffusion import Diffusion, domain, volatility, with_slope
+from jaxdiff._model.observed import Only, StateSpace
+from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._model.structure.traits import traits
+from jaxdiff._model.vector import covariance_rate, drift_vector, ends_of, states_of
+from jaxdiff._numerics.band import Band, at_origins, origins, sum_by_origin
+from jaxdiff._numerics.quadrature import gauss_legendre
+from jaxdiff._numerics.special import exprel
+from jaxdiff._runtime.shapes import Flag, Nodes, Real, Rows, Scalar, Square, State, Tails
+from jaxdiff._runtime.tracing.batching import map_in_blocks
+from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._transitions import stationary
+from jaxdiff._transitions.affine.coefficients import AffineProcess, affine_form
+from jaxdiff._transitions.affine.laws import diffusion_law
+from jaxdiff._transitions.exact.autoregression import normal_tails
+from jaxdiff._transitions.expansion.density import Expansion
+from jaxdiff._transitions.grid import grid
+
+_LOG_ROOT_TAU = math.log(2 * math.pi) / 2
+_UNLIKELY = 15.0  # e-folds of the stationary density, from its peak to the ends of the grid
+
+
+class _Hidden(Diffusion):
+    """The hidden state alone."""
+
+    whole: Any
+    place: int = eqx.field(static=True)
+
+    domain: ClassVar[Any] = property(lambda self: tuple(ends_of(self.whole)[:, self.place]))
+
+    def _state(self, x: Real) -> State:
+        typical = jnp.array([each.interior for each in states_of(self.whole).values()])
+        return typical.at[self.place].set(x)
+
+    def drift(self, x: Real, t: Real) -> Real:
+        return drift_vector(self.whole, self._state(x), t)[self.place]
+
+    def diffusion(self, x: Real, t: Real) -> Real:
+        return jnp.sqrt(covariance_rate(self.whole, self._state(x), t)[self.place, self.place])
+
+
+def hidden_place(model: StateSpace) -> int | None:
+    """Of the one hidden state, if this filter can take the model."""
+    process = model.process
+    if not isinstance(model.observed, Only) or len(states_of(process)) != 2 or uses_time(process):
+        return None
+    seen, *others = model.observed.places(process)
+    known = traits(process)
+    is_alone = not (
+        known.drives[1 - seen][seen] or known.shakes[1 - seen][seen] or known.wanders[1 - seen]
+    )
+    return 1 - seen if is_alone and not others else None
+
+
+def hidden_part(model: StateSpace) -> _Hidden:
+    return _Hidden(model.process, 1 - model.observed.places(model.process)[0])
+
+
+def _lay_out(hidden: _Hidden, dt: Scalar, count: int) -> tuple[Nodes, Nodes]:
+    """Nodes that are even in ∫dx/σ over the stationary law, and the width of each."""
+    states, (mode, width) = domain(hidden), stationary.mode(hidden)
+    line = mode + jnp.minimum(25 * width, jnp.where(states.bounded, 14.0, jnp.inf)) * np.linspace(
+        -1, 1, 2049
+    )
+    distances, pulls = (
+        jnp.append(0.0, jnp.cumsum(v))
+        for v in grid.integrals(hidden, line[:-1], line[1:], jnp.zeros(()))
+    )
+    logs = pulls + grid.log_speed_factor(hidden, line)
+    is_likely = logs > jnp.nanmax(logs) - _UNLIKELY
+    low, high = (
+        jnp.where(is_likely, distances, jnp.inf).min(),
+        jnp.where(is_likely, distances, -jnp.inf).max(),
+    )
+    # Closer nodes would need a wider band. Those that are left over go where there is room.
+    spacing = jnp.maximum((high - low) / count, 36 / count * jnp.sqrt(dt))
+    first = jnp.maximum((low + high - count * spacing) / 2, jnp.minimum(low, 0.0))
+    places = first + spacing * (np.arange(count) + 0.5)
+    x = states.from_line(jnp.interp(places, distances, line))
+    return x, jnp.where(places < distances[-1], spacing * volatility(hidden, x, 0.0), 1e-200)
+
+
+class _Moves(NamedTuple):
+    """For each date and node: of the seen state, in a coordinate in which its diffusion is even."""
+
+    change: Rows
+    log_slope: Rows
+    mean: Array
+    leverage: Array
+    variance: Array
+
+
+class VolatilityGridLikelihood(OfPanel, Discrete):
+    nodes: int = eqx.field(static=True)
+    layout: tuple[Nodes, Nodes] | None = None
+
+    @property
+    def patience(self) -> int:
+        return 30
+
+    def _from_origins(self, values: Nodes) -> Band:
+        return at_origins(values, self.nodes // 6)
+
+    def near(self, model: Any) -> Self:
+        layout = _lay_out(frozen(hidden_part(model)), jnp.min(self.data.dt), self.nodes)
+        return dataclasses.replace(self, layout=frozen(layout))
+
+    def _layout(self, model: StateSpace) -> tuple[Nodes, Nodes]:
+        layout = self.layout or self.near(model).layout
+        assert layout
+        return layout
+
+    def _hidden_moves(self, hidden: _Hidden, h: Nodes, widths: Nodes, dt: Scalar) -> Band:
+        """The chance of each node from those in its band."""
+        places = origins(self.nodes, self.nodes // 6)
+        inside = np.clip(places, 0, self.nodes - 1)
+        start, end = h[inside].ravel(), jnp.tile(h, len(places))
+        form = affine_form(hidden)
+        if form and not form.logs[0] and (form.is_gaussian or domain(hidden).lower == 0):
+            logs = diffusion_law(AffineProcess.of(hidden), dt).log_density(end, start)
+        else:  # a higher order would diverge next to a boundary
+            logs = Expansion(1)._together(hidden, Transitions(start, end, dt, 0 * end, 1 + 0 * end))
+        logs = jnp.minimum(logs.reshape(places.shape) + jnp.log(widths)[None], 5)
+        masses = jnp.where(places == inside, jnp.exp(logs), 0.0)
+        return masses * self._from_origins(1 / (sum_by_origin(masses) + 1e-100))
+
+    def _seen_moves(self, model: StateSpace, h: Nodes) -> _Moves:
+        process, data, hidden = model.process, self.data, hidden_part(model)
+        i, j = 1 - hidden.place, hidden.place
+        states, values = list(states_of(process).values())[i], data.filled()[:, 0]
+        typical = frozen(h[h.size // 2])
+        is_level_free = not traits(process).matters[i]  # as a price's returns are
+
+        def at(y: Scalar, v: Scalar) -> tuple[State, Square]:
+            x = jnp.stack([y, v] if j else [v, y])
+            return drift_vector(process, x, 0.0), covariance_rate(process, x, 0.0)
+
+        def unit(y: Scalar) -> Scalar:
+            return jnp.sqrt(at(y, typical)[1][i, i])
+
+        def coefficients(y: Scalar, v: Scalar) -> Array:
+            (mean, spread), (size, bend) = at(y, v), with_slope(unit, y)
+            leverage = spread[i, j] / (size * spread[j, j])
+            own = (mean[i] - spread[i, i] * bend / (2 * size)) / size - leverage * mean[j]
+            return jnp.stack(
+                [own, leverage, spread[i, i] / size**2 - leverage**2 * spread[j, j], spread[j, j]]
+            )
+
+        def node(y: Scalar, v: Scalar, dt: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+            (own, leverage, variance, shake), by_hidden = with_slope(
+                lambda v: coefficients(y, v), v
+            )
+            decay: Real = 0.0
+            fade: Real = 1.0
+            if not is_level_free:
+                decay = jax.jvp(lambda y: coefficients(y, v)[0], (y,), (unit(y),))[1] * dt
+                fade = exprel(jnp.clip(decay, -20, 1))
+            # The mean of the leverage at both ends holds Itô's term, which is taken out.
+            own -= by_hidden[1] * shake / 2
+            bridge = (by_hidden[0] + leverage * decay / dt) ** 2 * shake * dt**3 / 12
+            return own * dt * fade, leverage * fade, variance * dt * fade**2 + bridge
+
+        def at_nodes(y: Scalar, dt: Scalar) -> tuple[Array, Array, Array]:
+            return jax.vmap(node, (None, 0, None))(y, h, dt)
+
+        steps = jnp.broadcast_to(data.dt, values.shape)[:-1]
+        line, weights = gauss_legendre(states.to_line(values[:-1]), states.to_line(values[1:]), 3)
+        change = jnp.sum(
+            weights * states.stretch(line) / jax.vmap(jax.vmap(unit))(states.from_line(line)),
+            axis=1,
+        )
+        if is_level_free and not data.dt.ndim:  # then all dates are alike
+            each = at_nodes(frozen(values[0]), data.dt)
+        else:  # a few dates at a time, so that what a gradient keeps stays in the processor's cache
+            dated = jax.checkpoint(lambda row: at_nodes(*row), prevent_cse=False)
+            each = map_in_blocks(dated, (values[:-1], steps), 32)
+        return _Moves(change, -jnp.log(jax.vmap(unit)(values[1:])), *each)
+
+    def _banded(self, model: StateSpace) -> tuple[Callable[..., tuple[Band, ...]], Chain]:
+        """A function from a row to the chances, errors and precisions of the band; the chain."""
+        hidden, data, (h, widths) = hidden_part(model), self.data, self._layout(model)
+        moves, rises = self._seen_moves(model, h), h[None] - self._from_origins(h)
+        lengths = (
+            data.dt[None]
+            if not data.dt.ndim
+            else data.dt[:-1]
+            if data.lengths is None
+            else jnp.where(data.lengths > 0, data.lengths, data.dt[0])
+        )
+        chances = jax.lax.map(lambda dt: self._hidden_moves(hidden, h, widths, dt), lengths)
+        if data.dt.ndim:
+            owners = (
+                np.arange(lengths.size)
+                if data.lengths is None
+                else jnp.argmin(jnp.abs(data.dt[:-1, None] - lengths[None]), axis=1)
+            )
+
+        def normal(mean: Nodes, leverage: Nodes, variance: Nodes) -> tuple[Array, Array]:
+            mean, leverage, variance = (
+                (self._from_origins(v) + v[None]) / 2 for v in (mean, leverage, variance)
+            )
+            return mean + leverage * rises, jax.lax.rsqrt(variance)
+
+        shared = normal(*moves[2:]) if moves.mean.ndim == 1 else None
+
+        def band(row: PyTree) -> tuple[Array, Array, Array]:
+            change, owner, own = row
+            mean, precision = shared or normal(*own)
+            return chances[0 if owner is None else owner], (change - mean) * precision, precision
+
+        def move(law: Nodes, row: PyTree) -> Nodes:
+            flows = self._flows(band, law, row)
+            return jnp.ones(len(flows)) @ flows  # a sum would be fused, and not be vectorised
+
+        line = domain(hidden).to_line(h)
+        pulls = grid.integrals(hidden, line[:-1], line[1:], jnp.zeros(()), 4)[1]
+        logs = jnp.append(0.0, jnp.cumsum(pulls)) - 2 * jnp.log(volatility(hidden, h, 0.0))
+        rows = moves.change, owners if data.dt.ndim else None, None if shared else moves[2:]
+        first, offset = jax.nn.softmax(logs + jnp.log(widths)), moves.log_slope - _LOG_ROOT_TAU
+        return band, Chain(first, move, rows, data.weight[1:], offset, h[None])
+
+    def chain(self, model: StateSpace) -> Chain:
+        return self._banded(model)[1]
+
+    def _flows(self, band: Callable[..., tuple[Array, ...]], law: Nodes, row: PyTree) -> Array:
+        chances, errors, precision = band(row)
+        return self._from_origins(law) * (chances * precision) * jnp.exp(-(errors**2) / 2)
+
+    def is_resolved(self, model: Any) -> Flag:
+        """Whether the nodes are close enough, and neither the grid nor the band cuts paths off."""
+        hidden, (h, widths) = hidden_part(model), self._layout(model)
+        band, chain = self._banded(model)
+        laws, rows = chain.filtered()[0], chain.rows
+        shares = (self.data.weight / self.data.weight.sum()) @ laws
+        apart = shares @ (widths / volatility(hidden, h, 0.0)) / jnp.sqrt(jnp.min(self.data.dt))
+        states = domain(hidden)
+        is_cut = jnp.array(
+            [h[0] - 1.5 * widths[0] > states.lower, h[-1] + 1.5 * widths[-1] < states.upper]
+        )
+        at_ends = self.data.weight @ laws[:, np.array([0, -1])] @ is_cut
+
+        def at_rim(law: Nodes, row: PyTree) -> Scalar:
+            flows = self._flows(band, law, row).sum(1)
+            return (flows[0] + flows[-1]) / flows.sum()
+
+        rims = (
+            map_in_blocks(lambda pair: at_rim(*pair), (laws[:-1], rows), 64) @ self.data.weight[1:]
+        )
+        return (
+            (apart < 1.25)
+            & (at_ends < 0.05)
+            & (rims < 0.3)
+            & self.data.mask[:, 0].all(where=self.data.weight > 0)
+        )
+
+    def residuals(self, model: Any) -> Tails:
+        band, chain = self._banded(model)
+
+        def one(pair: tuple[Nodes, PyTree]) -> Array:
+            chances, errors, _ = band(pair[1])
+            tails = normal_tails(errors, jnp.zeros(()), jnp.ones(()))
+            return jnp.einsum("bn,bns->s", self._from_origins(pair[0]) * chances, tails)
+
+        return map_in_blocks(one, (chain.filtered()[0][:-1], chain.rows), 64)
+
+    def _with_seen(self, model: StateSpace, seen: Rows, hidden: Rows) -> Array:
+        return jnp.column_stack([seen, hidden] if hidden_part(model).place else [hidden, seen])
+
+    def states(self, model: Any, *, smooth: bool) -> tuple[Array, Array]:
+        mean, spread = self.chain(model).moments(smooth=smooth)
+        return self._with_seen(model, self.data.values[:, 0], mean), self._with_seen(
+            model, 0 * spread, spread
+        )
+
+    def draw_states(
+        self, model: Any, key: PRNGKeyArray, count: int, *, first: bool = False
+    ) -> Array:
+        date = 0 if first else self.data.last
+        hidden = self.chain(model).draw(key, count, date)
+        return self._with_seen(model, jnp.full(count, self.data.values[date, 0]), hidden)
+
+    def beliefs(self, model: Any) -> tuple[Array, Array, Rows]:
+        """At each date, the states on the grid and their chances given the past; the `terms`."""
+        (laws, terms), h = self.chain(model).filtered(), self._layout(model)[0]
+        points = jax.vmap(lambda seen: self._with_seen(model, jnp.full(h.size, seen), h))
+        return points(self.data.values[:, 0]), laws, terms

@@ -1,1 +1,0 @@
-"""Transition laws in closed form, and the transitions that they are fitted to."""

@@ -1,0 +1,1 @@
+"""What a model is: its coefficients, its parameters, its structure and what is seen of it."""

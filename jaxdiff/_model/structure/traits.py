@@ -1,0 +1,154 @@
+"""How the states of a model act on each other, tried at arbitrary states and parameters.
+
+Where its program may change its form at other states, whatever it reads there counts too.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdiff._model.diffusion import POSITIVE, Diffusion
+from jaxdiff._model.structure.traced import Kind, smoothness_of
+from jaxdiff._model.vector import covariance_rate, drift_vector, each_state, states_of
+from jaxdiff._numerics import linalg
+from jaxdiff._numerics.interval import Interval
+from jaxdiff._numerics.optimize.minimize import with_jacobian
+from jaxdiff._runtime.shapes import Floats, Real, Scalar, Square, State
+from jaxdiff._runtime.tracing.compiled import compiled
+from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.smoothness import Entries
+
+Flags = tuple[bool, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    proportional: Flags  # a positive state whose moves are in proportion to it, as a price's are
+    wanders: Flags  # a state that has no stationary law at any parameters
+    drives: tuple[Flags, ...]  # whether the drift of state i depends on state j
+    shakes: tuple[Flags, ...]  # whether its variance does
+    matters: Flags  # whether any coefficient depends on a state, with positive ones in logarithms
+    is_regular: bool  # or the covariance is singular
+
+
+def positive_states(model: Diffusion) -> Flags:
+    return tuple(each == Interval(*POSITIVE) for each in states_of(model).values())
+
+
+def from_logs(logs: Flags, y: Floats) -> Floats:
+    return each_state(lambda is_log, v: jnp.exp(v) if is_log else v, logs, y)
+
+
+def to_logs(logs: Flags, x: Floats) -> Floats:
+    return each_state(lambda is_log, v: jnp.log(v) if is_log else v, logs, x)
+
+
+def in_logs(model: Diffusion, logs: Flags, y: State, t: Real) -> tuple[State, Square]:
+    """The drift and the covariance with some states in logarithms, by Itô's lemma."""
+    x = from_logs(logs, y)
+    scale = jnp.where(np.array(logs), x, 1.0)
+    covariance = covariance_rate(model, x, t) / jnp.outer(scale, scale)
+    return drift_vector(model, x, t) / scale - np.array(logs) * jnp.diagonal(
+        covariance
+    ) / 2, covariance
+
+
+@functools.partial(compiled, habit=None)
+def _coefficients(model: Diffusion, lines: Floats) -> tuple[Array, Array, Array]:
+    x = each_state(Interval.from_line, states_of(model).values(), lines)
+    return x, *jax.vmap(lambda x: (drift_vector(model, x, 0.3), covariance_rate(model, x, 0.3)))(x)
+
+
+def _differ(values: np.ndarray) -> np.ndarray:
+    """Whether each entry changes from the first of several points to any other."""
+    size = np.abs(np.nan_to_num(values)).max(axis=0)
+    return np.any(np.abs(values[1:] - values[:1]) > 1e-9 * size, axis=0)
+
+
+def _unseen(entries: Entries) -> tuple[np.ndarray, np.ndarray]:
+    """Whether row i may change its form with state j; and whether it reads j and may switch."""
+    size = len(entries.reads)
+    sets = entries.bends | entries.ends, np.where(entries.kinks, entries.reads, 0)
+    rows = np.bitwise_or.reduce(np.reshape(sets, (2, size, -1)), axis=2)
+    changes, reads = (rows[..., None] >> np.arange(size)) % 2 == 1
+    return changes, reads
+
+
+def _probed(model: Diffusion, moves: np.ndarray) -> tuple[Array, Array, Array]:
+    """The coefficients as each state moves from a point, which is one where they are defined."""
+    size = len(states_of(model))
+    others = np.random.default_rng(0).normal(size=(64, size)) * np.geomspace(1, 1e3, 64)[:, None]
+    for origin in np.linspace(-0.83, -0.41, size), *others:
+        lines = origin + moves[:, None, None] * np.eye(size)[None]
+        found = _coefficients(model, lines.reshape(-1, size))
+        if all(np.isfinite(np.asarray(each)[0]).all() for each in found):
+            break
+    return found
+
+
+@functools.lru_cache(maxsize=256)
+def _traits(kind: Kind) -> Traits:
+    with jax.core.eval_context():  # the question may come up inside a trace
+        model = kind.arbitrary()
+        positive = np.array(positive_states(model))
+        size, moves = positive.size, np.array([0, 1e-3, 0.9, -1.7, -6.0])
+        found, known = _probed(model, moves), smoothness_of(kind)
+    x, mean, covariance = (
+        np.reshape(np.asarray(v), (moves.size, size, *v.shape[1:])) for v in found
+    )
+
+    def scaled(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With the axes: move, the state that is moved, and the coefficient's own."""
+        scale = np.where(logs, x, 1.0)
+        spread = covariance / (scale[..., None] * scale[..., None, :])
+        return mean / scale - logs * np.einsum("...ii->...i", spread) / 2, spread
+
+    pull, spread = scaled(positive)
+    (turns, pulls), (swells, stirs) = _unseen(known.drift), _unseen(known.diffusion)
+    proportional = positive & ~np.einsum("iii->i", _differ(spread)) & ~swells.diagonal()
+    # A price that scales its own coefficients has no effect on those of its logarithm.
+    pulls, stirs = turns | pulls, swells | stirs & ~np.diag(proportional)
+    matters = _differ(pull).any(axis=1) | _differ(spread).any(axis=(1, 2))
+    matters |= (pulls | stirs).any(axis=0)
+    pull, spread = scaled(proportional)
+    drives, shakes = _differ(pull).T, np.einsum("jii->ij", _differ(spread))
+    # A direction in which the drift does not change has nothing to pull the state back.
+    slopes = np.nan_to_num((pull[2] - pull[0]).T) * drives
+    slopes -= np.diag(pulls.diagonal() & ~drives.diagonal()) * (abs(slopes).max() or 1)
+    drives, shakes = drives | pulls, shakes | stirs
+    sizes, directions = np.linalg.svd(
+        np.linalg.matrix_power(slopes / (abs(slopes).max() or 1), size)
+    )[1:]
+    wanders = np.any(np.abs(directions[sizes < 1e-14]) > 1e-3, axis=0)
+    least, *_, most = np.repeat(np.linalg.eigvalsh(np.nan_to_num(spread[0, 0])), 2)
+    is_regular = least > 1e-13 * most or known.diffusion.kinks.any()
+
+    def flags(values: Any) -> Any:
+        return tuple(map(flags, values)) if values.ndim else bool(values)
+
+    return Traits(*map(flags, (proportional, wanders, drives, shakes, matters, is_regular)))
+
+
+def traits(model: Diffusion) -> Traits:
+    return _traits(Kind.of(model))
+
+
+def point_of_rest(model: Diffusion, line: State, is_free: np.ndarray, t: Scalar) -> State:
+    """Where the drift of the free states is zero, from a start in the unbounded coordinates."""
+    model, ranges = frozen(model), states_of(model).values()
+    reach = np.where([each.bounded for each in ranges], 1.0, 1e3)
+
+    def pull(line: State) -> State:
+        return is_free * drift_vector(model, each_state(Interval.from_line, ranges, line), t)
+
+    def newton(_: int, line: State) -> State:
+        value, slopes = with_jacobian(pull, line)
+        step = -linalg.inverse(slopes * is_free[None] + np.diag(1 - is_free - 1e-12)) @ value
+        return line + jnp.clip(jnp.nan_to_num(step), -reach, reach)
+
+    return frozen(each_state(Interval.from_line, ranges, jax.lax.fori_loop(0, 20, newton, line)))

@@ -1,1 +1,0 @@
-"""What a process is: its coefficients, its parameters, and any closed forms."""

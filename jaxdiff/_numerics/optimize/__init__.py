@@ -1,0 +1,1 @@
+"""Minimising in a trust region, with curvature from Hessians or from gradients."""

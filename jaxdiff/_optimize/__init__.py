@@ -1,1 +1,0 @@
-"""The loop that minimises, and Newton's method."""

@@ -1,1 +1,0 @@
-"""Posteriors as users ask for them, and building blocks for their own NumPyro models."""

@@ -1,0 +1,1 @@
+"""Living with Python and JAX: errors, files, progress, compiling and the cache."""

@@ -1,1 +1,0 @@
-"""Living with JAX: compiling, batching, and reading traced programs."""

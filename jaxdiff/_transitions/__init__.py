@@ -1,0 +1,1 @@
+"""The law of one step, by each route to it, and the likelihood that it gives."""

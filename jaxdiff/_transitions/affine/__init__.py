@@ -1,0 +1,1 @@
+"""Affine processes: their coefficients, their transform, and its inversion."""

@@ -1,0 +1,135 @@
+"""The conditional moments of an affine process whose coefficients move with time."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdiff._model.closed_forms import closed_forms
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.jumps import has_jumps, local_moments
+from jaxdiff._model.structure.traced import is_gaussian_in_time, is_smooth_in_time, uses_time
+from jaxdiff._model.vector import covariance_rate, drift_vector, states_of
+from jaxdiff._numerics.breaks import cut_at_breaks
+from jaxdiff._runtime.shapes import Count, Floats, Real, Scalar, Square, State, Steps
+from jaxdiff._runtime.tracing.batching import in_any_batch
+from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._transitions.affine.linear import LinearMoments, linear_moments
+from jaxdiff._transitions.exact.autoregression import Autoregression
+
+Terms = tuple[Array, Array]  # of the drift and of the covariance: a constant, and then the slopes
+_NODES = 0.5 + np.array([-1, 1]) * 3**0.5 / 6
+_WEIGHTS = 0.25 + np.array([[1, -1], [-1, 1]]) * 3**0.5 / 6
+_PANELS = 4  # in a stretch
+_MOST_STRETCHES = 64
+
+
+def rates_at(process: Diffusion, x: State, t: Real) -> tuple[State, Square]:
+    """The mean and the covariance of the change per unit of time, jumps included."""
+    if has_jumps(process):
+        mean, variance = local_moments(process, x, jnp.asarray(t))
+        return mean, variance[None]
+    return drift_vector(process, x, t), covariance_rate(process, x, t)
+
+
+def terms_around(process: Diffusion, x: State, t: Real, *, varying: bool) -> Terms:
+    """The drift, and if `varying` the covariance too, as affine functions around a state."""
+    values, slopes = jax.vmap(
+        lambda v: jax.jvp(lambda x: rates_at(process, x, t), (x,), (v,)), out_axes=(None, 0)
+    )(jnp.eye(x.size))
+    drift, covariance = (
+        jnp.concatenate([(value - jnp.tensordot(x, slope, 1))[None], slope])
+        for value, slope in zip(values, slopes, strict=True)
+    )
+    return drift, covariance if varying else values[1][None]
+
+
+def standing_still(terms: Terms) -> LinearMoments:
+    size = terms[0].shape[1]
+    return LinearMoments(jnp.zeros(size), jnp.eye(size), jnp.zeros(terms[1].shape))
+
+
+def over_panels(terms_at: Callable[[Scalar], Terms], edges: Floats) -> LinearMoments:
+    """By the commutator-free Magnus rule of order 4: two constant flows for each panel."""
+
+    def flows(t: Scalar, h: Scalar) -> Terms:
+        drift, covariance = jax.vmap(terms_at)(t + h * _NODES)
+        return h * jnp.tensordot(_WEIGHTS, drift, 1), h * jnp.tensordot(_WEIGHTS, covariance, 1)
+
+    def follow(earlier: LinearMoments, terms: Terms) -> tuple[LinearMoments, None]:
+        return earlier.then(linear_moments(*terms, jnp.ones(()), 6)), None
+
+    each = jax.vmap(flows)(edges[:-1], jnp.diff(edges))
+    each = jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:]), each)
+    return jax.lax.scan(follow, standing_still((each[0][0], each[1][0])), each)[0]
+
+
+def _error(coarse: LinearMoments, fine: LinearMoments) -> Scalar:
+    """As a multiple of what is tolerated. The finer one's own error is a fifteenth of it."""
+    variances = jnp.abs(jnp.diagonal(fine.covariance, axis1=1, axis2=2))
+    tolerated = LinearMoments(
+        1e-4 * jnp.sqrt(variances[0]) + 1e-6 * jnp.abs(fine.shift),
+        1e-6 * (1 + jnp.abs(fine.slope)),
+        1e-4 * (jnp.sqrt(variances[:, :, None] * variances[:, None]) + jnp.abs(fine.covariance)),
+    )
+    ratios = jax.tree.map(
+        lambda a, b, c: jnp.max(abs(a - b) / (c + 1e-300)), coarse, fine, tolerated
+    )
+    return jnp.stack(ratios).max()
+
+
+def moments_in_time(
+    terms_at: Callable[[Scalar], Terms], t0: Scalar, span: Scalar, *, is_smooth: bool
+) -> LinearMoments:
+    """On as many panels as the span needs. They are NaN if the most that we afford are too few."""
+    still = standing_still(jax.eval_shape(terms_at, t0))
+
+    def further(earlier: LinearMoments, i: Count, count: Count) -> LinearMoments:
+        edges = t0 + span * jnp.minimum((i + np.linspace(0, 1, _PANELS + 1)) / count, 1.0)
+        edges = edges if is_smooth else cut_at_breaks(terms_at, edges)
+        return earlier.then(over_panels(terms_at, edges))
+
+    def double(state: tuple[Count, LinearMoments, Scalar]) -> tuple[Count, LinearMoments, Scalar]:
+        # Nested panels could err alike on a short pulse, whose two ends lie in one of them.
+        count = jnp.maximum(2 * state[0], 1) if is_smooth else jnp.maximum(2 * state[0] + 1, 7)
+        fine = jax.lax.fori_loop(0, count, lambda i, v: frozen(further(v, i, count)), still)
+        return count, fine, jnp.where(state[0] > 0, _error(state[1], fine), jnp.inf)
+
+    count, _, error = jax.lax.while_loop(
+        lambda state: (state[2] > 1) & (2 * state[0] <= _MOST_STRETCHES),
+        double,
+        (jnp.array(0), still, jnp.array(jnp.inf)),
+    )
+
+    # A loop of unknown length has no gradient, so this one skips the stretches that are not needed.
+    @jax.checkpoint
+    def step(earlier: LinearMoments, i: Count) -> tuple[LinearMoments, None]:
+        is_needed = in_any_batch(i < count)
+        return jax.lax.cond(is_needed, lambda: further(earlier, i, count), lambda: earlier), None
+
+    found = jax.lax.scan(step, still, jnp.arange(_MOST_STRETCHES))[0]
+    return jax.tree.map(lambda v: v * jnp.where(error < 100, 1.0, jnp.nan), found)
+
+
+def is_integrated(model: Diffusion) -> bool:
+    """Whether its law is normal, with moments that take an integral over time."""
+    return uses_time(model) and not closed_forms(model).law and is_gaussian_in_time(model)
+
+
+def integrated(model: Diffusion, dt: Steps, t0: Steps) -> LinearMoments:
+    """The moments of such a model, with a first axis for the steps."""
+    origin, is_smooth = jnp.zeros(len(states_of(model))), is_smooth_in_time(model)
+
+    def one(dt: Scalar, t0: Scalar) -> LinearMoments:
+        return moments_in_time(
+            lambda t: terms_around(model, origin, t, varying=False), t0, dt, is_smooth=is_smooth
+        )
+
+    return jax.vmap(one)(*jnp.broadcast_arrays(jnp.atleast_1d(dt), t0))
+
+
+def integrated_law(model: Diffusion, dt: Steps, t0: Steps) -> Autoregression:
+    """For one state."""
+    return Autoregression(*(moment.ravel() for moment in integrated(model, dt, t0)))

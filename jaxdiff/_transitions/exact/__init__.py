@@ -1,0 +1,1 @@
+"""Transition laws in closed form."""

@@ -1,0 +1,88 @@
+"""The transition law in closed form."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxdiff._data.transitions import Transitions
+from jaxdiff._model.closed_forms import closed_forms, exact_law
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.law import Law
+from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._model.vector import has_several_states
+from jaxdiff._runtime.shapes import Rows, Scalar, Steps, Tails
+from jaxdiff._transitions.affine.in_time import integrated, integrated_law, is_integrated
+from jaxdiff._transitions.by_length import for_each_length
+from jaxdiff._transitions.density import Density
+from jaxdiff._transitions.exact.vector_normal import NormalMoves, is_linear
+from jaxdiff._transitions.shortcut import Shortcut
+
+
+def has_exact_law(model: Diffusion) -> bool:
+    has_formula = is_linear(model) if has_several_states(model) else closed_forms(model).law
+    return bool(has_formula) or is_integrated(model)
+
+
+def _scalar_law(model: Diffusion, dt: Steps, t0: Steps) -> Law:
+    return (integrated_law if is_integrated(model) else exact_law)(model, dt, t0)
+
+
+def _vector_law(model: Diffusion, x0: Array, dt: Steps, t0: Steps) -> NormalMoves:
+    if not is_integrated(model):
+        return NormalMoves.exact(model, x0, dt)
+    shift, slope, covariance = integrated(model, dt, t0)
+    mean = shift + jnp.sum(slope * x0[:, None], axis=2)
+    return NormalMoves(mean, covariance[:, 0], (False,) * x0.shape[1])
+
+
+class _Sums(Shortcut):
+    summary: PyTree
+
+    def total(self, model: Diffusion, data: Transitions) -> Scalar:
+        return exact_law(model, data.dt, data.t0[0]).total(self.summary)
+
+
+class _Terms(Shortcut):
+    def total(self, model: Diffusion, data: Transitions) -> Scalar:
+        return data.total(NormalMoves.exact(model, data.x0, data.dt).log_density(data.x))
+
+
+class Exact(Density):
+    """The model's own transition law, where it has one in closed form or is linear.
+
+    A linear model's coefficients may move with time, and may jump within a step.
+
+    Example:
+        >>> model = jd.CIR(0.5, 0.06, 0.15)
+        >>> round(float(jd.log_density(model, 0.06, 0.05, 0.25, density=jd.Exact())), 3)
+        2.949
+    """
+
+    def log_density(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
+        if has_several_states(model):
+            return _vector_law(model, x0, dt, t0).log_density(x)
+        return _scalar_law(model, dt, t0).log_density(x, x0)
+
+    def tails(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Tails:
+        if has_several_states(model):
+            return _vector_law(model, x0, dt, t0).tails(x)
+        return _scalar_law(model, dt, t0).tails(x, x0)
+
+    def check(self, model: Diffusion) -> None:
+        if not has_several_states(model):
+            super().check(model)
+
+    def _is_costly(self, model: Diffusion) -> bool:
+        return is_integrated(model)
+
+    def _needs_equal_steps(self, model: Diffusion) -> bool:
+        return has_several_states(model) and not uses_time(model)
+
+    def _summarize(self, model: Diffusion, data: Transitions) -> Shortcut | None:
+        if self._needs_equal_steps(model):
+            return for_each_length(lambda _: _Terms(), data)
+        if uses_time(model) or not data.regular:
+            return None
+        return _Sums(exact_law(model, data.dt, data.t0[0]).summarize(data))

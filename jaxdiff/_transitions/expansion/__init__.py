@@ -1,0 +1,1 @@
+"""The small-time expansions, for one state and for several."""

@@ -1,0 +1,22 @@
+"""The default density of a process that is seen exactly."""
+
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.vector import has_several_states
+from jaxdiff._transitions.affine.coefficients import affine_form
+from jaxdiff._transitions.affine.fourier import Fourier
+from jaxdiff._transitions.density import Density
+from jaxdiff._transitions.exact.density import Exact, has_exact_law
+from jaxdiff._transitions.expansion.density import Expansion
+from jaxdiff._transitions.expansion.vector import highest_order
+from jaxdiff._transitions.grid.density import FokkerPlanck
+
+
+def plain_density(model: Diffusion) -> Density:
+    if has_exact_law(model):
+        return Exact()
+    if has_several_states(model):
+        return Expansion(min(2, highest_order(model)))
+    if has_jumps(model):
+        return Fourier() if affine_form(model) else FokkerPlanck()
+    return Expansion()
