@@ -42,7 +42,7 @@ def _starts(fit: Fit, count: int) -> Iterator[jd.Diffusion]:
     if not fit.converged:
         centre = jax.jit(lambda sample: automatic_starts(coordinates, sample)[0])(sample)
         errors = np.diag(euler_information(coordinates, centre, sample)) ** -0.5
-    spread = np.where(np.isfinite(coordinates.reach), 1.0, 3 * errors)
+    spread = np.where(np.isfinite(coordinates.max_step), 1.0, 3 * errors)
     random, values = np.random.default_rng(0), fit._outcome.series.values
     while count:
         moves = spread * random.normal(size=spread.size)
@@ -56,7 +56,7 @@ def _panel_starts(fit: Fit, count: int) -> Iterator[jd.Diffusion]:
     """Likewise, but each noise is drawn around the mean of all, which forgets where the fit was."""
     coordinates, random = fit._outcome.problem.coordinates, np.random.default_rng(0)
     centre, is_noise = coordinates.position(fit.model), fit.params.index.str.startswith("noise")
-    spread = np.where(np.isfinite(coordinates.reach), 1.0, 3 * fit.bse.fillna(0))
+    spread = np.where(np.isfinite(coordinates.max_step), 1.0, 3 * fit.bse.fillna(0))
     data = jd.Observations(fit.curve.observed)
     while count:
         draws = random.normal(size=spread.size)

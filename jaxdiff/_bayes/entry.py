@@ -11,14 +11,14 @@ from numpyro.distributions import Distribution
 from jaxdiff._bayes import sampler
 from jaxdiff._bayes.posterior import Posterior
 from jaxdiff._bayes.priors import complete_priors
-from jaxdiff._bayes.rough_scales import guide_for
+from jaxdiff._bayes.rough_scales import prior_scales
 from jaxdiff._bayes.sampler import Draws
-from jaxdiff._bayes.scales import Guide
+from jaxdiff._bayes.scales import PriorScales
 from jaxdiff._data.dataset import SeriesLike, dataset
 from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._estimation.mle import MLE
 from jaxdiff._estimation.status import Status
-from jaxdiff._families.posing import family_of, pose_on
+from jaxdiff._families.problems import build_problem_for, family_of
 from jaxdiff._filters.choice import choose_density, finer
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._fitting.refinement import check_request, fit_series
@@ -36,16 +36,16 @@ def _draw(
     fit: Outcome,
     start: Coordinates,
     priors: list[Distribution],
-    guide: Guide,
+    scales: PriorScales,
     shape: tuple[int, int],
     seed: int,
 ) -> tuple[Density, Draws]:
     """A posterior is wider than its maximum, so it may need more nodes than the fit did."""
-    density, chart = choose_density(fit.model, fit.problem.density), guide.chart(priors)
+    density, bijector = choose_density(fit.model, fit.problem.density), scales.bijector(priors)
     while True:
         with progress_bar("Sampling", sampler.WARMUP + shape[1]) as advance:
             likelihood = likelihood_of(fit.model, density, fit.data)
-            found = sampler.run(likelihood, start, priors, chart, shape, seed, advance)
+            found = sampler.run(likelihood, start, priors, bijector, shape, seed, advance)
         refined = None if found.are_resolved else finer(density)
         if refined is None:
             return density, found
@@ -90,23 +90,23 @@ def sample(
         >>> round(float(posterior.draws["sigma"].median()), 3)
         0.018
     """
-    problem, series = pose_on(
+    problem, series = build_problem_for(
         dataset(data, dt, clock, several=True), model, MLE(density), fixed, observed
     )
     check_request(problem, series)
     shape = require_count("chains", chains, 64), require_count("draws", draws, 10**6, least=8)
     coordinates, family = problem.coordinates, family_of(problem.coordinates.template)
-    guide = guide_for(coordinates, family.padded(series))
-    chosen = complete_priors(coordinates, lambda: guide, priors or {}, coordinates.names)
+    scales = prior_scales(coordinates, family.padded(series))
+    chosen = complete_priors(coordinates, lambda: scales, priors or {}, coordinates.names)
 
     fit = fit_series(problem, series, density_is_open=density is None)
     if fit.status in (Status.invalid, Status.not_finite, Status.unresolved, Status.negative_slope):
         raise ModelError(f"There is no likelihood to sample. {fit.failure}")
     # A prior makes up for a maximum that lies on a boundary, so that is no failure here.
-    rough = np.asarray(guide.start)
+    rough = np.asarray(scales.start)
     vector = np.where(fit.bse.notna(), fit.params, rough)
     start = Coordinates(coordinates.from_vector(as_float(vector)), coordinates.names)
-    used, found = _draw(fit, start, list(chosen.values()), guide, shape, require_seed(seed))
+    used, found = _draw(fit, start, list(chosen.values()), scales, shape, require_seed(seed))
     index = pd.MultiIndex.from_product([range(chains), range(draws)], names=["chain", "draw"])
     table = pd.DataFrame(found.values.reshape(len(index), -1), index, list(coordinates.names))
     cautions = fit.cautions()

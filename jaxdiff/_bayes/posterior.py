@@ -23,7 +23,7 @@ from jaxdiff._bayes.sampler import Draws
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._estimation.status import Status
-from jaxdiff._families.posing import family_of
+from jaxdiff._families.problems import family_of
 from jaxdiff._fitting import forecasts
 from jaxdiff._fitting.outcome import QUASI
 from jaxdiff._inference.delta import Quantity

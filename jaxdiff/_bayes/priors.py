@@ -5,7 +5,7 @@ from typing import Any
 
 from numpyro.distributions import Distribution
 
-from jaxdiff._bayes.scales import Guide
+from jaxdiff._bayes.scales import PriorScales
 from jaxdiff._bayes.support import support
 from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._model import parameters
@@ -30,7 +30,7 @@ def _check(name: str, prior: Any, bounds: Interval) -> None:
 
 def complete_priors(
     coordinates: Coordinates,
-    guide: Callable[[], Guide],
+    scales: Callable[[], PriorScales],
     given: Mapping[str, Distribution],
     names: Sequence[str],
 ) -> dict[str, Distribution]:
@@ -45,7 +45,7 @@ def complete_priors(
         _check(name, prior, bounds[name])
     if len(given) == len(names):
         return {name: given[name] for name in names}
-    rough = guide()
+    rough = scales()
     return {
         name: given[name] if name in given else rough.default_prior(i, bounds[name])
         for i, name in enumerate(coordinates.names)

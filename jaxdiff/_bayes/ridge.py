@@ -10,7 +10,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 
-from jaxdiff._bayes.bijector import Chart
+from jaxdiff._bayes.bijector import Bijector
 from jaxdiff._runtime.shapes import Scalar, Vector
 
 
@@ -23,7 +23,7 @@ class Ridge(NamedTuple):
     error: Scalar
 
 
-class RidgeChart(Chart):
+class RidgeBijector(Bijector):
     ridge: Ridge
     speed: int = eqx.field(static=True)  # the places of κ and θ
     level: int = eqx.field(static=True)

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from numpyro import distributions
 from numpyro.distributions import Distribution
 
-from jaxdiff._bayes.bijector import Chart
-from jaxdiff._bayes.scalar_scales import scalar_guide
-from jaxdiff._bayes.scales import Guide
+from jaxdiff._bayes.bijector import Bijector
+from jaxdiff._bayes.scalar_scales import scalar_scales
+from jaxdiff._bayes.scales import PriorScales
 from jaxdiff._bayes.support import support
 from jaxdiff._bayes.weak import weak_prior
 from jaxdiff._data.transitions import Transitions
 from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._families.composite.hidden import as_states, shows_all_states
 from jaxdiff._families.composite.search import inner_coordinates
-from jaxdiff._families.posing import family_of
+from jaxdiff._families.problems import family_of
 from jaxdiff._filters.choice import choose_density
 from jaxdiff._model.diffusion import Composite
 from jaxdiff._model.observed import StateSpace, process_of
@@ -31,12 +31,12 @@ from jaxdiff._runtime.tracing.precision import is_traced
 from jaxdiff._transitions.density import likelihood_of
 
 
-class RoughGuide(Guide):
-    """Around a rough estimate, with scales from its scores. A state's own guide may go before."""
+class RoughScales(PriorScales):
+    """Around a rough estimate, with scales from its scores. A state's own scales may go before."""
 
     information: Matrix
     n: Scalar
-    own: Guide | None = None
+    own: PriorScales | None = None
 
     def default_prior(self, index: int, bounds: Interval) -> Distribution:
         if self.own and index < self.own.start.size:
@@ -47,12 +47,12 @@ class RoughGuide(Guide):
             return distributions.LogNormal(math.log(self.start[index]), 1.5)
         return weak_prior(float(self.start[index]), bounds, self.information, index, float(self.n))
 
-    def chart(self, priors: Sequence[Distribution]) -> Chart:
-        return self.own.chart(priors) if self.own else Chart(tuple(map(support, priors)))
+    def bijector(self, priors: Sequence[Distribution]) -> Bijector:
+        return self.own.bijector(priors) if self.own else Bijector(tuple(map(support, priors)))
 
 
 @compiled
-def _rough(coordinates: Coordinates, data: Data) -> tuple[RoughGuide, Transitions | None]:
+def _rough(coordinates: Coordinates, data: Data) -> tuple[RoughScales, Transitions | None]:
     start: Any = family_of(coordinates.template).starts(coordinates, data)[0]
     position, moves = coordinates.position(start), None
     if (
@@ -67,20 +67,20 @@ def _rough(coordinates: Coordinates, data: Data) -> tuple[RoughGuide, Transition
             .near(start)
             .score_products(coordinates.model, position)
         )
-    return RoughGuide(coordinates.vector(start), information, data.weight.sum()), moves
+    return RoughScales(coordinates.vector(start), information, data.weight.sum()), moves
 
 
-def guide_for(coordinates: Coordinates, data: Data) -> Guide:
+def prior_scales(coordinates: Coordinates, data: Data) -> PriorScales:
     if is_traced(data):
         raise ModelError(
             "Default priors need the data as numbers. Give a prior for each parameter."
         )
     if not isinstance(coordinates.template, Composite):
-        return scalar_guide(coordinates, data)
-    guide, moves = _rough(coordinates, data)
+        return scalar_scales(coordinates, data)
+    scales, moves = _rough(coordinates, data)
     inner = inner_coordinates(coordinates, process_of(coordinates.template))
     return (
-        dataclasses.replace(guide, own=scalar_guide(inner, moves))
+        dataclasses.replace(scales, own=scalar_scales(inner, moves))
         if moves and inner.names
-        else guide
+        else scales
     )

@@ -13,7 +13,7 @@ from numpyro import diagnostics
 from numpyro.distributions import Distribution
 from numpyro.infer.hmc import hmc
 
-from jaxdiff._bayes.bijector import Chart
+from jaxdiff._bayes.bijector import Bijector
 from jaxdiff._bayes.target import Potential
 from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._numerics.optimize.minimize import minimize
@@ -44,19 +44,19 @@ class _Target(NamedTuple):
 
 
 # A chain magnifies rounding, so a seed must always meet the same code.
-@functools.partial(compiled, habit=None)
+@functools.partial(compiled, optimise_after=None)
 def _begin(
     likelihood: Likelihood,
     coordinates: Coordinates,
     priors: list[Distribution],
-    chart: Chart,
+    bijector: Bijector,
     seed: Count,
     chains: int,
 ) -> tuple[_Target, Any]:
     model = coordinates.template
-    potential = Potential(likelihood.near(model), coordinates, priors, chart)
-    origin = chart.near(coordinates.vector(model))
-    point = minimize(potential, origin, reach=(math.inf,) * origin.size, tolerance=0.01).point
+    potential = Potential(likelihood.near(model), coordinates, priors, bijector)
+    origin = bijector.near(coordinates.vector(model))
+    point = minimize(potential, origin, max_step=(math.inf,) * origin.size, tolerance=0.01).point
     frame = point.directions / jnp.outer(point.scale, jnp.sqrt(jnp.abs(point.curvatures)))
     target = _Target(potential, point.position, frame)
 
@@ -79,12 +79,12 @@ class Draws(NamedTuple):
         return bool(self.resolved.mean() > 0.995)
 
 
-@functools.partial(compiled, habit=0)
+@functools.partial(compiled, optimise_after=0)
 def _block(target: _Target, states: PyTree) -> tuple[PyTree, Draws]:
     advance, potential = target.start(jax.random.PRNGKey(0), target.mode)[1], target.potential
 
     def read(state: PyTree) -> tuple[Vector, Flag, Flag]:
-        vector = potential.chart(target.position(state.z))[0]
+        vector = potential.bijector(target.position(state.z))[0]
         resolved = potential.likelihood.is_resolved(potential.coordinates.from_vector(vector))
         return vector, state.diverging, resolved
 
@@ -100,7 +100,7 @@ def run(
     likelihood: Likelihood,
     coordinates: Coordinates,
     priors: list[Distribution],
-    chart: Chart,
+    bijector: Bijector,
     shape: tuple[int, int],
     seed: int,
     advance: Callable[[int], None],
@@ -109,7 +109,7 @@ def run(
     chains, draws = shape
     # As arrays, so that priors with other numbers share the compiled sampler.
     priors = jax.tree.map(np.asarray, priors)
-    target, states = _begin(likelihood, coordinates, priors, chart, np.asarray(seed), chains)
+    target, states = _begin(likelihood, coordinates, priors, bijector, np.asarray(seed), chains)
     blocks = []
     for done in range(0, WARMUP + draws, _BLOCK):
         states, block = _block(target, states)

@@ -10,9 +10,9 @@ from jax import Array
 from numpyro import distributions
 from numpyro.distributions import Distribution
 
-from jaxdiff._bayes.bijector import Chart
-from jaxdiff._bayes.ridge import Ridge, RidgeChart
-from jaxdiff._bayes.scales import Guide
+from jaxdiff._bayes.bijector import Bijector
+from jaxdiff._bayes.ridge import Ridge, RidgeBijector
+from jaxdiff._bayes.scales import PriorScales
 from jaxdiff._bayes.support import support
 from jaxdiff._bayes.weak import weak_prior
 from jaxdiff._data.transitions import Transitions
@@ -28,7 +28,7 @@ from jaxdiff._runtime.tracing.compiled import compiled
 _POSITIVE = Interval(0, math.inf)
 
 
-class ScalarGuide(Guide):
+class ScalarGuide(PriorScales):
     information: Matrix  # Euler's, in the unbounded coordinates
     n: Scalar
     # Which parameter is κ and which is θ, if the drift is κ(θ − x) for the series or a map of it.
@@ -56,7 +56,7 @@ class ScalarGuide(Guide):
             return distributions.HalfNormal(10 * float(self.speed))
         return weak
 
-    def chart(self, priors: Sequence[Distribution]) -> Chart:
+    def bijector(self, priors: Sequence[Distribution]) -> Bijector:
         supports = tuple(map(support, priors))
         speed, level = int(np.argmax(self.is_speed)), int(np.argmax(self.is_level))
         found = np.any(self.is_speed) and np.any(self.is_level) and speed != level
@@ -65,12 +65,12 @@ class ScalarGuide(Guide):
         with contextlib.suppress(NotImplementedError):
             usable &= not priors[level].variance < (self.ridge.spread / 2) ** 2
         if found and usable:
-            return RidgeChart(supports, self.ridge, speed, level)
-        return Chart(supports)
+            return RidgeBijector(supports, self.ridge, speed, level)
+        return Bijector(supports)
 
 
 @compiled
-def scalar_guide(coordinates: Coordinates, data: Transitions) -> ScalarGuide:
+def scalar_scales(coordinates: Coordinates, data: Transitions) -> ScalarGuide:
     start = automatic_starts(coordinates, data)[0]
     vector, series = coordinates.vector(start), underlying_data(start, data)
     x, t = jnp.stack([*series.extent(), series.mean(series.x0)]), data.t0[0]

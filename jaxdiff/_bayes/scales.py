@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import equinox as eqx
 
-from jaxdiff._bayes.bijector import Chart
+from jaxdiff._bayes.bijector import Bijector
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.shapes import Vector
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
 
-class Guide(eqx.Module):
+class PriorScales(eqx.Module):
     start: Vector
 
     @abc.abstractmethod
@@ -22,5 +22,5 @@ class Guide(eqx.Module):
         """For one free parameter: proper, weak, and scaled to the data."""
 
     @abc.abstractmethod
-    def chart(self, priors: "Sequence[Distribution]") -> Chart:
+    def bijector(self, priors: "Sequence[Distribution]") -> Bijector:
         """Coordinates in which the posterior is easy to sample."""

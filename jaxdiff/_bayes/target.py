@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from numpyro.distributions import Distribution
 
-from jaxdiff._bayes.bijector import Chart
+from jaxdiff._bayes.bijector import Bijector
 from jaxdiff._bayes.support import log_prior
 from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._numerics.optimize.minimize import Objective
@@ -17,10 +17,10 @@ class Potential(Objective):
     likelihood: Likelihood
     coordinates: Coordinates
     priors: list[Distribution]
-    chart: Chart
+    bijector: Bijector
 
     def __call__(self, position: Vector) -> Scalar:
-        vector, jacobian = self.chart(position)
+        vector, jacobian = self.bijector(position)
         prior = sum(log_prior(each, v) for each, v in zip(self.priors, vector, strict=True))
         total = self.likelihood.total(self.coordinates.from_vector(vector)) + prior + jacobian
         return jnp.where(jnp.isfinite(total), -total, jnp.inf)

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from jaxdiff._data.observations import Observations, require_observations
 from jaxdiff._data.transitions import Transitions
 from jaxdiff._runtime.shapes import Count, Steps
-from jaxdiff._runtime.tracing.precision import frozen, is_traced
+from jaxdiff._runtime.tracing.precision import is_traced, stop_gradient
 
 
 class Panel(NamedTuple):
@@ -66,7 +66,7 @@ class Panel(NamedTuple):
     def scales(self) -> Float[Array, " series"]:
         """The usual size of each series' move."""
         moves = self.moves()
-        return frozen(jnp.sqrt(moves.weight @ (moves.x - moves.x0) ** 2 / moves.n) + 1e-12)
+        return stop_gradient(jnp.sqrt(moves.weight @ (moves.x - moves.x0) ** 2 / moves.n) + 1e-12)
 
 
 def as_panel(observations: Observations, length: int | None = None) -> Panel:

@@ -23,7 +23,7 @@ class Coordinates(eqx.Module):
         return [declared[name].bounds for name in self.names]
 
     @property
-    def reach(self) -> tuple[float, ...]:
+    def max_step(self) -> tuple[float, ...]:
         """How far one step may move each coordinate. A logarithm has a natural scale."""
         return tuple(2.0 if bounds.bounded else math.inf for bounds in self.bounds)
 
@@ -36,10 +36,10 @@ class Coordinates(eqx.Module):
         return parameters.from_vector(self.template, self.names, vector)
 
     def position(self, model: Diffusion) -> Vector:
-        return by_interval("to_line", self.bounds, self.vector(model))
+        return by_interval("unconstrain", self.bounds, self.vector(model))
 
     def model(self, position: Vector) -> Diffusion:
-        return self.from_vector(by_interval("from_line", self.bounds, position))
+        return self.from_vector(by_interval("constrain", self.bounds, position))
 
     def natural(self, position: Vector, covariance: Matrix) -> Matrix:
         """A covariance of the coordinates, as one of the parameters."""

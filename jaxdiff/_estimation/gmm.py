@@ -24,7 +24,7 @@ from jaxdiff._numerics import linalg
 from jaxdiff._numerics.optimize.minimize import Objective, minimize, with_jacobian
 from jaxdiff._runtime.errors import ModelError, require_choice, require_count
 from jaxdiff._runtime.shapes import Scalar, Vector
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 
 _MAX_MOMENTS = 6
 
@@ -106,11 +106,11 @@ class GMM(Estimator):
 
     def run(self, task: Task, data: Transitions) -> Estimate:
         coordinates, start = task.coordinates, task.start
-        conditions = conditions_for(frozen(start), data, self.moments)
-        position, anchor = frozen(coordinates.position(start)), None
+        conditions = conditions_for(stop_gradient(start), data, self.moments)
+        position, anchor = stop_gradient(coordinates.position(start)), None
         moving = bool(map_parameters(start) & set(coordinates.names))
         if not moving:
-            still = frozen((coordinates, conditions))
+            still = stop_gradient((coordinates, conditions))
             found, anchor = reweighted(
                 lambda anchor: _Weighted.at(*still, anchor),
                 position,
@@ -126,7 +126,9 @@ class GMM(Estimator):
 
         if self.weighting == "continuous":
             objective = _ContinuouslyUpdated(coordinates, conditions)
-            found = minimize(objective, position, reach=coordinates.reach, optimizer=self.optimizer)
+            found = minimize(
+                objective, position, max_step=coordinates.max_step, optimizer=self.optimizer
+            )
             position = found.position
         else:
             position = as_root(lambda u: jnp.matmul(*whitened(u)), position)

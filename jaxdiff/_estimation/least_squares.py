@@ -23,7 +23,7 @@ from jaxdiff._model.structure.traced import structure
 from jaxdiff._numerics.optimize.minimize import with_jacobian
 from jaxdiff._runtime.errors import ModelError, require_choice
 from jaxdiff._runtime.shapes import Rows, Vector
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.moments.conditional import mean_and_variance, moments_of_change
 
 
@@ -102,8 +102,8 @@ class TwoRegressions(Estimator):
 
     def run(self, task: Task, data: Transitions) -> Estimate:
         coordinates, start = task.coordinates, task.start
-        still = frozen((coordinates, self, data))
-        first = frozen(coordinates.position(start))
+        still = stop_gradient((coordinates, self, data))
+        first = stop_gradient(coordinates.position(start))
         found, _ = reweighted(lambda anchor: _Regressions.at(*still, anchor), first)
 
         def equations(position: Vector) -> Array:

@@ -68,7 +68,7 @@ class MLE(LikelihoodEstimator):
             lambda model: NegativeLikelihood(likelihood.near(model), coordinates),
             functools.partial(
                 minimize,
-                reach=coordinates.reach,
+                max_step=coordinates.max_step,
                 optimizer=self.optimizer,
                 patience=likelihood.patience,
                 is_costly=likelihood.is_costly(task.start),

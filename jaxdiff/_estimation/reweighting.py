@@ -45,7 +45,7 @@ class Squares(Objective):
         residuals, jacobian = with_jacobian(self.residuals, position)
         gradient = residuals @ jacobian
         # The curvature that a logarithm adds. It is 0 at a minimum, and ends a slide to a bound.
-        bend = jnp.diag(jnp.abs(gradient) * np.isfinite(self.coordinates.reach))
+        bend = jnp.diag(jnp.abs(gradient) * np.isfinite(self.coordinates.max_step))
         return self._value(position, residuals), gradient, jacobian.T @ jacobian + bend
 
 
@@ -73,9 +73,9 @@ def reweighted(
 
     def solve(anchor: Vector, start: Vector) -> Minimum:
         objective = objective_at(anchor)
-        reach = objective.coordinates.reach
+        max_step = objective.coordinates.max_step
         # Loose, since the next round goes on from here: late rounds take a single step.
-        return minimize(objective, start, reach=reach, optimizer=optimizer, tolerance=0.03)
+        return minimize(objective, start, max_step=max_step, optimizer=optimizer, tolerance=0.03)
 
     def advance(last: _Round) -> _Round:
         found = solve(last.anchor, last.start)

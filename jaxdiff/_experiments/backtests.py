@@ -17,8 +17,8 @@ from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._experiments.batch import Stretches, fit_stretches
 from jaxdiff._experiments.scores import RANDOM_WALK, Backtest
-from jaxdiff._families.family import Question
-from jaxdiff._families.posing import Estimable, family_of, pose_on
+from jaxdiff._families.family import ForecastRequest
+from jaxdiff._families.problems import Estimable, build_problem_for, family_of
 from jaxdiff._fitting.comparison import by_name
 from jaxdiff._fitting.refinement import leaves_density_open
 from jaxdiff._model.diffusion import Composite, Diffusion
@@ -111,7 +111,7 @@ def _forecasts(
         ):
             places, density = list(group), fits.density[row] if is_trusted else None
             questions = {
-                int(schedule.origins[i] - first): Question(
+                int(schedule.origins[i] - first): ForecastRequest(
                     series.table[schedule.targets[i]],
                     float(schedule.spans[i]),
                     schedule.steps,
@@ -218,7 +218,7 @@ def backtest(
     notes: list[str] = []
     with one_job():
         posed = {
-            name: pose_on(
+            name: build_problem_for(
                 whole, model, method, None, None if isinstance(model, StateSpace) else observed
             )
             for name, model in named.items()

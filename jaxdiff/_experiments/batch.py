@@ -17,16 +17,16 @@ from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.result import details
 from jaxdiff._estimation.status import Status
-from jaxdiff._families.posing import family_of
-from jaxdiff._filters.choice import successor, values_in_a_batch, yardstick
+from jaxdiff._families.problems import family_of
+from jaxdiff._filters.choice import reference_density, successor, values_in_a_batch
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._fitting.refinement import (
     check_request,
     fit_as_asked,
-    has_understudy,
+    has_fallback,
     leaves_density_open,
 )
-from jaxdiff._fitting.searches import may_have_rivals
+from jaxdiff._fitting.searches import may_need_restarts
 from jaxdiff._inference.accuracy import ACCURATE, correction
 from jaxdiff._numerics.interval import Magnitude
 from jaxdiff._runtime.errors import DataError, ModelError
@@ -37,7 +37,7 @@ from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._transitions.density import Density, is_quasi, likelihood_of
 
 _REFUSED = -1  # in place of a status, and so the last of any list of them
-_HABIT = 24  # chunks
+_OPTIMISE_AFTER = 24  # chunks
 
 
 class Stretches(NamedTuple):
@@ -156,7 +156,7 @@ class Found:
             self.reason[row] = fit.failure
 
 
-@functools.partial(compiled, habit=_HABIT)
+@functools.partial(compiled, optimise_after=_OPTIMISE_AFTER)
 def _solve_chunk(problem: Problem, better: Density | None, batch: Data) -> dict[str, Floats]:
     def one(data: Data) -> dict[str, Floats]:
         result, coordinates = problem.solve(data), problem.coordinates
@@ -246,9 +246,9 @@ class _Run:
             return (
                 converged & (result["move"] < ACCURATE) | fades | (status == Status.negative_slope)
             )
-        if self.method is None and has_understudy(problem):
+        if self.method is None and has_fallback(problem):
             return converged
-        if may_have_rivals(problem):  # which a stall or a noise of zero sets `fit` looking for
+        if may_need_restarts(problem):  # which a stall or a noise of zero sets `fit` looking for
             return converged & np.all(result["params"] != 0, axis=1)
         return status != Status.unresolved
 
@@ -257,7 +257,7 @@ class _Run:
         if not rows.size or not values_in_a_batch(model, density):
             self.alone(rows)
             return
-        better = yardstick(model, density) if density else None
+        better = reference_density(model, density) if density else None
         is_exact = density is not None and better is None
         better = better if leaves_density_open(self.method) else None
         distances = np.full(self.found.status.size, np.nan)  # from the exact estimate

@@ -22,7 +22,7 @@ from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.mle import MLE
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.status import Status
-from jaxdiff._families.posing import Estimable, pose_on
+from jaxdiff._families.problems import Estimable, build_problem_for
 from jaxdiff._filters.choice import finer
 from jaxdiff._fitting.fit import Fit
 from jaxdiff._fitting.outcome import Outcome
@@ -54,7 +54,7 @@ def _start(problem: Problem, data: Data) -> Diffusion:
     return problem.rules.starts(problem.coordinates, data)[0]
 
 
-@functools.partial(compiled, habit=300)
+@functools.partial(compiled, optimise_after=300)
 def _fit_break(problem: Problem, data: Data, changing: tuple[str, ...], sides: Rows) -> Break:
     return fit_break(problem.likelihood(data), problem.coordinates, changing, sides)
 
@@ -291,7 +291,7 @@ def change_point(
     )
     with one_job(), waiting("looking for a change"):
         method = method or MLE()
-        problem, whole = pose_on(
+        problem, whole = build_problem_for(
             dataset(series, dt, clock, several=True), model, method, fixed, observed
         )
         changing, pooled = (

@@ -16,7 +16,7 @@ from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.status import Status
 from jaxdiff._experiments.batch import Found, Stretches, fit_stretches
-from jaxdiff._families.posing import Candidate, Estimable, as_taken, pose_on
+from jaxdiff._families.problems import Candidate, Estimable, as_taken, build_problem_for
 from jaxdiff._inference.accuracy import ACCURATE
 from jaxdiff._model.diffusion import Composite, name_of
 from jaxdiff._model.observed import Measurement
@@ -109,7 +109,7 @@ class Fits:
             table[unclaimed("status", table.columns)] = self.status.iloc[rows].to_numpy()
         facts = {"Fits": f"{self.converged.sum()} converged of {count}"}
         if rows.size < count:
-            facts["Shown"] = f"{rows.size} of them, evenly spread"
+            facts["PlotData"] = f"{rows.size} of them, evenly spread"
         return Summary(
             self._title, facts, [table], ["Standard errors are in brackets.", *self._cautions()]
         )
@@ -186,7 +186,7 @@ def _alike(each: list[Dataset | str], request: Candidate) -> list[list[int]]:
 
 
 def _posed(
-    each: list[Any], request: Candidate, pose: Callable[[Dataset], tuple[Problem, Dataset]]
+    each: list[Any], request: Candidate, build_problem: Callable[[Dataset], tuple[Problem, Dataset]]
 ) -> Iterator[tuple[Problem, dict[int, Dataset]]]:
     """Each problem, with its series by place. One that is refused gives way to the reason."""
     for rows in _alike(each, request):
@@ -194,7 +194,7 @@ def _posed(
         for i in rows:
             try:
                 if problem is None:
-                    problem, first = pose(each[i])
+                    problem, first = build_problem(each[i])
                     is_table = each[i].values.ndim > 1
                     order = list(map(each[i].names.index, first.names)) if is_table else [0]
                 taken[i] = as_taken(each[i], problem.coordinates.template, order)
@@ -240,7 +240,7 @@ def fit_each(
         posed = _posed(
             each,
             Candidate.of(model, observed),
-            lambda v: pose_on(v, model, method, fixed, observed),
+            lambda v: build_problem_for(v, model, method, fixed, observed),
         )
         if not (groups := list(posed)):
             raise DataError(
@@ -292,7 +292,7 @@ def rolling(
         [0.022, 0.022, 0.021]
     """
     with one_job():
-        problem, whole = pose_on(
+        problem, whole = build_problem_for(
             dataset(series, dt, clock, several=True), model, method, fixed, observed
         )
         window = require_count("window", window, len(whole.labels), least=3)

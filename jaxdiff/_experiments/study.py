@@ -20,7 +20,7 @@ from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.status import Status
-from jaxdiff._families.posing import Candidate, family_of, pose
+from jaxdiff._families.problems import Candidate, build_problem, family_of
 from jaxdiff._inference.delta import Derived, Quantity, delta_method
 from jaxdiff._inference.replication.checkpoint import Checkpoint, identity
 from jaxdiff._inference.replication.chunks import Analysis, Experiment, Results
@@ -254,7 +254,7 @@ def study(
     )
     width = math.prod(Experiment(simulator, family_of(truth), [], 0).series_shape)
     problems = [
-        pose(
+        build_problem(
             request._replace(given=()).for_columns(None, width, getattr(method, "density", None))[
                 0
             ],

@@ -27,7 +27,7 @@ from jaxdiff._simulation.simulate import Simulator
 from jaxdiff._transitions.density import Density
 
 
-class Shown(NamedTuple):
+class PlotData(NamedTuple):
     """A fit, as figures need it."""
 
     model: Diffusion
@@ -37,7 +37,7 @@ class Shown(NamedTuple):
     curve: Any = None  # of a yield panel
 
 
-class Future(NamedTuple):
+class PathRequest(NamedTuple):
     """The paths that are wanted, from the end of a series."""
 
     t0: np.ndarray
@@ -50,7 +50,7 @@ class Future(NamedTuple):
     has_noise: bool = True  # of measurement
 
 
-class Question(NamedTuple):
+class ForecastRequest(NamedTuple):
     """A later date, whose law is wanted given a series."""
 
     values: np.ndarray  # that came to pass, of each series
@@ -85,7 +85,7 @@ class Family(Rules):
 
     @abc.abstractmethod
     def figures(
-        self, series: Dataset, fits: Mapping[str, Shown], forecast: pd.DataFrame | None
+        self, series: Dataset, fits: Mapping[str, PlotData], forecast: pd.DataFrame | None
     ) -> list[Figure]:
         """For a report. The forecast is the first fit's, or without fits a posterior's."""
 
@@ -106,13 +106,17 @@ class Family(Rules):
 
     @abc.abstractmethod
     def future_paths(
-        self, coordinates: Coordinates, vectors: np.ndarray, series: Dataset, future: Future
+        self, coordinates: Coordinates, vectors: np.ndarray, series: Dataset, future: PathRequest
     ) -> np.ndarray:
         """By (path, date), with no date for the start. Several series add an axis."""
 
     @abc.abstractmethod
     def predict(
-        self, coordinates: Coordinates, vector: np.ndarray, series: Dataset, question: Question
+        self,
+        coordinates: Coordinates,
+        vector: np.ndarray,
+        series: Dataset,
+        question: ForecastRequest,
     ) -> np.ndarray:
         """A row for each series: the mean, the quantiles, and the log-density of what happened."""
 
@@ -129,7 +133,7 @@ class Family(Rules):
         coordinates: Coordinates,
         vector: np.ndarray,
         series: Dataset,
-        questions: Mapping[int, Question],
+        questions: Mapping[int, ForecastRequest],
     ) -> Iterator[np.ndarray]:
         """`predict` from each of some places in the series, in order, given the dates up to it."""
         for origin, question in questions.items():
@@ -150,11 +154,11 @@ class Family(Rules):
         """Of the states that a filter's estimate could take beyond their ends, by name."""
         return {}
 
-    def may_have_rivals(self, coordinates: Coordinates) -> bool:
+    def may_need_restarts(self, coordinates: Coordinates) -> bool:
         """Whether an estimate could show that the likelihood has other maxima."""
         return False
 
-    def rivals(self, fitted: Problem, data: Data) -> dict[Hashable, Diffusion]:
+    def restarts(self, fitted: Problem, data: Data) -> dict[Hashable, Diffusion]:
         """A few starts towards those. Equal keys lead to the same maximum."""
         return {}
 

@@ -3,13 +3,13 @@
 import numpy as np
 from jax import Array
 
-from jaxdiff._families.family import Question
+from jaxdiff._families.family import ForecastRequest
 
 PATHS = 10_000
 _DEGREES = 4  # of the kernel, whose heavy tails keep one surprise from deciding a mean score
 
 
-def from_draws(draws: Array | np.ndarray, question: Question) -> np.ndarray:
+def from_draws(draws: Array | np.ndarray, question: ForecastRequest) -> np.ndarray:
     """As `Family.predict`, from the axes (path, series). The density is a kernel's estimate."""
     from scipy.stats import t
 

@@ -71,7 +71,7 @@ def finer(density: Density) -> Density | None:
 def _finer_filter(model: Diffusion, density: GridFilter) -> Density | None:
     process, within = process_of(model), density.density
     if not has_several_states(process):
-        within = yardstick(process, density.within(model))
+        within = reference_density(process, density.within(model))
     if isinstance(model, Switching):
         return within and GridFilter(within, nodes=density.nodes)
     return GridFilter(within or density.density, nodes=min(2 * density.nodes, 768))
@@ -88,7 +88,7 @@ def finer_kalman(model: StateSpace, density: Kalman) -> Kalman | None:
     return None if finer == density else finer
 
 
-def yardstick(model: Diffusion, density: Density) -> Density | None:
+def reference_density(model: Diffusion, density: Density) -> Density | None:
     """A density nearer to the exact law, to measure this one by. None if this one is exact."""
     if isinstance(density, GridFilter):
         return _finer_filter(model, density)

@@ -11,7 +11,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxdiff._filters.base import Filtered
 from jaxdiff._runtime.shapes import Nodes, Rows, Scalar
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 
 Laws = Float[Array, "dates nodes"]
 
@@ -46,7 +46,7 @@ class Chain(NamedTuple):
 
     def total(self) -> Scalar:
         """The laws are scaled by constants, so its gradient is one sum back: Fisher's identity."""
-        _, terms, last = self._forward(frozen)
+        _, terms, last = self._forward(stop_gradient)
         return jnp.sum(jnp.where(self.weight > 0, terms, 0.0)) + jnp.log(last.sum())
 
     def laws(self, *, smooth: bool) -> Laws:

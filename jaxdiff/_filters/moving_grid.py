@@ -28,7 +28,7 @@ from jaxdiff._model.structure.traced import uses_time
 from jaxdiff._numerics import chebyshev
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.shapes import Flag, Nodes, Rows, Tails
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.density import Density
 from jaxdiff._transitions.exact.autoregression import normal_log_density, normal_tails
 from jaxdiff._transitions.expansion.density import Expansion
@@ -58,7 +58,7 @@ class _Windows(NamedTuple):
 
     @classmethod
     def around(cls, states: Interval, low: Rows, high: Rows) -> "_Windows":
-        width = frozen(high - low)
+        width = stop_gradient(high - low)
         high = jnp.clip(high, states.lower + width / 4, states.upper - width * 1e-4)
         return cls(
             jnp.clip(low, states.lower + width * 1e-4, states.upper - width / 4), high, states.lower
@@ -79,7 +79,7 @@ class MovingGridLikelihood(OfPanel, Discrete):
         )
 
     def _windows(self, model: StateSpace) -> _Windows:
-        found = kalman.run(frozen(model), frozen(self.data))
+        found = kalman.run(stop_gradient(model), stop_gradient(self.data))
         laws = found.filtered, kalman.smoothed(found)
         low = jnp.minimum(*(law.mean[:, 0] - _REACH * law.spread[:, 0] for law in laws))
         high = jnp.maximum(*(law.mean[:, 0] + _REACH * law.spread[:, 0] for law in laws))
@@ -88,7 +88,7 @@ class MovingGridLikelihood(OfPanel, Discrete):
             noise, values = self._deviations(model)[0], self.data.values[:, 0]
             is_tied = self.data.mask[:, 0] & (high - low > _REACH * noise)
             low, high = (
-                jnp.where(is_tied, values + noise * frozen((v - values) / noise), v)
+                jnp.where(is_tied, values + noise * stop_gradient((v - values) / noise), v)
                 for v in (low, high)
             )
         low, high = (jnp.where(self.data.weight > 0, v, v[self.data.last]) for v in (low, high))
@@ -130,13 +130,17 @@ class MovingGridLikelihood(OfPanel, Discrete):
         seen = jnp.sum(jnp.where(data.mask[:, None], errors, 0.0), axis=2) + jnp.log(
             slopes * 2 / x.shape[1]
         )
-        peak = frozen(jnp.max(logs + (seen[1:] @ np.linalg.pinv(spread).T)[:, None], axis=(1, 2)))
+        peak = stop_gradient(
+            jnp.max(logs + (seen[1:] @ np.linalg.pinv(spread).T)[:, None], axis=(1, 2))
+        )
 
         def move(law: Nodes, row: tuple[Array, Array]) -> Nodes:
             return law @ jnp.exp(spread @ row[0] @ spread.T + row[1][None])
 
         prior = jnp.zeros_like(x[0]) if uses_time(process) else log_stationary(process, x[0])
-        first = jax.nn.softmax(jnp.where(jnp.isfinite(frozen(prior)).any(), prior, 0.0) + seen[0])
+        first = jax.nn.softmax(
+            jnp.where(jnp.isfinite(stop_gradient(prior)).any(), prior, 0.0) + seen[0]
+        )
         return Chain(first, move, (logs, seen[1:] - peak[:, None]), data.weight[1:], peak, x)
 
     @property

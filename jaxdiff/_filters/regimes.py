@@ -17,7 +17,7 @@ from jaxdiff._model.switching import Switching, regime_count, regime_moves, regi
 from jaxdiff._model.vector import in_domain
 from jaxdiff._numerics import small
 from jaxdiff._runtime.shapes import Flag, Nodes, Rows, Tails
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.density import Density
 
 
@@ -42,7 +42,7 @@ class RegimeLikelihood(Discrete):
 
     def chain(self, model: Switching) -> Chain:
         logs = self._by_regime(model, lambda m: self.density._together(m, self.data)).T
-        peak = frozen(logs.max(axis=1))
+        peak = stop_gradient(logs.max(axis=1))
         # The move into a step takes the time of the step before.
         between = functools.partial(regime_moves, model)
         shared = between(self.data.dt) if self.data.regular else None

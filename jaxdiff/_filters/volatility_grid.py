@@ -30,7 +30,7 @@ from jaxdiff._numerics.quadrature import gauss_legendre
 from jaxdiff._numerics.special import exprel
 from jaxdiff._runtime.shapes import Flag, Nodes, Real, Rows, Scalar, Square, State, Tails
 from jaxdiff._runtime.tracing.batching import map_in_blocks
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions import stationary
 from jaxdiff._transitions.affine.coefficients import AffineProcess, affine_form
 from jaxdiff._transitions.affine.laws import diffusion_law
@@ -69,7 +69,9 @@ def hidden_place(model: StateSpace) -> int | None:
     seen, *others = model.observed.places(process)
     known = traits(process)
     is_alone = not (
-        known.drives[1 - seen][seen] or known.shakes[1 - seen][seen] or known.wanders[1 - seen]
+        known.drift_sparsity[1 - seen][seen]
+        or known.variance_sparsity[1 - seen][seen]
+        or known.nonstationary[1 - seen]
     )
     return 1 - seen if is_alone and not others else None
 
@@ -98,7 +100,7 @@ def _lay_out(hidden: _Hidden, dt: Scalar, count: int) -> tuple[Nodes, Nodes]:
     spacing = jnp.maximum((high - low) / count, 36 / count * jnp.sqrt(dt))
     first = jnp.maximum((low + high - count * spacing) / 2, jnp.minimum(low, 0.0))
     places = first + spacing * (np.arange(count) + 0.5)
-    x = states.from_line(jnp.interp(places, distances, line))
+    x = states.constrain(jnp.interp(places, distances, line))
     return x, jnp.where(places < distances[-1], spacing * volatility(hidden, x, 0.0), 1e-200)
 
 
@@ -124,8 +126,8 @@ class VolatilityGridLikelihood(OfPanel, Discrete):
         return at_origins(values, self.nodes // 6)
 
     def near(self, model: Any) -> Self:
-        layout = _lay_out(frozen(hidden_part(model)), jnp.min(self.data.dt), self.nodes)
-        return dataclasses.replace(self, layout=frozen(layout))
+        layout = _lay_out(stop_gradient(hidden_part(model)), jnp.min(self.data.dt), self.nodes)
+        return dataclasses.replace(self, layout=stop_gradient(layout))
 
     def _layout(self, model: StateSpace) -> tuple[Nodes, Nodes]:
         layout = self.layout or self.near(model).layout
@@ -150,7 +152,7 @@ class VolatilityGridLikelihood(OfPanel, Discrete):
         process, data, hidden = model.process, self.data, hidden_part(model)
         i, j = 1 - hidden.place, hidden.place
         states, values = list(states_of(process).values())[i], data.filled()[:, 0]
-        typical = frozen(h[h.size // 2])
+        typical = stop_gradient(h[h.size // 2])
         is_level_free = not traits(process).matters[i]  # as a price's returns are
 
         def at(y: Scalar, v: Scalar) -> tuple[State, Square]:
@@ -186,13 +188,15 @@ class VolatilityGridLikelihood(OfPanel, Discrete):
             return jax.vmap(node, (None, 0, None))(y, h, dt)
 
         steps = jnp.broadcast_to(data.dt, values.shape)[:-1]
-        line, weights = gauss_legendre(states.to_line(values[:-1]), states.to_line(values[1:]), 3)
+        line, weights = gauss_legendre(
+            states.unconstrain(values[:-1]), states.unconstrain(values[1:]), 3
+        )
         change = jnp.sum(
-            weights * states.stretch(line) / jax.vmap(jax.vmap(unit))(states.from_line(line)),
+            weights * states.stretch(line) / jax.vmap(jax.vmap(unit))(states.constrain(line)),
             axis=1,
         )
         if is_level_free and not data.dt.ndim:  # then all dates are alike
-            each = at_nodes(frozen(values[0]), data.dt)
+            each = at_nodes(stop_gradient(values[0]), data.dt)
         else:  # a few dates at a time, so that what a gradient keeps stays in the processor's cache
             dated = jax.checkpoint(lambda row: at_nodes(*row), prevent_cse=False)
             each = map_in_blocks(dated, (values[:-1], steps), 32)
@@ -234,7 +238,7 @@ class VolatilityGridLikelihood(OfPanel, Discrete):
             flows = self._flows(band, law, row)
             return jnp.ones(len(flows)) @ flows  # a sum would be fused, and not be vectorised
 
-        line = domain(hidden).to_line(h)
+        line = domain(hidden).unconstrain(h)
         pulls = grid.integrals(hidden, line[:-1], line[1:], jnp.zeros(()), 4)[1]
         logs = jnp.append(0.0, jnp.cumsum(pulls)) - 2 * jnp.log(volatility(hidden, h, 0.0))
         rows = moves.change, owners if data.dt.ndim else None, None if shared else moves[2:]

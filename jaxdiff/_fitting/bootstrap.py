@@ -82,9 +82,9 @@ class Bootstrap:
         for name, bounds in zip(coordinates.names, coordinates.bounds, strict=True):
             if not bounds.contains(values[name]):
                 line = np.asarray(
-                    bounds.to_line(as_float([self.params[name], *self.estimates[name]]))
+                    bounds.unconstrain(as_float([self.params[name], *self.estimates[name]]))
                 )
-                values[name] = float(bounds.from_line(2 * line[0] - np.nanmean(line[1:])))
+                values[name] = float(bounds.constrain(2 * line[0] - np.nanmean(line[1:])))
                 notes.append(
                     f"Less its bias, {name} would leave {bounds}. So it is corrected on the scale "
                     "of its logarithm or logit, and remains biased: the sample is too short."

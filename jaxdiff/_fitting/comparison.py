@@ -14,7 +14,7 @@ import pandas as pd
 
 from jaxdiff._data.dataset import Dataset, SeriesLike, dataset
 from jaxdiff._estimation.estimator import Estimator
-from jaxdiff._families.posing import Estimable, pose_on
+from jaxdiff._families.problems import Estimable, build_problem_for
 from jaxdiff._fitting import verdict
 from jaxdiff._fitting.advice import steps
 from jaxdiff._fitting.covariances import tic
@@ -266,7 +266,7 @@ def _fit_all(
     posed = {}
     for name, model in models.items():
         try:
-            found = pose_on(
+            found = build_problem_for(
                 series, model, method, None, None if isinstance(model, StateSpace) else observed
             )
             check_request(*found)

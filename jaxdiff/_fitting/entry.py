@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from jaxdiff._data.dataset import SeriesLike, dataset
 from jaxdiff._estimation.estimator import Estimator
-from jaxdiff._families.posing import pose_on
+from jaxdiff._families.problems import build_problem_for
 from jaxdiff._fitting.fit import Fit
 from jaxdiff._fitting.refinement import fit_as_asked
 from jaxdiff._model.diffusion import Diffusion
@@ -55,6 +55,6 @@ def fit(
     """
     with one_job():
         series = dataset(data, dt, clock, several=True)
-        outcome = fit_as_asked(*pose_on(series, model, method, fixed, observed), method)
+        outcome = fit_as_asked(*build_problem_for(series, model, method, fixed, observed), method)
         warn(outcome.cautions())
     return Fit(outcome)

@@ -16,8 +16,8 @@ from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.future import future_dates
 from jaxdiff._data.inputs import checked_steps
 from jaxdiff._estimation.coordinates import Coordinates
-from jaxdiff._families.family import Future
-from jaxdiff._families.posing import family_of
+from jaxdiff._families.family import PathRequest
+from jaxdiff._families.problems import family_of
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.diffusion import Diffusion
@@ -101,7 +101,7 @@ class Source(NamedTuple):
         data, model = self.data, self.coordinates.template
         timing = data.observations.times[-1], np.full(ahead.size, ahead[0]), data.step
         t0, dt, step, key = map(np.asarray, (*timing, require_seed(seed)))
-        future = Future(t0, dt, step, each, key, self.density, is_risk_neutral, has_noise)
+        future = PathRequest(t0, dt, step, each, key, self.density, is_risk_neutral, has_noise)
         values = family_of(model).future_paths(self.coordinates, vectors, data, future)
         return values.reshape(len(values), ahead.size, -1).transpose(1, 2, 0)
 

@@ -19,7 +19,7 @@ from jaxdiff._runtime.progress import waiting
 from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._runtime.tracing.fingerprint import one_job
 
-_rough_profile = compiled(rough_profile, habit=None)
+_rough_profile = compiled(rough_profile, optimise_after=None)
 _LEVEL = critical_value(0.05)
 _BORNE_OUT = critical_value(0.10), critical_value(0.02)  # Wald's end is one of such an interval
 _PROFILED = (

@@ -18,8 +18,8 @@ from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.result import Estimate, details
 from jaxdiff._estimation.status import Status
 from jaxdiff._families.family import Family
-from jaxdiff._families.posing import family_of
-from jaxdiff._filters.choice import fallback_filter, finer, is_last_resort, yardstick
+from jaxdiff._families.problems import family_of
+from jaxdiff._filters.choice import fallback_filter, finer, is_last_resort, reference_density
 from jaxdiff._fitting.outliers import outlier
 from jaxdiff._inference.accuracy import ACCURATE, Correction, correction
 from jaxdiff._inference.delta import Derived
@@ -34,8 +34,8 @@ from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._transitions.density import Density, is_quasi, likelihood_of
 from jaxdiff._transitions.likelihood import Likelihood
 
-HABIT = 8  # fits, after which a loop is likely, and so worth optimising
-_correction = compiled(correction, habit=HABIT)
+OPTIMISE_AFTER = 8  # fits, after which a loop is likely, and so worth optimising
+_correction = compiled(correction, optimise_after=OPTIMISE_AFTER)
 _CLOSURES = (
     "The moves over nights and weekends have {:.3g} times the variance of a bar, but each counts "
     "as one bar. The volatility is then that of whole days, and its standard error is too small. "
@@ -91,7 +91,7 @@ def listed(names: Sequence[str]) -> str:
 def prepare_accuracy(problem: Problem, data: Data, runs: int) -> None:
     """Start compiling what `Outcome.measured` will run."""
     coordinates, count = problem.coordinates, len(problem.coordinates.names)
-    if better := problem.density and yardstick(coordinates.template, problem.density):
+    if better := problem.density and reference_density(coordinates.template, problem.density):
         matrix = np.zeros((count, count))
         result = np.zeros(count), matrix, np.zeros(()), matrix
         _correction.prepare(
@@ -240,12 +240,12 @@ class Outcome:
     def is_approximate(self) -> bool:
         """Whether it maximises a likelihood other than the exact one."""
         density = self.problem.density
-        return density is not None and yardstick(self.model, density) is not None
+        return density is not None and reference_density(self.model, density) is not None
 
     @functools.cached_property
     def measured(self) -> tuple[Density, Correction]:
         """For an approximate estimate: a better density, and what that changes."""
-        better = self.problem.density and yardstick(self.model, self.problem.density)
+        better = self.problem.density and reference_density(self.model, self.problem.density)
         assert better
 
         def measure(density: Density) -> tuple[Density, Correction]:

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxdiff._data.inputs import checked_steps
 from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.problem import Problem
-from jaxdiff._families.posing import family_of, pose
+from jaxdiff._families.problems import build_problem, family_of
 from jaxdiff._inference.information import population_covariance, score_products
 from jaxdiff._model.checks import check_values
 from jaxdiff._model.diffusion import Diffusion, require_model
@@ -37,7 +37,7 @@ def _problem(
     model: Diffusion, method: Estimator | None, fixed: Mapping[str, float] | None
 ) -> Problem:
     require_model(model)
-    problem = pose(model, method, fixed)
+    problem = build_problem(model, method, fixed)
     check_values(problem.coordinates.template)
     return problem
 

@@ -9,7 +9,7 @@ from jaxdiff._data.observations import Observations
 from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.result import Estimate
-from jaxdiff._families.posing import Candidate, pose
+from jaxdiff._families.problems import Candidate, build_problem
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.observed import Measurement
 from jaxdiff._runtime.tracing.batching import in_blocks_under_vmap
@@ -53,4 +53,4 @@ def estimate(
     """
     density = getattr(method, "density", None)
     request, observations = Candidate.of(model, observed).for_observations(observations, density)
-    return _estimate(pose(request, method, fixed), observations)
+    return _estimate(build_problem(request, method, fixed), observations)

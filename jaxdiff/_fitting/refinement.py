@@ -11,7 +11,7 @@ from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.mle import MLE
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.status import Status
-from jaxdiff._families.posing import family_of
+from jaxdiff._families.problems import family_of
 from jaxdiff._filters.choice import (
     compacted,
     fallback_filter,
@@ -21,7 +21,7 @@ from jaxdiff._filters.choice import (
     likely_successor,
     successor,
 )
-from jaxdiff._fitting.outcome import HABIT, Outcome, prepare_accuracy
+from jaxdiff._fitting.outcome import OPTIMISE_AFTER, Outcome, prepare_accuracy
 from jaxdiff._fitting.outliers import HOPELESS, outlier
 from jaxdiff._fitting.searches import prepare_search, search
 from jaxdiff._inference.accuracy import ACCURATE
@@ -33,7 +33,7 @@ from jaxdiff._runtime.shapes import Data
 from jaxdiff._transitions.affine.fourier import Fourier
 from jaxdiff._transitions.density import Density
 
-_LONG = 8192  # a longer series is optimised at once, as if its fit were a habit
+_LONG = 8192  # a longer series is optimised at once
 
 
 def prepare_fit(problem: Problem, series: Dataset, *, density_is_open: bool) -> Data:
@@ -41,7 +41,7 @@ def prepare_fit(problem: Problem, series: Dataset, *, density_is_open: bool) -> 
     model, density = problem.coordinates.template, problem.density
     data = family_of(model).padded(series)
     compact = compacted(model, density, data) if density else data
-    runs = HABIT + 1 if series.nobs > _LONG else 1
+    runs = OPTIMISE_AFTER + 1 if series.nobs > _LONG else 1
     prepare_search(problem, compact, runs)
     if density_is_open:
         prepare_accuracy(problem, data, runs)
@@ -134,7 +134,7 @@ def fit_series(problem: Problem, series: Dataset, *, density_is_open: bool) -> O
         return _fit_once(problem, series, False)
 
 
-def has_understudy(problem: Problem) -> bool:
+def has_fallback(problem: Problem) -> bool:
     """Whether a likelihood stands behind this default estimator."""
     return problem.density is None and not uses_time(problem.coordinates.template)
 
@@ -142,7 +142,7 @@ def has_understudy(problem: Problem) -> bool:
 def _fit_by_default(problem: Problem, series: Dataset) -> Outcome:
     """Four moments cannot identify most laws of jumps, so a likelihood stands behind GMM."""
     first, model = fit_series(problem, series, density_is_open=True), problem.coordinates.template
-    if first.converged or not has_understudy(problem):
+    if first.converged or not has_fallback(problem):
         return first
     method = MLE().prepare(model, problem.coordinates.names)
     try:

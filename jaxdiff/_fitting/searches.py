@@ -1,4 +1,4 @@
-"""Run an estimator's compiled search: once, or again from wherever a rival maximum may lie."""
+"""Run an estimator's compiled search: once, or again from wherever another maximum may lie."""
 
 import functools
 from collections.abc import Hashable, Sequence
@@ -9,15 +9,15 @@ import numpy as np
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.result import Estimate, details
 from jaxdiff._estimation.status import Status
-from jaxdiff._families.posing import family_of
+from jaxdiff._families.problems import family_of
 from jaxdiff._filters.choice import is_on_a_grid
-from jaxdiff._fitting.outcome import HABIT
+from jaxdiff._fitting.outcome import OPTIMISE_AFTER
 from jaxdiff._inference.delta import Derived, delta_method
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._runtime.shapes import Data
 from jaxdiff._runtime.tracing.compiled import compiled
 
-_ROUNDS = 6  # of searches from rivals, which go on while one of them does better
+_ROUNDS = 6  # of restarts, which go on while one of them does better
 _APART = 0.01  # in the log-likelihood: closer ends are one maximum
 
 
@@ -27,7 +27,7 @@ class End(NamedTuple):
     lead: float | None = None  # over the next highest maximum, if another was found
 
 
-@functools.partial(compiled, habit=HABIT)
+@functools.partial(compiled, optimise_after=OPTIMISE_AFTER)
 def _solve(data: Data, problem: Problem) -> End:
     result, coordinates = problem.solve(data), problem.coordinates
     derived = functools.partial(family_of(result.model).derived, data=data)
@@ -35,22 +35,22 @@ def _solve(data: Data, problem: Problem) -> End:
     return End(result, delta_method(derived, coordinates, vector, result.covariance))
 
 
-@functools.partial(compiled, habit=HABIT)
+@functools.partial(compiled, optimise_after=OPTIMISE_AFTER)
 def automatic_starts(data: Data, problem: Problem) -> list[Diffusion]:
     return problem.rules.starts(problem.coordinates, data)
 
 
-def may_have_rivals(problem: Problem) -> bool:
+def may_need_restarts(problem: Problem) -> bool:
     """A start that the user gave is the only one."""
     family = family_of(problem.coordinates.template)
-    return problem.automatic and family.may_have_rivals(problem.coordinates)
+    return problem.automatic and family.may_need_restarts(problem.coordinates)
 
 
 def _starts_apart(problem: Problem) -> bool:
     """Then one search serves any start, and the start is not optimised along with a grid."""
     template = problem.coordinates.template
     has_grid = problem.density is not None and is_on_a_grid(template, problem.density)
-    return may_have_rivals(problem) or (problem.automatic and has_grid)
+    return may_need_restarts(problem) or (problem.automatic and has_grid)
 
 
 def prepare_search(problem: Problem, data: Data, runs: int) -> None:
@@ -78,14 +78,14 @@ def search(problem: Problem, data: Data) -> End:
     ends = ends_from(automatic_starts(data, problem))
     best, family = max(ends, key=merit), family_of(problem.coordinates.template)
     is_promising = _has_maximum(best) or best.estimate.status == Status.out_of_steps
-    if not (is_promising and may_have_rivals(problem)):
+    if not (is_promising and may_need_restarts(problem)):
         return best
     tried: set[Hashable] = set()
     for _ in range(_ROUNDS):
-        rivals = family.rivals(problem.from_start(best.estimate.model), data)
-        fresh = [key for key in rivals if key not in tried]
+        restarts = family.restarts(problem.from_start(best.estimate.model), data)
+        fresh = [key for key in restarts if key not in tried]
         tried.update(fresh)
-        ends += ends_from([rivals[key] for key in fresh])
+        ends += ends_from([restarts[key] for key in fresh])
         ends = [end for end in ends if _has_maximum(end)]
         if merit(highest := max(ends, key=merit, default=best)) < merit(best) + _APART:
             break

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._estimation.gmm import GMM
-from jaxdiff._families.family import Shown
+from jaxdiff._families.family import PlotData
 from jaxdiff._fitting import covariances, forecasts
 from jaxdiff._fitting.advice import LEVEL, Fault, by_fault, steps
 from jaxdiff._fitting.curve import Curve
@@ -166,12 +166,12 @@ def _goodness_summary(fit: Outcome) -> Summary:
     return Summary("Goodness of fit", {}, [table], [note], [printed])
 
 
-def _shown(fit: Outcome) -> Shown:
+def _shown(fit: Outcome) -> PlotData:
     transform = fit.residuals[..., 0].ravel() if fit.problem.density else None
     is_hidden = isinstance(fit.model, StateSpace | Switching)
     curve = Curve(fit) if isinstance(getattr(fit.model, "observed", None), Yields) else None
     transform = None if transform is None else transform[~np.isnan(transform)]
-    return Shown(
+    return PlotData(
         fit.model, fit.derived, transform, fit.states(smooth=True) if is_hidden else None, curve
     )
 

@@ -51,7 +51,7 @@ def fit_break(
     found = minimize(
         _Joint(coordinates, totals, places),
         coordinates.position(start)[sources],
-        reach=tuple(coordinates.reach[i] for i in sources),
+        max_step=tuple(coordinates.max_step[i] for i in sources),
         patience=likelihood.patience,
     )
 

@@ -41,7 +41,7 @@ def restricted_maximum(
     likelihood = likelihood.near(coordinates.from_vector(near))
     position = coordinates.position(coordinates.from_vector(start))
     objective = _Held(NegativeLikelihood(likelihood, coordinates), held, position)
-    found = minimize(objective, position, reach=coordinates.reach)
+    found = minimize(objective, position, max_step=coordinates.max_step)
     # A supremum on the way to a boundary serves as well as a maximum.
     usable = found.arrived | (found.point.decrement < 0.05)
     model = coordinates.model(found.position)
@@ -74,7 +74,7 @@ def rough_profile(
         [(v[2] - v[0])[index] / (v[0] - v[1])[index] for v in ((near, far, target), vectors)]
     )
     moves = jnp.nan_to_num(shares[jnp.argmin(jnp.abs(shares))] * (near - far))
-    limits = 2 * jnp.array(coordinates.reach)
+    limits = 2 * jnp.array(coordinates.max_step)
     start = jnp.where(held | is_own, target, near + jnp.clip(moves, -limits, limits))
 
     spread = covariance / coordinates.natural(fitted, jnp.ones_like(covariance))
@@ -86,7 +86,7 @@ def rough_profile(
     )
     whole = NegativeLikelihood(likelihood.near(coordinates.template), coordinates)
     guess = Guess(hessian, jnp.array(True), is_checked)
-    best = by_gradients(_Held(whole, held, start), start, guess, coordinates.reach, 0.1, 150)[0]
+    best = by_gradients(_Held(whole, held, start), start, guess, coordinates.max_step, 0.1, 150)[0]
     model = coordinates.model(jnp.where(held, start, best.position))
     return Maximum(-best.value, coordinates.vector(model), jnp.array(True))
 

@@ -19,7 +19,7 @@ from jaxdiff._model.jumps import JumpDiffusion, has_jumps, jump_moments_at
 from jaxdiff._model.structure.traced import may_end
 from jaxdiff._numerics.interval import MovingInterval
 from jaxdiff._runtime.shapes import Floats, Real, Scalar, Steps
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -66,7 +66,7 @@ def _end(
     model: Diffusion, t: Scalar, edge: Scalar, reach: Scalar, declared: Scalar
 ) -> tuple[Array, Array]:
     """The first end of the process from `edge` toward `reach`, or the declared one; its skin."""
-    still = frozen(model)
+    still = stop_gradient(model)
 
     def goes_on(x: Floats) -> Array:
         sigma = volatility(still, x, t)
@@ -97,8 +97,8 @@ def confined(model: Diffusion, low: Scalar, high: Scalar, dt: Steps, t: Scalar) 
     """The process between its nearest ends below `low` and above `high`, for a time of `dt`."""
     if not may_end(model):
         return model
-    states, (edges, dt, t) = domain(model), frozen((jnp.stack([low, high]), dt, t))
-    noise = volatility(frozen(model), edges, t) * jnp.sqrt(dt)
+    states, (edges, dt, t) = domain(model), stop_gradient((jnp.stack([low, high]), dt, t))
+    noise = volatility(stop_gradient(model), edges, t) * jnp.sqrt(dt)
     spread = edges[1] - edges[0] + jnp.max(jnp.abs(edges) + noise)
     ends, skins = jax.vmap(functools.partial(_end, model, t))(
         edges, spread * np.array([-1, 1]), jnp.array([states.lower, states.upper])

@@ -198,6 +198,6 @@ def derivatives_of(f: Callable[[Array, Array], Array], x: Floats, t: Floats) -> 
 def unit_diffusion(model: Diffusion, line: Floats, half: Array, t: Floats) -> tuple[Array, Array]:
     """dy/dz and μ/σ − σₓ/2, at points `line` = centre + half·z of the unbounded coordinate."""
     states = domain(model)
-    x = states.from_line(line)
+    x = states.constrain(line)
     sigma, sigma_x = with_slope(lambda x: volatility(model, x, t), x)
     return half * states.stretch(line) / sigma, drift(model, x, t) / sigma - sigma_x / 2

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from jaxdiff._runtime.shapes import Floats, Scalar
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 
 _HALVINGS = 32
 
@@ -20,11 +20,11 @@ def cut_at_breaks(function: Callable[[Scalar], PyTree], edges: Floats) -> Floats
 
     That is a jump or a kink, if the panel has one, and otherwise a place that does no harm.
     """
-    edges = frozen(edges)
+    edges = stop_gradient(edges)
 
     def sample(start: Scalar, width: Scalar) -> Array:
         times = start + width * np.linspace(0, 1, 5)
-        return frozen(jax.vmap(lambda t: ravel_pytree(function(t))[0])(times))
+        return stop_gradient(jax.vmap(lambda t: ravel_pytree(function(t))[0])(times))
 
     def roughest(start: Scalar, width: Scalar) -> Scalar:
         def halve(i: Array, state: tuple[Scalar, Array]) -> tuple[Scalar, Array]:

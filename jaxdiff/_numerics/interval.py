@@ -45,13 +45,13 @@ class Interval:
         """Replace points outside, so that a result which is masked later has no NaN gradient."""
         return jnp.where(self.contains(x), x, self.interior)
 
-    def to_line(self, x: Floats) -> Floats:
+    def unconstrain(self, x: Floats) -> Floats:
         if not self.bounded:
             return x
         above = jnp.log(x - self.lower) if math.isfinite(self.lower) else jnp.zeros_like(x)
         return above - jnp.log(self.upper - x) if math.isfinite(self.upper) else above
 
-    def from_line(self, u: Floats) -> Floats:
+    def constrain(self, u: Floats) -> Floats:
         if math.isfinite(self.lower) and math.isfinite(self.upper):
             return self.lower + (self.upper - self.lower) * jax.nn.sigmoid(u)
         if math.isfinite(self.lower):
@@ -59,8 +59,8 @@ class Interval:
         return self.upper - jnp.exp(-u) if self.bounded else u
 
     def stretch(self, u: Floats) -> Floats:
-        """The derivative of `from_line`."""
-        return jax.jvp(self.from_line, (u,), (jnp.ones_like(u),))[1]
+        """The derivative of `constrain`."""
+        return jax.jvp(self.constrain, (u,), (jnp.ones_like(u),))[1]
 
 
 class MovingInterval(eqx.Module):
@@ -76,12 +76,12 @@ class MovingInterval(eqx.Module):
     def contains(self, x: Any) -> Any:
         return (x > self.lower) & (x < self.upper)
 
-    def to_line(self, x: Floats) -> Floats:
+    def unconstrain(self, x: Floats) -> Floats:
         above = jnp.where(jnp.isfinite(self.lower), x - self.lower, 1.0)
         below = jnp.where(jnp.isfinite(self.upper), self.upper - x, 1.0)
         return jnp.where(self.bounded, jnp.log(above) - jnp.log(below), x)
 
-    def from_line(self, u: Floats) -> Floats:
+    def constrain(self, u: Floats) -> Floats:
         sign = jnp.where(jnp.isfinite(self.lower), 1.0, -1.0)
         grown = jnp.exp(jnp.where(self.bounded, sign * u, 0.0))
         width = self.upper - self.lower
@@ -117,7 +117,7 @@ class Magnitude(Interval):
     def contains(self, x: Any) -> Any:
         return (x >= 0) & (x < math.inf)
 
-    def from_line(self, u: Floats) -> Floats:
+    def constrain(self, u: Floats) -> Floats:
         return jnp.where(u < 0, -u, u)
 
 

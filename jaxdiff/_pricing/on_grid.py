@@ -32,14 +32,14 @@ def _discounted(
     nodes, span = nodes_around(model, r0, r0, end, t0, cells), (t0 + start, t0 + end)
 
     def on(points: Array) -> Array:
-        x = states.from_line(points)
+        x = states.constrain(points)
         rates = functools.partial(short_rates, priced, x)
         killing = rates if is_timed else rates(t0)
         return expect(model, points, payoff(x)[:, None], killing, span, steps)[:, 0]
 
     values = grid.richardson(on(nodes), on(grid.bisect(nodes))[::2])
     return lambda rates: grid.Stencil.of(
-        nodes, jnp.clip(states.to_line(rates), nodes[0], nodes[-1])
+        nodes, jnp.clip(states.unconstrain(rates), nodes[0], nodes[-1])
     )(values)
 
 

@@ -34,7 +34,7 @@ def _passage(model: Diffusion, x0: Scalar, level: Scalar, *timing: Scalar) -> Sc
     """The chance by a horizon, or with no timing the mean time."""
     states, is_there = domain(model), level == x0
     # Where the answer is plain, the grid gets a harmless problem, so that no gradient is NaN.
-    target = jnp.where(is_there, states.from_line(states.to_line(x0) + 0.01), level)
+    target = jnp.where(is_there, states.constrain(states.unconstrain(x0) + 0.01), level)
     is_defined = states.contains(x0) & states.contains(level) & is_valid(model)
     if timing:
         horizon, t0 = timing

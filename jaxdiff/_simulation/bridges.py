@@ -86,7 +86,7 @@ def _on_grid(model: Diffusion, key: PRNGKeyArray, ends: _Ends) -> Array:
     low, high, span = jnp.minimum(ends.x0, ends.x), jnp.maximum(ends.x0, ends.x), ends.n * ends.dt
     model = confined(model, low, high, span, ends.t0)
     nodes = nodes_around(model, low, high, span / (1 if has_jumps(model) else 2), ends.t0, _CELLS)
-    lines = domain(model).to_line(jnp.stack([ends.x0, ends.x]))
+    lines = domain(model).unconstrain(jnp.stack([ends.x0, ends.x]))
     first, last = places = jnp.argmin(jnp.abs(nodes[None] - lines[:, None]), axis=1)
     nodes, rows = nodes.at[places].set(lines), np.arange(nodes.size)
 
@@ -119,7 +119,7 @@ def _on_grid(model: Diffusion, key: PRNGKeyArray, ends: _Ends) -> Array:
     visited = jax.lax.scan(step, jnp.full(ends.paths, first), (keys, counts, arriving))[1]
     # One offset for a whole path spreads it over its cells, and leaves its moves as they are.
     offsets = jax.random.uniform(other, (1, ends.paths), minval=-0.5, maxval=0.5)
-    return domain(model).from_line(jnp.interp(visited + offsets, 1.0 * rows, nodes))
+    return domain(model).constrain(jnp.interp(visited + offsets, 1.0 * rows, nodes))
 
 
 def _by_resampling(model: Diffusion, key: PRNGKeyArray, ends: _Ends) -> Array:

@@ -23,7 +23,7 @@ from jaxdiff._model.diffusion import (
 from jaxdiff._model.jumps import JumpDiffusion, has_jumps
 from jaxdiff._model.structure.switches import substeps_of
 from jaxdiff._runtime.shapes import Floats, Rows, Scalar, Steps
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 
 SCHEMES = ("euler", "milstein", "taylor1.5")
 _MOST_JUMPS = 3
@@ -33,7 +33,7 @@ MOST_EXPECTED_JUMPS = 0.3  # in a substep; at this rate the cap above loses one 
 def _just_inside(model: Diffusion, x: Scalar) -> Scalar:
     states = domain(model)
     ends = jnp.array([states.lower, states.upper])
-    hair = jnp.fmax(jnp.abs(jnp.spacing(frozen(ends))), 1e-100)
+    hair = jnp.fmax(jnp.abs(jnp.spacing(stop_gradient(ends))), 1e-100)
     return jnp.clip(x, ends[0] + hair[0], ends[1] - hair[1])
 
 
@@ -98,7 +98,7 @@ def path(
     t0: Floats,
 ) -> Rows:
     """The values after each of the steps `dt`, which start at the times `t0`."""
-    typical = domain(model).from_line(jnp.full((), 0.3))  # at which all paths look for switches
+    typical = domain(model).constrain(jnp.full((), 0.3))  # at which all paths look for switches
     model = confined(model, x0, x0, jnp.sum(dt + 0 * t0), t0[0])
     states = domain(model)
 

@@ -60,7 +60,8 @@ class Simulator(eqx.Module):
         require_period(model, dt)
         scheme, process = checked_scheme(model, scheme), process_of(model)
         if x0 is None and (
-            uses_time(process) or (has_several_states(process) and any(traits(process).wanders))
+            uses_time(process)
+            or (has_several_states(process) and any(traits(process).nonstationary))
         ):
             raise ModelError(f"{name_of(model)} has no stationary law to start from. Give x0.")
         substeps = _SUBSTEPS if substeps is None else require_count("substeps", substeps, 10**6)

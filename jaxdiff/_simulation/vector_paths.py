@@ -24,7 +24,7 @@ from jaxdiff._numerics import linalg, small
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.shapes import Flag, Rows, Scalar, Square, State, Steps
 from jaxdiff._runtime.tracing.batching import in_any_batch
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.affine.coefficients import AffineProcess
 from jaxdiff._transitions.affine.linear import linear_moments, stationary_moments
 from jaxdiff._transitions.exact.vector_normal import is_linear
@@ -45,7 +45,7 @@ def _while_defined(model: Diffusion, y: State, new: State, t: Scalar) -> State:
     """The move stops where the coefficients end, if the states' ranges do not say where that is."""
     if not may_be_undefined(model):
         return new
-    logs, (still, start, end, now) = traits(model).proportional, frozen((model, y, new, t))
+    logs, (still, start, end, now) = traits(model).proportional, stop_gradient((model, y, new, t))
 
     def goes_on(share: Scalar) -> Flag:
         return is_defined(still, from_logs(logs, start + share * (end - start)), now)
@@ -62,7 +62,7 @@ def _while_defined(model: Diffusion, y: State, new: State, t: Scalar) -> State:
 
 def _short_of_the_edge(model: Diffusion, y: State, move: State, t: Scalar, z: Scalar) -> Scalar:
     """A shock of the mean 0 and the variance 1, for which y + shock·move stays defined."""
-    logs, (model, y, move, t) = traits(model).proportional, frozen((model, y, move, t))
+    logs, (model, y, move, t) = traits(model).proportional, stop_gradient((model, y, move, t))
 
     def goes_on(shock: Scalar) -> Flag:
         return is_defined(model, from_logs(logs, y + shock * move), t)
@@ -119,7 +119,7 @@ def by_moments(
     model: Diffusion, substeps: int, key: PRNGKeyArray, x0: State, dt: Steps, t0: Rows
 ) -> Array:
     logs, ranges = traits(model).proportional, states_of(model).values()
-    typical = each_state(Interval.from_line, ranges, jnp.linspace(0.3, 0.7, len(ranges)))
+    typical = each_state(Interval.constrain, ranges, jnp.linspace(0.3, 0.7, len(ranges)))
 
     def step(y: State, row: tuple[Array, Scalar, Scalar]) -> tuple[State, State]:
         key, dt, t0 = row
@@ -160,5 +160,5 @@ def stationary_draw(model: Diffusion, key: PRNGKeyArray) -> State:
     rest = point_of_rest(model, jnp.zeros(len(ranges)), np.ones(len(ranges), bool), jnp.zeros(()))
     slopes = jax.jacfwd(lambda x: drift_vector(model, x, 0.0))(rest)
     is_stable = stationary_moments(jnp.vstack([rest, slopes.T]), jnp.eye(rest.size)[None])[2]
-    span = frozen(8 * jnp.abs(linalg.inverse(slopes)).diagonal().sum())
+    span = stop_gradient(8 * jnp.abs(linalg.inverse(slopes)).diagonal().sum())
     return jnp.where(is_stable, by_moments(model, 2048, key, rest, span, jnp.zeros(1))[0], jnp.nan)

@@ -11,7 +11,7 @@ from jaxdiff._data.transitions import Transitions
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._runtime.shapes import Flag, Scalar
 from jaxdiff._runtime.tracing.batching import in_any_batch
-from jaxdiff._transitions.shortcut import Shortcut
+from jaxdiff._transitions.statistics import SufficientStatistics
 
 
 def _each(function: Callable[..., Array], blank: Array, data: Transitions, *more: PyTree) -> Array:
@@ -26,8 +26,8 @@ def _each(function: Callable[..., Array], blank: Array, data: Transitions, *more
     return jax.lax.map(one, (data.lengths, *more))
 
 
-class _ByLength(Shortcut):
-    parts: Shortcut  # stacked
+class _ByLength(SufficientStatistics):
+    parts: SufficientStatistics  # stacked
 
     def total(self, model: Diffusion, data: Transitions) -> Scalar:
         return _each(
@@ -35,7 +35,7 @@ class _ByLength(Shortcut):
         ).sum()
 
     def is_resolved(self, model: Diffusion, data: Transitions) -> Flag:
-        def holds(rows: Transitions, part: Shortcut) -> Flag:
+        def holds(rows: Transitions, part: SufficientStatistics) -> Flag:
             return part.is_resolved(model, rows)
 
         assert data.lengths is not None
@@ -43,7 +43,9 @@ class _ByLength(Shortcut):
         return has_all_rows & _each(holds, jnp.array(True), data, self.parts).all()
 
 
-def for_each_length(build: Callable[[Transitions], Shortcut], data: Transitions) -> Shortcut | None:
+def for_each_length(
+    build: Callable[[Transitions], SufficientStatistics], data: Transitions
+) -> SufficientStatistics | None:
     """A shortcut for any steps, from one for equal steps. None if they have too many lengths."""
     if data.regular:
         return build(data)

@@ -28,7 +28,7 @@ from jaxdiff._runtime.tracing.batching import each_transition
 from jaxdiff._runtime.tracing.fingerprint import probe, traced_form
 from jaxdiff._transitions.by_length import rows_by_length
 from jaxdiff._transitions.likelihood import Likelihood
-from jaxdiff._transitions.shortcut import Shortcut
+from jaxdiff._transitions.statistics import SufficientStatistics
 
 _REACH = 14.0  # in the inverse hyperbolic sine of a number of standard deviations
 
@@ -90,20 +90,20 @@ class Density(eqx.Module):
 
         def one(x: Scalar, x0: Scalar, dt: Scalar, t0: Scalar) -> Float[Array, " 2"]:
             # This scale is even across the peak and geometric beyond it, to hold heavy tails too.
-            start = states.to_line(x0)
+            start = states.unconstrain(x0)
             width = volatility(model, x0, t0) * jnp.sqrt(dt) / states.stretch(start)
             width = jnp.where(states.bounded, jnp.minimum(width, 1.0), width)
-            split = jnp.clip(jnp.arcsinh((states.to_line(x) - start) / width), -_REACH, _REACH)
+            split = jnp.clip(jnp.arcsinh((states.unconstrain(x) - start) / width), -_REACH, _REACH)
             edges = split + jnp.outer(
                 np.array([-_REACH, _REACH]) - split, jnp.linspace(0, 1, 49) ** 2
             )
             u, weights = (v.ravel() for v in gauss_legendre(edges[:, :-1], edges[:, 1:], 5))
             line = start + width * jnp.sinh(u)
-            counted = states.contains(states.from_line(line)) & ~(
+            counted = states.contains(states.constrain(line)) & ~(
                 states.bounded & (abs(line) > 300)
             )
             line = jnp.where(counted, line, start)
-            values = self.log_density(model, states.from_line(line), jnp.full(u.size, x0), dt, t0)
+            values = self.log_density(model, states.constrain(line), jnp.full(u.size, x0), dt, t0)
             masses = (
                 counted * jnp.exp(values) * jnp.abs(weights) * jnp.cosh(u) * states.stretch(line)
             )
@@ -161,7 +161,7 @@ class Density(eqx.Module):
         """How many transitions fit in memory together with their second derivatives."""
         return 32_768
 
-    def _summarize(self, model: Diffusion, data: Transitions) -> Shortcut | None:
+    def _summarize(self, model: Diffusion, data: Transitions) -> SufficientStatistics | None:
         """The work on the data that serves all models near this one, if there is any."""
         return None
 
@@ -169,7 +169,7 @@ class Density(eqx.Module):
 class _OfTransitions(Likelihood):
     density: Density
     data: Transitions
-    shortcut: Shortcut | None = None
+    statistics: SufficientStatistics | None = None
     inside: Flag | None = None  # whether the data lies in the domain, once `near` has looked
 
     @property
@@ -184,8 +184,8 @@ class _OfTransitions(Likelihood):
         return self.density._is_costly(model)
 
     def near(self, model: Diffusion) -> Self:
-        shortcut = self.density._summarize(model, self.data)
-        return dataclasses.replace(self, shortcut=shortcut, inside=in_domain(model, self.data))
+        statistics = self.density._summarize(model, self.data)
+        return dataclasses.replace(self, statistics=statistics, inside=in_domain(model, self.data))
 
     def is_possible(self, model: Diffusion) -> Flag:
         return is_valid(model) & (
@@ -202,20 +202,20 @@ class _OfTransitions(Likelihood):
         return self._by_row(self.density.log_density, model, rows)
 
     def total(self, model: Diffusion) -> Scalar:
-        if self.shortcut is None:
+        if self.statistics is None:
             size = self.density._rows_at_once(model)
             total = self.data.sum_blocks(lambda rows: rows.total(self._terms(model, rows)), size)
         else:
-            total = self.shortcut.total(model, self.data)
+            total = self.statistics.total(model, self.data)
         return jnp.where(self.is_possible(model), total, -jnp.inf)
 
     def during(self, weights: Rows, model: Diffusion) -> Callable[[Diffusion], Scalar]:
         return _OfTransitions(self.density, self.data._replace(weight=weights)).near(model).total
 
     def is_resolved(self, model: Diffusion) -> Flag:
-        if self.shortcut is None:
+        if self.statistics is None:
             return ~jnp.isnan(self.total(model)) if self.fails_unresolved else jnp.array(True)
-        return self.shortcut.is_resolved(model, self.data)
+        return self.statistics.is_resolved(model, self.data)
 
     def terms(self, model: Diffusion) -> Rows:
         return self._terms(model, self.data)

@@ -21,11 +21,11 @@ def next_values(
     states = domain(process)
     nodes = nodes_around(process, x0, x0, 1.5 * dt, t0, cells)
     line, weights = (v.ravel() for v in gauss_legendre(nodes[:-1], nodes[1:], points))
-    ends = states.from_line(nodes[np.array([0, -1])])
+    ends = states.constrain(nodes[np.array([0, -1])])
     beyond = Cells.of(process, nodes, t0 + dt).beyond * volatility(process, ends, t0 + dt)
     # Only a boundary that the process reaches has mass to speak of next to it.
     near = jnp.array([ends[0] - states.lower, states.upper - ends[1]])
     beyond = jnp.where(jnp.isfinite(near) & (beyond < 1e6 * near), beyond, 0.0)
-    x = jnp.concatenate([ends[:1], states.from_line(line), ends[1:]])
+    x = jnp.concatenate([ends[:1], states.constrain(line), ends[1:]])
     weights = jnp.concatenate([beyond[:1], weights * states.stretch(line), beyond[1:]])
     return x, weights * jnp.exp(density._from_one_state(model, x, x0, dt, t0))

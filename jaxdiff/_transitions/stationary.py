@@ -17,7 +17,7 @@ from jaxdiff._model.structure.traced import may_end, uses_time
 from jaxdiff._numerics.quadrature import gauss_legendre
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Floats, Nodes, Rows, Scalar
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.grid import jump_grid
 from jaxdiff._transitions.grid.backward import nodes_around
 from jaxdiff._transitions.grid.density import FokkerPlanck
@@ -46,8 +46,8 @@ def _at_rest(model: Diffusion) -> Diffusion:
     """The process confined around a state that its drift returns to, or else any that it has."""
     if not may_end(model):
         return model
-    x = domain(model).from_line(_probes(model))
-    push, alive = drift(frozen(model), x, 0.0), volatility(frozen(model), x, 0.0) > 0
+    x = domain(model).constrain(_probes(model))
+    push, alive = drift(stop_gradient(model), x, 0.0), volatility(stop_gradient(model), x, 0.0) > 0
     merit = alive[1:] * (1 + ((push[:-1] > 0) & (push[1:] <= 0)))
     state = x[1 + jnp.argmin(jnp.where(merit == merit.max(), jnp.abs(x[1:]), jnp.inf))]
     return confined(model, state, state, jnp.ones(()), jnp.zeros(()))
@@ -84,7 +84,7 @@ class SpeedMeasure(NamedTuple):
     @classmethod
     def of(cls, model: Diffusion) -> "SpeedMeasure":
         states, zero = domain(model), jnp.zeros(())
-        top, width = mode(frozen(model))
+        top, width = mode(stop_gradient(model))
         two_sided = jnp.isfinite(states.upper - states.lower)
         reach = jnp.where(states.bounded, jnp.where(two_sided, 20.0, 30.0), 1e7 * width)
         edges = top + width * jnp.sinh(
@@ -121,9 +121,9 @@ class SpeedMeasure(NamedTuple):
 def settled(model: Diffusion) -> tuple[Array, Array]:
     """A typical state, and a time after which the start is forgotten, judged by the diffusion."""
     states = domain(model)
-    top, width = mode(frozen(model))
-    x = states.from_line(top)
-    return frozen((x, 200 * (width * states.stretch(top) / volatility(model, x, 0.0)) ** 2))
+    top, width = mode(stop_gradient(model))
+    x = states.constrain(top)
+    return stop_gradient((x, 200 * (width * states.stretch(top) / volatility(model, x, 0.0)) ** 2))
 
 
 def log_stationary(model: Diffusion, x: Rows) -> Rows:
@@ -134,7 +134,7 @@ def log_stationary(model: Diffusion, x: Rows) -> Rows:
     if has_jumps(model):
         return FokkerPlanck().log_density(model, x, *settled(model), jnp.zeros(()))
     states = domain(model)
-    line = states.to_line(jnp.where(states.contains(x), x, states.from_line(jnp.zeros(()))))
+    line = states.unconstrain(jnp.where(states.contains(x), x, states.constrain(jnp.zeros(()))))
     value = SpeedMeasure.of(model).log_density(model, line) - jnp.log(states.stretch(line))
     return jnp.where(states.contains(x), value, -jnp.inf)
 
@@ -161,7 +161,7 @@ def draw(model: Diffusion, key: PRNGKeyArray) -> Scalar:
     edges, masses = cells(model)
     levels = jnp.append(0.0, jnp.cumsum(masses))
     line = jnp.interp(jax.random.uniform(key) * levels[-1], levels, edges)
-    return jnp.where(jnp.isnan(levels[-1]), jnp.nan, domain(model).from_line(line))
+    return jnp.where(jnp.isnan(levels[-1]), jnp.nan, domain(model).constrain(line))
 
 
 def quadrature(model: Diffusion) -> tuple[Array, Array]:
@@ -172,12 +172,12 @@ def quadrature(model: Diffusion) -> tuple[Array, Array]:
         edges, masses = cells(model)
         masses = masses[1:].reshape(-1, 4)
         line = jnp.sum(masses * (edges[1:-1] + edges[2:]).reshape(-1, 4), axis=1) / 2
-        return domain(model).from_line(line / masses.sum(1)), masses.sum(1)
+        return domain(model).constrain(line / masses.sum(1)), masses.sum(1)
     # The trapezoid rule converges geometrically on these edges, so a third of them will do.
     measure = SpeedMeasure.of(model)
     line, widths = measure.edges[1::3], (measure.edges[2:] - measure.edges[:-2])[::3]
     inside = jnp.nan_to_num(jnp.exp(measure.log_density(model, line))) * widths
     masses = inside * measure.masses[1:-1].sum() / inside.sum()
-    return domain(model).from_line(line), masses.at[np.array([0, -1])].add(
+    return domain(model).constrain(line), masses.at[np.array([0, -1])].add(
         measure.masses[np.array([0, -1])]
     )

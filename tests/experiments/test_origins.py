@@ -5,8 +5,8 @@ import pytest
 
 import jaxdiff as jd
 from jaxdiff._data.dataset import dataset
-from jaxdiff._families.family import Question
-from jaxdiff._families.posing import family_of, pose_on
+from jaxdiff._families.family import ForecastRequest
+from jaxdiff._families.problems import build_problem_for, family_of
 
 pytestmark = pytest.mark.slow
 
@@ -19,12 +19,15 @@ PRICES = 100 * np.exp(MOVES.cumsum())
 
 
 def forecasts(prices, dt, steps, *, together=True):
-    problem, series = pose_on(dataset(prices, dt, None, several=True), MODEL, None, None, None)
+    problem, series = build_problem_for(
+        dataset(prices, dt, None, several=True), MODEL, None, None, None
+    )
     family, coordinates = family_of(MODEL), problem.coordinates
     given = coordinates, np.asarray(coordinates.vector(MODEL))
     spans, levels = series.elapsed[steps:] - series.elapsed[:-steps], np.array([0.05, 0.95])
     questions = {
-        i: Question(series.table[i + steps], spans[i], steps, levels, 80, None) for i in ORIGINS
+        i: ForecastRequest(series.table[i + steps], spans[i], steps, levels, 80, None)
+        for i in ORIGINS
     }
     if together:
         return np.vstack(list(family.predict_each(*given, series, questions)))

@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 
 import jaxdiff as jd
 from benchmarks import papers
-from jaxdiff._families.posing import pose
+from jaxdiff._families.problems import build_problem
 from jaxdiff._inference.replication.chunks import Analysis, analyse_chunk, simulate_chunk
 from jaxdiff._simulation.simulate import Simulator
 from tests.support import MONTH, HandCIR, run
@@ -80,7 +80,7 @@ def test_neither_the_chunk_size_nor_the_devices_matter(tmp_path):
 def test_the_kernels_lower_for_cuda(method):
     simulator, analysis = (
         Simulator.of(jd.CIR(0.5, 0.06, 0.15), 50, MONTH),
-        Analysis(pose(jd.CIR, method)),
+        Analysis(build_problem(jd.CIR, method)),
     )
 
     def chunk(indices):

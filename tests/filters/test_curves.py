@@ -243,7 +243,7 @@ def test_three_gaussian_factors():
 
 
 def test_the_sketch_finds_the_series_that_a_factor_should_follow():
-    from jaxdiff._families.composite.rivals import Sketch, other_noises
+    from jaxdiff._families.composite.restarts import LinearisedPanel, other_noises
 
     # Two series share an error, and this fit's factor follows them rather than the other three.
     random, noises = np.random.default_rng(0), np.array([0.1, 0.1, 0.15, 0.2, 0.2])
@@ -251,7 +251,9 @@ def test_the_sketch_finds_the_series_that_a_factor_should_follow():
     series[:, :2] += random.normal(size=(2000, 1))
     series[::7, 4] = np.nan
     errors = series - series[:, :1]
-    found = other_noises(Sketch(series[:, :1], np.ones((5, 1)), errors), np.nanstd(errors, axis=0))
+    found = other_noises(
+        LinearisedPanel(series[:, :1], np.ones((5, 1)), errors), np.nanstd(errors, axis=0)
+    )
     followed, sizes = next(iter(found.items()))
     assert followed == {2}
     np.testing.assert_allclose(sizes, np.hypot(noises, [1, 1, 0, 0, 0]), rtol=0.1)

@@ -5,10 +5,10 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
-from tests.transitions.test_fourier import DAY, WRITTEN, poisson_mixture
 
 import jaxdiff as jd
 from tests.support import MONTH, index_prices, run, series, slow
+from tests.transitions.test_fourier import DAY, WRITTEN, poisson_mixture
 
 # By SciPy: the estimates, their standard errors, and the log-likelihood.
 REFERENCE = {

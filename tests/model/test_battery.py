@@ -64,12 +64,12 @@ def law(case):
     """Quadrature points, their masses, and the score at each."""
     model, x0 = CASES[case]
     states = domain(model)
-    centre = states.to_line(jnp.array(x0))
+    centre = states.unconstrain(jnp.array(x0))
     spread = model.diffusion(x0, 0.0) * MONTH**0.5 / states.stretch(centre)
     line = centre + spread * jnp.linspace(-1, 1, 257) * (
         18 if isinstance(model, jd.JumpDiffusion) else 9
     )
-    x = states.from_line(line)
+    x = states.constrain(line)
 
     def both(model):
         return (jd.log_density(model, x, x0, MONTH),) * 2

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import jaxdiff as jd
 from jaxdiff._data.dataset import dataset
-from jaxdiff._families.posing import pose
+from jaxdiff._families.problems import build_problem
 from jaxdiff._families.scalar.family import ScalarFamily
 from jaxdiff._families.scalar.start import automatic_starts
 from jaxdiff._model.structure.traced import may_end
@@ -122,7 +122,7 @@ def test_paths_stay_above_the_floor_with_the_stationary_mean():
 def test_the_automatic_start_has_a_variance_at_every_observation():
     # Once a year, the start's regression sits well above the smallest values.
     rates = dataset(series("shiller_1y_annual"), None)
-    coordinates = pose(jd.QuadraticVariance, fixed={"v0": 0.0}).coordinates
+    coordinates = build_problem(jd.QuadraticVariance, fixed={"v0": 0.0}).coordinates
     (start,) = jax.jit(automatic_starts)(coordinates, ScalarFamily().padded(rates))
     assert np.all(start.diffusion(rates.values, 0.0) > 0)
 

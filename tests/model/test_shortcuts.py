@@ -96,13 +96,16 @@ def test_entries_keep_apart_through_indexing_and_products():
             return jnp.diag(scales) @ jnp.array([[1.0, 0.0], [0.6, 0.8]])
 
     assert affine_form(Indexed([1, 1], [1, 1], [1, 1]))
-    assert traits(Mixed(0.05, 3.0, 0.04, 0.4, 0.0)).shakes == ((False, True), (False, False))
+    assert traits(Mixed(0.05, 3.0, 0.04, 0.4, 0.0)).variance_sparsity == (
+        (False, True),
+        (False, False),
+    )
 
 
 def test_a_state_that_acts_only_beyond_a_switch():
     found = traits(pair(lambda x, t: (t > 5) * x[1] - x[0], lambda x, t: 1 + (x[1] > 50)))
-    assert found.drives == ((True, True), (False, True))
-    assert found.shakes == ((False, True), (False, False))
+    assert found.drift_sparsity == ((True, True), (False, True))
+    assert found.variance_sparsity == ((False, True), (False, False))
 
 
 @pytest.mark.slow

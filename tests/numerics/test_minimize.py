@@ -23,7 +23,7 @@ class Walled(Objective):
 
 
 def solve(a):
-    return minimize(Rosenbrock(a), jnp.array([-1.2, 1.0]), reach=(math.inf,) * 2)
+    return minimize(Rosenbrock(a), jnp.array([-1.2, 1.0]), max_step=(math.inf,) * 2)
 
 
 def test_follows_a_curved_valley():
@@ -33,7 +33,7 @@ def test_follows_a_curved_valley():
 
 
 def test_steps_back_from_a_value_that_is_not_finite():
-    found = minimize(Walled(), jnp.array([5.0]), reach=(math.inf,))
+    found = minimize(Walled(), jnp.array([5.0]), max_step=(math.inf,))
     np.testing.assert_allclose(found.position, [1.0], rtol=1e-9)
 
 
@@ -50,7 +50,9 @@ def test_the_minimum_is_differentiated_implicitly():
 
 def test_gradients_alone_give_the_minimum_its_curvature_and_its_derivative():
     def found(a):
-        end = minimize(Rosenbrock(a), jnp.array([-1.2, 1.0]), reach=(math.inf,) * 2, is_costly=True)
+        end = minimize(
+            Rosenbrock(a), jnp.array([-1.2, 1.0]), max_step=(math.inf,) * 2, is_costly=True
+        )
         return end.position[1], end.inverse_hessian[1, 1]
 
     a = np.array([0.5, 1.5])

@@ -64,7 +64,7 @@ def test_optimisation_is_for_heavy_work_and_for_habits(monkeypatch):
     chosen = []
     monkeypatch.setattr(effort, "can_choose", lambda: True)
     monkeypatch.setattr(effort, "compiler_options", lambda optimise: chosen.append(optimise))
-    job = compiled(lambda x: jnp.sin(x).sum(), habit=3)
+    job = compiled(lambda x: jnp.sin(x).sum(), optimise_after=3)
     job(np.ones(4_000_000))
     assert chosen == [True]
     results = [job(np.ones(5)) for _ in range(5)]

@@ -20,7 +20,7 @@ from jaxdiff._estimation.problem import Problem
 from jaxdiff._families.composite import figures as drawing
 from jaxdiff._families.composite.hidden import HiddenFamily, noise_start
 from jaxdiff._families.composite.search import with_free
-from jaxdiff._families.family import Shown
+from jaxdiff._families.family import PlotData
 from jaxdiff._filters.kalman.start import typical_state
 from jaxdiff._inference.delta import Derived
 from jaxdiff._model import parameters
@@ -34,7 +34,7 @@ from jaxdiff._report.caution import Caution, Concern
 from jaxdiff._report.page import Figure
 from jaxdiff._runtime.errors import DataError
 from jaxdiff._runtime.shapes import Scalar, State, Vector
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 
 _TILTS = 7  # there can be a maximum for each way to share the rate's level among factors
 _NO_MEMORY = (
@@ -136,7 +136,7 @@ class CurveFamily(HiddenFamily):
         # A subclass that adds a risk-neutral drift takes the curve's shape from that instead.
         if not forms.curve_shapes or (hasattr(process, "risk_neutral_drift") and not forms.start):
             return super().starts(coordinates, data)
-        return _by_regression(*frozen((coordinates, data)), forms)
+        return _by_regression(*stop_gradient((coordinates, data)), forms)
 
     def check_data(self, model: Any, series: Dataset) -> None:
         count, sizes = (
@@ -155,7 +155,7 @@ class CurveFamily(HiddenFamily):
 
     def derived(self, model: Any, data: Panel) -> Array:
         """The quickest factor's speed, times the step."""
-        model = frozen(model)
+        model = stop_gradient(model)
         typical = typical_state(model, data, is_linear=True)
         slopes = jax.jacfwd(drift_vector, 1)(model.process, typical, data.times[0])
         return jnp.max(-jnp.diagonal(slopes))[None] * jnp.min(data.dt)
@@ -165,6 +165,6 @@ class CurveFamily(HiddenFamily):
         return found + [Caution(Concern.no_memory, _NO_MEMORY)] * bool(derived.value[0] > 5)
 
     def figures(
-        self, series: Dataset, fits: Mapping[str, Shown], forecast: pd.DataFrame | None
+        self, series: Dataset, fits: Mapping[str, PlotData], forecast: pd.DataFrame | None
     ) -> list[Figure]:
         return drawing.curve_figures(series, fits, forecast)

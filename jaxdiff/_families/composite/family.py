@@ -21,7 +21,7 @@ from jaxdiff._families import sampled
 from jaxdiff._families.composite import figures as drawing
 from jaxdiff._families.composite import futures, origins, predictions
 from jaxdiff._families.composite.search import renumbered, with_exact_zeros
-from jaxdiff._families.family import Family, Future, Question, Shown
+from jaxdiff._families.family import Family, ForecastRequest, PathRequest, PlotData
 from jaxdiff._filters.choice import choose_density
 from jaxdiff._filters.grid_filter import GridFilter
 from jaxdiff._inference.delta import Derived
@@ -48,7 +48,7 @@ from jaxdiff._report.page import Figure
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Data, Floats, Scalar, Vector
 from jaxdiff._runtime.tracing.compiled import compiled
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._simulation.paths import best_scheme
 from jaxdiff._simulation.simulate import Simulator
 from jaxdiff._transitions.density import Density, likelihood_of
@@ -72,7 +72,7 @@ def _probe(model: Diffusion) -> Floats:
     process = process_of(model)
     ranges, t = states_of(process).values(), jnp.array([0.0, 0.3, 1.1, 9.4, 31.2])
     x = each_state(
-        Interval.from_line,
+        Interval.constrain,
         ranges,
         jnp.array([[-3.3], [-0.4], [0.013], [0.6], [-2.2]]) + 0.11 * np.arange(len(ranges))[None],
     )
@@ -108,10 +108,10 @@ class CompositeFamily(Family):
                 start: tuple[Vector, Guess], _: None
             ) -> tuple[tuple[Vector, Guess], tuple[Searched, Minimum]]:
                 position, guess = start
-                objective = objective_near(frozen(coordinates.model(position)))
+                objective = objective_near(stop_gradient(coordinates.model(position)))
                 found, yes = minimizer(objective, position, guess=guess), jnp.array(True)
                 following = found.position, Guess(found.point.hessian, yes, yes)
-                return frozen(following), (objective, found)
+                return stop_gradient(following), (objective, found)
 
             rough = Guess.none(position.size)._replace(is_checked=jnp.array(False))
             both = jax.lax.scan(once, (position, rough), length=2)[1]
@@ -143,7 +143,7 @@ class CompositeFamily(Family):
         return []
 
     def figures(
-        self, series: Dataset, fits: Mapping[str, Shown], forecast: pd.DataFrame | None
+        self, series: Dataset, fits: Mapping[str, PlotData], forecast: pd.DataFrame | None
     ) -> list[Figure]:
         return drawing.figures(series, fits, forecast)
 
@@ -172,7 +172,7 @@ class CompositeFamily(Family):
         return None
 
     def future_paths(
-        self, coordinates: Coordinates, vectors: np.ndarray, series: Dataset, future: Future
+        self, coordinates: Coordinates, vectors: np.ndarray, series: Dataset, future: PathRequest
     ) -> np.ndarray:
         model = coordinates.template
         likelihood = likelihood_of(
@@ -181,12 +181,18 @@ class CompositeFamily(Family):
         return futures.future_paths(likelihood, coordinates, vectors, series, future)
 
     def predict(
-        self, coordinates: Coordinates, vector: np.ndarray, series: Dataset, question: Question
+        self,
+        coordinates: Coordinates,
+        vector: np.ndarray,
+        series: Dataset,
+        question: ForecastRequest,
     ) -> np.ndarray:
         model, past = coordinates.template, series.observations
         density = choose_density(model, question.density)
         steps, t0 = np.full(question.steps, question.horizon / question.steps), past.times[-1]
-        future = Future(np.asarray(t0), steps, np.asarray(steps[0]), sampled.PATHS, np.asarray(0))
+        future = PathRequest(
+            np.asarray(t0), steps, np.asarray(steps[0]), sampled.PATHS, np.asarray(0)
+        )
         likelihood = likelihood_of(model, density, self.data(past, question.length))
         paths = futures.future_paths(likelihood, coordinates, vector[None], series, future)
         found = sampled.from_draws(paths[:, -1], question)
@@ -202,7 +208,7 @@ class CompositeFamily(Family):
         coordinates: Coordinates,
         vector: np.ndarray,
         series: Dataset,
-        questions: Mapping[int, Question],
+        questions: Mapping[int, ForecastRequest],
     ) -> Iterator[np.ndarray]:
         model = coordinates.template
         density = choose_density(model, next(iter(questions.values())).density)

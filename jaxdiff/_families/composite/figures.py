@@ -9,19 +9,19 @@ import pandas as pd
 
 from jaxdiff import plot
 from jaxdiff._data.dataset import Dataset
-from jaxdiff._families.family import Shown
+from jaxdiff._families.family import PlotData
 from jaxdiff._model.switching import Switching
 from jaxdiff._report.page import Figure
 
 
-def _transforms(series: Dataset, fits: Mapping[str, Shown]) -> list[Figure]:
+def _transforms(series: Dataset, fits: Mapping[str, PlotData]) -> list[Figure]:
     found = {name: fit.transform for name, fit in fits.items() if fit.transform is not None}
     caption = "Where each value falls in its predicted law. A true model follows the diagonal."
     return [Figure(caption, functools.partial(plot.quantiles, found))] * bool(found)
 
 
 def figures(
-    series: Dataset, fits: Mapping[str, Shown], forecast: pd.DataFrame | None
+    series: Dataset, fits: Mapping[str, PlotData], forecast: pd.DataFrame | None
 ) -> list[Figure]:
     found = []
     for i, name in enumerate(series.names[:6]):
@@ -36,7 +36,7 @@ def figures(
     return found + hidden_figures(fits) + _transforms(series, fits)
 
 
-def hidden_figures(fits: Mapping[str, Shown]) -> list[Figure]:
+def hidden_figures(fits: Mapping[str, PlotData]) -> list[Figure]:
     """For the best fit that has hidden states."""
     for name, fit in fits.items():
         if fit.states is None or not (fit.states[1] > 0).to_numpy().any():
@@ -61,7 +61,7 @@ def hidden_figures(fits: Mapping[str, Shown]) -> list[Figure]:
 
 
 def curve_figures(
-    series: Dataset, fits: Mapping[str, Shown], forecast: pd.DataFrame | None
+    series: Dataset, fits: Mapping[str, PlotData], forecast: pd.DataFrame | None
 ) -> list[Figure]:
     best = next(iter(fits.values()), None)
     if best is None or best.curve is None:

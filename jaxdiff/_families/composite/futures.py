@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._estimation.coordinates import Coordinates
-from jaxdiff._families.family import Future
+from jaxdiff._families.family import PathRequest
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.diffusion import Diffusion, domain
 from jaxdiff._model.jumps import has_jumps
@@ -44,7 +44,7 @@ class _Plan(NamedTuple):
     period: float | None
 
     @classmethod
-    def of(cls, model: Diffusion, series: Dataset, future: Future) -> "_Plan":
+    def of(cls, model: Diffusion, series: Dataset, future: PathRequest) -> "_Plan":
         dt, step = future.dt, float(future.step)
         ends, period = np.cumsum(dt), period_ahead(model, series, dt)
         rows = np.arange(1, dt.size + 1)
@@ -76,7 +76,11 @@ def _scheme(model: Diffusion, process: Diffusion, vectors: int) -> str:
 
 @compiled
 def _paths(
-    likelihood: Likelihood, coordinates: Coordinates, vectors: Array, future: Future, plan: _Plan
+    likelihood: Likelihood,
+    coordinates: Coordinates,
+    vectors: Array,
+    future: PathRequest,
+    plan: _Plan,
 ) -> tuple[Array, Array]:
     """The paths of each vector, and whether its filter found a state to start them from."""
     times = future.t0 + jnp.append(0.0, jnp.cumsum(plan.dt))
@@ -113,7 +117,7 @@ def future_paths(
     coordinates: Coordinates,
     vectors: np.ndarray,
     series: Dataset,
-    future: Future,
+    future: PathRequest,
 ) -> np.ndarray:
     """A vector with no likelihood, as one with no stationary law may be, gives way to another."""
     plan = _Plan.of(coordinates.template, series, future)

@@ -22,11 +22,11 @@ from jaxdiff._estimation.rules import Cause, Ending
 from jaxdiff._estimation.status import Status
 from jaxdiff._families.composite.family import CompositeFamily
 from jaxdiff._families.composite.futures import period_ahead
-from jaxdiff._families.composite.rivals import Sketch, other_noises
+from jaxdiff._families.composite.restarts import LinearisedPanel, other_noises
 from jaxdiff._families.composite.search import evolved, inner_coordinates, with_free
 from jaxdiff._families.composite.vector import vector_start
 from jaxdiff._families.composite.volatility_start import volatility_start
-from jaxdiff._families.family import Question
+from jaxdiff._families.family import ForecastRequest
 from jaxdiff._families.scalar import remarks
 from jaxdiff._families.scalar.reversion import pull_per_step
 from jaxdiff._families.scalar.start import automatic_starts
@@ -46,7 +46,7 @@ from jaxdiff._model.vector import ends_of, has_several_states, states_of
 from jaxdiff._numerics.interval import Interval, Magnitude
 from jaxdiff._report.caution import Caution, Concern
 from jaxdiff._runtime.tracing.compiled import compiled
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.density import Density, likelihood_of
 
 _predictions, _model_at = compiled(kalman.predictions), compiled(Coordinates.from_vector)
@@ -60,7 +60,7 @@ _FIRST = (
 
 
 @compiled
-def _sketch(model: StateSpace, data: Panel) -> tuple[Array, Array, Array]:
+def _linearised(model: StateSpace, data: Panel) -> tuple[Array, Array, Array]:
     states, read = kalman.run(model, data).filtered.mean, reader(model.observed, model.process)
     loadings = jax.jacfwd(read)(data.weight @ states / data.weight.sum(), data.times[0])
     errors = data.values - jax.vmap(read)(states, data.times)
@@ -107,7 +107,7 @@ class HiddenFamily(CompositeFamily):
         return self.data(series.observations, unit * math.ceil(len(series.values) / unit))
 
     def starts(self, coordinates: Coordinates, data: Panel) -> list[Diffusion]:
-        coordinates, data = frozen((coordinates, data))
+        coordinates, data = stop_gradient((coordinates, data))
         model: Any = coordinates.template
         if shows_all_states(model):
             # Errors make neighbouring moves correlate, by minus their variance.
@@ -152,23 +152,23 @@ class HiddenFamily(CompositeFamily):
         pairs = zip(self.state_names(model), states_of(model.process).values(), strict=True)
         return {name: ends for name, ends in pairs if ends.bounded}
 
-    def may_have_rivals(self, coordinates: Coordinates) -> bool:
+    def may_need_restarts(self, coordinates: Coordinates) -> bool:
         model = coordinates.template
         noises = set(noises_of(model))
         return noises <= set(coordinates.names) and len(noises) > len(self.state_names(model)) + 1
 
-    def rivals(self, fitted: Problem, data: Panel) -> dict[Hashable, Diffusion]:
+    def restarts(self, fitted: Problem, data: Panel) -> dict[Hashable, Diffusion]:
         """A noise that has run to zero is the sign that the choice of that series matters."""
         model: Any = fitted.coordinates.template
         noises = np.asarray(model.observed.noise)
         if noises.all() or noises.shape != data.values.shape[1:]:
             return {}
-        states, loadings, errors = map(np.asarray, _sketch(model, data))
+        states, loadings, errors = map(np.asarray, _linearised(model, data))
         dates = np.count_nonzero(data.weight)  # the rest is padding
-        sketch = Sketch(states[:dates], loadings, errors[:dates])
+        panel = LinearisedPanel(states[:dates], loadings, errors[:dates])
         return {
             followed: parameters.replace(model, parameters.one_by_one(model, {"noise": sizes}))
-            for followed, sizes in other_noises(sketch, noises).items()
+            for followed, sizes in other_noises(panel, noises).items()
         }
 
     def lays_out_a_grid(self, model: Any) -> bool:
@@ -209,7 +209,7 @@ class HiddenFamily(CompositeFamily):
             if _shows_one_state(model)
             else jnp.zeros(0)
         )
-        return jnp.append(own, first_surprise(frozen(model), data))
+        return jnp.append(own, first_surprise(stop_gradient(model), data))
 
     def derived_table(self, model: Any, derived: Derived) -> pd.DataFrame:
         return (
@@ -258,7 +258,11 @@ class HiddenFamily(CompositeFamily):
         return np.asarray(means[later]), np.sqrt(variances[later])
 
     def predict(
-        self, coordinates: Coordinates, vector: np.ndarray, series: Dataset, question: Question
+        self,
+        coordinates: Coordinates,
+        vector: np.ndarray,
+        series: Dataset,
+        question: ForecastRequest,
     ) -> np.ndarray:
         from scipy.stats import norm
 

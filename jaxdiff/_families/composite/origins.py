@@ -13,7 +13,7 @@ from jaxdiff._data.panel import as_panel
 from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._families import sampled
 from jaxdiff._families.composite.futures import batch_size
-from jaxdiff._families.family import Question
+from jaxdiff._families.family import ForecastRequest
 from jaxdiff._filters import discrete
 from jaxdiff._filters.volatility_grid import VolatilityGridLikelihood
 from jaxdiff._runtime.shapes import Vector
@@ -49,7 +49,7 @@ def _from_one_run(
     coordinates: Coordinates,
     vector: np.ndarray,
     series: Dataset,
-    questions: Mapping[int, Question],
+    questions: Mapping[int, ForecastRequest],
     nodes: int,
 ) -> Iterator[np.ndarray]:
     last, final = list(questions.items())[-1]
@@ -75,13 +75,13 @@ def predict_each(
     coordinates: Coordinates,
     vector: np.ndarray,
     series: Dataset,
-    questions: Mapping[int, Question],
+    questions: Mapping[int, ForecastRequest],
     nodes: int,
 ) -> Iterator[np.ndarray]:
     """The grid depends on the shortest step, so a shorter one than before starts another run."""
     shortest = np.minimum.accumulate(np.broadcast_to(series.observations.dt, series.nobs))
 
-    def spacing(pair: tuple[int, Question]) -> float:
+    def spacing(pair: tuple[int, ForecastRequest]) -> float:
         origin, asked = pair
         step = min(shortest[origin - 1], asked.horizon if asked.steps == 1 else np.inf)
         return round(float(np.log(step)), 6)

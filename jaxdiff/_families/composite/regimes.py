@@ -29,7 +29,7 @@ from jaxdiff._model.switching import generator, regime_count
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._numerics.optimize.minimize import Minimum
 from jaxdiff._runtime.shapes import Data
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 
 
 class RegimeFamily(CompositeFamily):
@@ -38,7 +38,7 @@ class RegimeFamily(CompositeFamily):
 
     def starts(self, coordinates: Coordinates, data: Transitions) -> list[Diffusion]:
         """The fit of one regime, with the parameters that switch spread around it."""
-        coordinates, data = frozen((coordinates, data))
+        coordinates, data = stop_gradient((coordinates, data))
         model: Any = coordinates.template
         plain, count = model.regime(0), regime_count(model)
         fields = parameters.fields_of(model)
@@ -58,7 +58,7 @@ class RegimeFamily(CompositeFamily):
                     else jnp.maximum(jnp.minimum(spread, jnp.abs(value)), jnp.abs(value) / 4)
                 )
                 offsets = width * unit * (np.linspace(-1, 1, count) - 0.2)
-                found[name] = bounds.from_line(bounds.to_line(value) + offsets)
+                found[name] = bounds.constrain(bounds.unconstrain(value) + offsets)
             found["rates"] = 1 / (duration * (count - 1) * data.mean(data.dt))
             return with_free(coordinates, parameters.one_by_one(model, found))
 

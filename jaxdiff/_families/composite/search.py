@@ -48,7 +48,9 @@ def evolved(
         values = jax.vmap(objective)(positions)
         elite = positions[jnp.argsort(jnp.where(jnp.isfinite(values), values, jnp.inf))[:_ELITE]]
         child = jnp.where(renewed, pool[donors], jnp.where(crossed, elite[other], elite[one]))
-        return child + jitter * jnp.where(np.isfinite(coordinates.reach)[None], 1.0, child), elite
+        return child + jitter * jnp.where(
+            np.isfinite(coordinates.max_step)[None], 1.0, child
+        ), elite
 
     return jax.lax.scan(breed, pool, (*parents, crossed, renewed, jitter, donors))[1][-1]
 

@@ -15,7 +15,7 @@ from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.vector import states_of
 from jaxdiff._numerics.optimize.minimize import Objective, minimize
 from jaxdiff._runtime.shapes import Scalar, Vector
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.exact.vector_normal import NormalMoves
 
 
@@ -31,7 +31,7 @@ class _EulerMisfit(Objective):
 
 def vector_start(coordinates: Coordinates, data: Transitions) -> Diffusion:
     """The model's own closed form, or else the best of a few climbs of Euler's likelihood."""
-    coordinates, data = frozen((coordinates, data))
+    coordinates, data = stop_gradient((coordinates, data))
     if own := closed_forms(coordinates.template).start:
         return with_free(coordinates, own(coordinates.template, data, {}))
     # Coefficients are taken a little way inside, since a state may lie right at its boundary.
@@ -48,7 +48,7 @@ def vector_start(coordinates: Coordinates, data: Transitions) -> Diffusion:
         return minimize(
             _EulerMisfit(coordinates, data),
             start,
-            reach=coordinates.reach,
+            max_step=coordinates.max_step,
             tolerance=0.1,
             patience=50,
         )[:2]

@@ -36,7 +36,7 @@ class _Resemblance(Objective):
         model, rows = cast(StateSpace, self.coordinates.model(position[:-1])), self.moves
         (i,), process = model.observed.places(model.process), model.process
         j = 1 - i
-        rest = list(states_of(process).values())[j].from_line(position[-1])
+        rest = list(states_of(process).values())[j].constrain(position[-1])
 
         def at(y: Scalar, h: Scalar) -> tuple[State, Square]:
             x = jnp.stack([y, h] if j else [h, y])
@@ -85,7 +85,9 @@ def volatility_start(coordinates: Coordinates, data: Panel) -> Diffusion:
     variation = jnp.sqrt(jnp.clip(moves.mean(gaps[0] ** 2) - explained - 0.12, 0.1, 0.8))
     first = coordinates.position(coordinates.template)
     # A free parameter at 1 may be a correlation at its limit.
-    origin = jnp.append(jnp.where(np.isfinite(coordinates.reach) | (first != 1), first, 0.3), 0.0)
+    origin = jnp.append(
+        jnp.where(np.isfinite(coordinates.max_step) | (first != 1), first, 0.3), 0.0
+    )
     objective = _Resemblance(coordinates, moves, local, variation, origin)
-    found = minimize(objective, origin, reach=(*coordinates.reach, 2.0), tolerance=0.05)
+    found = minimize(objective, origin, max_step=(*coordinates.max_step, 2.0), tolerance=0.05)
     return coordinates.model(found.position[:-1])

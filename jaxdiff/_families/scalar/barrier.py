@@ -20,7 +20,7 @@ from jaxdiff._model.diffusion import Diffusion, domain, drift, volatility, with_
 from jaxdiff._model.structure.traced import may_end
 from jaxdiff._numerics.optimize.minimize import Minimum, Objective
 from jaxdiff._runtime.shapes import Flag, Scalar, Vector
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 
 _LOST = 1e-4  # a maximum keeps more than this of the variance that the barrier left at an edge
 
@@ -51,7 +51,7 @@ def ratio_at_the_pinch(model: Diffusion, data: Transitions) -> Scalar:
         jnp.where(slope * np.array([1, -1]) > 0, variance / jnp.abs(slope), jnp.inf)
     )
     ratio = 2 * drift(model, jnp.stack(data.extent())[nearer], data.t0[0]) / slope[nearer]
-    return frozen(jnp.where(is_pinched(model, data), ratio, jnp.inf))
+    return stop_gradient(jnp.where(is_pinched(model, data), ratio, jnp.inf))
 
 
 class _Barred(Objective):
@@ -85,11 +85,11 @@ def clear_of_zeros(
     ties = jnp.stack([data.weight @ (data.x == edge) for edge in data.extent()])
 
     def search(position: Vector, barred: Flag) -> tuple[Array, tuple[Minimum, Objective]]:
-        model = frozen(coordinates.model(position))
+        model = stop_gradient(coordinates.model(position))
         objective, least = objective_near(model), _LOST * _at_edges(model, data)[0]
         guarded = _Barred(objective, coordinates, data, barred * ties, ~barred * least)
         found = minimize(guarded, position)
-        return frozen(found.position), (found, objective)
+        return stop_gradient(found.position), (found, objective)
 
     both = jax.lax.scan(search, coordinates.position(start), jnp.array([True, False]))[1]
     found, objective = jax.tree.map(lambda pair: pair[1], both)

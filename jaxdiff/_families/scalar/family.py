@@ -20,7 +20,7 @@ from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.rules import Cause, Ending, Minimizer, Searched
 from jaxdiff._estimation.status import Status
 from jaxdiff._families import sampled
-from jaxdiff._families.family import Family, Future, Question, Shown
+from jaxdiff._families.family import Family, ForecastRequest, PathRequest, PlotData
 from jaxdiff._families.scalar import remarks
 from jaxdiff._families.scalar.barrier import clear_of_zeros, is_pinched
 from jaxdiff._families.scalar.figures import figures
@@ -48,13 +48,13 @@ from jaxdiff._transitions.moments.conditional import moments_of_change
 
 _by_quadrature, _predictive_paths = compiled(by_quadrature), compiled(predictive_paths)
 _MOST_STEPS = 2000
-_scored = compiled(scored, habit=200)
+_scored = compiled(scored, optimise_after=200)
 
 
 @compiled
 def _probe(model: Diffusion) -> Floats:
     """The coefficients at a few points: they change with an edit, but not with a release."""
-    x = domain(model).from_line(jnp.array([-7.1, -3.3, -0.4, 0.013, 0.07, 0.6, 2.2]))
+    x = domain(model).constrain(jnp.array([-7.1, -3.3, -0.4, 0.013, 0.07, 0.6, 2.2]))
     t = jnp.array([0.0, 0.3, 1.1, 2.7, 9.4, 31.2, 0.8])
     rows = [drift(model, x, t), volatility(model, x, t)]
     if has_jumps(model):
@@ -125,7 +125,7 @@ class ScalarFamily(Family):
         return found + remarks.looks_averaged(series.values)
 
     def figures(
-        self, series: Dataset, fits: Mapping[str, Shown], forecast: pd.DataFrame | None
+        self, series: Dataset, fits: Mapping[str, PlotData], forecast: pd.DataFrame | None
     ) -> list[Figure]:
         return figures(series, fits, forecast)
 
@@ -147,7 +147,7 @@ class ScalarFamily(Family):
         return np.asarray(_by_quadrature(model, *_end(series), horizons, levels))
 
     def future_paths(
-        self, coordinates: Coordinates, vectors: np.ndarray, series: Dataset, future: Future
+        self, coordinates: Coordinates, vectors: np.ndarray, series: Dataset, future: PathRequest
     ) -> np.ndarray:
         rows, dt = future.dt.size, future.dt[0]
         parts = max(min(math.ceil(dt / future.step / 4), _MOST_STEPS // rows), 1)  # a scheme's
@@ -156,7 +156,11 @@ class ScalarFamily(Family):
         return np.asarray(paths)[:, parts::parts]
 
     def predict(
-        self, coordinates: Coordinates, vector: np.ndarray, series: Dataset, question: Question
+        self,
+        coordinates: Coordinates,
+        vector: np.ndarray,
+        series: Dataset,
+        question: ForecastRequest,
     ) -> np.ndarray:
         (x0, t0), dt = _end(series), question.horizon
         one_step = question.density if question.steps == 1 else None
@@ -166,7 +170,7 @@ class ScalarFamily(Family):
             if not np.isnan(found).any():
                 return np.asarray(found)[None]
         steps = np.full(question.steps, dt / question.steps)
-        future = Future(t0, steps, np.asarray(steps[0]), sampled.PATHS, np.asarray(0))
+        future = PathRequest(t0, steps, np.asarray(steps[0]), sampled.PATHS, np.asarray(0))
         paths = self.future_paths(coordinates, vector[None], series, future)
         return sampled.from_draws(paths[:, -1], question)
 

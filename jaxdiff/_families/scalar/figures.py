@@ -6,13 +6,13 @@ import pandas as pd
 
 from jaxdiff import plot
 from jaxdiff._data.dataset import Dataset
-from jaxdiff._families.family import Shown
+from jaxdiff._families.family import PlotData
 from jaxdiff._families.scalar.remarks import LEVEL
 from jaxdiff._report.page import Figure
 
 
 def figures(
-    data: Dataset, fits: Mapping[str, Shown], forecast: pd.DataFrame | None
+    data: Dataset, fits: Mapping[str, PlotData], forecast: pd.DataFrame | None
 ) -> list[Figure]:
     if not fits:
         caption = "The series." if forecast is None else "The series and its predictive fan."

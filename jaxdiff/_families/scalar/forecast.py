@@ -7,7 +7,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxdiff._estimation.coordinates import Coordinates
-from jaxdiff._families.family import Future
+from jaxdiff._families.family import PathRequest
 from jaxdiff._model.diffusion import Diffusion, domain
 from jaxdiff._model.measures import pricing_model
 from jaxdiff._runtime.shapes import Floats, Scalar, Vector
@@ -27,9 +27,9 @@ def _mean_and_quantiles(
         return law.intercept + law.slope * x0 + jnp.sqrt(law.variance) * scores
     states, (x, masses) = domain(model), next_values(model, density, x0, dt, t0, 400, 2)
     # The law is nearly linear from its normal score to the unbounded coordinate.
-    edges = states.to_line(x[1:-1]).reshape(-1, 2) @ jnp.array([1 - 3**0.5, 1 + 3**0.5]) / 2
+    edges = states.unconstrain(x[1:-1]).reshape(-1, 2) @ jnp.array([1 - 3**0.5, 1 + 3**0.5]) / 2
     scores = ndtri(jnp.clip(jnp.cumsum(masses)[2:-1:2] / masses.sum(), 1e-15, 1 - 1e-15))
-    quantiles = states.from_line(jnp.interp(ndtri(levels), scores, edges))
+    quantiles = states.constrain(jnp.interp(ndtri(levels), scores, edges))
     found = jnp.append(masses @ x / masses.sum(), quantiles)
     return jnp.where(jnp.abs(masses.sum() - 1) < 0.01, found, jnp.nan)
 
@@ -56,7 +56,7 @@ def scored(
 
 
 def predictive_paths(
-    coordinates: Coordinates, vectors: Float[Array, "draws free"], x0: Scalar, future: Future
+    coordinates: Coordinates, vectors: Float[Array, "draws free"], x0: Scalar, future: PathRequest
 ) -> Array:
     def paths(vector: Vector, key: PRNGKeyArray) -> Array:
         model = coordinates.from_vector(vector)

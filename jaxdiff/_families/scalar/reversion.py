@@ -12,7 +12,7 @@ from jaxdiff._model.diffusion import Diffusion, domain, drift, with_slope
 from jaxdiff._model.jumps import jump_rates
 from jaxdiff._model.structure.traced import is_polynomial, uses_time
 from jaxdiff._runtime.shapes import Floats, Scalar
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 
 
 def _pull(model: Diffusion, x: Scalar) -> tuple[Array, Array]:
@@ -36,7 +36,7 @@ def level_and_half_life(model: Diffusion, near: Scalar) -> Float[Array, " 2"]:
     """
     if uses_time(model):
         return jnp.full(2, jnp.nan)
-    states, still = domain(model), frozen(model)
+    states, still = domain(model), stop_gradient(model)
 
     def newton(_: int, x: Floats) -> Array:
         value, slope = _pull(still, x)

@@ -15,7 +15,7 @@ from jaxdiff._model.jumps import all_jump_rates, has_jumps, local_moments
 from jaxdiff._model.structure.traced import may_end
 from jaxdiff._numerics.optimize.minimize import Objective, minimize, with_jacobian
 from jaxdiff._runtime.shapes import Matrix, Scalar, Vector
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 
 _CANDIDATES = 256
 _SEARCHES = 4
@@ -94,7 +94,7 @@ class _EulerScoring(Objective):
         value, gradient = value + gaps @ gaps / 2, gradient + gaps @ slopes
         information += slopes.T @ slopes
         # A faint pull to the origin: a speed that is driven all the way to 0 would not come back.
-        tether = 1e-3 * np.isfinite(self.coordinates.reach)
+        tether = 1e-3 * np.isfinite(self.coordinates.max_step)
         away = position - self.origin
         return value + tether @ away**2 / 2, gradient + tether * away, information + np.diag(tether)
 
@@ -157,7 +157,7 @@ def _search(coordinates: Coordinates, data: Transitions, guess: Diffusion) -> Di
 
     def climb(start: Vector) -> tuple[Array, Array]:
         objective = _EulerScoring(coordinates, data, start, edges)
-        found = minimize(objective, start, reach=coordinates.reach, tolerance=0.1)
+        found = minimize(objective, start, max_step=coordinates.max_step, tolerance=0.1)
         return found.position, found.value
 
     positions, values = jax.lax.map(climb, jnp.concatenate([first[None], promising]))
@@ -167,7 +167,7 @@ def _search(coordinates: Coordinates, data: Transitions, guess: Diffusion) -> Di
 
 def _automatic_start(coordinates: Coordinates, data: Transitions) -> Diffusion:
     """The model's own closed-form start if that allows for what is fixed, and else a search."""
-    coordinates, data = frozen((coordinates, data))
+    coordinates, data = stop_gradient((coordinates, data))
     guess = coordinates.template
     forms = closed_forms(guess)
     if forms.start is None:

@@ -27,7 +27,7 @@ from jaxdiff._numerics import small
 from jaxdiff._numerics.optimize.minimize import with_jacobian
 from jaxdiff._runtime.errors import DataError, ModelError, require_count
 from jaxdiff._runtime.shapes import Data, Rows, Scalar, Square, State, Tails
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.exact.autoregression import normal_tails
 from jaxdiff._transitions.likelihood import Likelihood
 
@@ -90,7 +90,7 @@ def run(model: StateSpace, data: Panel, settings: Kalman | None = None) -> Run:
 
     dates: Any = data.times, data.values, data.seen
     if is_linear:
-        origin = frozen(jnp.nan_to_num(first.mean))
+        origin = stop_gradient(jnp.nan_to_num(first.mean))
         dates = jax.vmap(readings, (None, None, 0, 0))(origin, data.times[0], *dates[1:])
 
     def step(predicted: Belief, row: tuple[Any, Scalar, Any]) -> tuple[Belief, Any]:
@@ -235,11 +235,11 @@ class Kalman(Filter):
             )
         if isinstance(model.observed, Only):
             known, names = set(model.observed.places(model.process)), list(states_of(model.process))
-            drives = traits(model.process).drives
+            drift_sparsity = traits(model.process).drift_sparsity
             for _ in names:
-                known |= {j for i in known for j, acts in enumerate(drives[i]) if acts}
+                known |= {j for i in known for j, acts in enumerate(drift_sparsity[i]) if acts}
             # Itô's term makes a variance drive a logarithm, but far too faintly to be seen by.
-            shakes = np.array(traits(model.process).shakes)[
+            variance_sparsity = np.array(traits(model.process).variance_sparsity)[
                 list(model.observed.places(model.process))
             ]
             if lost := [
@@ -248,7 +248,7 @@ class Kalman(Filter):
                 if i not in model.observed.places(model.process)
                 and (
                     i not in known
-                    or (shakes[:, i].any() and any(traits(model.process).proportional))
+                    or (variance_sparsity[:, i].any() and any(traits(model.process).proportional))
                 )
             ]:
                 raise ModelError(

@@ -20,17 +20,17 @@ from jaxdiff._numerics.interval import Interval
 from jaxdiff._numerics.optimize.minimize import with_jacobian
 from jaxdiff._runtime.shapes import Flag, Scalar, State
 from jaxdiff._runtime.tracing.compiled import compiled
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.affine.in_time import Terms, rates_at, terms_around
 from jaxdiff._transitions.affine.linear import stationary_moments
 
 _TIMES = np.concatenate([np.geomspace(1e-3, 1e5, 400), 1900 + 0.37 * np.arange(400)])
 
 
-@functools.partial(compiled, habit=None)
+@functools.partial(compiled, optimise_after=None)
 def _rows_that_move(process: Diffusion) -> Array:
     ranges = states_of(process).values()
-    x = each_state(Interval.from_line, ranges, jnp.linspace(-0.83, -0.41, len(ranges)))
+    x = each_state(Interval.constrain, ranges, jnp.linspace(-0.83, -0.41, len(ranges)))
     drift, covariance = jax.vmap(lambda t: rates_at(process, x, t))(_TIMES)
     both = jnp.stack([drift, jnp.diagonal(covariance, axis1=1, axis2=2)])
     return jnp.any(both != both[:, :1], axis=(0, 1))
@@ -43,7 +43,7 @@ def _moved_by_time(kind: Kind) -> np.ndarray:
         process = kind.arbitrary()
         moved, known = np.asarray(_rows_that_move(process)), traits(process)
     for _ in range(moved.size):
-        moved = moved | (np.array(known.drives) | np.array(known.shakes)) @ moved
+        moved = moved | (np.array(known.drift_sparsity) | np.array(known.variance_sparsity)) @ moved
     return moved | ~moved.any()
 
 
@@ -51,23 +51,27 @@ def nonstationary(process: Diffusion) -> np.ndarray:
     """The states that have no stationary law at any values of the parameters."""
     if not has_several_states(process):
         return np.array([uses_time(process)])
-    wanders = np.array(traits(process).wanders)
-    return wanders | _moved_by_time(Kind.of(process)) if uses_time(process) else wanders
+    is_nonstationary = np.array(traits(process).nonstationary)
+    return (
+        is_nonstationary | _moved_by_time(Kind.of(process))
+        if uses_time(process)
+        else is_nonstationary
+    )
 
 
 def typical_state(model: StateSpace, data: Panel, *, is_linear: bool) -> State:
     """The data's mean where that shows a state, and else where the drift is zero."""
-    process, ranges = frozen(model.process), states_of(model.process).values()
+    process, ranges = stop_gradient(model.process), states_of(model.process).values()
     line, is_free = jnp.zeros(len(ranges)), np.ones(len(ranges), bool)
     if shows_states(model.observed):
         means = jnp.sum(data.mask * data.values, axis=0) / jnp.maximum(data.mask.sum(axis=0), 1)
         for mean, i in zip(means, model.observed.places(process), strict=True):
             each = list(ranges)[i]
-            line, is_free[i] = line.at[i].set(each.to_line(each.sanitize(mean))), False
+            line, is_free[i] = line.at[i].set(each.unconstrain(each.sanitize(mean))), False
     if is_free.any() and not is_linear:
         rest = point_of_rest(process, line, is_free, data.times[0])
-        return jnp.where(jnp.isfinite(rest), rest, each_state(Interval.from_line, ranges, line))
-    return frozen(each_state(Interval.from_line, ranges, line))
+        return jnp.where(jnp.isfinite(rest), rest, each_state(Interval.constrain, ranges, line))
+    return stop_gradient(each_state(Interval.constrain, ranges, line))
 
 
 def _without_reversion(process: Diffusion, slopes: Array) -> Array:
@@ -87,13 +91,13 @@ class Start(NamedTuple):
         process, (drift, covariance) = model.process, terms
         counts_first = model.observed.counts_first_date  # so the parameters must not change that
         if counts_first:
-            wanders = jnp.asarray(nonstationary(process))
+            is_nonstationary = jnp.asarray(nonstationary(process))
             may_be_diffuse = bool(nonstationary(process).any())
         else:
-            wanders = _without_reversion(process, drift[1:])
+            is_nonstationary = _without_reversion(process, drift[1:])
             may_be_diffuse = closed_forms(process).reversion_speed is None
-        stays = jnp.append(True, ~wanders)[:, None] & ~wanders[None]
-        drift = jnp.where(stays, drift, -np.eye(typical.size + 1)[:, 1:] * wanders[None])
+        stays = jnp.append(True, ~is_nonstationary)[:, None] & ~is_nonstationary[None]
+        drift = jnp.where(stays, drift, -np.eye(typical.size + 1)[:, 1:] * is_nonstationary[None])
         mean, spread, is_stable = stationary_moments(drift, covariance)
         if counts_first or not may_be_diffuse:
             mean, is_explosive = jnp.where(is_stable, mean, jnp.nan), jnp.array(False)
@@ -101,7 +105,7 @@ class Start(NamedTuple):
             is_explosive = ~is_stable
         if not may_be_diffuse:
             return cls(Belief(mean, spread), is_explosive)
-        diffuse = wanders | is_explosive
+        diffuse = is_nonstationary | is_explosive
         # The exact filter's result depends on neither of these. They keep its sums well scaled.
         usual = jnp.diagonal(rates_at(process, typical, data.times[0])[1]) * jnp.min(data.dt)
         usual = jnp.abs(usual) + jnp.mean(jnp.asarray(model.observed.deviations(process)) ** 2)

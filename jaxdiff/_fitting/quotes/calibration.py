@@ -48,7 +48,7 @@ class _Misfit(Objective):
 def _solve(
     misfit: _Misfit, start: Vector, optimizer: optax.GradientTransformation | None
 ) -> tuple[Scalar, Vector, Matrix]:
-    found = minimize(misfit, start, reach=(1.0,), optimizer=optimizer)
+    found = minimize(misfit, start, max_step=(1.0,), optimizer=optimizer)
     return (
         found.position[0],
         found.arrived,

@@ -89,9 +89,9 @@ def analyse_chunk(
     return _over_devices(lambda path: analysis(data(path)), paths, in_turn)
 
 
-_HABIT = 20  # chunks
-_simulate_chunk = compiled(simulate_chunk, habit=_HABIT)
-_analyse_chunk = compiled(analyse_chunk, habit=_HABIT)
+_OPTIMISE_AFTER = 20  # chunks
+_simulate_chunk = compiled(simulate_chunk, optimise_after=_OPTIMISE_AFTER)
+_analyse_chunk = compiled(analyse_chunk, optimise_after=_OPTIMISE_AFTER)
 
 
 def _prepare(experiment: Experiment, indices: np.ndarray, chunks: int) -> None:

@@ -12,7 +12,7 @@ from jaxdiff._model.vector import covariance_rate, drift_vector
 from jaxdiff._numerics.breaks import cut_at_breaks
 from jaxdiff._runtime.shapes import Flag, Floats, Rows, Scalar, Steps
 from jaxdiff._runtime.tracing.batching import map_in_blocks
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 
 _HAIR = 1e-8  # of a step
 
@@ -52,5 +52,5 @@ def switches_within(model: Diffusion, x0: Floats, t0: Steps, dt: Steps) -> Rows:
         sizes = jnp.abs(before).max(axis=(0, 1), keepdims=True)
         return jnp.any(jnp.abs(after - before) > 1e-5 * sizes)
 
-    model, x0 = frozen((model, x0))
+    model, x0 = stop_gradient((model, x0))
     return map_in_blocks(one, (x0, *(jnp.broadcast_to(v, len(x0)) for v in (t0, dt))), 256)

@@ -84,7 +84,7 @@ class Kind:
         for name, declared in parameters.declarations(model).items():
             value, bounds = random.uniform(0.2, 0.6, ()), declared.bounds
             fits = np.all(bounds.contains(value))
-            values[name] = np.asarray(value if fits else bounds.from_line(as_float(value)))
+            values[name] = np.asarray(value if fits else bounds.constrain(as_float(value)))
         return parameters.replace(model, values)
 
     def read(self, function: Callable[[Diffusion, Scalar, Scalar], PyTree]) -> list[Dependence]:

@@ -20,7 +20,7 @@ from jaxdiff._numerics.interval import Interval
 from jaxdiff._numerics.optimize.minimize import with_jacobian
 from jaxdiff._runtime.shapes import Floats, Real, Scalar, Square, State
 from jaxdiff._runtime.tracing.compiled import compiled
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._runtime.tracing.smoothness import Entries
 
 Flags = tuple[bool, ...]
@@ -29,9 +29,9 @@ Flags = tuple[bool, ...]
 @dataclasses.dataclass(frozen=True)
 class Traits:
     proportional: Flags  # a positive state whose moves are in proportion to it, as a price's are
-    wanders: Flags  # a state that has no stationary law at any parameters
-    drives: tuple[Flags, ...]  # whether the drift of state i depends on state j
-    shakes: tuple[Flags, ...]  # whether its variance does
+    nonstationary: Flags  # a state that has no stationary law at any parameters
+    drift_sparsity: tuple[Flags, ...]  # whether the drift of state i depends on state j
+    variance_sparsity: tuple[Flags, ...]  # whether its variance does
     matters: Flags  # whether any coefficient depends on a state, with positive ones in logarithms
     is_regular: bool  # or the covariance is singular
 
@@ -58,9 +58,9 @@ def in_logs(model: Diffusion, logs: Flags, y: State, t: Real) -> tuple[State, Sq
     ) / 2, covariance
 
 
-@functools.partial(compiled, habit=None)
+@functools.partial(compiled, optimise_after=None)
 def _coefficients(model: Diffusion, lines: Floats) -> tuple[Array, Array, Array]:
-    x = each_state(Interval.from_line, states_of(model).values(), lines)
+    x = each_state(Interval.constrain, states_of(model).values(), lines)
     return x, *jax.vmap(lambda x: (drift_vector(model, x, 0.3), covariance_rate(model, x, 0.3)))(x)
 
 
@@ -116,22 +116,27 @@ def _traits(kind: Kind) -> Traits:
     matters = _differ(pull).any(axis=1) | _differ(spread).any(axis=(1, 2))
     matters |= (pulls | stirs).any(axis=0)
     pull, spread = scaled(proportional)
-    drives, shakes = _differ(pull).T, np.einsum("jii->ij", _differ(spread))
+    drift_sparsity, variance_sparsity = _differ(pull).T, np.einsum("jii->ij", _differ(spread))
     # A direction in which the drift does not change has nothing to pull the state back.
-    slopes = np.nan_to_num((pull[2] - pull[0]).T) * drives
-    slopes -= np.diag(pulls.diagonal() & ~drives.diagonal()) * (abs(slopes).max() or 1)
-    drives, shakes = drives | pulls, shakes | stirs
+    slopes = np.nan_to_num((pull[2] - pull[0]).T) * drift_sparsity
+    slopes -= np.diag(pulls.diagonal() & ~drift_sparsity.diagonal()) * (abs(slopes).max() or 1)
+    drift_sparsity, variance_sparsity = drift_sparsity | pulls, variance_sparsity | stirs
     sizes, directions = np.linalg.svd(
         np.linalg.matrix_power(slopes / (abs(slopes).max() or 1), size)
     )[1:]
-    wanders = np.any(np.abs(directions[sizes < 1e-14]) > 1e-3, axis=0)
+    nonstationary = np.any(np.abs(directions[sizes < 1e-14]) > 1e-3, axis=0)
     least, *_, most = np.repeat(np.linalg.eigvalsh(np.nan_to_num(spread[0, 0])), 2)
     is_regular = least > 1e-13 * most or known.diffusion.kinks.any()
 
     def flags(values: Any) -> Any:
         return tuple(map(flags, values)) if values.ndim else bool(values)
 
-    return Traits(*map(flags, (proportional, wanders, drives, shakes, matters, is_regular)))
+    return Traits(
+        *map(
+            flags,
+            (proportional, nonstationary, drift_sparsity, variance_sparsity, matters, is_regular),
+        )
+    )
 
 
 def traits(model: Diffusion) -> Traits:
@@ -140,15 +145,17 @@ def traits(model: Diffusion) -> Traits:
 
 def point_of_rest(model: Diffusion, line: State, is_free: np.ndarray, t: Scalar) -> State:
     """Where the drift of the free states is zero, from a start in the unbounded coordinates."""
-    model, ranges = frozen(model), states_of(model).values()
+    model, ranges = stop_gradient(model), states_of(model).values()
     reach = np.where([each.bounded for each in ranges], 1.0, 1e3)
 
     def pull(line: State) -> State:
-        return is_free * drift_vector(model, each_state(Interval.from_line, ranges, line), t)
+        return is_free * drift_vector(model, each_state(Interval.constrain, ranges, line), t)
 
     def newton(_: int, line: State) -> State:
         value, slopes = with_jacobian(pull, line)
         step = -linalg.inverse(slopes * is_free[None] + np.diag(1 - is_free - 1e-12)) @ value
         return line + jnp.clip(jnp.nan_to_num(step), -reach, reach)
 
-    return frozen(each_state(Interval.from_line, ranges, jax.lax.fori_loop(0, 20, newton, line)))
+    return stop_gradient(
+        each_state(Interval.constrain, ranges, jax.lax.fori_loop(0, 20, newton, line))
+    )

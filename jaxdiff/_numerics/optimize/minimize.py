@@ -82,11 +82,11 @@ def _by_hessians(
     objective: Objective,
     start: Vector,
     optimizer: optax.GradientTransformation | None,
-    reach: tuple[float, ...],
+    max_step: tuple[float, ...],
     tolerance: float,
     patience: int,
 ) -> tuple[Point, Count, Flag]:
-    safeguarded = newton(np.array(reach))
+    safeguarded = newton(np.array(max_step))
     method: Any = safeguarded
     if optimizer is not None:
         method = in_standard_errors(
@@ -111,7 +111,7 @@ def _by_hessians(
         flat = (best.decrement < NEAR) & slowed
         flat &= lowest > -jnp.maximum(NEAR * best.decrement, FLAT)
         # On the way to a bound a logarithm moves by about 1 in each step, and at a minimum by 0.
-        stride = jnp.max(jnp.abs(best.step(best.moves)) * np.isfinite(reach))
+        stride = jnp.max(jnp.abs(best.step(best.moves)) * np.isfinite(max_step))
         # In between lies a curved and nearly flat valley, which is worth following for a while.
         undecided = ((stride > SLIDING) | ~trusted) & (stride < 0.7) & (lowest > 100 * FLAT)
         undecided &= (search.lingered < patience // 4) & (search.steps + 1 < max_steps)
@@ -138,7 +138,7 @@ def _search(
     start: Vector,
     guess: Guess,
     optimizer: optax.GradientTransformation | None,
-    reach: tuple[float, ...],
+    max_step: tuple[float, ...],
     tolerance: float,
     patience: int,
     is_costly: bool,
@@ -146,15 +146,17 @@ def _search(
     if is_costly and optimizer is None:
         most, flat = 3 * patience + 10 * start.size, RESOLUTION
         best, steps, arrived = by_gradients(
-            objective, start, guess, reach, max(tolerance, NEAR), most
+            objective, start, guess, max_step, max(tolerance, NEAR), most
         )
     else:
         flat = 10 * FLAT
-        best, steps, arrived = _by_hessians(objective, start, optimizer, reach, tolerance, patience)
+        best, steps, arrived = _by_hessians(
+            objective, start, optimizer, max_step, tolerance, patience
+        )
     # The last Newton step is free, and squares the error.
     last = best.step(best.moves)
     near = max(NEAR, tolerance)
-    small = (best.decrement < near) & jnp.all(jnp.abs(last) < near * np.array(reach))
+    small = (best.decrement < near) & jnp.all(jnp.abs(last) < near * np.array(max_step))
     position = best.position + jnp.where(small & (best.curvatures[0] > 100 * FLAT), last, 0.0)
     return Minimum(
         position, best.value, _inverse_hessian(best), best, steps, arrived, jnp.array(flat)
@@ -190,7 +192,7 @@ def minimize(
     objective: Objective,
     start: Vector,
     *,
-    reach: tuple[float, ...],
+    max_step: tuple[float, ...],
     optimizer: optax.GradientTransformation | None = None,
     tolerance: float = 1e-6,
     patience: int = PATIENCE,
@@ -202,7 +204,7 @@ def minimize(
     If the Hessian `is_costly`, the curvature comes from gradients alone, and a `guess` helps.
     """
     settings = {
-        "reach": reach,
+        "max_step": max_step,
         "tolerance": tolerance,
         "patience": patience,
         "is_costly": is_costly,

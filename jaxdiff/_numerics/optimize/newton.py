@@ -71,8 +71,8 @@ class NewtonState(NamedTuple):
     gain: Scalar  # what the quadratic model promised for it
 
 
-def newton(reach: np.ndarray) -> optax.GradientTransformationExtraArgs:
-    """Newton steps inside a trust region; no direction moves coordinate i by over `reach[i]`.
+def newton(max_step: np.ndarray) -> optax.GradientTransformationExtraArgs:
+    """Newton steps inside a trust region; no direction moves coordinate i by over `max_step[i]`.
 
     `update` takes the keyword `point`, the objective at `params`. If that is no better than the
     best point so far, the update leads back there and takes a shorter step. So the objective is
@@ -96,7 +96,7 @@ def newton(reach: np.ndarray) -> optax.GradientTransformationExtraArgs:
         grown = jnp.maximum(state.radius, 3 * state.length)
         radius = jnp.where(closer | (gain > 0.5 * state.gain), grown, state.length)
         radius = jnp.where(accepted, radius, state.length / 4)
-        room = jnp.min((reach * best.scale)[:, None] / jnp.abs(best.directions), axis=0)
+        room = jnp.min((max_step * best.scale)[:, None] / jnp.abs(best.directions), axis=0)
         limit = jnp.minimum(radius, room)
         moves = jnp.clip(best.moves, -limit, limit)
         promised = -moves @ (best.slopes + jnp.abs(best.curvatures) * moves / 2)

@@ -49,11 +49,11 @@ def _evaluate(
     objective: Callable[[Vector], Scalar],
     at: Vector,
     around: Point,
-    reach: np.ndarray,
+    max_step: np.ndarray,
     sides: Count,
 ) -> tuple[Scalar, Vector, Matrix]:
     """The value and the gradient; and the Hessian, by differences to 0, 1 or 2 `sides`."""
-    lengths = _SPAN * jnp.minimum(1 / around.scale, reach)
+    lengths = _SPAN * jnp.minimum(1 / around.scale, max_step)
     offsets = jnp.concatenate([0 * at[None], jnp.diag(lengths), -jnp.diag(lengths)])
 
     def one(i: Count, found: Array) -> Array:
@@ -70,9 +70,9 @@ def _evaluate(
     return found[0, 0], found[0, 1:], shares * bends + (shares * bends).T
 
 
-def _apart(hessian: Matrix, gradient: Vector, reach: np.ndarray) -> Matrix:
+def _apart(hessian: Matrix, gradient: Vector, max_step: np.ndarray) -> Matrix:
     """A logarithm that has run to its edge acts on nothing, which BFGS is slow to learn."""
-    is_spent = np.isfinite(reach) & (jnp.abs(gradient) < _SPENT) & (jnp.diagonal(hessian) < 1e-3)
+    is_spent = np.isfinite(max_step) & (jnp.abs(gradient) < _SPENT) & (jnp.diagonal(hessian) < 1e-3)
     return jnp.where(is_spent[:, None] | is_spent[None], _SPENT * jnp.eye(gradient.size), hessian)
 
 
@@ -95,12 +95,12 @@ def by_gradients(
     objective: Any,
     start: Vector,
     guess: Guess,
-    reach: tuple[float, ...],
+    max_step: tuple[float, ...],
     tolerance: float,
     patience: int,
 ) -> tuple[Point, Count, Flag]:
     """The best point, the number of steps, and whether it arrived."""
-    limits = np.array(reach)
+    limits = np.array(max_step)
     method: Any = newton(limits)
     first, is_known, is_checked = guess
 

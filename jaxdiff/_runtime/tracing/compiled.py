@@ -77,12 +77,12 @@ class _Program:
     def _weight(self) -> float:
         return effort.weight(self._traced.jaxpr)
 
-    def _pays(self, runs: int, is_habit: bool) -> bool:
-        return not effort.can_choose() or is_habit or runs * self._weight > effort.BREAK_EVEN
+    def _pays(self, runs: int, is_frequent: bool) -> bool:
+        return not effort.can_choose() or is_frequent or runs * self._weight > effort.BREAK_EVEN
 
-    def executable(self, runs: int, is_habit: bool) -> concurrent.futures.Future[Any]:
+    def executable(self, runs: int, is_frequent: bool) -> concurrent.futures.Future[Any]:
         with self._lock, _without_collections():
-            optimise = True in self._executables or self._pays(runs, is_habit)
+            optimise = True in self._executables or self._pays(runs, is_frequent)
             if optimise not in self._executables:
                 options = effort.compiler_options(optimise=optimise)
                 started = _compilers.submit(self._traced.lower().compile, options)
@@ -97,13 +97,12 @@ def _finished(executable: Any, split: Split) -> Any:
 class Compiled(Generic[Result]):
     """A job from pytrees to NumPy arrays. It cannot be nested in a `jit`.
 
-    It is compiled without optimisation, unless it is heavy or has become a habit: unless it runs
-    over `habit` times. With `habit=None` earlier runs do not count, so that its rounding never
-    changes.
+    It is compiled without optimisation, unless it is heavy or runs over `optimise_after` times.
+    With None, earlier runs do not count, so that its rounding never changes.
     """
 
-    def __init__(self, function: Callable[..., Result], habit: int | None) -> None:
-        self._function, self._habit = function, habit
+    def __init__(self, function: Callable[..., Result], optimise_after: int | None) -> None:
+        self._function, self._optimise_after = function, optimise_after
         self._runs: collections.Counter[int] = collections.Counter()  # at any length of data
 
     def _program(self, split: Split) -> _Program:
@@ -128,13 +127,16 @@ class Compiled(Generic[Result]):
 
     def _start(self, split: Split, runs: int, *, counts: int) -> concurrent.futures.Future[Any]:
         with one_job():
-            program, is_habit = self._program(split), False
-            if self._habit is not None:
+            program, is_frequent = self._program(split), False
+            if self._optimise_after is not None:
                 kind = hash(split.skeleton)
                 program.runs += counts
                 self._runs[kind] += counts
-                runs, is_habit = max(runs, program.runs), max(runs, self._runs[kind]) > self._habit
-            return program.executable(runs, is_habit)
+                runs, is_frequent = (
+                    max(runs, program.runs),
+                    max(runs, self._runs[kind]) > self._optimise_after,
+                )
+            return program.executable(runs, is_frequent)
 
     def prepare(self, *arguments: PyTree, runs: int = 1) -> None:
         """Start compiling for so many runs on arguments of these shapes, and do not wait."""
@@ -169,5 +171,7 @@ class Compiled(Generic[Result]):
             yield from (future.result() for future in running)
 
 
-def compiled(function: Callable[..., Result], *, habit: int | None = 1000) -> Compiled[Result]:
-    return Compiled(function, habit)
+def compiled(
+    function: Callable[..., Result], *, optimise_after: int | None = 1000
+) -> Compiled[Result]:
+    return Compiled(function, optimise_after)

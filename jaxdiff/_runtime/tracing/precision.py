@@ -30,6 +30,6 @@ def as_float(value: Any) -> Array:
     return jax.device_put(np.asarray(value, dtype=np.float64))
 
 
-def frozen(tree: Tree) -> Tree:
+def stop_gradient(tree: Tree) -> Tree:
     """The same pytree with no derivatives: for grids and starts, on which no result depends."""
     return jax.tree.map(lambda v: jax.lax.stop_gradient(v) if isinstance(v, Array) else v, tree)

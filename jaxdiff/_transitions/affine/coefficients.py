@@ -112,7 +112,7 @@ def _facts(model: Diffusion, logs: tuple[bool, ...]) -> Array:
     for i, each in enumerate(states_of(model).values()):
         signs = 1 if each.bounded else (-1) ** (np.arange(_PROBES.size) // (i + 1))
         columns.append(
-            jnp.roll(each.from_line(np.log(_PROBES)) if each.bounded else signs * _PROBES, 5 * i)
+            jnp.roll(each.constrain(np.log(_PROBES)) if each.bounded else signs * _PROBES, 5 * i)
         )
     x = jnp.stack(columns, axis=1)
     y, terms = to_logs(logs, x), _read(model, logs)
@@ -148,7 +148,7 @@ def _choices(model: Diffusion) -> list[tuple[bool, ...]]:
     return sorted(itertools.islice(itertools.product(*each), 8), key=sum)
 
 
-@functools.partial(compiled, habit=None)
+@functools.partial(compiled, optimise_after=None)
 def _all_facts(model: Diffusion) -> Array:
     return jnp.stack([_facts(model, logs) for logs in _choices(model)])
 

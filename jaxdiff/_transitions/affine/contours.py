@@ -14,7 +14,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._runtime.shapes import Floats, Nodes, Rows, Scalar
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.affine.coefficients import AffineProcess
 from jaxdiff._transitions.affine.riccati import exponents
 
@@ -34,7 +34,7 @@ class Ladder(NamedTuple):
     def of(cls, process: AffineProcess, y0: Scalar, dt: Scalar, points: int) -> "Ladder":
         terms = process.terms
         variance = jnp.abs(terms.covariance[0, 0, 0] + terms.covariance[1, 0, 0] * y0) * dt
-        rungs = frozen(jax.lax.rsqrt(variance) * np.outer([-1, 1], _RUNGS))
+        rungs = stop_gradient(jax.lax.rsqrt(variance) * np.outer([-1, 1], _RUNGS))
 
         def climb(ends: Floats, _: None) -> tuple[Floats, Ladder]:
             s = jnp.column_stack([rungs, ends[:, None] * _NEAR_THE_END[None]])
@@ -47,7 +47,9 @@ class Ladder(NamedTuple):
             )
 
         # The second pass looks closely at where the first one ended.
-        return jax.tree.map(lambda v: frozen(v[-1]), jax.lax.scan(climb, rungs[:, 0], length=2)[1])
+        return jax.tree.map(
+            lambda v: stop_gradient(v[-1]), jax.lax.scan(climb, rungs[:, 0], length=2)[1]
+        )
 
     def _excess(self, y: Floats, y0: Floats) -> Float[Array, "points tilts"]:
         """How many e-folds of precision each tilt loses at each point, against the best one."""
@@ -65,11 +67,11 @@ class Ladder(NamedTuple):
         # The gentlest tilt that is nearly as good keeps clear of a pole, and so shortens the
         # period.
         s = self.s[jnp.argmin(jnp.where(worst < worst.min() + 1, jnp.abs(self.s), jnp.inf))]
-        return frozen((s, self._period(worst, s, depth)))
+        return stop_gradient((s, self._period(worst, s, depth)))
 
     def lines(self, y: Rows, y0: Rows, count: int, depth: float) -> tuple[Array, Array, Array]:
         """A few tilts and periods that serve all rows if they can, and which one each row takes."""
-        excess = frozen(self._excess(y, y0))
+        excess = stop_gradient(self._excess(y, y0))
         serves = excess < _SLACK
 
         def next_line(waiting: Array, _: None) -> tuple[Array, Array]:

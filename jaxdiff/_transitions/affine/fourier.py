@@ -17,7 +17,7 @@ from jaxdiff._transitions.affine.coefficients import AffineProcess, affine_form
 from jaxdiff._transitions.affine.fourier_lines import OnFourierTable, OnSharedLines
 from jaxdiff._transitions.by_length import for_each_length
 from jaxdiff._transitions.density import Density, require_one_state
-from jaxdiff._transitions.shortcut import Shortcut
+from jaxdiff._transitions.statistics import SufficientStatistics
 
 MAX_FOURIER_NODES = 8192
 _NODES = 256
@@ -96,7 +96,7 @@ class Fourier(Density):
     def _rows_at_once(self, model: Diffusion) -> int:
         return _BLOCK
 
-    def _summarize(self, model: Diffusion, data: Transitions) -> Shortcut | None:
+    def _summarize(self, model: Diffusion, data: Transitions) -> SufficientStatistics | None:
         form = affine_form(model)
         kind = (
             OnFourierTable if form and form.is_gaussian and not form.is_excited else OnSharedLines

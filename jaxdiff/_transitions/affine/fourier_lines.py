@@ -12,18 +12,18 @@ from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._numerics import complex
 from jaxdiff._numerics.special import exprel
 from jaxdiff._runtime.shapes import Flag, Scalar
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.affine.coefficients import AffineProcess
 from jaxdiff._transitions.affine.contours import Ladder
 from jaxdiff._transitions.affine.riccati import exponents
-from jaxdiff._transitions.shortcut import Shortcut
+from jaxdiff._transitions.statistics import SufficientStatistics
 
 _STENCIL = np.arange(-3, 5)
 _LAGRANGE = np.linalg.inv(np.vander(_STENCIL, increasing=True))
 _TOLERANCE = 2e-3
 
 
-class _OnLines(Shortcut):
+class _OnLines(SufficientStatistics):
     nodes: int = eqx.field(static=True)
 
     @property
@@ -50,11 +50,13 @@ class OnSharedLines(_OnLines):
             s, period, line = ladder.lines(y, y0, lines, 22.0)
             u = s[:, None] + 1j * jnp.outer(2 * math.pi / period, jnp.arange(count))
             a, b = exponents(process, u, rows.dt, self._points)
-            logs = frozen(a)[line] + frozen(b)[line] * y0[:, None] - u[line] * y[:, None]
-            peak = frozen(logs[:, 0].real)
+            logs = (
+                stop_gradient(a)[line] + stop_gradient(b)[line] * y0[:, None] - u[line] * y[:, None]
+            )
+            peak = stop_gradient(logs[:, 0].real)
             terms = complex.exp(logs - peak[:, None]) * fade[None]
             # These changes are zero, and carry two derivatives: so those are one matrix product.
-            da, db = a - frozen(a), b - frozen(b)
+            da, db = a - stop_gradient(a), b - stop_gradient(b)
             series = jnp.stack([1 + da + da * da / 2, db + da * db, db * db / 2])
             sums = jnp.einsum(
                 "ru,klu->krl",
@@ -78,8 +80,10 @@ class OnFourierTable(_OnLines):
         moves = y - (jnp.exp(speed * data.dt) * y0 if form.reverts else y0)
         variance = process.terms.covariance[0, 0, 0] * data.dt * exprel(2 * speed * data.dt)
 
-        low = frozen(moves.min())
-        width = frozen(jnp.maximum(moves.max() - low, jnp.sqrt(variance))) * (1 + 1e-9) / parts
+        low = stop_gradient(moves.min())
+        width = (
+            stop_gradient(jnp.maximum(moves.max() - low, jnp.sqrt(variance))) * (1 + 1e-9) / parts
+        )
         edges = low + width * (np.arange(parts)[:, None] + np.array([[0.0, 1.0]]))
         ladder = Ladder.of(process, jnp.zeros(()), data.dt, points)
         s, period = jax.vmap(lambda ends: ladder.line(ends, jnp.zeros(()), 27.0))(edges)
@@ -90,14 +94,14 @@ class OnFourierTable(_OnLines):
         # A peak that is too narrow for the nodes is widened, so that a search meets no ringing.
         blur = jnp.maximum((7 / u[:, -1].imag) ** 2 - variance, 0.0)[:, None]
         logs = exponents(process, u, data.dt, points)[0] + u * (u * blur / 2 - first[:, None])
-        peak = frozen(logs[:, :1].real)
+        peak = stop_gradient(logs[:, :1].real)
         table = jnp.fft.irfft(complex.exp(logs - peak).conj(), size)
         table = jnp.log(jnp.maximum(table, 1e-18)) + peak + jnp.log(size / period)[:, None]
         table -= jnp.outer(s * period, jnp.arange(size) / size)
 
-        part = ((frozen(moves) - low) // width).astype(int)
+        part = ((stop_gradient(moves) - low) // width).astype(int)
         place = (moves - first[part]) * (size / period)[part]
-        cell = jnp.floor(frozen(place))
+        cell = jnp.floor(stop_gradient(place))
         weights = jnp.stack([(place - cell) ** k for k in range(_STENCIL.size)], axis=1) @ _LAGRANGE
         near = (part * size + cell.astype(int))[:, None] + _STENCIL[None]
         shares = jnp.zeros(table.size).at[near].add(data.weight[:, None] * weights)

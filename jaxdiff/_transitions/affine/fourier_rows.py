@@ -10,7 +10,7 @@ from jax import Array
 from jaxdiff._numerics import complex
 from jaxdiff._runtime.shapes import Complexes, Rows, Scalar, Steps
 from jaxdiff._runtime.tracing.batching import in_any_batch
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.affine.coefficients import AffineProcess
 from jaxdiff._transitions.affine.contours import Ladder
 from jaxdiff._transitions.affine.riccati import exponents
@@ -54,10 +54,10 @@ def invert(
         def more(peak: Array, sums: Array, mass: Array, _: Array) -> tuple[Array, ...]:
             u = s[:, None] + 1j * jnp.outer(2 * math.pi / period, chunk[0])
             exponent = jax.vmap(logs, (0, 0, 0, by_row))(u, y, y0, dt)
-            peak = jnp.where(chunk[0][0] == 0, frozen(exponent[:, 0].real), peak)
+            peak = jnp.where(chunk[0][0] == 0, stop_gradient(exponent[:, 0].real), peak)
             terms = complex.exp(exponent - peak[:, None])
             terms = terms * complex.inverse(u) * jnp.sign(s)[:, None] if tail else terms
-            sizes = frozen(jnp.abs(terms.real) + jnp.abs(terms.imag))
+            sizes = stop_gradient(jnp.abs(terms.real) + jnp.abs(terms.imag))
             return peak, sums + terms.real @ chunk[1], mass + sizes.sum(1), sizes[:, -8:].max(1)
 
         unfinished = in_any_batch(jnp.any(state[3] > 1e-14 * state[2]))

@@ -15,7 +15,7 @@ from jaxdiff._model.vector import covariance_rate, drift_vector, states_of
 from jaxdiff._numerics.breaks import cut_at_breaks
 from jaxdiff._runtime.shapes import Count, Floats, Real, Scalar, Square, State, Steps
 from jaxdiff._runtime.tracing.batching import in_any_batch
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.affine.linear import LinearMoments, linear_moments
 from jaxdiff._transitions.exact.autoregression import Autoregression
 
@@ -94,7 +94,7 @@ def moments_in_time(
     def double(state: tuple[Count, LinearMoments, Scalar]) -> tuple[Count, LinearMoments, Scalar]:
         # Nested panels could err alike on a short pulse, whose two ends lie in one of them.
         count = jnp.maximum(2 * state[0], 1) if is_smooth else jnp.maximum(2 * state[0] + 1, 7)
-        fine = jax.lax.fori_loop(0, count, lambda i, v: frozen(further(v, i, count)), still)
+        fine = jax.lax.fori_loop(0, count, lambda i, v: stop_gradient(further(v, i, count)), still)
         return count, fine, jnp.where(state[0] > 0, _error(state[1], fine), jnp.inf)
 
     count, _, error = jax.lax.while_loop(

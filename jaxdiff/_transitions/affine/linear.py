@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxdiff._numerics import linalg, small
 from jaxdiff._numerics.small import product
 from jaxdiff._runtime.shapes import Flag, Scalar, Square, State
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 
 _DOUBLINGS = 14
 _ORDER = 5
@@ -98,7 +98,9 @@ def stationary_moments(drift: Array, covariance: Array) -> tuple[State, Square, 
         return -(inverse @ source.ravel()).reshape(source.shape)
 
     # Lyapunov's test. What fails it is replaced, so that no derivative is NaN.
-    is_stable = jnp.all(small.solve(lyapunov(frozen(speed), identity), identity[:, :0])[1] > 0)
+    is_stable = jnp.all(
+        small.solve(lyapunov(stop_gradient(speed), identity), identity[:, :0])[1] > 0
+    )
     speed = jnp.where(is_stable, speed, -identity)
     mean = -linalg.inverse(speed) @ drift[0]
     return (

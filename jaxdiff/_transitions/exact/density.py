@@ -17,7 +17,7 @@ from jaxdiff._transitions.affine.in_time import integrated, integrated_law, is_i
 from jaxdiff._transitions.by_length import for_each_length
 from jaxdiff._transitions.density import Density
 from jaxdiff._transitions.exact.vector_normal import NormalMoves, is_linear
-from jaxdiff._transitions.shortcut import Shortcut
+from jaxdiff._transitions.statistics import SufficientStatistics
 
 
 def has_exact_law(model: Diffusion) -> bool:
@@ -37,14 +37,14 @@ def _vector_law(model: Diffusion, x0: Array, dt: Steps, t0: Steps) -> NormalMove
     return NormalMoves(mean, covariance[:, 0], (False,) * x0.shape[1])
 
 
-class _Sums(Shortcut):
+class _Sums(SufficientStatistics):
     summary: PyTree
 
     def total(self, model: Diffusion, data: Transitions) -> Scalar:
         return exact_law(model, data.dt, data.t0[0]).total(self.summary)
 
 
-class _Terms(Shortcut):
+class _Terms(SufficientStatistics):
     def total(self, model: Diffusion, data: Transitions) -> Scalar:
         return data.total(NormalMoves.exact(model, data.x0, data.dt).log_density(data.x))
 
@@ -80,7 +80,7 @@ class Exact(Density):
     def _needs_equal_steps(self, model: Diffusion) -> bool:
         return has_several_states(model) and not uses_time(model)
 
-    def _summarize(self, model: Diffusion, data: Transitions) -> Shortcut | None:
+    def _summarize(self, model: Diffusion, data: Transitions) -> SufficientStatistics | None:
         if self._needs_equal_steps(model):
             return for_each_length(lambda _: _Terms(), data)
         if uses_time(model) or not data.regular:

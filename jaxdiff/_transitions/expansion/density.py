@@ -26,7 +26,7 @@ from jaxdiff._transitions.expansion import vector as vector_expansion
 from jaxdiff._transitions.expansion.tables import SharedTable, per_transition
 from jaxdiff._transitions.grid.density import FokkerPlanck
 from jaxdiff._transitions.grid.grid import integrated_tails
-from jaxdiff._transitions.shortcut import Shortcut
+from jaxdiff._transitions.statistics import SufficientStatistics
 
 MAX_ORDER = 6  # beyond this, rounding error in the high derivatives outweighs the gain
 _MAX_NODES = 128
@@ -66,7 +66,7 @@ def _past_switches(
     return jax.lax.map(one, (found, is_switched, *jnp.broadcast_arrays(*moves)))
 
 
-class _OnOneTable(Shortcut):
+class _OnOneTable(SufficientStatistics):
     table: SharedTable
     order: int = eqx.field(static=True)
     form: str = eqx.field(static=True)
@@ -189,7 +189,7 @@ class Expansion(Density):
     def _rows_at_once(self, model: Diffusion) -> int:
         return 64 if uses_time(model) else _BLOCK
 
-    def _summarize(self, model: Diffusion, data: Transitions) -> Shortcut | None:
+    def _summarize(self, model: Diffusion, data: Transitions) -> SufficientStatistics | None:
         if uses_time(model):
             return None
         if has_several_states(model):

@@ -19,7 +19,7 @@ from jaxdiff._numerics import small
 from jaxdiff._numerics.special import exprel
 from jaxdiff._runtime.shapes import Rows, Scalar, State, Steps
 from jaxdiff._runtime.tracing.batching import in_any_batch
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.exact.noncentral import SquareRoot
 
 _BLOCK = 64
@@ -38,8 +38,8 @@ def _nearness(model: Diffusion, x: State, dt: Scalar, t: Scalar) -> State:
 
 def are_near_zero(model: Diffusion, order: int, x: Array, x0: Array, dt: Steps, t0: Steps) -> Array:
     """A higher order diverges sooner. So two orders also show how well the two laws agree."""
-    model, x, x0 = frozen((model, x, x0))
-    dt, t0 = (frozen(jnp.broadcast_to(v, len(x))) for v in (dt, t0))
+    model, x, x0 = stop_gradient((model, x, x0))
+    dt, t0 = (stop_gradient(jnp.broadcast_to(v, len(x))) for v in (dt, t0))
     start, end = (jax.vmap(lambda *row: _nearness(model, *row).max())(v, dt, t0) for v in (x0, x))
     return jnp.maximum(start, end / 2) > (0.25 if order <= 2 else 0.15)
 

@@ -23,7 +23,7 @@ _START = -0.75  # where x0 lies in a transition's own table: derivatives are noi
 def _narrowest(model: Diffusion, x: Floats, dt: Floats, t: Floats) -> Array:
     """The least width of a table: in a narrower one, high derivatives are rounding error."""
     states = domain(model)
-    width = 2 * volatility(model, x, t) * jnp.sqrt(dt) / states.stretch(states.to_line(x))
+    width = 2 * volatility(model, x, t) * jnp.sqrt(dt) / states.stretch(states.unconstrain(x))
     return jnp.minimum(width, 2.0) if states.bounded else width
 
 
@@ -64,8 +64,8 @@ def per_transition(
     states, timed = domain(model), uses_time(model)
     count = 20 + 2 * max(order - 4, 0)
     x, x0, dt, t0 = jnp.broadcast_arrays(x, x0, dt, t0)
-    start = states.to_line(x0)
-    move = states.to_line(x) - start
+    start = states.unconstrain(x0)
+    move = states.unconstrain(x) - start
     reach = jnp.abs(move)
     if timed:  # the same y lies further out at the start if the diffusion was larger then
         reach *= jnp.maximum(volatility(model, x, t0) / volatility(model, x, t0 + dt), 1.0)
@@ -112,7 +112,7 @@ class SharedTable(NamedTuple):
 
     @classmethod
     def of(cls, model: Diffusion, data: Transitions, order: int, nodes: int) -> "SharedTable":
-        low, high = map(domain(model).to_line, data.extent())
+        low, high = map(domain(model).unconstrain, data.extent())
         least = _narrowest(model, data.mean(data.x0), jnp.max(data.dt), data.t0[0])
         centre, half = jax.lax.stop_gradient(((low + high) / 2, jnp.fmax(high - low, least) / 2))
         to_values, integration = chebyshev.to_coefficients(nodes), chebyshev.integration(nodes)
@@ -195,5 +195,5 @@ class SharedTable(NamedTuple):
 def _polynomials(
     model: Diffusion, rows: Transitions, centre: Scalar, half: Scalar, count: int
 ) -> tuple[Array, Array]:
-    start, end = ((domain(model).to_line(x) - centre) / half for x in (rows.x0, rows.x))
+    start, end = ((domain(model).unconstrain(x) - centre) / half for x in (rows.x0, rows.x))
     return chebyshev.polynomials(start, count), chebyshev.polynomials(end, count)

@@ -22,9 +22,9 @@ from jaxdiff._numerics import chebyshev, small
 from jaxdiff._numerics.quadrature import gauss_legendre
 from jaxdiff._runtime.shapes import Flag, Rows, Scalar, State, Steps
 from jaxdiff._runtime.tracing.batching import in_blocks
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.expansion import near_zero, vector_series
-from jaxdiff._transitions.shortcut import Shortcut
+from jaxdiff._transitions.statistics import SufficientStatistics
 
 _TOLERANCE = 0.01
 
@@ -60,7 +60,7 @@ def _stencil(size: int, order: int, axes: tuple[int, ...]) -> tuple[np.ndarray, 
 
 def _room(model: Diffusion, y: State, radius: State, t: Scalar) -> Scalar:
     """The share of a radius that stays a third of the way to where the coefficients end."""
-    model, y, radius, t = frozen((model, y, radius, t))
+    model, y, radius, t = stop_gradient((model, y, radius, t))
     logs, shares = positive_states(model), 0.5 ** jnp.arange(12)
     moves = 3 * radius.size * jnp.concatenate([jnp.diag(radius), -jnp.diag(radius)])
 
@@ -87,7 +87,7 @@ def series_at(
         )
         if may_be_undefined(model):
             radius *= _room(model, y, radius, t)
-        radius = frozen(jnp.append(radius, dt))
+        radius = stop_gradient(jnp.append(radius, dt))
         around = jnp.append(y, t)[None] + radius[None] * points
         values = jax.vmap(lambda p: in_logs(model, logs, p[:-1], p[-1]))(around)
         matrix = to_taylor * jnp.append(jnp.exp(-ring.powers @ jnp.log(radius)), 0.0)[:, None]
@@ -163,7 +163,7 @@ def tails(
     return _by_rows(jax.vmap(one), model, order, x, x0, dt, t0)
 
 
-class OnOneVectorTable(Shortcut):
+class OnOneVectorTable(SufficientStatistics):
     """The coefficients are smooth in the start, and the likelihood is linear in them.
 
     So the data reduces to one weight for each monomial at each node of a Chebyshev table.
@@ -188,7 +188,7 @@ class OnOneVectorTable(Shortcut):
             apart = near.take(jnp.argsort(near.weight == 0, stable=True))
             kept = data.take(jnp.where(is_near, jnp.argmin(is_near), jnp.arange(is_near.size)))
             data = kept._replace(weight=data.weight * ~is_near)
-        y0 = to_logs(logs, frozen(data.x0))
+        y0 = to_logs(logs, stop_gradient(data.x0))
         centre, half = (y0.max(0) + y0.min(0)) / 2, (y0.max(0) - y0.min(0)) / 2 + 1e-9
         degrees = np.array(list(itertools.product(range(count), repeat=len(axes))), int)
         offsets, to_series = np.zeros((len(degrees), size)), np.ones((len(degrees),) * 2)

@@ -13,7 +13,7 @@ from jaxdiff._model.jumps import has_jumps, local_moments
 from jaxdiff._model.structure.traced import is_smooth_in_time, uses_time
 from jaxdiff._numerics import linalg
 from jaxdiff._runtime.shapes import Floats, Nodes, Scalar
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.grid import grid, jump_grid
 from jaxdiff._transitions.grid.grid import Cells
 from jaxdiff._transitions.grid.stepping import DIAGONAL, solve_chain, step_back
@@ -39,7 +39,7 @@ def nodes_around(
     # From next to a boundary, the march alone would not get out to where the drift takes the paths.
     states = jnp.stack([low, high])
     pushed = states + drift(model, states, t0) * dt / 1000
-    lines = domain(model).to_line(frozen(jnp.append(states, pushed)))
+    lines = domain(model).unconstrain(stop_gradient(jnp.append(states, pushed)))
     ends = jnp.stack([jnp.nanmin(lines), jnp.nanmax(lines)])
     core = ends if returns and has_jumps(model) else None
     if has_jumps(model):
@@ -69,7 +69,7 @@ def _around_switches(
 ) -> Floats:
     """Times back through the span. Half of them crowd where the coefficients change."""
     some = np.linspace(0, nodes.size - 1, 9).astype(int)[1:-1]
-    x = domain(model).from_line(nodes[some])
+    x = domain(model).constrain(nodes[some])
 
     def coefficients(t: Scalar) -> Array:
         return jnp.concatenate([*local_moments(model, x, t), killing(t)[some]])
@@ -80,7 +80,7 @@ def _around_switches(
     shares = jnp.sum(moves / jnp.maximum(moves.sum(axis=0, keepdims=True), 1e-300), axis=1)
     clock = jnp.append(0, jnp.cumsum(shares / jnp.maximum(shares.sum(), 1e-300) + 1 / _INSTANTS))
     # Only the ends move with the span, as a switch stays where it is.
-    inner = frozen(jnp.interp(jnp.linspace(0, clock[-1], steps + 1)[1:-1], clock, times))
+    inner = stop_gradient(jnp.interp(jnp.linspace(0, clock[-1], steps + 1)[1:-1], clock, times))
     return jnp.concatenate([span[1][None], inner, span[0][None]])
 
 

@@ -25,14 +25,14 @@ from jaxdiff._transitions.grid.backward import nodes_around
 from jaxdiff._transitions.grid.grid import integrated_tails
 from jaxdiff._transitions.grid.grid_laws import GridLaw, on_own_grid, stepped_in_time
 from jaxdiff._transitions.grid.shared_grid import OnOneGrid
-from jaxdiff._transitions.shortcut import Shortcut
+from jaxdiff._transitions.statistics import SufficientStatistics
 
 MAX_NODES = 4096
 _NODES = 192
 
 
 def _onto_grid(law: GridLaw, x: Floats) -> Array:
-    low, high = domain(law.model).from_line(law.nodes[np.array([0, -1])])
+    low, high = domain(law.model).constrain(law.nodes[np.array([0, -1])])
     return jnp.clip(x, low, high)
 
 
@@ -148,14 +148,14 @@ class FokkerPlanck(Density):
     def _needs_equal_steps(self, model: Diffusion) -> bool:
         return has_jumps(model)
 
-    def _summarize(self, model: Diffusion, data: Transitions) -> Shortcut | None:
+    def _summarize(self, model: Diffusion, data: Transitions) -> SufficientStatistics | None:
         if uses_time(model):
             return None
         cells = 5 * self.nodes // 6 if has_jumps(model) else self.nodes  # jumps cost the cube of it
-        shortcut = for_each_length(lambda rows: OnOneGrid.of(model, rows, cells), data)
-        if shortcut is None and has_jumps(model):
+        statistics = for_each_length(lambda rows: OnOneGrid.of(model, rows, cells), data)
+        if statistics is None and has_jumps(model):
             raise ModelError(
                 "On the grid, a model with jumps needs steps of at most 64 different lengths, and "
                 "as numbers that are not traced. Round the steps, or use GMM()."
             )
-        return shortcut
+        return statistics

@@ -27,7 +27,7 @@ from jaxdiff._model.diffusion import (
 from jaxdiff._numerics.quadrature import gauss_legendre
 from jaxdiff._numerics.special import exprel
 from jaxdiff._runtime.shapes import Floats, Nodes, Scalar
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 
 MARCH_STEPS = 48
 _UNLIKELY = 18.0  # a path leaves the grid with a probability under e^(−18)
@@ -61,7 +61,7 @@ def _march(model: Diffusion, start: Array, sign: Scalar, dt: Scalar, t0: Scalar)
 
 def margins(model: Diffusion, ends: Float[Array, " 2"], dt: Scalar, t0: Scalar) -> Array:
     """The march down from `ends[0]`, and the one up from `ends[1]`."""
-    model, ends, dt, t0 = frozen((model, ends, dt, t0))
+    model, ends, dt, t0 = stop_gradient((model, ends, dt, t0))
     return jax.vmap(lambda end, sign: _march(model, end, sign, dt, t0))(
         ends, jnp.array([-1.0, 1.0])
     )
@@ -81,14 +81,14 @@ def lay_out(
     Some are spread evenly in Y, and the rest evenly in the coordinate, which follows the drift's
     singularity into a boundary. Beyond a `core` they thin out.
     """
-    model, low, high, dt, t = frozen((model, low, high, dt, t))
+    model, low, high, dt, t = stop_gradient((model, low, high, dt, t))
     fine = jnp.linspace(low, high, 4 * cells + 1)
     slope = unit_diffusion(model, (fine[1:] + fine[:-1]) / 2, jnp.ones(()), t)[0]
     deviations = slope / jnp.sqrt(dt)
     even = jnp.maximum(0.3 * deviations.mean(), 1.0 * domain(model).bounded)
     share = jnp.append(0.0, jnp.cumsum(deviations + even))
     if core is not None:
-        first, last = jnp.interp(frozen(core), fine, share)
+        first, last = jnp.interp(stop_gradient(core), fine, share)
         beyond = jnp.abs(share - jnp.clip(share, first, last))[1:] * (fine[1] - fine[0])
         thinning = 1 + (_THINNEST - 1) * jnp.tanh((beyond / _THINS_WITHIN) ** 2)
         share = jnp.append(0.0, jnp.cumsum((deviations + even) / thinning))
@@ -131,7 +131,7 @@ def integrals(model: Diffusion, start: Array, end: Array, t: Scalar, points: int
     """∫dx/σ and ∫2μ/σ² dx between points of the unbounded coordinate."""
     states = domain(model)
     line, weights = gauss_legendre(start, end, points)
-    x = states.from_line(line)
+    x = states.constrain(line)
     sigma = volatility(model, x, t)
     dy = weights * states.stretch(line) / sigma
     return jnp.stack([dy, 2 * drift(model, x, t) / sigma * dy]).sum(-1)
@@ -140,13 +140,13 @@ def integrals(model: Diffusion, start: Array, end: Array, t: Scalar, points: int
 def log_speed_factor(model: Diffusion, line: Floats, t: Any = 0.0) -> Floats:
     """The speed density in the unbounded coordinate is this factor times exp ∫2μ/σ² dx."""
     states = domain(model)
-    return jnp.log(states.stretch(line)) - 2 * jnp.log(volatility(model, states.from_line(line), t))
+    return jnp.log(states.stretch(line)) - 2 * jnp.log(volatility(model, states.constrain(line), t))
 
 
 def speed_slope(model: Diffusion, line: Floats, t: Any = 0.0) -> Floats:
     """The derivative of the log speed density."""
     states = domain(model)
-    x = states.from_line(line)
+    x = states.constrain(line)
     pull = 2 * drift(model, x, t) * states.stretch(line) / volatility(model, x, t) ** 2
     return pull + with_slope(lambda line: log_speed_factor(model, line, t), line)[1]
 
@@ -161,7 +161,7 @@ class Cells(NamedTuple):
     @classmethod
     def of(cls, model: Diffusion, nodes: Nodes, t: Scalar) -> "Cells":
         width, pull = integrals(model, nodes[:-1], nodes[1:], t)
-        log_sigma = jnp.log(volatility(model, domain(model).from_line(nodes), t))
+        log_sigma = jnp.log(volatility(model, domain(model).constrain(nodes), t))
         rise = pull - jnp.diff(log_sigma)
 
         # Toward a boundary the speed density is a power of the state, which is easy to integrate.
@@ -192,11 +192,11 @@ def likely_points(
 ) -> tuple[Array, Array]:
     """Points and weights for an integral over where the diffusion goes from x0, split at x."""
     states = domain(model)
-    ends = jnp.sort(states.to_line(jnp.stack([x, x0])))
+    ends = jnp.sort(states.unconstrain(jnp.stack([x, x0])))
     down, up = margins(model, ends, dt, t0)[:, 3::4]
     edges = jnp.concatenate([down[::-1], jnp.linspace(ends[0], ends[1], 7), up])
     line, weights = (v.ravel() for v in gauss_legendre(edges[:-1], edges[1:], 5))
-    return states.from_line(line), weights * states.stretch(line)
+    return states.constrain(line), weights * states.stretch(line)
 
 
 def integrated_tails(

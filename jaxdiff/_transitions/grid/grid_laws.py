@@ -14,7 +14,7 @@ from jaxdiff._model.structure.traced import is_smooth_in_time
 from jaxdiff._numerics import chebyshev
 from jaxdiff._numerics.breaks import cut_at_breaks
 from jaxdiff._runtime.shapes import Floats, Nodes, Rows, Scalar, Tails
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.grid import grid, jump_grid
 from jaxdiff._transitions.grid.backward import nodes_around
 from jaxdiff._transitions.grid.grid import Cells, Stencil
@@ -52,13 +52,13 @@ class GridLaw(NamedTuple):
 
     def log_without_jumps(self, x: Floats, x0: Floats, tail: bool = False) -> Rows:
         """The log-density of paths with no jump, or their log-probability beyond x."""
-        start, end = (Stencil.of(self.nodes, domain(self.model).to_line(v)) for v in (x0, x))
+        start, end = (Stencil.of(self.nodes, domain(self.model).unconstrain(v)) for v in (x0, x))
         value = self.without_jumps.invert(start, end, x >= x0, tail)
         return value if tail else value - jnp.log(volatility(self.model, x, 0.0))
 
     def _read(self, points: Nodes, table: Array, x: Floats, x0: Floats) -> Array:
         def through(stencil: Callable[[Nodes, Floats], Stencil]) -> Array:
-            start, end = (stencil(points, domain(self.model).to_line(v)) for v in (x0, x))
+            start, end = (stencil(points, domain(self.model).unconstrain(v)) for v in (x0, x))
             near = table[start.nodes[:, :, None], end.nodes[:, None, :]]
             return jnp.einsum("pa,pab,pb->p", start.weight, near, end.weight)
 
@@ -93,11 +93,11 @@ def on_own_grid(
 ) -> Scalar:
     """One transition of a diffusion on a grid of its own, along the line through its saddle."""
     nodes = nodes_around(model, jnp.minimum(x, x0), jnp.maximum(x, x0), dt, t0, cells)
-    ends = domain(model).to_line(jnp.stack([x0, x]))
+    ends = domain(model).unconstrain(jnp.stack([x0, x]))
     distance, pull = grid.integrals(model, ends[0], ends[1], t0, 16)
     pull -= jnp.log(volatility(model, x, t0) / volatility(model, x0, t0))
     saddle = distance**2 / dt - dt * (pull / (2 * distance)) ** 2
-    line = frozen(jnp.sqrt(jnp.fmax(saddle, LINES[0] ** 2)))
+    line = stop_gradient(jnp.sqrt(jnp.fmax(saddle, LINES[0] ** 2)))
     return GridLaw.of(model, nodes, dt, line[None]).log_without_jumps(x[None], x0[None], tail)[0]
 
 
@@ -107,8 +107,8 @@ def stepped_in_time(
     """One transition, by stepping back from a point mass (or a step) at its end."""
     states = domain(model)
     nodes = nodes_around(model, jnp.minimum(x, x0), jnp.maximum(x, x0), dt, t0, cells)
-    end = Stencil.of(nodes, states.to_line(x[None]))
-    start = Stencil.of(nodes, states.to_line(x0[None]))
+    end = Stencil.of(nodes, states.unconstrain(x[None]))
+    start = Stencil.of(nodes, states.unconstrain(x0[None]))
     times = t0 + dt * (1 - np.linspace(0, 1, max(_TIME_STEPS, cells // 6) + 1) ** 1.5)
     hair = 0.0 if (is_smooth := is_smooth_in_time(model)) else 1e-8 * dt
     if not is_smooth:
@@ -135,7 +135,7 @@ def stepped_in_time(
         if tail:
             payoff = (1 + jnp.sign(offset) * jnp.where(x >= x0, 1, -1)) / 2
         else:
-            length = chain(t0 + dt)[2] * volatility(model, states.from_line(points), t0 + dt)
+            length = chain(t0 + dt)[2] * volatility(model, states.constrain(points), t0 + dt)
             payoff = (offset == 0) / length[:, None]
         near = step_back(solve, payoff, times)[stride * start.nodes[0]]
         return start.weight[0] @ jnp.log(near) @ end.weight[0]

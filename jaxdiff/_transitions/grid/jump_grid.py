@@ -10,7 +10,7 @@ from jaxdiff._model.diffusion import coefficient, domain
 from jaxdiff._model.jumps import JumpDiffusion, sizes_at
 from jaxdiff._numerics import linalg
 from jaxdiff._runtime.shapes import Floats, Nodes, Scalar
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.grid.grid import Cells, Stencil
 
 _SQUARINGS = 5
@@ -18,19 +18,19 @@ _DIAGONAL = 1 - 0.5**0.5  # of the L-stable implicit step of order 2
 
 
 def intensity(model: JumpDiffusion, line: Floats, t: Scalar) -> Floats:
-    return coefficient(model, "jump_intensity", domain(model).from_line(line), t)
+    return coefficient(model, "jump_intensity", domain(model).constrain(line), t)
 
 
 def widened(model: JumpDiffusion, ends: Float[Array, " 2"], dt: Scalar, t: Scalar) -> Array:
     """A range of the unbounded coordinate, with room for the jumps that `dt` is likely to hold."""
-    model, ends, dt, t = frozen((model, ends, dt, t))
+    model, ends, dt, t = stop_gradient((model, ends, dt, t))
     states = domain(model)
 
     def farthest(line: Floats, sign: Array) -> Array:
-        x = states.from_line(line)
+        x = states.constrain(line)
         sizes, weights = sizes_at(model, x, t)
         counted = (weights > 1e-8) & states.contains(x + sizes)
-        return jnp.max(jnp.where(counted, sign * (states.to_line(x + sizes) - line), 0.0))
+        return jnp.max(jnp.where(counted, sign * (states.unconstrain(x + sizes) - line), 0.0))
 
     signs = jnp.array([-1.0, 1.0])
     reach = jax.vmap(farthest)(ends, signs)
@@ -57,11 +57,11 @@ def sharpened(table: Array) -> Array:
 def arrivals(model: JumpDiffusion, nodes: Nodes, t: Scalar) -> Float[Array, "nodes nodes"]:
     """The rate of jumps from each node to each node. A jump past the grid stops at its end."""
     states = domain(model)
-    x = states.from_line(nodes)
+    x = states.constrain(nodes)
 
     def row(start: Array) -> Array:
         sizes, weights = sizes_at(model, start, t, 256)
-        near = spline(nodes, states.to_line(jnp.clip(start + sizes, x[0], x[-1])))
+        near = spline(nodes, states.unconstrain(jnp.clip(start + sizes, x[0], x[-1])))
         return jnp.zeros(nodes.size).at[near.nodes].add(weights[:, None] * near.weight)
 
     return intensity(model, nodes, t)[:, None] * sharpened(jax.vmap(row)(x))

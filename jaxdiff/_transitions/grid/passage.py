@@ -8,7 +8,7 @@ from jaxdiff._model.diffusion import Diffusion, domain
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.structure.traced import uses_time
 from jaxdiff._runtime.shapes import Flag, Floats, Nodes, Scalar
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.grid import grid
 from jaxdiff._transitions.grid.backward import expect, implicit_solver, nodes_around
 
@@ -41,7 +41,7 @@ def chance(model: Diffusion, x0: Scalar, level: Scalar, horizon: Scalar, t0: Sca
     """Of reaching the level within the horizon, or of jumping past it."""
     model = confined(model, x0, x0, horizon, t0)
     states, is_upward = domain(model), level > x0
-    start, end = states.to_line(x0), states.to_line(states.sanitize(level))
+    start, end = states.unconstrain(x0), states.unconstrain(states.sanitize(level))
     low, high = nodes_around(model, x0, x0, horizon, t0, 8)[np.array([0, -1])]
     is_in_reach = states.contains(level) & (end > low) & (end < high)
     end = jnp.where(is_in_reach, end, jnp.where(is_upward, high, low))
@@ -50,7 +50,7 @@ def chance(model: Diffusion, x0: Scalar, level: Scalar, horizon: Scalar, t0: Sca
     nodes = grid.lay_out(model, low, high, cells, horizon, t0 + horizon / 2)
     nodes = _crowded(nodes, end, jnp.abs(start - end))
     # The layout has no derivative, so stretch it to follow the level.
-    shares = frozen((nodes - low) / (high - low))
+    shares = stop_gradient((nodes - low) / (high - low))
     nodes = low + (high - low) * shares
     steps = 192 if uses_time(model) and not has_jumps(model) else 64
 
@@ -69,11 +69,13 @@ def mean_time(model: Diffusion, x0: Scalar, level: Scalar) -> Scalar:
     now = jnp.zeros(())
     model = confined(model, x0, x0, jnp.ones(()), now)
     states, is_upward = domain(model), level > x0
-    start, end = states.to_line(x0), states.to_line(states.sanitize(level))
+    start, end = states.unconstrain(x0), states.unconstrain(states.sanitize(level))
     distance, away = jnp.abs(start - end), jnp.where(is_upward, -1.0, 1.0)
     # Cells are even up to the start, and then widen. A logarithm or logit need not go as far.
     reach = jnp.where(states.bounded, jnp.minimum(_FARTHEST, 25 / distance), _FARTHEST)
-    outward = jnp.sinh(frozen(jnp.arcsinh(2 * reach + 4)) * jnp.linspace(0, 1, 2 * _CELLS + 1)) / 2
+    outward = (
+        jnp.sinh(stop_gradient(jnp.arcsinh(2 * reach + 4)) * jnp.linspace(0, 1, 2 * _CELLS + 1)) / 2
+    )
     nodes = end + away * distance * jnp.where(is_upward, outward[::-1], outward)
 
     def on(points: Nodes) -> Floats:

@@ -11,12 +11,12 @@ from jaxdiff._model.confined import confined
 from jaxdiff._model.diffusion import Diffusion, coefficient, domain
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._runtime.shapes import Flag, Nodes
-from jaxdiff._runtime.tracing.precision import frozen
+from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.grid import grid
 from jaxdiff._transitions.grid.backward import nodes_around
 from jaxdiff._transitions.grid.grid_laws import GridLaw
 from jaxdiff._transitions.local import Euler
-from jaxdiff._transitions.shortcut import Shortcut
+from jaxdiff._transitions.statistics import SufficientStatistics
 
 _BLOCK = 2048
 _TOLERANCE = (
@@ -25,7 +25,7 @@ _TOLERANCE = (
 _DEEPEST = 14.0  # in logarithms of the gap to an end that moves: closer in, states round to it
 
 
-class OnOneGrid(Shortcut):
+class OnOneGrid(SufficientStatistics):
     """One grid for a whole sample."""
 
     nodes: Nodes
@@ -34,17 +34,17 @@ class OnOneGrid(Shortcut):
     @classmethod
     def of(cls, model: Diffusion, data: Transitions, cells: int) -> Self:
         around = (*data.extent(), data.dt, data.t0[0])
-        process = confined(frozen(model), *around)
-        ends = domain(process).to_line(frozen(jnp.stack(data.extent())))
+        process = confined(stop_gradient(model), *around)
+        ends = domain(process).unconstrain(stop_gradient(jnp.stack(data.extent())))
         return cls(nodes_around(process, *around, cells, returns=True), ends)
 
     def _at(self, model: Diffusion, data: Transitions) -> tuple[Diffusion, Array, Array]:
         """The process, the nodes and the sample's ends, which follow an end that moves."""
-        extent = frozen(jnp.stack(data.extent()))
+        extent = stop_gradient(jnp.stack(data.extent()))
         process = confined(model, extent[0], extent[1], data.dt, data.t0[0])
         if process is model:
             return model, self.nodes, self.ends
-        ends = domain(process).to_line(extent)
+        ends = domain(process).unconstrain(extent)
         now, then = (jnp.where(extent[1] > extent[0], e[1] - e[0], 1.0) for e in (ends, self.ends))
         beyond = self.nodes - jnp.clip(self.nodes, self.ends[0], self.ends[1])
         inside = ends[0] + now / then * (self.nodes - beyond - self.ends[0])

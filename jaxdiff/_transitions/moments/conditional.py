@@ -48,7 +48,7 @@ def _on_grid(
     centre, fine = jnp.mean(x0), grid.bisect(nodes)
 
     def on(points: Array, steps: int) -> tuple[Array, Array]:
-        x = states.from_line(points) - centre
+        x = states.constrain(points) - centre
         powers = jnp.stack([x**k for k in range(1, order + 1)], axis=1)
         rim = np.abs(np.linspace(-1, 1, points.size)) > 0.98
         # The end of a grid that stops at a boundary cuts nothing off.
@@ -58,7 +58,7 @@ def _on_grid(
         return shifted(means[:, :order] - powers, -x, mass=0.0), means[:, order:]
 
     coarse, (finer, rim) = on(nodes, steps)[0], on(fine, steps)
-    read = grid.Stencil.of(nodes, states.to_line(x0))
+    read = grid.Stencil.of(nodes, states.unconstrain(x0))
     moments = read(grid.richardson(coarse, finer[::2]))
     spread = jnp.sqrt(moments[:, 1:2]) if order > 1 else jnp.abs(x0)[:, None]
     sizes = jnp.abs(moments) + spread ** np.arange(1, order + 1)[None]

@@ -43,12 +43,12 @@ def _taylor(model: Diffusion, logs: tuple[bool, ...], centre: State) -> tuple[Ar
     return jnp.column_stack([drift(centre), jax.jacfwd(drift)(centre)]), square
 
 
-@functools.partial(compiled, habit=None)
+@functools.partial(compiled, optimise_after=None)
 def _matches_its_polynomial(model: Diffusion) -> Flag:
     ranges = states_of(model).values()
     lines = np.random.default_rng(0).uniform(-4, 3, (8, len(ranges)))
     points, logs = (
-        each_state(Interval.from_line, ranges, jnp.asarray(lines)),
+        each_state(Interval.constrain, ranges, jnp.asarray(lines)),
         (False,) * len(ranges),
     )
     line, square = _taylor(model, logs, points[0])

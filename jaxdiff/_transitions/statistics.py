@@ -10,7 +10,7 @@ from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._runtime.shapes import Flag, Scalar
 
 
-class Shortcut(eqx.Module):
+class SufficientStatistics(eqx.Module):
     """A sum of log-densities that costs less than its terms, for models near one."""
 
     @abc.abstractmethod

@@ -119,7 +119,7 @@ def _held(template: Diffusion, fixed: Mapping[str, Numbers] | None) -> dict[str,
     return held
 
 
-def pose(
+def build_problem(
     model: Estimable | Candidate,
     method: Estimator | None = None,
     fixed: Mapping[str, Numbers] | None = None,
@@ -182,7 +182,7 @@ def _needs_kalman(model: Diffusion, series: Dataset) -> bool:
     return bool(_switches_within(model, states, np.asarray(timing.times)[:-1], timing.dt).any())
 
 
-def pose_on(
+def build_problem_for(
     series: Dataset,
     model: Estimable,
     method: Estimator | None = None,
@@ -196,6 +196,6 @@ def pose_on(
         density = Kalman()
     request, order = request.for_columns(request.names_in(series), width, density)
     series = as_taken(series, request.template, order)
-    problem = pose(request, method, fixed)
+    problem = build_problem(request, method, fixed)
     check_values(problem.coordinates.template, jointly=not problem.automatic)
     return problem, series

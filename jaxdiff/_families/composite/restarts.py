@@ -2,7 +2,7 @@
 
 With a noise for each series, the states can follow a few series exactly, and each choice of those
 may be a maximum of its own. A search of the likelihood takes seconds. So the choices are first
-tried on a sketch of it, in which the loadings stay as fitted and each date is a regression.
+tried on a linearised panel: the loadings stay as fitted, and each date is a regression.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,7 @@ _IN_REACH = 1.0  # of log-likelihood a date, which the other parameters may stil
 Variances = Float[np.ndarray, "tries series"]
 
 
-class Sketch(NamedTuple):
+class LinearisedPanel(NamedTuple):
     """A fit's states, and what they leave of each series. A gap's error is NaN."""
 
     states: Float[np.ndarray, "dates states"]
@@ -28,50 +28,50 @@ class Sketch(NamedTuple):
     errors: Float[np.ndarray, "dates series"]
 
 
-def _settled(sketch: Sketch, variances: Variances) -> tuple[Variances, np.ndarray]:
+def _settled(panel: LinearisedPanel, variances: Variances) -> tuple[Variances, np.ndarray]:
     """The variances that each try leads to, with their log-likelihoods but for a constant."""
-    (count, size), unit = sketch.loadings.shape, variances[0].mean()
+    (count, size), unit = panel.loadings.shape, variances[0].mean()
     patterns, owners, dates = np.unique(
-        ~np.isnan(sketch.errors), axis=0, return_inverse=True, return_counts=True
+        ~np.isnan(panel.errors), axis=0, return_inverse=True, return_counts=True
     )
     kept = np.argsort(-dates * (patterns.sum(axis=1) > size))[:_PATTERNS]
     seen, dates = patterns[kept], dates[kept]
-    errors = [np.nan_to_num(sketch.errors[owners.ravel() == i]) for i in kept]
+    errors = [np.nan_to_num(panel.errors[owners.ravel() == i]) for i in kept]
     products = np.stack([each.T @ each for each in errors])
 
     following = variances
     for _ in range(_ROUNDS):
         variances = np.maximum(following, _LEAST * unit)
-        weighted = sketch.loadings.T * (seen / variances[:, None])[..., None, :]
-        information = weighted @ sketch.loadings + 1e-9 / unit * np.eye(size)
+        weighted = panel.loadings.T * (seen / variances[:, None])[..., None, :]
+        information = weighted @ panel.loadings + 1e-9 / unit * np.eye(size)
         gains = np.linalg.solve(information, weighted)  # by (try, pattern, state, series)
-        left = np.eye(count) - sketch.loadings @ gains
+        left = np.eye(count) - panel.loadings @ gains
         squares = np.einsum("tpij,tpij,pi->ti", left @ products, left, seen)
         freedom = np.einsum("tpii,pi,p->ti", left, seen, dates)
         following = squares / np.maximum(freedom, 1e-300)
 
-    shifts = np.zeros((len(variances), *sketch.states.shape))
+    shifts = np.zeros((len(variances), *panel.states.shape))
     for place, (i, each) in enumerate(zip(kept, errors, strict=True)):
         shifts[:, owners.ravel() == i] = each @ gains[:, place].swapaxes(1, 2)
-    moves = np.diff(sketch.states + shifts, axis=1)
+    moves = np.diff(panel.states + shifts, axis=1)
     deviance = (
         np.sum(squares / variances, axis=1)
         + np.log(variances) @ (dates @ seen)
         + np.linalg.slogdet(information)[1] @ dates
-        + np.linalg.slogdet(moves.swapaxes(1, 2) @ moves)[1] * len(sketch.states)
+        + np.linalg.slogdet(moves.swapaxes(1, 2) @ moves)[1] * len(panel.states)
     )
     return variances, -deviance / 2
 
 
-def other_noises(sketch: Sketch, noises: np.ndarray) -> dict[frozenset[int], np.ndarray]:
+def other_noises(panel: LinearisedPanel, noises: np.ndarray) -> dict[frozenset[int], np.ndarray]:
     """The few that are worth a search, each under the series that it follows most closely."""
-    count, size = sketch.loadings.shape
+    count, size = panel.loadings.shape
     is_followed = np.random.default_rng(0).random((_TRIES, count)).argsort(axis=1) < size
     tries = np.vstack([noises**2, np.mean(noises**2) * np.where(is_followed, 1e-3, 1.0)])
-    variances, merits = _settled(sketch, tries)
+    variances, merits = _settled(panel, tries)
     found: dict[frozenset[int], np.ndarray] = {}
     for i in np.argsort(-merits):
-        if merits[i] > merits[0] - _IN_REACH * len(sketch.states):
+        if merits[i] > merits[0] - _IN_REACH * len(panel.states):
             found.setdefault(_followed(variances[i], size), np.sqrt(variances[i]))
     for own in noises, variances[0]:
         found.pop(_followed(own, size), None)
@@ -83,7 +83,7 @@ def other_noises(sketch: Sketch, noises: np.ndarray) -> dict[frozenset[int], np.
 def _shifted(noises: np.ndarray, size: int) -> list[np.ndarray]:
     """Where many neighbours all but fit, as on a curve drawn by a formula, each takes the next's.
 
-    The sketch misses these maxima, because the loadings move with them.
+    The linearised panel misses these maxima, because the loadings move with them.
     """
     if np.sum(noises < noises.mean() / 20) <= 2 * size:
         return []
