@@ -20,8 +20,7 @@ from jaxdiff._families.composite.hidden import as_states, shows_all_states
 from jaxdiff._families.composite.search import inner_coordinates
 from jaxdiff._families.problems import family_of
 from jaxdiff._filters.choice import choose_density
-from jaxdiff._model.diffusion import Composite
-from jaxdiff._model.observed import StateSpace, process_of
+from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import has_several_states
 from jaxdiff._numerics.interval import Interval, Magnitude
 from jaxdiff._runtime.errors import ModelError
@@ -55,11 +54,7 @@ class RoughScales(PriorScales):
 def _rough(coordinates: Coordinates, data: Data) -> tuple[RoughScales, Transitions | None]:
     start: Any = family_of(coordinates.template).starts(coordinates, data)[0]
     position, moves = coordinates.position(start), None
-    if (
-        isinstance(start, StateSpace)
-        and shows_all_states(start)
-        and not has_several_states(start.process)
-    ):
+    if lower(start).observed and shows_all_states(start) and not has_several_states(start.process):
         information, moves = jnp.eye(position.size), as_states(start, data)
     else:
         information = (
@@ -75,7 +70,7 @@ def prior_scales(coordinates: Coordinates, data: Data) -> PriorScales:
         raise ModelError(
             "Default priors need the data as numbers. Give a prior for each parameter."
         )
-    if not isinstance(coordinates.template, Composite):
+    if lower(coordinates.template).is_plain:
         return scalar_scales(coordinates, data)
     scales, moves = _rough(coordinates, data)
     inner = inner_coordinates(coordinates, process_of(coordinates.template))

@@ -21,8 +21,9 @@ from jaxdiff._families.family import ForecastRequest
 from jaxdiff._families.problems import Estimable, build_problem_for, family_of
 from jaxdiff._fitting.comparison import by_name
 from jaxdiff._fitting.refinement import leaves_density_open
-from jaxdiff._model.diffusion import Composite, Diffusion
-from jaxdiff._model.observed import Measurement, StateSpace
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.observed import Measurement
+from jaxdiff._model.system import lower
 from jaxdiff._runtime.errors import DataError, FitWarning, ModelError, require_count
 from jaxdiff._runtime.progress import progress_bar
 from jaxdiff._runtime.shapes import Numbers
@@ -101,7 +102,7 @@ def _forecasts(
     found = np.full((schedule.origins.size, series.table.shape[1], len(_COLUMNS)), np.nan)
     length = int(np.max(schedule.origins - schedule.firsts)) + 1 + schedule.steps
     # A density that the user chose serves the estimates. Forecasts follow the model itself.
-    is_trusted = leaves_density_open(method) or isinstance(model, Composite)
+    is_trusted = leaves_density_open(method) or not lower(model).is_plain
     rows = latest[np.arange(len(found)) // refit]
     served = np.flatnonzero(rows >= 0)
     with progress_bar(f"Forecasts of {name}", served.size) as advance:
@@ -219,7 +220,7 @@ def backtest(
     with one_job():
         posed = {
             name: build_problem_for(
-                whole, model, method, None, None if isinstance(model, StateSpace) else observed
+                whole, model, method, None, None if lower(model).observed else observed
             )
             for name, model in named.items()
         }

@@ -30,8 +30,9 @@ from jaxdiff._fitting.refinement import fit_as_asked, fit_series
 from jaxdiff._inference.breaks import Break, fit_break, largest_ratio_tail
 from jaxdiff._model import parameters
 from jaxdiff._model.diffusion import Diffusion, name_of
-from jaxdiff._model.observed import Measurement, process_of
+from jaxdiff._model.observed import Measurement
 from jaxdiff._model.structure.traced import structure
+from jaxdiff._model.system import process_of
 from jaxdiff._numerics.interval import Magnitude
 from jaxdiff._report.caution import Concern
 from jaxdiff._report.numbers import p_phrase, with_errors

@@ -18,8 +18,9 @@ from jaxdiff._estimation.status import Status
 from jaxdiff._experiments.batch import Found, Stretches, fit_stretches
 from jaxdiff._families.problems import Candidate, Estimable, as_taken, build_problem_for
 from jaxdiff._inference.accuracy import ACCURATE
-from jaxdiff._model.diffusion import Composite, name_of
+from jaxdiff._model.diffusion import name_of
 from jaxdiff._model.observed import Measurement
+from jaxdiff._model.system import lower
 from jaxdiff._report.numbers import with_errors
 from jaxdiff._report.summary import Summary
 from jaxdiff._runtime.errors import DataError, FitWarning, require_count
@@ -179,7 +180,7 @@ def _alike(each: list[Dataset | str], request: Candidate) -> list[list[int]]:
         if isinstance(series, Dataset):
             is_table = series.values.ndim > 1
             is_ragged = is_table and bool(np.isnan(series.values).any())
-            may_be_named = is_table or isinstance(request.template, Composite)
+            may_be_named = is_table or not lower(request.template).is_plain
             names = request.names_in(series) if may_be_named else None
             groups.setdefault((names, series.table.shape[1], is_ragged), []).append(i)
     return list(groups.values())

@@ -28,7 +28,8 @@ from jaxdiff._inference.replication.engine import MAX_REPLICATIONS, replicate
 from jaxdiff._model import parameters
 from jaxdiff._model.checks import check_start, check_values
 from jaxdiff._model.diffusion import Diffusion, require_model
-from jaxdiff._model.observed import Direct, Measurement, Noisy, StateSpace, for_width
+from jaxdiff._model.observed import Direct, Measurement, Noisy, StateSpace
+from jaxdiff._model.system import for_width, lower
 from jaxdiff._report.numbers import with_errors
 from jaxdiff._report.summary import Summary
 from jaxdiff._runtime.errors import FitWarning, ModelError, require_count, require_seed
@@ -239,8 +240,8 @@ def study(
     """
     require_model(truth, composite=True)
     truth = truth if observed is None else StateSpace(truth, observed)
-    if isinstance(truth, StateSpace) and isinstance(truth.observed, Direct):
-        truth = for_width(truth, len(truth.observed.places(truth.process)))
+    if isinstance(seen := lower(truth).observed, Direct):
+        truth = for_width(truth, len(seen.places(lower(truth).process)))
     simulator = Simulator.of(truth, n, checked_steps(dt), x0, 0.0, scheme, substeps)
     check_values(truth)
     check_start(truth, x0)

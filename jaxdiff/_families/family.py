@@ -17,7 +17,7 @@ from jaxdiff._estimation.rules import Rules
 from jaxdiff._estimation.status import Status
 from jaxdiff._inference.delta import Derived
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.observed import process_of
+from jaxdiff._model.system import process_of
 from jaxdiff._model.vector import states_of
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._report.caution import Caution

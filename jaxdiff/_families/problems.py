@@ -23,16 +23,11 @@ from jaxdiff._filters.columns import by_name, for_columns
 from jaxdiff._filters.kalman.filter import Kalman
 from jaxdiff._model import parameters
 from jaxdiff._model.checks import check_values
-from jaxdiff._model.diffusion import Composite, Diffusion, name_of, require_model
-from jaxdiff._model.observed import (
-    BuiltIn,
-    Measurement,
-    StateSpace,
-    process_of,
-)
+from jaxdiff._model.diffusion import Diffusion, name_of, require_model
+from jaxdiff._model.observed import BuiltIn, Measurement, StateSpace
 from jaxdiff._model.structure.switches import switches_within
 from jaxdiff._model.structure.traced import is_smooth_in_time
-from jaxdiff._model.switching import Switching
+from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import has_several_states, states_of
 from jaxdiff._runtime.errors import DataError, ModelError
 from jaxdiff._runtime.shapes import Numbers, Scalar
@@ -45,9 +40,9 @@ Estimable = Diffusion | type[Diffusion]  # a class takes its start from the data
 
 
 def family_of(model: Diffusion) -> Family:
-    if isinstance(model, StateSpace):
-        return CurveFamily() if isinstance(model.observed, Yields) else HiddenFamily()
-    if isinstance(model, Switching):
+    if observed := lower(model).observed:
+        return CurveFamily() if isinstance(observed, Yields) else HiddenFamily()
+    if lower(model).switches:
         return RegimeFamily()
     return VectorFamily(len(states_of(model))) if has_several_states(model) else ScalarFamily()
 
@@ -61,8 +56,9 @@ class Candidate(NamedTuple):
 
     @classmethod
     def of(cls, model: Estimable, observed: Any = None) -> "Candidate":
-        if isinstance(model, StateSpace) and isinstance(model.process, type):
-            return cls.of(model.process, model.observed)
+        process, _, own = lower(model)
+        if own and isinstance(process, type):
+            return cls.of(process, own)
         is_class = isinstance(model, type) and issubclass(model, Diffusion)
         template: Any = parameters.placeholder(cast(Any, model)) if is_class else model
         require_model(template, composite=True)
@@ -140,7 +136,7 @@ def build_problem(
         raise ModelError(
             f"Expected an estimator, such as jaxdiff.MLE(jaxdiff.Euler()), not {method!r:.60}."
         )
-    if isinstance(template, Composite) and not isinstance(method, MLE):
+    if not lower(template).is_plain and not isinstance(method, MLE):
         raise ModelError(
             f"{method!r} needs one state that is seen exactly. Fit {name_of(template)} by MLE()."
         )

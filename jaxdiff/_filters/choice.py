@@ -10,9 +10,9 @@ from jaxdiff._filters.kalman import dynamics
 from jaxdiff._filters.kalman.filter import MOST_SUBSTEPS, Kalman, kind_of
 from jaxdiff._model.diffusion import Diffusion, require_model
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.observed import StateSpace, process_of, shows_states
+from jaxdiff._model.observed import shows_states
 from jaxdiff._model.structure.traced import is_measured_linearly, is_smooth_in_time, uses_time
-from jaxdiff._model.switching import Switching
+from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import has_several_states
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.tracing.precision import require_x64
@@ -26,16 +26,16 @@ from jaxdiff._transitions.grid.density import MAX_NODES, FokkerPlanck
 from jaxdiff._transitions.plain import plain_density
 
 
-def _grid_does_better(model: StateSpace) -> bool:
+def _grid_does_better(model: Diffusion) -> bool:
     """Than Kalman's filter. The grid's density within a step must be smooth, and quick."""
-    process = model.process
+    process = process_of(model)
     is_smooth = not has_jumps(process) and (is_smooth_in_time(process) or has_exact_law(process))
     return is_smooth and grid_serves(model) and kind_of(model) != "exact"
 
 
-def _filter(model: StateSpace | Switching) -> Density:
+def _filter(model: Diffusion) -> Density:
     """Kalman's where it is exact, and else the grid where that can serve."""
-    if isinstance(model, Switching) or (shows_states(model.observed) and _grid_does_better(model)):
+    if lower(model).switches or (shows_states(lower(model).observed) and _grid_does_better(model)):
         return GridFilter()
     return Kalman()
 
@@ -45,9 +45,7 @@ def choose_density(model: Diffusion, density: Density | None = None) -> Density:
     require_x64()
     require_model(model, composite=True)
     if density is None:
-        density = (
-            _filter(model) if isinstance(model, StateSpace | Switching) else plain_density(model)
-        )
+        density = _filter(model) if lower(model).is_hidden else plain_density(model)
     if not isinstance(density, Density):
         raise ModelError(f"Expected a density, such as jaxdiff.Euler(), but got {density!r:.60}.")
     density.check(model)
@@ -72,16 +70,18 @@ def _finer_filter(model: Diffusion, density: GridFilter) -> Density | None:
     process, within = process_of(model), density.density
     if not has_several_states(process):
         within = reference_density(process, density.within(model))
-    if isinstance(model, Switching):
+    if lower(model).switches:
         return within and GridFilter(within, nodes=density.nodes)
     return GridFilter(within or density.density, nodes=min(2 * density.nodes, 768))
 
 
-def finer_kalman(model: StateSpace, density: Kalman) -> Kalman | None:
+def finer_kalman(model: Diffusion, density: Kalman) -> Kalman | None:
     """With more substeps and passes, where those change anything."""
     substeps, passes = density.substeps, density.passes
     if dynamics.kind_of(model) == "linearised":
-        substeps = min(8 * (substeps or dynamics.default_substeps(model.process)), MOST_SUBSTEPS)
+        substeps = min(
+            8 * (substeps or dynamics.default_substeps(process_of(model))), MOST_SUBSTEPS
+        )
     if not is_measured_linearly(model):
         passes = min(3 * passes, 64)
     finer = Kalman(substeps=substeps, passes=passes)
@@ -92,7 +92,7 @@ def reference_density(model: Diffusion, density: Density) -> Density | None:
     """A density nearer to the exact law, to measure this one by. None if this one is exact."""
     if isinstance(density, GridFilter):
         return _finer_filter(model, density)
-    if isinstance(density, Kalman) and isinstance(model, StateSpace):
+    if isinstance(density, Kalman):
         by_grid = density == Kalman() and _grid_does_better(model)
         return GridFilter() if by_grid else finer_kalman(model, density)
     if has_exact_law(model):
@@ -123,7 +123,7 @@ def is_last_resort(density: Density) -> bool:
 
 
 def is_on_a_grid(model: Diffusion, density: Density) -> bool:
-    is_filtered = isinstance(density, GridFilter) and not isinstance(model, Switching)
+    is_filtered = isinstance(density, GridFilter) and not lower(model).switches
     return is_filtered or isinstance(density, FokkerPlanck)
 
 
@@ -135,9 +135,9 @@ def has_rescue(model: Diffusion, density: Density) -> bool:
 
 def fallback_filter(model: Diffusion, density: Density) -> Density | None:
     """For a grid that has lost the state at any size: Kalman's filter, on substeps."""
-    if not (isinstance(density, GridFilter) and isinstance(model, StateSpace)):
+    if not (isinstance(density, GridFilter) and lower(model).observed):
         return None
-    if has_several_states(model.process):  # then it could not find the hidden state
+    if has_several_states(process_of(model)):  # then it could not find the hidden state
         return None
     return finer_kalman(model, Kalman()) or Kalman(substeps=1)
 
@@ -167,7 +167,7 @@ def successor(
 
 def likely_successor(model: Diffusion, density: Density) -> Density | None:
     """One pass over a panel that is not linear in its states, as par yields are, seldom serves."""
-    if isinstance(model, StateSpace) and density == Kalman() and not is_measured_linearly(model):
+    if density == Kalman() and not is_measured_linearly(model):
         return finer_kalman(model, Kalman())
     return None
 
@@ -184,7 +184,7 @@ def compacted(model: Diffusion, density: Density, data: Transitions) -> Transiti
 def values_in_a_batch(model: Diffusion, density: Density | None) -> int:
     """How many observations of fits that run side by side still fit in the processor's cache."""
     if isinstance(density, GridFilter):
-        return isinstance(model, Switching) and values_in_a_batch(model, density.within(model))
+        return lower(model).switches and values_in_a_batch(model, density.within(model))
     if isinstance(density, FokkerPlanck):
         return 0  # one grid fills it
     return 2**12 if isinstance(density, Expansion | Fourier) else 2**14

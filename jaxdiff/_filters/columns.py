@@ -11,8 +11,9 @@ from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.observations import Observations, names_of, require_observations, unnamed
 from jaxdiff._filters.base import Filter
 from jaxdiff._model.diffusion import Diffusion, name_of, require_model
-from jaxdiff._model.observed import BuiltIn, Direct, Noisy, Only, StateSpace, for_width, process_of
+from jaxdiff._model.observed import BuiltIn, Direct, Noisy, Only, StateSpace
 from jaxdiff._model.periods import require_period
+from jaxdiff._model.system import for_width, lower, process_of
 from jaxdiff._model.vector import has_several_states, states_of
 from jaxdiff._runtime.errors import DataError
 from jaxdiff._runtime.tracing.copies import with_fields
@@ -106,7 +107,7 @@ def for_columns(
     were given beside the data, `noises_by_column`.
     """
     require_model(model, composite=True)
-    process, observed = process_of(model), model.observed if isinstance(model, StateSpace) else None
+    process, observed = process_of(model), lower(model).observed
     order, states = list(range(width)), list(states_of(process))
     if isinstance(observed, Yields) and names:
         observed, order = _at_maturities(observed, process, names)
@@ -114,7 +115,7 @@ def for_columns(
     if isinstance(observed, BuiltIn) and not isinstance(observed, Direct):
         return with_fields(model, observed=observed.bound(process)), order
     if not has_several_states(process) or not isinstance(observed, Direct | None):
-        return for_width(model, width) if isinstance(model, StateSpace) else model, order
+        return for_width(model, width), order
     matched = [name for name in names or () if name in states]
     if names and matched and len(set(matched)) < width:
         raise DataError(
@@ -127,8 +128,7 @@ def for_columns(
             "series. Give a column for each state, or use jaxdiff.fit_each for many series."
         )
     places = list(map(states.index, matched)) or order
-    if isinstance(model, StateSpace):
-        seen = model.observed
+    if seen := lower(model).observed:
         if matched:
             seen, order = (
                 (seen.at(places), order) if noises_by_column else _at_states(seen, process, places)
@@ -149,7 +149,7 @@ def by_name(
     """The model as the observations show it, and those in its order and with no names."""
     width = math.prod(require_observations(observations).values.shape[1:])
     names = names_of(observations)
-    if width == 1 and isinstance(getattr(model, "observed", None), Yields):
+    if width == 1 and isinstance(lower(model).observed, Yields):
         names = ()  # one series' name is never read as a maturity
     model, order = for_columns(model, names, width, density, noises_by_column=noises_by_column)
     require_period(model, observations.dt)

@@ -13,7 +13,8 @@ from jaxdiff._filters.columns import by_name
 from jaxdiff._model.broadcast import broadcast
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.diffusion import Diffusion, domain, require_model
-from jaxdiff._model.observed import Averaged, StateSpace
+from jaxdiff._model.observed import Averaged
+from jaxdiff._model.system import lower
 from jaxdiff._model.vector import contains, ends_of, has_several_states, sanitize, states_of
 from jaxdiff._runtime.shapes import Data, Floats, Numbers, Rows
 from jaxdiff._runtime.tracing.compiled import jitted
@@ -75,10 +76,10 @@ def log_density(
 def _without_blank_dates(model: Diffusion, observations: Observations) -> Observations:
     """As a fit has them: a date with no value is part of a longer step."""
     values, dt = observations.values, observations.dt
-    if not isinstance(model, StateSpace) or is_traced(values):
+    if not lower(model).observed or is_traced(values):
         return observations
     has_value = ~np.isnan(np.reshape(np.asarray(values), (len(values), -1))).all(axis=1)
-    if isinstance(model.observed, Averaged):  # the steps give its period
+    if isinstance(lower(model).observed, Averaged):  # the steps give its period
         has_value = np.maximum.accumulate(has_value)
     kept = np.flatnonzero(has_value)
     if not 2 <= kept.size < len(values):
@@ -89,7 +90,7 @@ def _without_blank_dates(model: Diffusion, observations: Observations) -> Observ
 
 
 def data_for(model: Diffusion, observations: Observations) -> Data:
-    if isinstance(model, StateSpace):
+    if lower(model).observed:
         return as_panel(observations)
     return as_transitions(observations, None, len(states_of(model)) * has_several_states(model))
 
@@ -133,9 +134,9 @@ def _tails(density: Density, model: Diffusion, *arguments: Floats) -> Floats:
     """P(X ≤ x) and P(X > x) for the arguments x, x0, dt and t0, on a new last axis."""
 
     def flat(model: Diffusion, x: Floats, x0: Floats, dt: Floats, t0: Floats) -> Array:
-        lower, upper = (jnp.broadcast_to(end, x.shape) for end in ends_of(model))
+        low, high = (jnp.broadcast_to(end, x.shape) for end in ends_of(model))
         inside = density.tails(model, sanitize(model, x), sanitize(model, x0), dt, t0)
-        outside = jnp.stack([x >= upper, x <= lower], axis=-1)
+        outside = jnp.stack([x >= high, x <= low], axis=-1)
         both = jnp.where(outside.any(axis=-1, keepdims=True), outside, jnp.clip(inside, 0, 1))
         defined = contains(model, x0) & (dt > 0) & is_valid(model) & ~_has_nan(x)
         return jnp.where(jnp.expand_dims(defined, range(1, both.ndim)), both, jnp.nan)

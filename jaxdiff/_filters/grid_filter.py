@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import equinox as eqx
 
 from jaxdiff._filters.base import Filter
@@ -11,8 +9,8 @@ from jaxdiff._filters.moving_grid import MovingGridLikelihood
 from jaxdiff._filters.regimes import RegimeLikelihood
 from jaxdiff._filters.volatility_grid import VolatilityGridLikelihood, hidden_place
 from jaxdiff._model.diffusion import Diffusion, name_of
-from jaxdiff._model.observed import Averaged, Only, StateSpace, process_of
-from jaxdiff._model.switching import Switching
+from jaxdiff._model.observed import Averaged, Only
+from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import has_several_states
 from jaxdiff._runtime.errors import ModelError, require_count
 from jaxdiff._runtime.shapes import Data
@@ -24,13 +22,14 @@ _NODES = 60
 
 
 def grid_serves(model: Diffusion) -> bool:
-    if not isinstance(model, StateSpace):
-        return isinstance(model, Switching)
-    if model.observed.counts_first_date:
+    system = lower(model)
+    if not system.observed:
+        return system.switches
+    if system.observed.counts_first_date:
         return False
-    if has_several_states(model.process):
+    if has_several_states(system.dynamics):
         return hidden_place(model) is not None
-    return not isinstance(model.observed, Averaged | Only)
+    return not isinstance(system.observed, Averaged | Only)
 
 
 class GridFilter(Filter):
@@ -73,14 +72,14 @@ class GridFilter(Filter):
         if not has_several_states(process := process_of(model)):
             self.within(model).check(process)
 
-    def _likelihood(self, model: Any, data: Data) -> Likelihood:
-        if isinstance(model, Switching):
+    def _likelihood(self, model: Diffusion, data: Data) -> Likelihood:
+        if lower(model).switches:
             return RegimeLikelihood(data, self.within(model))
-        if isinstance(model.observed, Only):
+        if isinstance(lower(model).observed, Only):
             return VolatilityGridLikelihood(data, self.nodes)
         return MovingGridLikelihood(data, self.within(model), self.nodes)
 
     def _describe(self, model: Diffusion) -> str:
-        if isinstance(model, Switching):
+        if lower(model).switches:
             return f"summed over the regimes, with {self.within(model)!r} within each"
         return "summed over the hidden state on a grid"

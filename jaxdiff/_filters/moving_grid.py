@@ -23,13 +23,14 @@ from jaxdiff._filters.kalman import filter as kalman
 from jaxdiff._filters.kalman.filter import Kalman
 from jaxdiff._filters.kalman.readings import NOISE_FLOOR
 from jaxdiff._model.diffusion import domain
-from jaxdiff._model.observed import StateSpace, for_width, reader, shows_states
+from jaxdiff._model.observed import StateSpace, reader, shows_states
 from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._model.system import for_width
 from jaxdiff._numerics import chebyshev
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.shapes import Flag, Nodes, Rows, Tails
 from jaxdiff._runtime.tracing.precision import stop_gradient
-from jaxdiff._transitions.density import Density
+from jaxdiff._transitions.density import Density, likelihood_of, log_densities
 from jaxdiff._transitions.exact.autoregression import normal_log_density, normal_tails
 from jaxdiff._transitions.expansion.density import Expansion
 from jaxdiff._transitions.stationary import log_stationary
@@ -110,7 +111,7 @@ class MovingGridLikelihood(OfPanel, Discrete):
             jnp.ones(shape),
         )
         rows = Transitions._make([*map(flat, columns), None])
-        return self.density._together(model.process, rows).reshape(shape)
+        return log_densities(model.process, self.density, rows).reshape(shape)
 
     def chain(self, model: StateSpace) -> Chain:
         process, data, windows = model.process, self.data, self._windows(model)
@@ -172,7 +173,7 @@ class MovingGridLikelihood(OfPanel, Discrete):
 
     def residuals(self, model: Any) -> Tails:
         if not shows_states(model.observed):
-            return Kalman()._likelihood(model, self.data).residuals(model)
+            return likelihood_of(model, Kalman(), self.data).residuals(model)
         # The next state's law on a wide grid, and then the chance that the error makes up the rest.
         chain = self.chain(model)
         laws, x = chain.filtered()[0], chain.nodes

@@ -18,7 +18,7 @@ from jaxdiff._model.vector import in_domain
 from jaxdiff._numerics import small
 from jaxdiff._runtime.shapes import Flag, Nodes, Rows, Tails
 from jaxdiff._runtime.tracing.precision import stop_gradient
-from jaxdiff._transitions.density import Density
+from jaxdiff._transitions.density import Density, likelihood_of, log_densities
 
 
 class RegimeLikelihood(Discrete):
@@ -37,11 +37,11 @@ class RegimeLikelihood(Discrete):
         return jax.lax.map(lambda i: function(model.regime(i)), jnp.arange(regime_count(model)))
 
     def is_resolved(self, model: Any) -> Flag:
-        each = self.density._likelihood(model, self.data)
+        each = likelihood_of(model, self.density, self.data)
         return self._by_regime(model, lambda m: each.near(m).is_resolved(m)).all()
 
     def chain(self, model: Switching) -> Chain:
-        logs = self._by_regime(model, lambda m: self.density._together(m, self.data)).T
+        logs = self._by_regime(model, lambda m: log_densities(m, self.density, self.data)).T
         peak = stop_gradient(logs.max(axis=1))
         # The move into a step takes the time of the step before.
         between = functools.partial(regime_moves, model)
@@ -58,7 +58,7 @@ class RegimeLikelihood(Discrete):
         chain = self.chain(model)
         unseen = jnp.ones_like(chain.rows[0]), chain.rows[1]
         predicted = jax.vmap(chain.move)(chain.filtered()[0][:-1], unseen)
-        tails = self._by_regime(model, self.density._likelihood(model, self.data).residuals)
+        tails = self._by_regime(model, likelihood_of(model, self.density, self.data).residuals)
         return jnp.einsum("nr,rns->ns", predicted, tails)
 
     def states(self, model: Any, *, smooth: bool) -> tuple[Array, Array]:

@@ -24,6 +24,7 @@ from jaxdiff._model.diffusion import Diffusion, domain, volatility, with_slope
 from jaxdiff._model.observed import Only, StateSpace
 from jaxdiff._model.structure.traced import uses_time
 from jaxdiff._model.structure.traits import traits
+from jaxdiff._model.system import lower
 from jaxdiff._model.vector import covariance_rate, drift_vector, ends_of, states_of
 from jaxdiff._numerics.band import Band, at_origins, origins, sum_by_origin
 from jaxdiff._numerics.quadrature import gauss_legendre
@@ -34,6 +35,7 @@ from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions import stationary
 from jaxdiff._transitions.affine.coefficients import AffineProcess, affine_form
 from jaxdiff._transitions.affine.laws import diffusion_law
+from jaxdiff._transitions.density import log_densities
 from jaxdiff._transitions.exact.autoregression import normal_tails
 from jaxdiff._transitions.expansion.density import Expansion
 from jaxdiff._transitions.grid import grid
@@ -61,12 +63,12 @@ class _Hidden(Diffusion):
         return jnp.sqrt(covariance_rate(self.whole, self._state(x), t)[self.place, self.place])
 
 
-def hidden_place(model: StateSpace) -> int | None:
+def hidden_place(model: Diffusion) -> int | None:
     """Of the one hidden state, if this filter can take the model."""
-    process = model.process
-    if not isinstance(model.observed, Only) or len(states_of(process)) != 2 or uses_time(process):
+    process, _, observed = lower(model)
+    if not isinstance(observed, Only) or len(states_of(process)) != 2 or uses_time(process):
         return None
-    seen, *others = model.observed.places(process)
+    seen, *others = observed.places(process)
     known = traits(process)
     is_alone = not (
         known.drift_sparsity[1 - seen][seen]
@@ -143,7 +145,8 @@ class VolatilityGridLikelihood(OfPanel, Discrete):
         if form and not form.logs[0] and (form.is_gaussian or domain(hidden).lower == 0):
             logs = diffusion_law(AffineProcess.of(hidden), dt).log_density(end, start)
         else:  # a higher order would diverge next to a boundary
-            logs = Expansion(1)._together(hidden, Transitions(start, end, dt, 0 * end, 1 + 0 * end))
+            rows = Transitions(start, end, dt, 0 * end, 1 + 0 * end)
+            logs = log_densities(hidden, Expansion(1), rows)
         logs = jnp.minimum(logs.reshape(places.shape) + jnp.log(widths)[None], 5)
         masses = jnp.where(places == inside, jnp.exp(logs), 0.0)
         return masses * self._from_origins(1 / (sum_by_origin(masses) + 1e-100))

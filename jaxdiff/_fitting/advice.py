@@ -15,9 +15,9 @@ from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._model import parameters
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.observed import Averaged, Noisy, StateSpace, process_of
+from jaxdiff._model.observed import Averaged, Noisy
 from jaxdiff._model.structure.traced import structure
-from jaxdiff._model.switching import Switching, regime_count
+from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import has_several_states
 from jaxdiff._report.invocation import invocation
 from jaxdiff._report.summary import Step
@@ -78,18 +78,17 @@ def _described(model: Diffusion) -> tuple[_Model, _Model]:
         if is_ours
         else _Model("model" if name == "Formula" else name, "", name)
     )
-    if isinstance(model, Switching):
-        return base.switching(model.switched[0], regime_count(model)), base
-    observed = model.observed if isinstance(model, StateSpace) else None
-    return base.seen_as(type(observed).__name__) if isinstance(
-        observed, Averaged | Noisy
-    ) else base, base
+    dynamics, regimes, observed = lower(model)
+    if regimes > 1:
+        return base.switching(dynamics.switched[0], regimes), base
+    is_spelt = isinstance(observed, Averaged | Noisy)
+    return base.seen_as(type(observed).__name__) if is_spelt else base, base
 
 
 def _leads(fit: Outcome, fault: Fault) -> list[tuple[str, list[_Model]]]:
     model, process, ours = fit.model, process_of(fit.model), _Model.built_in
     base, values = _described(model)[1], fit.series.values
-    is_plain, is_positive = not isinstance(model, StateSpace | Switching), np.all(values > 0)
+    is_plain, is_positive = not lower(model).is_hidden, np.all(values > 0)
     is_price = "mu" in parameters.declarations(process) and is_positive
     if has_several_states(process):
         is_heston = base.name == "Heston" and fault is not Fault.dependence
@@ -125,7 +124,7 @@ def _leads(fit: Outcome, fault: Fault) -> list[tuple[str, list[_Model]]]:
             )
         return leads
     leads = []
-    if not isinstance(model, Switching):
+    if not lower(model).switches:
         scales = [
             k
             for k in parameters.declarations(process)
@@ -143,7 +142,7 @@ def _leads(fit: Outcome, fault: Fault) -> list[tuple[str, list[_Model]]]:
                 list(dict.fromkeys(regimes)),
             )
         )
-    if is_positive and (is_price or isinstance(model, Switching)):
+    if is_positive and (is_price or lower(model).switches):
         hidden = ours("Heston" if is_price else "AndersenLund")
         leads.append(
             ("For the clusters, give volatility a hidden process, which is slow to fit", [hidden])

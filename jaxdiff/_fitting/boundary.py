@@ -13,17 +13,17 @@ from jaxdiff._inference.replication.engine import MAX_REPLICATIONS, replicate
 from jaxdiff._inference.significance import Test
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.observed import Noisy, StateSpace, process_of
-from jaxdiff._model.switching import Switching, regime_count
+from jaxdiff._model.observed import Noisy
+from jaxdiff._model.system import lower, process_of
 from jaxdiff._runtime.errors import ModelError, require_count, require_seed
 from jaxdiff._runtime.shapes import Data, Floats
 
 
 def _extras(model: Diffusion) -> tuple[bool, int, bool]:
-    is_noisy = isinstance(model, StateSpace) and isinstance(model.observed, Noisy)
+    is_noisy = isinstance(lower(model).observed, Noisy)
     return (
         has_jumps(process_of(model)),
-        regime_count(model) if isinstance(model, Switching) else 1,
+        lower(model).regimes,
         is_noisy,
     )
 

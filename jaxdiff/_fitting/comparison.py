@@ -27,7 +27,8 @@ from jaxdiff._fitting.refinement import (
     prepare_fit,
 )
 from jaxdiff._model.diffusion import name_of
-from jaxdiff._model.observed import Measurement, StateSpace
+from jaxdiff._model.observed import Measurement
+from jaxdiff._model.system import lower
 from jaxdiff._report.caution import Concern, texts, warn
 from jaxdiff._report.equation import what_is_seen
 from jaxdiff._report.numbers import p_value
@@ -267,7 +268,7 @@ def _fit_all(
     for name, model in models.items():
         try:
             found = build_problem_for(
-                series, model, method, None, None if isinstance(model, StateSpace) else observed
+                series, model, method, None, None if lower(model).observed else observed
             )
             check_request(*found)
             posed[name] = found

@@ -19,6 +19,7 @@ from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._fitting.covariances import covariance
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._inference.delta import delta_method
+from jaxdiff._model.system import lower
 from jaxdiff._model.vector import short_rate
 from jaxdiff._report.summary import Summary
 from jaxdiff._runtime.errors import ModelError
@@ -73,7 +74,7 @@ class Curve:
 
     def __init__(self, fit: Outcome) -> None:
         model: Any = fit.model
-        if not isinstance(getattr(model, "observed", None), Yields):
+        if not isinstance(lower(model).observed, Yields):
             raise ModelError("Only a fit with observed=jaxdiff.Yields() has a curve.")
         self._fit, self.factors = fit, fit.states(smooth=True)[0]
         self.maturities = pd.Series(model.observed.maturities, fit.series.names, name="years")

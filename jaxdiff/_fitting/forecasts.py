@@ -21,8 +21,8 @@ from jaxdiff._families.problems import family_of
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.observed import process_of
 from jaxdiff._model.periods import overlaps, period_of
+from jaxdiff._model.system import lower, process_of
 from jaxdiff._numerics import small
 from jaxdiff._runtime.errors import ModelError, require_choice, require_count, require_seed
 from jaxdiff._runtime.shapes import Matrix
@@ -189,7 +189,7 @@ def scenarios(
 ) -> pd.DataFrame:
     fit.require_estimate()
     require_choice("measure", measure, "physical", "risk-neutral")
-    is_priced = isinstance(getattr(fit.model, "observed", None), Yields)
+    is_priced = isinstance(lower(fit.model).observed, Yields)
     if measure != "physical" and not (
         is_priced or hasattr(process_of(fit.model), "risk_neutral_drift")
     ):

@@ -13,7 +13,7 @@ from jaxdiff._fitting.outcome import Outcome, listed
 from jaxdiff._inference.restricted import rough_profile
 from jaxdiff._inference.significance import critical_value, wald_table, within
 from jaxdiff._model.diffusion import domain
-from jaxdiff._model.observed import process_of
+from jaxdiff._model.system import process_of
 from jaxdiff._report.caution import Caution, Concern
 from jaxdiff._runtime.progress import waiting
 from jaxdiff._runtime.tracing.compiled import compiled

@@ -25,7 +25,7 @@ from jaxdiff._inference.accuracy import ACCURATE, Correction, correction
 from jaxdiff._inference.delta import Derived
 from jaxdiff._model import parameters
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.observed import process_of
+from jaxdiff._model.system import process_of
 from jaxdiff._numerics.interval import Magnitude
 from jaxdiff._report.caution import Caution, Concern
 from jaxdiff._runtime.errors import ModelError

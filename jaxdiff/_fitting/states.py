@@ -15,9 +15,10 @@ from jaxdiff._filters.kalman.filter import Kalman
 from jaxdiff._filters.volatility_grid import hidden_place
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.observed import Only, StateSpace, process_of
+from jaxdiff._model.observed import Only, StateSpace
 from jaxdiff._model.periods import overlaps, period_of, with_period
 from jaxdiff._model.switching import Switching, regime_moves
+from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import covariance_rate, drift_vector, states_of
 from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._transitions.density import likelihood_of
@@ -57,7 +58,7 @@ def _by_filter(fit: Outcome, whole: Dataset, smooth: bool) -> Tables:
     """Kalman's runs on through the gaps, where a grid has no value to lay its nodes around."""
     model: Any = fit.model
     density = fit.problem.density if isinstance(fit.problem.density, Kalman) else Kalman()
-    if not isinstance(model, StateSpace):
+    if not lower(model).observed:
         model = StateSpace(model, Only(*states_of(model)))
     period = period_of(model, fit.series.observations.dt)
     if overlaps(period, whole.observations.dt):  # the gaps lie within the periods
@@ -105,10 +106,9 @@ def at_all_dates(fit: Outcome, *, smooth: bool) -> tuple[pd.DataFrame, pd.DataFr
         (tables[0].to_numpy(), tables[1].to_numpy()),
         _unabridged(fit.series, dates, rows),
     )
-    is_volatility = isinstance(model, StateSpace) and hidden_place(model) is not None
-    if isinstance(model, Switching):
+    if lower(model).switches:
         found = _of_regimes(fit, known, before, smooth)
-    elif is_volatility and not isinstance(fit.problem.density, Kalman):
+    elif hidden_place(model) is not None and not isinstance(fit.problem.density, Kalman):
         found = _bridged(fit, known, whole, rows, before, smooth)
     else:
         found = _by_filter(fit, whole, smooth)

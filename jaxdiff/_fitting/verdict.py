@@ -19,9 +19,8 @@ from jaxdiff._fitting.intervals import in_step_with, intervals
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._inference import goodness
 from jaxdiff._inference.significance import Test
-from jaxdiff._model.diffusion import Composite, name_of
-from jaxdiff._model.observed import StateSpace, noises_of
-from jaxdiff._model.switching import Switching
+from jaxdiff._model.diffusion import name_of
+from jaxdiff._model.system import lower
 from jaxdiff._report.caution import texts
 from jaxdiff._report.equation import equation, what_is_seen
 from jaxdiff._report.numbers import estimates, p_phrase, p_value
@@ -90,7 +89,7 @@ def _facts(fit: Outcome) -> dict[str, str]:
     facts |= {"Method": repr(fit.problem.method), "Status": fit.status.name}
     llf, aic, bic = criteria(fit)
     if not math.isnan(llf):
-        unit = "dates" if isinstance(fit.model, StateSpace) else "transitions"
+        unit = "dates" if lower(fit.model).observed else "transitions"
         described = fit.problem.density and description(fit.problem.density, fit.model)
         facts["Likelihood"] = described or ""
         facts["Log-likelihood"] = f"{llf:.2f} over {len(fit.counted)} {unit}"
@@ -122,7 +121,7 @@ def summarize(fit: Outcome) -> Summary:
         table = pd.concat([table, in_step_with(fit, derived, table, profiled)])
     table.columns = pd.Index(["estimate", "std. error", "95% lower", "95% upper"])
     printed = estimates(table, table["std. error"], ("95% lower", "95% upper"))
-    if len(noises := noises_of(fit.model)) == len(fit.series.names) > 1:
+    if len(noises := lower(fit.model).noises) == len(fit.series.names) > 1:
         pairs = zip(noises, fit.series.names, strict=True)
         printed = printed.rename({noise: f"{noise}, {name}" for noise, name in pairs})
     return Summary(title, _facts(fit), [table], notes, [printed])
@@ -168,8 +167,8 @@ def _goodness_summary(fit: Outcome) -> Summary:
 
 def _shown(fit: Outcome) -> PlotData:
     transform = fit.residuals[..., 0].ravel() if fit.problem.density else None
-    is_hidden = isinstance(fit.model, StateSpace | Switching)
-    curve = Curve(fit) if isinstance(getattr(fit.model, "observed", None), Yields) else None
+    is_hidden = lower(fit.model).is_hidden
+    curve = Curve(fit) if isinstance(lower(fit.model).observed, Yields) else None
     transform = None if transform is None else transform[~np.isnan(transform)]
     return PlotData(
         fit.model, fit.derived, transform, fit.states(smooth=True) if is_hidden else None, curve
@@ -182,11 +181,11 @@ def figures(series: Dataset, fits: Mapping[str, Outcome]) -> list[Figure]:
     if not fits:
         return []
     best = next(iter((valid or fits).values()))
-    is_plain = not isinstance(best.model, Composite)
+    is_plain = lower(best.model).is_plain
     shown = {
         k: _shown(fit)
         for k, fit in valid.items()
-        if not (is_plain and isinstance(fit.model, Composite))
+        if not (is_plain and not lower(fit.model).is_plain)
     }
     forecast = functools.partial(forecasts.of_fit, best, paths=forecasts.PATHS_IN_A_FIGURE)
     fan = forecasts.for_figure(forecast, series) if valid else None
@@ -195,7 +194,7 @@ def figures(series: Dataset, fits: Mapping[str, Outcome]) -> list[Figure]:
 
 def write_report(path: str | os.PathLike[str], fit: Outcome) -> None:
     name, before = name_of(fit.model), [summarize(fit)]
-    if fit.has_estimate and isinstance(getattr(fit.model, "observed", None), Yields):
+    if fit.has_estimate and isinstance(lower(fit.model).observed, Yields):
         before.append(Curve(fit).summary())
     after = [_goodness_summary(fit)] if fit.has_estimate and fit.problem.density else []
     verdict = (

@@ -5,7 +5,7 @@ import numpy as np
 from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import closed_forms, is_valid
 from jaxdiff._model.diffusion import Diffusion, domain, name_of
-from jaxdiff._model.observed import process_of
+from jaxdiff._model.system import process_of
 from jaxdiff._model.vector import contains, has_several_states, states_of
 from jaxdiff._runtime.errors import DataError, ModelError
 from jaxdiff._runtime.shapes import Numbers

@@ -17,10 +17,9 @@ from jaxdiff._model import parameters
 from jaxdiff._model.diffusion import Composite, Diffusion, explained, name_of, require_model
 from jaxdiff._model.inheritance import PROCESS_METHODS, Unused, replaces, require_used, unused
 from jaxdiff._model.parameters import Declaration, HasNoise, Layout
-from jaxdiff._model.switching import Switching
 from jaxdiff._model.vector import has_several_states, states_of
 from jaxdiff._numerics.interval import Interval
-from jaxdiff._runtime.errors import DataError, ModelError
+from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Numbers, Real, Scalar, State, Steps
 from jaxdiff._runtime.tracing.copies import with_fields
 from jaxdiff._runtime.tracing.precision import as_float
@@ -297,25 +296,3 @@ def _unused(model: StateSpace) -> Unused:
     for name in "observe", "deviations", "counts_first_date":
         if replaces(model, StateSpace, name):
             yield name, "Write it in a subclass of jaxdiff.Measurement."
-
-
-def noises_of(model: Diffusion) -> list[str]:
-    """The labels of a measurement's noises. A process may have a parameter of the same name."""
-    return list(parameters.labels(model.observed, "noise")) if isinstance(model, StateSpace) else []
-
-
-def process_of(model: Diffusion) -> Diffusion:
-    """The process behind the observations; of one that switches, the first regime's."""
-    if isinstance(model, Switching):
-        return model.regime(0)
-    return model.process if isinstance(model, StateSpace) else model
-
-
-def for_width(model: StateSpace, width: int) -> StateSpace:
-    """With as many states seen as the data has series."""
-    if not isinstance(model.observed, Direct):
-        return model
-    observed, count = model.observed.for_width(width), len(states_of(model.process))
-    if len(observed.places(model.process)) != width or width > count:
-        raise DataError(f"{observed!r} of {name_of(model.process)} cannot give {width} series.")
-    return with_fields(model, observed=observed)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.observed import Averaged, StateSpace
+from jaxdiff._model.observed import Averaged
+from jaxdiff._model.system import lower
 from jaxdiff._runtime.errors import DataError
 from jaxdiff._runtime.shapes import Numbers
 from jaxdiff._runtime.tracing.copies import with_fields
@@ -11,8 +12,8 @@ from jaxdiff._runtime.tracing.precision import is_traced
 
 
 def _averaged(model: Diffusion) -> Averaged | None:
-    is_averaged = isinstance(model, StateSpace) and isinstance(model.observed, Averaged)
-    return vars(model)["observed"] if is_averaged else None
+    is_averaged = isinstance(lower(model).observed, Averaged)
+    return lower(model).observed if is_averaged else None
 
 
 def period_of(model: Diffusion, dt: Numbers) -> float | None:

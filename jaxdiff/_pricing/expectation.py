@@ -12,7 +12,8 @@ from jax import Array
 from jaxdiff._filters.choice import choose_density
 from jaxdiff._model.broadcast import broadcast
 from jaxdiff._model.closed_forms import is_valid
-from jaxdiff._model.diffusion import Composite, Diffusion, domain, name_of
+from jaxdiff._model.diffusion import Diffusion, domain, name_of
+from jaxdiff._model.system import lower
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Floats, Numbers
 from jaxdiff._runtime.tracing.compiled import jitted
@@ -64,7 +65,7 @@ def expectation(
         >>> round(float(jd.expectation(jd.CIR(0.5, 0.06, 0.15), lambda x: x > 0.08, 0.05, 2.0)), 2)
         0.21
     """
-    if isinstance(model, Composite):
+    if not lower(model).is_plain:
         raise ModelError(
             f"expectation needs one state that is seen exactly, which {name_of(model)} has not. "
             "Average the payoff over the last values of jaxdiff.simulate(..., paths=)."

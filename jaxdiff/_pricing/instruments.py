@@ -10,7 +10,7 @@ from jax import Array
 from jaxdiff._catalogue.curves.yields import under_pricing_measure
 from jaxdiff._model.broadcast import broadcast
 from jaxdiff._model.diffusion import Diffusion, domain, require_model
-from jaxdiff._model.observed import StateSpace
+from jaxdiff._model.system import lower
 from jaxdiff._model.vector import ends_of, has_several_states, require_short_rate
 from jaxdiff._pricing.pricers import Priced, Pricer, PricingMethod, pricer
 from jaxdiff._runtime.errors import require_choice
@@ -21,17 +21,17 @@ from jaxdiff._runtime.tracing.precision import as_float
 
 def _is_rate(model: Diffusion, r0: Floats) -> Array:
     if has_several_states(model):
-        lower, upper = ends_of(model)
-        return jnp.all((r0 >= lower[None]) & (r0 <= upper[None]), axis=1)
+        low, high = ends_of(model)
+        return jnp.all((r0 >= low[None]) & (r0 <= high[None]), axis=1)
     return (r0 >= domain(model).lower) & (r0 <= domain(model).upper)
 
 
 def for_prices(model: Diffusion) -> Diffusion:
     """The process with its risk-neutral drift, if it has one or a fit to yields has found one."""
     require_model(model, composite=True)
-    require_short_rate(model.process if isinstance(model, StateSpace) else model)
+    require_short_rate(lower(model).dynamics)
     priced = under_pricing_measure(model)
-    return priced.process if isinstance(priced, StateSpace) else priced
+    return lower(priced).dynamics
 
 
 @jitted

@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxdiff._model.broadcast import broadcast
 from jaxdiff._model.closed_forms import is_valid
-from jaxdiff._model.diffusion import Composite, Diffusion, domain, name_of, require_model
-from jaxdiff._model.observed import StateSpace
+from jaxdiff._model.diffusion import Diffusion, domain, name_of, require_model
 from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._model.system import lower
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Floats, Numbers, Scalar
 from jaxdiff._runtime.tracing.compiled import jitted
@@ -21,8 +21,8 @@ from jaxdiff._transitions.grid import passage
 def _one_state(model: Diffusion) -> Diffusion:
     require_x64()
     require_model(model, composite=True)
-    process = model.process if isinstance(model, StateSpace) else model
-    if isinstance(process, Composite):
+    process = lower(model).dynamics
+    if not lower(process).is_plain:
         raise ModelError(
             f"First passages need one state and one regime, which {name_of(process)} has not. "
             "Count them among the paths of simulate()."

@@ -16,8 +16,8 @@ from jaxdiff._catalogue.curves.shadow import unfloored
 from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.observed import Averaged, Noisy, Only, StateSpace, process_of
-from jaxdiff._model.switching import Switching, regime_count
+from jaxdiff._model.observed import Averaged, Noisy, Only
+from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import has_several_states, states_of
 from jaxdiff._runtime.tracing.formulas import NoFormulaError, Term, add, formulas, term
 
@@ -111,23 +111,25 @@ def equation(model: Diffusion) -> str:
         )
     if has_jumps(process):
         text += _jumps(process)
-    if isinstance(model, Switching):
-        text += f", with {' and '.join(model.switched)} set by one of {regime_count(model)} regimes"
+    if (system := lower(model)).switches:
+        switched = " and ".join(system.dynamics.switched)
+        text += f", with {switched} set by one of {system.regimes} regimes"
     return text
 
 
 def what_is_seen(model: Diffusion) -> str | None:
     """None if it is the state itself."""
-    if not isinstance(model, StateSpace):
-        return None
-    match observed := model.observed:
+    process, _, observed = lower(model)
+    match observed:
+        case None:
+            return None
         case Averaged():
             return "the mean over each period"
         case Noisy():
             return "the state plus a normal error, whose standard deviation is noise"
         case Only():
-            names = list(states_of(model.process))
-            return f"{', '.join(names[i] for i in observed.places(model.process))} alone"
+            names = list(states_of(process))
+            return f"{', '.join(names[i] for i in observed.places(process))} alone"
         case Yields():
             at = f" at {listed(observed.maturities)}," if observed.maturities else ""
             return (

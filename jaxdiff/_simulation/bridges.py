@@ -15,10 +15,9 @@ from jaxdiff._model.closed_forms import closed_forms, exact_law, is_valid
 from jaxdiff._model.confined import confined
 from jaxdiff._model.diffusion import Diffusion, domain, name_of, require_model
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.observed import StateSpace
 from jaxdiff._model.structure.traced import uses_time
 from jaxdiff._model.structure.traits import from_logs, in_logs, positive_states, to_logs
-from jaxdiff._model.switching import Switching
+from jaxdiff._model.system import lower
 from jaxdiff._model.vector import contains, has_several_states, states_of
 from jaxdiff._numerics import small
 from jaxdiff._runtime.errors import DataError, ModelError, require_count
@@ -208,8 +207,8 @@ def bridge(
     """
     require_x64()
     require_model(model, composite=True)
-    process = model.process if isinstance(model, StateSpace) else model
-    if isinstance(process, Switching):
+    process = lower(model).dynamics
+    if lower(process).switches:
         raise ModelError(f"A bridge needs one regime, which {name_of(process)} has not.")
     first, last, step, start = map(as_float, (x0, x, dt, t0))
     own = (len(states_of(process)),) * has_several_states(process)

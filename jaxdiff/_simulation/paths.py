@@ -1,6 +1,6 @@
 """A path of what is seen of any model, from the paths of its process."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,10 @@ from jaxdiff._filters import discrete
 from jaxdiff._model.closed_forms import closed_forms, exact_law
 from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.observed import Averaged, StateSpace, process_of, reader
+from jaxdiff._model.observed import Averaged, StateSpace, reader
 from jaxdiff._model.structure.traced import uses_time
 from jaxdiff._model.switching import Switching, regime_count, regime_moves, regime_shares
+from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import has_several_states
 from jaxdiff._runtime.errors import ModelError, require_choice
 from jaxdiff._runtime.shapes import Count, Floats, Rows, Scalar, Steps
@@ -58,8 +59,8 @@ class Stepping(NamedTuple):
 
     def moving(self, model: Diffusion) -> Diffusion:
         """The process that moves the state. What is seen of it stays the model's own."""
-        if isinstance(model, Switching):
-            return self.moving(model.regime(0))
+        if lower(model).switches:
+            return self.moving(process_of(model))
         return process_of(under_pricing_measure(model) if self.is_risk_neutral else model)
 
     def states(
@@ -127,13 +128,11 @@ class Stepping(NamedTuple):
         means = (states.sum(1) - (states[:, 0] + states[:, -1]) / 2) / _PIECES
         return jnp.concatenate([x0[None], means])
 
-    def seen(
-        self, model: Diffusion, key: PRNGKeyArray, x0: Array, dt: Steps, times: Floats
-    ) -> Array:
+    def seen(self, model: Any, key: PRNGKeyArray, x0: Array, dt: Steps, times: Floats) -> Array:
         """At each of the times, the first one included."""
-        if isinstance(model, Switching):
+        if lower(model).switches:
             return self._switching(model, key, x0, dt, times[:-1])
-        if not isinstance(model, StateSpace):
+        if not lower(model).observed:
             return jnp.concatenate(
                 [x0[None], self.states(self.moving(model), key, x0, dt, times[:-1])]
             )

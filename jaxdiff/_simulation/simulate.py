@@ -15,10 +15,11 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxdiff._data.observations import Observations
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.diffusion import Diffusion, name_of, require_model
-from jaxdiff._model.observed import Averaged, process_of
+from jaxdiff._model.observed import Averaged
 from jaxdiff._model.periods import require_period
 from jaxdiff._model.structure.traced import uses_time
 from jaxdiff._model.structure.traits import traits
+from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import ends_of, has_several_states, states_of
 from jaxdiff._runtime.errors import DataError, ModelError, require_count
 from jaxdiff._runtime.shapes import Floats, Numbers, Steps
@@ -88,7 +89,7 @@ class Simulator(eqx.Module):
         x0 = self.x0 if x0 is None else x0
         stepping, dt, times = Stepping(self.scheme, self.substeps), self.dt, self.times
         # An average needs a period before the first date, to be like all the others.
-        is_early = x0 is None and isinstance(getattr(self.model, "observed", None), Averaged)
+        is_early = x0 is None and isinstance(lower(self.model).observed, Averaged)
         if is_early:
             dt, times = (
                 jnp.append(dt.min(), dt) if dt.ndim else dt,
@@ -96,12 +97,10 @@ class Simulator(eqx.Module):
             )
         x0 = stationary_start(self.model, first) if x0 is None else x0
         values = stepping.seen(self.model, rest, x0, dt, times)[int(is_early) :]
-        lower, upper = ends_of(process_of(self.model))
-        state = x0.reshape(-1)[: lower.size]
+        low, high = ends_of(process_of(self.model))
+        state = x0.reshape(-1)[: low.size]
         possible = (
-            jnp.all((state >= lower) & (state <= upper))
-            & jnp.all(self.dt > 0)
-            & is_valid(self.model)
+            jnp.all((state >= low) & (state <= high)) & jnp.all(self.dt > 0) & is_valid(self.model)
         )
         return jnp.where(possible if self.seen is None else possible & self.seen, values, jnp.nan)
 

@@ -16,9 +16,9 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxdiff._data.transitions import Transitions
 from jaxdiff._model.closed_forms import is_valid
-from jaxdiff._model.diffusion import Composite, Diffusion, domain, name_of, volatility
+from jaxdiff._model.diffusion import Diffusion, domain, name_of, volatility
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.observed import process_of
+from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import has_several_states, in_domain
 from jaxdiff._numerics.optimize.minimize import PATIENCE
 from jaxdiff._numerics.quadrature import gauss_legendre
@@ -34,7 +34,7 @@ _REACH = 14.0  # in the inverse hyperbolic sine of a number of standard deviatio
 
 
 def require_one_state(density: Density, model: Diffusion) -> None:
-    if isinstance(model, Composite):
+    if not lower(model).is_plain:
         others = (
             "Euler() or Expansion()" if has_several_states(model) else "Kalman() or GridFilter()"
         )
@@ -254,6 +254,11 @@ class _OfTransitions(Likelihood):
 def likelihood_of(model: Diffusion, density: Density, data: Data) -> Likelihood:
     """For all models of this one's kind."""
     return density._likelihood(model, data)
+
+
+def log_densities(model: Diffusion, density: Density, rows: Transitions) -> Rows:
+    """Of rows from one series, which may share work."""
+    return density._together(model, rows)
 
 
 def is_quasi(density: Density, model: Diffusion) -> bool:

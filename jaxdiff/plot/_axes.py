@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 from jaxdiff._model.diffusion import Diffusion, require_model
-from jaxdiff._model.observed import StateSpace
+from jaxdiff._model.system import lower
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,7 +52,7 @@ def labelled(models: Models) -> list[tuple[str, Diffusion]]:
     found = []
     for label, each in items:
         model: Any = each if isinstance(each, Diffusion) else getattr(each, "model", each)
-        model = model.process if isinstance(model, StateSpace) else model
+        model = lower(model).dynamics
         require_model(model)
         found.append((literal(type(model).__name__ if label is None else label), model))
     return found

@@ -18,8 +18,9 @@ from jaxdiff._model import parameters
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.inheritance import replaces
 from jaxdiff._model.measures import pricing_model, require_no_own_drift, shock_count
-from jaxdiff._model.observed import BuiltIn, Reader, StateSpace, noise_layout
+from jaxdiff._model.observed import BuiltIn, Reader, noise_layout
 from jaxdiff._model.parameters import Declaration, Layout
+from jaxdiff._model.system import lower
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.errors import DataError, ModelError, require_choice
 from jaxdiff._runtime.shapes import Numbers, Real
@@ -143,12 +144,10 @@ class Yields(BuiltIn):
 
 
 def under_pricing_measure(model: Diffusion) -> Diffusion:
-    if not isinstance(model, StateSpace):
+    dynamics, _, observed = lower(model)
+    if not observed:
         return pricing_model(model)
-    if not isinstance(model.observed, Yields):
-        return with_fields(model, process=pricing_model(model.process))
-    return with_fields(
-        model,
-        process=model.observed.pricing(model.process),
-        observed=with_fields(model.observed, _shocks=None),
-    )
+    if not isinstance(observed, Yields):
+        return with_fields(model, process=pricing_model(dynamics))
+    priced = with_fields(observed, _shocks=None)
+    return with_fields(model, process=observed.pricing(dynamics), observed=priced)

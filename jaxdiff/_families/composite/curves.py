@@ -26,7 +26,7 @@ from jaxdiff._inference.delta import Derived
 from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import ClosedForms, Values, closed_forms
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.observed import process_of
+from jaxdiff._model.system import process_of
 from jaxdiff._model.vector import drift_vector, states_of
 from jaxdiff._numerics import small
 from jaxdiff._numerics.optimize.minimize import with_jacobian

@@ -30,8 +30,8 @@ from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import closed_forms
 from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.jumps import all_jump_rates, has_jumps
-from jaxdiff._model.observed import Averaged, StateSpace, process_of, reader
-from jaxdiff._model.switching import Switching
+from jaxdiff._model.observed import Averaged, reader
+from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import (
     covariance_rate,
     drift_vector,
@@ -82,12 +82,9 @@ def _probe(model: Diffusion) -> Floats:
     ]
     if has_jumps(process):
         rows.append(all_jump_rates(process, x[:, 0], t, 4))
-    if isinstance(model, StateSpace):
-        rows += [
-            jax.vmap(reader(model.observed, process))(x, t),
-            model.observed.deviations(process),
-        ]
-        rows.append(jnp.array(float(isinstance(model.observed, Averaged))))
+    if observed := lower(model).observed:
+        rows += [jax.vmap(reader(observed, process))(x, t), observed.deviations(process)]
+        rows.append(jnp.array(float(isinstance(observed, Averaged))))
     rows += list(parameters.values(model).values())
     return jnp.nan_to_num(jnp.concatenate([jnp.ravel(row) for row in rows]))
 
@@ -149,13 +146,13 @@ class CompositeFamily(Family):
 
     def simulator(self, model: Diffusion, series: Dataset, density: Density | None) -> Simulator:
         start, observed = series.values[0], series.observations
-        if isinstance(model, StateSpace):
+        if lower(model).observed:
             start = _first_states(
                 likelihood_of(model, choose_density(model, density), self.padded(series)), model
             )
-            lower, upper = ends_of(model.process)
-            start = np.clip(start, lower + 1e-9, upper - 1e-9)
-            start = start if has_several_states(model.process) else start[0]
+            low, high = ends_of(process_of(model))
+            start = np.clip(start, low + 1e-9, high - 1e-9)
+            start = start if has_several_states(process_of(model)) else start[0]
         simulator = Simulator.of(
             model, series.nobs, observed.dt, start, observed.times[0], best_scheme(model)
         )
@@ -221,8 +218,8 @@ class CompositeFamily(Family):
         if has_several_states(model):
             return predictions.next_means(model, data.x0, data.dt, data.t0)
         likelihood = likelihood_of(model, choose_density(model, density), data)
-        if isinstance(model, Switching):
-            return predictions.over_regimes(model, likelihood, data)
+        if lower(model).switches:
+            return predictions.over_regimes(lower(model).dynamics, likelihood, data)
         return predictions.from_filtered(model, likelihood, data)
 
     def population(self, model: Diffusion, dt: Scalar, n: Scalar) -> Data:

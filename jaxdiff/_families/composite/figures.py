@@ -10,7 +10,7 @@ import pandas as pd
 from jaxdiff import plot
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._families.family import PlotData
-from jaxdiff._model.switching import Switching
+from jaxdiff._model.system import lower
 from jaxdiff._report.page import Figure
 
 
@@ -42,7 +42,7 @@ def hidden_figures(fits: Mapping[str, PlotData]) -> list[Figure]:
         if fit.states is None or not (fit.states[1] > 0).to_numpy().any():
             continue
         means, spreads = fit.states
-        if isinstance(fit.model, Switching):
+        if lower(fit.model).switches:
             return [
                 Figure(
                     f"The chance of each regime of {name}.",

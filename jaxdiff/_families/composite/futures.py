@@ -15,10 +15,10 @@ from jaxdiff._families.family import PathRequest
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.diffusion import Diffusion, domain
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.observed import Averaged, StateSpace, process_of
+from jaxdiff._model.observed import Averaged
 from jaxdiff._model.periods import overlaps, period_of, with_period
 from jaxdiff._model.structure.traced import uses_time
-from jaxdiff._model.switching import Switching
+from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import has_several_states
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Vector
@@ -33,7 +33,7 @@ _VALUES = 4_000_000  # in memory at once
 def period_ahead(model: Diffusion, series: Dataset, dt: np.ndarray) -> float | None:
     """That of future averages. With None they follow the steps, as those of uneven data do."""
     period = period_of(model, series.observations.dt)
-    is_given = period is not None and vars(model)["observed"].period
+    is_given = period is not None and lower(model).observed.period
     return period if is_given or not overlaps(period, dt) else None
 
 
@@ -48,7 +48,7 @@ class _Plan(NamedTuple):
         dt, step = future.dt, float(future.step)
         ends, period = np.cumsum(dt), period_ahead(model, series, dt)
         rows = np.arange(1, dt.size + 1)
-        if isinstance(model, Switching):  # it may switch after each step of the data
+        if lower(model).switches:  # it may switch after each step of the data
             if (count := math.floor(ends[-1] / step)) > _MOST_STEPS:
                 raise ModelError(
                     f"Regimes are drawn step by step, and {count} steps are over {_MOST_STEPS}. "
@@ -57,7 +57,7 @@ class _Plan(NamedTuple):
             wanted = np.round(ends / step, 6)
             dates = np.union1d(np.arange(count + 1), wanted)
             dt, rows = step * np.diff(dates), np.searchsorted(dates, wanted)
-        elif period is None and isinstance(getattr(model, "observed", None), Averaged):
+        elif period is None and isinstance(lower(model).observed, Averaged):
             parts = max(round(dt[0] / np.min(series.observations.dt)), 1)
             dt, rows = np.repeat(dt / parts, parts), rows * parts
         # From 4 to 32 for each step of the data, as far as their number allows. What reads the
@@ -69,7 +69,7 @@ class _Plan(NamedTuple):
 
 def _scheme(model: Diffusion, process: Diffusion, vectors: int) -> str:
     # A square root's exact draws need a table, too slow to make for each vector, regime and step.
-    if isinstance(model, Switching) and vectors > 1 and domain(process).bounded:
+    if lower(model).switches and vectors > 1 and domain(process).bounded:
         return "milstein" if has_jumps(process) else "taylor1.5"
     return checked_scheme(process, best_scheme(process))
 
@@ -88,7 +88,7 @@ def _paths(
     def paths(vector: Vector, key: PRNGKeyArray) -> tuple[Array, Array]:
         model, (first, rest) = coordinates.from_vector(vector), jax.random.split(key)
         starts = likelihood.near(model).draw_states(model, first, future.each)
-        if isinstance(model, StateSpace) and not has_several_states(model.process):
+        if lower(model).observed and not has_several_states(process_of(model)):
             starts = starts[:, 0]
         model, hold = with_period(model, plan.period), jnp.asarray(future.step)
         stepping = Stepping("", plan.substeps, future.is_risk_neutral, future.has_noise, hold)

@@ -40,8 +40,9 @@ from jaxdiff._inference.delta import Derived
 from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import underlying, underlying_data
 from jaxdiff._model.diffusion import Diffusion, name_of
-from jaxdiff._model.observed import Averaged, Only, StateSpace, noises_of, reader, shows_states
+from jaxdiff._model.observed import Averaged, Only, StateSpace, reader, shows_states
 from jaxdiff._model.periods import require_period, with_period
+from jaxdiff._model.system import lower
 from jaxdiff._model.vector import ends_of, has_several_states, states_of
 from jaxdiff._numerics.interval import Interval, Magnitude
 from jaxdiff._report.caution import Caution, Concern
@@ -70,9 +71,9 @@ def _linearised(model: StateSpace, data: Panel) -> tuple[Array, Array, Array]:
 def as_states(model: StateSpace, data: Panel) -> Transitions:
     """The moves of series that show every state, held inside the states' ranges."""
     moves, order = data.moves(), np.argsort(model.observed.places(model.process))
-    margin, (lower, upper) = data.scales()[order] / 10, ends_of(model.process)
+    margin, (low, high) = data.scales()[order] / 10, ends_of(model.process)
     x0, x = (
-        jnp.clip(v[:, order], (lower + margin)[None], (upper - margin)[None])
+        jnp.clip(v[:, order], (low + margin)[None], (high - margin)[None])
         for v in (moves.x0, moves.x)
     )
     moves = moves._replace(x0=x0, x=x)
@@ -154,7 +155,7 @@ class HiddenFamily(CompositeFamily):
 
     def may_need_restarts(self, coordinates: Coordinates) -> bool:
         model = coordinates.template
-        noises = set(noises_of(model))
+        noises = set(lower(model).noises)
         return noises <= set(coordinates.names) and len(noises) > len(self.state_names(model)) + 1
 
     def restarts(self, fitted: Problem, data: Panel) -> dict[Hashable, Diffusion]:

@@ -10,26 +10,25 @@ from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._estimation.rules import Minimizer
 from jaxdiff._model.diffusion import Diffusion, volatility
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.switching import Switching, regime_count
+from jaxdiff._model.system import lower
 from jaxdiff._numerics.optimize.minimize import Objective
 from jaxdiff._runtime.shapes import Flag, Scalar, Vector
 
 
 def _spread(model: Diffusion, data: Transitions) -> Scalar:
-    if isinstance(model, Switching):
-        return jnp.stack([_spread(model.regime(i), data) for i in range(regime_count(model))]).min()
-    return jnp.sqrt(data.mean(volatility(model, data.x0, data.t0) ** 2 * data.dt))
+    variances = [volatility(each, data.x0, data.t0) ** 2 for each in lower(model).each_regime()]
+    return jnp.sqrt(jnp.stack([data.mean(each * data.dt) for each in variances]).min())
 
 
 def is_spike(model: Diffusion, data: Transitions) -> Flag:
     """Whether the diffusion over a step is far finer than the data's moves, or than their tick."""
-    if not (has_jumps(model) or isinstance(model, Switching)):
+    if not (has_jumps(model) or lower(model).switches):
         return jnp.array(False)
     sizes = jnp.abs(data.x - data.x0)
     usual = jnp.sqrt(data.mean(sizes**2))
     tick = jnp.min(jnp.where(sizes > 1e-6 * usual, sizes, jnp.inf))
     tick *= data.mean(sizes <= 1e-6 * usual) > 0  # with no ties, it is only the smallest move
-    finest = usual / (1e4 if isinstance(model, Switching) else 200)  # a regime may be a peg
+    finest = usual / (1e4 if lower(model).switches else 200)  # a regime may be a peg
     return _spread(model, data) < jnp.maximum(tick / 4, finest)
 
 

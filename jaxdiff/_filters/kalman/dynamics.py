@@ -24,6 +24,7 @@ from jaxdiff._model.structure.traced import (
     structure,
     uses_time,
 )
+from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import each_state, states_of
 from jaxdiff._numerics.breaks import cut_at_breaks
 from jaxdiff._numerics.interval import Interval
@@ -43,29 +44,31 @@ Kind = Literal["exact", "quasi", "linearised"]
 _IS_GAUSSIAN: dict[Callable[..., Any], bool] = {}  # by closed form, since tracing one is slow
 
 
-def _own_law(model: StateSpace) -> bool:
+def _own_law(model: Diffusion) -> bool:
     """Whether the process has a Gaussian law in closed form, which may depend on time."""
-    law = closed_forms(model.process).law
-    if isinstance(model.observed, Averaged) or law is None:
+    process, _, observed = lower(model)
+    law = closed_forms(process).law
+    if isinstance(observed, Averaged) or law is None:
         return False
     if law not in _IS_GAUSSIAN:
-        found = jax.eval_shape(lambda dt: law(model.process, dt, dt), np.ones(()))
+        found = jax.eval_shape(lambda dt: law(process, dt, dt), np.ones(()))
         _IS_GAUSSIAN[law] = isinstance(found, Autoregression)
     return _IS_GAUSSIAN[law]
 
 
-def kind_of(model: StateSpace) -> Kind:
+def kind_of(model: Diffusion) -> Kind:
+    process = process_of(model)
     if _own_law(model):
         return "exact"
-    if uses_time(model.process):
-        known = structure(model.process)
-        if max(known.drift_degree, known.variance_degree) > 1 or has_jumps(model.process):
+    if uses_time(process):
+        known = structure(process)
+        if max(known.drift_degree, known.variance_degree) > 1 or has_jumps(process):
             return "linearised"
-        return "exact" if is_gaussian_in_time(model.process) else "quasi"
-    form = affine_form(model.process)
+        return "exact" if is_gaussian_in_time(process) else "quasi"
+    form = affine_form(process)
     if form is None or any(form.logs):
         return "linearised"
-    return "exact" if form.is_gaussian and not has_jumps(model.process) else "quasi"
+    return "exact" if form.is_gaussian and not has_jumps(process) else "quasi"
 
 
 def _inside(process: Diffusion, law: Belief) -> State:

@@ -19,9 +19,10 @@ from jaxdiff._filters.kalman.belief import VAGUE, Belief, Normal
 from jaxdiff._filters.kalman.dynamics import Dynamics, Kind
 from jaxdiff._filters.kalman.readings import NOISE_FLOOR, Readings
 from jaxdiff._model.diffusion import Diffusion, name_of
-from jaxdiff._model.observed import Averaged, Only, Reader, StateSpace, for_width, reader
+from jaxdiff._model.observed import Averaged, Only, Reader, StateSpace, reader
 from jaxdiff._model.structure.traced import is_measured_linearly
 from jaxdiff._model.structure.traits import traits
+from jaxdiff._model.system import for_width, lower
 from jaxdiff._model.vector import ends_of, states_of
 from jaxdiff._numerics import small
 from jaxdiff._numerics.optimize.minimize import with_jacobian
@@ -40,7 +41,7 @@ _DESCRIPTIONS = {
 }
 
 
-def kind_of(model: StateSpace) -> Kind:
+def kind_of(model: Diffusion) -> Kind:
     return dynamics.kind_of(model) if is_measured_linearly(model) else "linearised"
 
 
@@ -193,8 +194,19 @@ class _KalmanLikelihood(OfPanel):
             mean[None, :size]
             + jax.random.normal(key, (count, size)) @ small.cholesky(covariance[:size, :size]).T
         )
-        lower, upper = ends_of(model.process)
-        return jnp.clip(draws, lower[None] + 1e-12, upper[None] - 1e-12)
+        low, high = ends_of(model.process)
+        return jnp.clip(draws, low[None] + 1e-12, high[None] - 1e-12)
+
+
+def _unseen(process: Diffusion, places: tuple[int, ...]) -> list[str]:
+    """The hidden states that the drifts of those at these places do not show."""
+    known, names, found = set(places), list(states_of(process)), traits(process)
+    for _ in names:
+        known |= {j for i in known for j, acts in enumerate(found.drift_sparsity[i]) if acts}
+    # Itô's term makes a variance drive a logarithm, but far too faintly to be seen by.
+    faint = {j for i in places for j, acts in enumerate(found.variance_sparsity[i]) if acts}
+    known -= faint if any(found.proportional) else set()
+    return [name for i, name in enumerate(names) if i not in {*places, *known}]
 
 
 class Kalman(Filter):
@@ -228,34 +240,18 @@ class Kalman(Filter):
         return f"Kalman({', '.join(settings)})"
 
     def check(self, model: Diffusion) -> None:
-        if not isinstance(model, StateSpace):
+        process, _, observed = lower(model)
+        if not observed:
             raise ModelError(
                 f"Kalman() needs observed=, such as jaxdiff.Noisy(), and cannot serve "
                 f"{name_of(model)}."
             )
-        if isinstance(model.observed, Only):
-            known, names = set(model.observed.places(model.process)), list(states_of(model.process))
-            drift_sparsity = traits(model.process).drift_sparsity
-            for _ in names:
-                known |= {j for i in known for j, acts in enumerate(drift_sparsity[i]) if acts}
-            # Itô's term makes a variance drive a logarithm, but far too faintly to be seen by.
-            variance_sparsity = np.array(traits(model.process).variance_sparsity)[
-                list(model.observed.places(model.process))
-            ]
-            if lost := [
-                n
-                for i, n in enumerate(names)
-                if i not in model.observed.places(model.process)
-                and (
-                    i not in known
-                    or (variance_sparsity[:, i].any() and any(traits(model.process).proportional))
-                )
-            ]:
-                raise ModelError(
-                    f"Kalman() learns of a hidden state only through the drift of what is seen, so "
-                    f"it cannot find {', '.join(lost)}. GridFilter() can, where one state is seen "
-                    "and one is hidden. Otherwise observe more of the states."
-                )
+        if isinstance(observed, Only) and (lost := _unseen(process, observed.places(process))):
+            raise ModelError(
+                f"Kalman() learns of a hidden state only through the drift of what is seen, so "
+                f"it cannot find {', '.join(lost)}. GridFilter() can, where one state is seen "
+                "and one is hidden. Otherwise observe more of the states."
+            )
 
     def _likelihood(self, model: Diffusion, data: Data) -> Likelihood:
         return _KalmanLikelihood(data, self)

@@ -12,9 +12,10 @@ from jaxdiff._data.panel import Panel
 from jaxdiff._filters.kalman.belief import Belief
 from jaxdiff._model.closed_forms import closed_forms
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.observed import StateSpace, for_width, reader, shows_states
+from jaxdiff._model.observed import StateSpace, reader, shows_states
 from jaxdiff._model.structure.traced import Kind, uses_time
 from jaxdiff._model.structure.traits import point_of_rest, traits
+from jaxdiff._model.system import for_width
 from jaxdiff._model.vector import each_state, has_several_states, states_of
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._numerics.optimize.minimize import with_jacobian

@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from jaxdiff._data.observations import Observations, with_values
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.rules import Rules
-from jaxdiff._model.diffusion import Composite
+from jaxdiff._model.system import lower
 from jaxdiff._runtime.shapes import Count, Data, Floats
 from jaxdiff._runtime.tracing.batching import each_row
 from jaxdiff._runtime.tracing.compiled import compiled
@@ -48,7 +48,7 @@ class Experiment(eqx.Module):
 
     @property
     def series_shape(self) -> tuple[int, ...]:
-        if not isinstance(self.simulator.model, Composite):
+        if lower(self.simulator.model).is_plain:
             return ()
         shape = functools.partial(eqx.filter_eval_shape, self.simulator, jax.random.key(0))
         return once_a_job(("series", id(self)), shape).shape[1:]

@@ -15,7 +15,6 @@ from jaxtyping import PyTree
 from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import closed_forms
 from jaxdiff._model.diffusion import (
-    Composite,
     Diffusion,
     coefficient,
     domain,
@@ -25,7 +24,8 @@ from jaxdiff._model.diffusion import (
 )
 from jaxdiff._model.inheritance import has_method
 from jaxdiff._model.jumps import has_jumps, jump_coefficients, jump_rates, own_method
-from jaxdiff._model.observed import Measurement, StateSpace, process_of, reader, shows_states
+from jaxdiff._model.observed import Measurement, StateSpace, reader, shows_states
+from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import (
     covariance_rate,
     drift_vector,
@@ -95,15 +95,13 @@ class Kind:
     def entries(self, function: Callable[[Diffusion, State, Scalar], PyTree]) -> PyTree:
         """Where `function(model, states, t)` is smooth. Time is the last of these variables."""
         traced, arrays, values = self._by_parameter(function)
-        lower, upper = ends_of(
-            self.model.process if isinstance(self.model, StateSpace) else self.model
-        )
+        low, high = ends_of(lower(self.model).dynamics)
         program, shapes = jax.make_jaxpr(traced, return_shape=True)(
-            lower, np.float64(0), arrays, *values
+            low, np.float64(0), arrays, *values
         )
         inputs = [
-            Entries.between(lower, upper, 1 << np.arange(lower.size)),
-            Entries.between(-math.inf, math.inf, 1 << lower.size),
+            Entries.between(low, high, 1 << np.arange(low.size)),
+            Entries.between(-math.inf, math.inf, 1 << low.size),
             *[Entries.between(-math.inf, math.inf)] * len(jax.tree.leaves(arrays)),
         ]
         for declared in parameters.declarations(self.model).values():
@@ -190,7 +188,7 @@ def _structure(kind: Kind) -> Structure:
         variance_degree=variance.degree,
         drift_parameters=kind.parameters_in(mean),
         may_end=fixed_zeros
-        and not isinstance(kind.model, Composite)
+        and lower(kind.model).is_plain
         and not isinstance(states := domain(kind.model), MovingInterval)
         and (max(movers, default=0) > _CONSTANTS or not states.bounded),
     )
@@ -294,9 +292,9 @@ def has_algebraic_rate(kind: Kind) -> bool:
     return rate.degree <= 1 or not kind.entries(_rate).bends.any()
 
 
-def is_measured_linearly(model: StateSpace) -> bool:
+def is_measured_linearly(model: Diffusion) -> bool:
     """Whether the observations are linear in the state, in a way that does not change with time."""
-    if shows_states(model.observed):
+    if shows_states(lower(model).observed):
         return True
     found = _reading(Kind.of(model))
     return found.degree <= 1 and _TIME not in found.reads
