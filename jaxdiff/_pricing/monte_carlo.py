@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -19,11 +19,11 @@ from jaxdiff._runtime.errors import require_count, require_seed
 from jaxdiff._runtime.shapes import Floats, Scalar, State
 from jaxdiff._simulation import schemes, vector_paths
 
-
-def _mean_of_pairs(values: Floats) -> Array:
-    """With its standard error. The second half of the values is antithetic to the first."""
-    means = values.reshape(2, -1).mean(0)
-    return jnp.stack([means.mean(), jax.lax.stop_gradient(means).std(ddof=1) / means.size**0.5])
+# Each takes the states of all paths.
+Move = Callable[[PRNGKeyArray, Floats, Scalar, Scalar], Floats]  # from a time, over a step
+Rate = Callable[[Floats, Scalar], Floats]
+Payoff = Callable[[Floats], Floats]
+Span = tuple[Scalar, Scalar]  # the start and the length
 
 
 class MonteCarlo(eqx.Module):
@@ -52,62 +52,57 @@ class MonteCarlo(eqx.Module):
         require_count("steps", self.steps, 10**5)
         require_seed(self.seed)
 
-    def _discounted(
-        self,
-        model: Diffusion,
-        payoff: Callable[[Floats], Floats],
-        r0: Scalar,
-        horizon: Scalar,
-        t0: Scalar,
-    ) -> Array:
-        """The mean of the discounted payoff, and its standard error."""
-        h, pairs = jnp.maximum(horizon, 1e-12) / self.steps, self.paths // 2
-        rates = functools.partial(short_rates, model)
-        model = confined(model, r0, r0, horizon, t0)
-        ends = domain(model).lower, domain(model).upper
+    def _mean(self, move: Move, rate: Rate, payoff: Payoff, start: Array, span: Span) -> Array:
+        """Of the discounted payoff, with its standard error.
+
+        The second half of the paths is antithetic to the first.
+        """
+        t0, h = span[0], jnp.maximum(span[1], 1e-12) / self.steps
 
         @jax.checkpoint
-        def step(
-            state: tuple[Array, Array], row: tuple[Array, Array]
-        ) -> tuple[tuple[Array, Array], None]:
+        def step(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, None]:
             (x, total), (i, key) = state, row
-            brownian, poisson = jax.random.split(key)
-            z, keys = jax.random.normal(brownian, (2, pairs)), jax.random.split(poisson, pairs)
+            x = move(key, x, t0 + i * h, h)
+            return (x, total + rate(x, t0 + (i + 1) * h)), None
 
-            def move(x: Floats, z: Array, key: PRNGKeyArray) -> Array:
-                return schemes.advance(model, "taylor1.5", key, x, t0 + i * h, h, z)
-
-            x = jax.vmap(move, (0, 1, 0))(x, jnp.hstack([z, -z]), jnp.concatenate([keys, keys]))
-            return (x, total + rates(jnp.clip(x, *ends), t0 + (i + 1) * h)), None
-
-        start = jnp.full(2 * pairs, r0)
+        x = jnp.broadcast_to(start, (self.paths // 2 * 2, *start.shape))
         rows = jnp.arange(self.steps), jax.random.split(jax.random.key(self.seed), self.steps)
-        first = rates(start, t0)
-        x, total = jax.lax.scan(step, (start, first), rows)[0]
-        end = jnp.clip(x, *ends)
-        interest = h * (total - (first + rates(end, t0 + self.steps * h)) / 2)
-        return _mean_of_pairs(jnp.exp(-interest) * payoff(end))
+        first = rate(x, t0)
+        x, total = jax.lax.scan(step, (x, first), rows)[0]
+        interest = h * (total - (first + rate(x, t0 + self.steps * h)) / 2)
+        pairs = (jnp.exp(-interest) * payoff(x)).reshape(2, -1).mean(0)
+        return jnp.stack([pairs.mean(), jax.lax.stop_gradient(pairs).std(ddof=1) / pairs.size**0.5])
+
+    def _discounted(
+        self, model: Diffusion, payoff: Payoff, r0: Scalar, horizon: Scalar, t0: Scalar
+    ) -> Array:
+        process = confined(model, r0, r0, horizon, t0)
+
+        def inside(x: Floats) -> Floats:
+            return jnp.clip(x, domain(process).lower, domain(process).upper)
+
+        def move(key: PRNGKeyArray, x: Floats, t: Scalar, h: Scalar) -> Floats:
+            def one(x: Floats, z: Array, key: PRNGKeyArray) -> Array:
+                return schemes.advance(process, "taylor1.5", key, x, t, h, z)
+
+            pairs, (brownian, poisson) = len(x) // 2, jax.random.split(key)
+            z, keys = jax.random.normal(brownian, (2, pairs)), jax.random.split(poisson, pairs)
+            return jax.vmap(one, (0, 1, 0))(x, jnp.hstack([z, -z]), jnp.concatenate([keys, keys]))
+
+        def rate(x: Floats, t: Scalar) -> Floats:
+            return short_rates(model, inside(x), t)
+
+        return self._mean(move, rate, lambda x: payoff(inside(x)), r0, (t0, horizon))
 
     def _vector_bond(self, model: Diffusion, x0: State, horizon: Scalar, t0: Scalar) -> Array:
-        """As `_discounted`, for several states and the payoff 1."""
-        h, pairs = jnp.maximum(horizon, 1e-12) / self.steps, self.paths // 2
         logs = traits(model).proportional
 
-        def move(y: State, t: Scalar, z: State) -> tuple[State, Scalar]:
-            new = vector_paths.substep(model, y, t, h, z)
-            ends = (short_rate(model, from_logs(logs, v), s) for v, s in ((y, t), (new, t + h)))
-            return new, h * sum(ends, jnp.zeros(())) / 2
+        def move(key: PRNGKeyArray, y: Floats, t: Scalar, h: Scalar) -> Floats:
+            z = jax.random.normal(key, (len(y) // 2, x0.size))
+            each = jax.vmap(lambda y, z: vector_paths.substep(model, y, t, h, z))
+            return each(y, jnp.vstack([z, -z]))
 
-        @jax.checkpoint
-        def step(
-            state: tuple[Array, Array], row: tuple[Array, Array]
-        ) -> tuple[tuple[Array, Array], None]:
-            z = jax.random.normal(row[1], (pairs, x0.size))
-            y, interest = jax.vmap(move, (0, None, 0))(
-                state[0], t0 + row[0] * h, jnp.vstack([z, -z])
-            )
-            return (y, state[1] + interest), None
+        def rate(y: Floats, t: Scalar) -> Floats:
+            return jax.vmap(lambda x: short_rate(model, x, t))(from_logs(logs, y))
 
-        start = jnp.tile(to_logs(logs, x0), (2 * pairs, 1)), jnp.zeros(2 * pairs)
-        rows = jnp.arange(self.steps), jax.random.split(jax.random.key(self.seed), self.steps)
-        return _mean_of_pairs(jnp.exp(-jax.lax.scan(step, start, rows)[0][1]))
+        return self._mean(move, rate, lambda _: jnp.ones(()), to_logs(logs, x0), (t0, horizon))
