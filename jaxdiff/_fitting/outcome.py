@@ -75,7 +75,7 @@ def _residuals(likelihood: Likelihood, model: Diffusion) -> Tails:
 
 
 @compiled
-def _states(likelihood: Likelihood, model: Diffusion, smooth: bool) -> tuple[Array, Array]:
+def states_by(likelihood: Likelihood, model: Diffusion, smooth: bool) -> tuple[Array, Array]:
     return likelihood.near(model).states(model, smooth=smooth)
 
 
@@ -288,7 +288,7 @@ class Outcome:
     def states(self, *, smooth: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
         self.require_estimate()
         found, labels = (
-            _states(self.problem.likelihood(self.data), self.model, smooth),
+            states_by(self.problem.likelihood(self.data), self.model, smooth),
             self.series.labels,
         )
         means, spreads = (

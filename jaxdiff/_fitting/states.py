@@ -13,7 +13,7 @@ from jaxdiff._data.observations import Observations
 from jaxdiff._families.composite.hidden import HiddenFamily
 from jaxdiff._filters.kalman.filter import Kalman
 from jaxdiff._filters.volatility_grid import hidden_place
-from jaxdiff._fitting.outcome import Outcome
+from jaxdiff._fitting.outcome import Outcome, states_by
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.observed import Only, StateSpace
 from jaxdiff._model.periods import overlaps, period_of, with_period
@@ -22,14 +22,8 @@ from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import covariance_rate, drift_vector, states_of
 from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._transitions.density import likelihood_of
-from jaxdiff._transitions.likelihood import Likelihood
 
 Tables = tuple[np.ndarray, np.ndarray]  # the means and the spreads, by (date, state)
-
-
-@compiled
-def _states(likelihood: Likelihood, model: Diffusion, smooth: bool) -> tuple[Array, Array]:
-    return likelihood.near(model).states(model, smooth=smooth)
 
 
 @compiled
@@ -65,7 +59,7 @@ def _by_filter(fit: Outcome, whole: Dataset, smooth: bool) -> Tables:
         blank = np.full((len(whole.labels), len(states_of(model.process))), np.nan)
         return blank, blank
     likelihood = likelihood_of(model, density, HiddenFamily().padded(whole))
-    means, spreads = _states(likelihood, with_period(model, period), smooth)
+    means, spreads = states_by(likelihood, with_period(model, period), smooth)
     return np.asarray(means), np.asarray(spreads)
 
 
