@@ -33,3 +33,8 @@ def test_a_loop_that_calls_lapack_or_sorts_is_left_as_it_is():
         return jax.lax.scan(step, 2 * jnp.eye(2), values)[0]
 
     np.testing.assert_allclose(compiled(product)(VALUES), 2 * np.eye(2))
+
+
+def test_a_pure_function_sees_numbers_when_jit_is_disabled():
+    with jax.disable_jit():
+        assert jitted(lambda x: x * float(x))(np.array(3.0)) == 9

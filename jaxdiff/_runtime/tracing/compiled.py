@@ -17,7 +17,11 @@ from jaxdiff._runtime.progress import waiting
 from jaxdiff._runtime.tracing import effort
 from jaxdiff._runtime.tracing.fingerprint import fingerprints, form, once_a_job, one_job
 from jaxdiff._runtime.tracing.loops import with_whole_loops
-from jaxdiff._runtime.tracing.safeguard import is_outermost, needs_safe_options, safe_options
+from jaxdiff._runtime.tracing.safeguard import (
+    is_compiled_as_traced,
+    needs_safe_options,
+    safe_options,
+)
 from jaxdiff._runtime.tracing.split import Skeleton, Split, on_arrays
 from jaxdiff._runtime.tracing.store import kept
 
@@ -38,7 +42,7 @@ def jitted(function: Callable[..., Result]) -> Callable[..., Result]:
     def call(*arguments: PyTree) -> Result:
         split = Split.of(arguments)
         options = effort.compiler_options(optimise=True) if needs_safe_options() else None
-        is_final = is_outermost()
+        is_final = is_compiled_as_traced()
         with one_job():
             key = function, split.skeleton, split.shapes, fingerprints(split)
             program = kept(

@@ -18,9 +18,11 @@ def safe_options() -> Options:
     return {"xla_cpu_experimental_ynn_fusion_type": ""} if is_faulty else {}
 
 
-def is_outermost() -> bool:
-    """Whether no transformation of JAX's encloses this call."""
-    return type(find_top_trace(())).__name__ == "EvalTrace"
+def is_compiled_as_traced() -> bool:
+    """Whether no transformation encloses this call, and no debugging mode takes it apart."""
+    modes = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
+    is_outermost = type(find_top_trace(())).__name__ == "EvalTrace"
+    return is_outermost and not any(jax.config.values[mode] for mode in modes)
 
 
 def needs_safe_options() -> bool:
