@@ -165,3 +165,24 @@ def test_what_cannot_be_filtered_is_refused():
         jd.fit(jd.CIR, cir_path(), jd.MLE(jd.GridFilter()), dt=MONTH, observed=jd.Averaged())
     with pytest.raises(jd.ModelError, match="kappa, theta, sigma"):
         jd.switching(jd.CIR, "gamma")
+
+
+class Tabulated(jd.Measurement):
+    noise: float = jd.parameter(lower=0)
+
+    def observe(self, process, x, t):
+        knots = jnp.linspace(-1, 3, 9)
+        return x + 0.1 * jnp.interp(x, knots, jnp.sin(knots))
+
+
+@pytest.mark.slow
+def test_a_measurement_with_kinks_has_a_maximum():
+    random, x = np.random.default_rng(0), np.ones(240)
+    for i in range(1, 240):
+        x[i] = 1 + 0.85 * (x[i - 1] - 1) + 0.15 * random.normal()
+    values = x + 0.08 * random.normal(size=240)
+    values[[5, 6, 100]] = np.nan
+    fit = jd.fit(jd.Vasicek, values, dt=0.1, observed=Tabulated(0.08))
+    assert fit.converged
+    assert fit.params["kappa"] == pytest.approx(-10 * np.log(0.85), abs=2 * fit.bse["kappa"])
+    assert fit.params["noise"] == pytest.approx(0.08, abs=2 * fit.bse["noise"])

@@ -20,7 +20,7 @@ from jaxdiff._filters.kalman.dynamics import Dynamics, Kind
 from jaxdiff._filters.kalman.readings import NOISE_FLOOR, Readings
 from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.observed import Averaged, Only, Reader, StateSpace, reader
-from jaxdiff._model.structure.traced import is_measured_linearly
+from jaxdiff._model.structure.traced import has_kinked_slopes, is_measured_linearly
 from jaxdiff._model.structure.traits import traits
 from jaxdiff._model.system import for_width, lower
 from jaxdiff._model.vector import ends_of, states_of
@@ -168,6 +168,10 @@ def predictions(
 
 class _KalmanLikelihood(OfPanel):
     settings: Kalman
+
+    def is_costly(self, model: Diffusion) -> bool:
+        """Linearised across a kink the likelihood jumps, and differences of gradients mislead."""
+        return not (kind_of(model) == "linearised" and has_kinked_slopes(model))
 
     def terms(self, model: Any) -> Rows:
         return run(model, self.data, self.settings).terms[self.given(model) :]

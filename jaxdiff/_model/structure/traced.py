@@ -248,6 +248,24 @@ def is_smooth_in_time(model: Diffusion) -> bool:
     return not any(np.any(v.kinks & time) for v in (found.drift, found.diffusion, *found.jumps))
 
 
+@functools.lru_cache(maxsize=256)
+def _reading_kinks(kind: Kind) -> np.ndarray:
+    def read(model: Diffusion, x: State, t: Scalar) -> Array:
+        process, _, observed = lower(_single(model))
+        return reader(observed, process)(x, t)
+
+    return kind.entries(read).kinks
+
+
+def has_kinked_slopes(model: Diffusion) -> bool:
+    """Whether the slope of the drift, or of a user's measurement, may jump as the state moves."""
+    process, _, observed = lower(model)
+    kinks = [smoothness_of(Kind.of(process)).drift.kinks]
+    if type(observed).__module__.partition(".")[0] != "jaxdiff":
+        kinks.append(_reading_kinks(Kind.of(model)))
+    return any(np.any(each & (1 << len(states_of(process))) - 1) for each in kinks)
+
+
 def may_be_undefined(model: Diffusion) -> bool:
     """Whether a coefficient may have no value at some states within their ranges, as √(y − x)."""
     found, states = smoothness_of(Kind.of(model)), (1 << len(states_of(model))) - 1
