@@ -17,7 +17,7 @@ from jaxdiff._model.closed_forms import ClosedForms, Values, declare
 from jaxdiff._model.diffusion import Diffusion, drift, volatility, with_slope
 from jaxdiff._model.law import Law
 from jaxdiff._model.parameters import parameter
-from jaxdiff._model.structure.traced import is_smooth_in_time
+from jaxdiff._model.structure.facts import is_smooth_in_time
 from jaxdiff._numerics import chebyshev, small
 from jaxdiff._numerics.special import exprel
 from jaxdiff._runtime.shapes import Floats, Real

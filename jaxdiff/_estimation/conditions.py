@@ -12,7 +12,7 @@ from jaxdiff._data.observations import Observations, as_transitions
 from jaxdiff._data.transitions import Transitions
 from jaxdiff._model.closed_forms import underlying, underlying_data
 from jaxdiff._model.diffusion import Diffusion, require_model
-from jaxdiff._model.structure.traced import is_polynomial, map_parameters
+from jaxdiff._model.structure.facts import is_polynomial, map_parameters
 from jaxdiff._numerics import chebyshev, linalg
 from jaxdiff._runtime.shapes import Moments, Nodes, Rows, Steps, Vector
 from jaxdiff._runtime.tracing.compiled import jitted

@@ -19,7 +19,7 @@ from jaxdiff._estimation.estimator import Estimator, Task, require_optimizer
 from jaxdiff._estimation.result import Estimate
 from jaxdiff._estimation.reweighting import Squares, as_root, diagnose_squares, reweighted
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.structure.traced import map_parameters
+from jaxdiff._model.structure.facts import map_parameters
 from jaxdiff._numerics import linalg
 from jaxdiff._numerics.optimize.minimize import Objective, minimize, with_jacobian
 from jaxdiff._runtime.errors import ModelError, require_choice, require_count

@@ -19,7 +19,7 @@ from jaxdiff._estimation.reweighting import Squares, as_root, diagnose_squares, 
 from jaxdiff._estimation.sandwich import sandwich
 from jaxdiff._model.diffusion import Diffusion, drift, volatility
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.structure.traced import structure
+from jaxdiff._model.structure.facts import dependences
 from jaxdiff._numerics.optimize.minimize import with_jacobian
 from jaxdiff._runtime.errors import ModelError, require_choice
 from jaxdiff._runtime.shapes import Rows, Vector
@@ -29,7 +29,7 @@ from jaxdiff._transitions.moments.conditional import mean_and_variance, moments_
 
 def _in_drift(coordinates: Coordinates) -> np.ndarray:
     """Which free parameters the drift depends on."""
-    return np.isin(coordinates.names, list(structure(coordinates.template).drift_parameters))
+    return np.isin(coordinates.names, list(dependences(coordinates.template).drift_parameters))
 
 
 class _Regressions(Squares):
@@ -87,7 +87,7 @@ class TwoRegressions(Estimator):
         """A row for each regression."""
 
     def prepare(self, model: Diffusion, free: tuple[str, ...]) -> Estimator:
-        if structure(model).drift_degree > 1:
+        if dependences(model).drift_degree > 1:
             raise ModelError(
                 f"{self!r} needs a drift that is linear in x, which that of "
                 f"{type(model).__name__} is not. Use MLE() or GMM()."

@@ -19,7 +19,8 @@ from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.diffusion import volatility
 from jaxdiff._model.vector import in_domain
 from jaxdiff._numerics import linalg
-from jaxdiff._numerics.optimize.minimize import NEAR, Minimum, Objective, minimize, with_jacobian
+from jaxdiff._numerics.optimize.minimize import Minimum, Objective, minimize, with_jacobian
+from jaxdiff._numerics.optimize.newton import NEAR
 from jaxdiff._runtime.shapes import Count, Flag, Floats, Mask, Matrix, Scalar, Vector
 
 _ROUNDS = 100

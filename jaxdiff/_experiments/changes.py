@@ -31,7 +31,7 @@ from jaxdiff._inference.breaks import Break, fit_break, largest_ratio_tail
 from jaxdiff._model import parameters
 from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.observed import Measurement
-from jaxdiff._model.structure.traced import structure
+from jaxdiff._model.structure.facts import dependences
 from jaxdiff._model.system import process_of
 from jaxdiff._numerics.interval import Magnitude
 from jaxdiff._report.caution import Concern
@@ -233,7 +233,7 @@ def _notes(
     is_slow = not pooled.converged or any(
         c.concern is Concern.short_span for c in pooled.cautions()
     )
-    if is_slow and set(changing) & structure(process_of(pooled.model)).drift_parameters:
+    if is_slow and set(changing) & dependences(process_of(pooled.model)).drift_parameters:
         notes.append(
             "The sample is short for so slow a process, so a test of its drift rejects too often. "
             "Give bootstrap=199 (--bootstrap 199) for a p-value that allows for that."

@@ -110,7 +110,7 @@ class Fits:
             table[unclaimed("status", table.columns)] = self.status.iloc[rows].to_numpy()
         facts = {"Fits": f"{self.converged.sum()} converged of {count}"}
         if rows.size < count:
-            facts["PlotData"] = f"{rows.size} of them, evenly spread"
+            facts["Shown"] = f"{rows.size} of them, evenly spread"
         return Summary(
             self._title, facts, [table], ["Standard errors are in brackets.", *self._cautions()]
         )

@@ -25,8 +25,8 @@ from jaxdiff._model import parameters
 from jaxdiff._model.checks import check_values
 from jaxdiff._model.diffusion import Diffusion, name_of, require_model
 from jaxdiff._model.observed import BuiltIn, Measurement, StateSpace
+from jaxdiff._model.structure.facts import is_smooth_in_time
 from jaxdiff._model.structure.switches import switches_within
-from jaxdiff._model.structure.traced import is_smooth_in_time
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import has_several_states, states_of
 from jaxdiff._runtime.errors import DataError, ModelError

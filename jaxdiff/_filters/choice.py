@@ -11,7 +11,7 @@ from jaxdiff._filters.kalman.filter import MOST_SUBSTEPS, Kalman, kind_of
 from jaxdiff._model.diffusion import Diffusion, require_model
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.observed import shows_states
-from jaxdiff._model.structure.traced import is_measured_linearly, is_smooth_in_time, uses_time
+from jaxdiff._model.structure.facts import is_measured_linearly, is_smooth_in_time, uses_time
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import has_several_states
 from jaxdiff._runtime.errors import ModelError

@@ -24,7 +24,7 @@ from jaxdiff._filters.kalman.filter import Kalman
 from jaxdiff._filters.kalman.readings import NOISE_FLOOR
 from jaxdiff._model.diffusion import domain
 from jaxdiff._model.observed import StateSpace, reader, shows_states
-from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._model.system import for_width
 from jaxdiff._numerics import chebyshev
 from jaxdiff._numerics.interval import Interval

@@ -22,7 +22,7 @@ from jaxdiff._filters.base import OfPanel
 from jaxdiff._filters.discrete import Chain, Discrete
 from jaxdiff._model.diffusion import Diffusion, domain, volatility, with_slope
 from jaxdiff._model.observed import Only, StateSpace
-from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._model.structure.traits import traits
 from jaxdiff._model.system import lower
 from jaxdiff._model.vector import covariance_rate, drift_vector, ends_of, states_of

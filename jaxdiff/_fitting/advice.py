@@ -16,7 +16,7 @@ from jaxdiff._model import parameters
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.observed import Averaged, Noisy
-from jaxdiff._model.structure.traced import structure
+from jaxdiff._model.structure.facts import dependences
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import has_several_states
 from jaxdiff._report.invocation import invocation
@@ -128,7 +128,7 @@ def _leads(fit: Outcome, fault: Fault) -> list[tuple[str, list[_Model]]]:
         scales = [
             k
             for k in parameters.declarations(process)
-            if k not in structure(process).drift_parameters
+            if k not in dependences(process).drift_parameters
         ]
         # Where a rate nears zero, regimes that follow its level may find no pull. Vasicek's do.
         can_switch = scales and not has_jumps(process) and (base.word or not invocation())

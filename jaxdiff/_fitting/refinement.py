@@ -26,7 +26,7 @@ from jaxdiff._fitting.outliers import HOPELESS, outlier
 from jaxdiff._fitting.searches import prepare_search, search
 from jaxdiff._inference.accuracy import ACCURATE
 from jaxdiff._model.diffusion import name_of
-from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._runtime.errors import DataError, ModelError
 from jaxdiff._runtime.progress import waiting
 from jaxdiff._runtime.shapes import Data

@@ -16,7 +16,7 @@ from jaxtyping import Float
 
 from jaxdiff._model.diffusion import Diffusion, coefficient, domain, drift, volatility
 from jaxdiff._model.jumps import JumpDiffusion, has_jumps, jump_moments_at
-from jaxdiff._model.structure.traced import may_end
+from jaxdiff._model.structure.facts import may_end
 from jaxdiff._numerics.interval import MovingInterval
 from jaxdiff._runtime.shapes import Floats, Real, Scalar, Steps
 from jaxdiff._runtime.tracing.precision import stop_gradient

@@ -9,7 +9,7 @@ from jax import Array
 from jaxdiff._model.confined import confined
 from jaxdiff._model.diffusion import Diffusion, domain
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.structure.traced import rate_uses_time, uses_time
+from jaxdiff._model.structure.facts import rate_uses_time, uses_time
 from jaxdiff._model.vector import short_rates
 from jaxdiff._runtime.shapes import Floats, Scalar
 from jaxdiff._transitions.grid import grid

@@ -9,7 +9,7 @@ from jax import Array
 from jaxdiff._model.broadcast import broadcast
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.diffusion import Diffusion, domain, name_of, require_model
-from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._model.system import lower
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Floats, Numbers, Scalar

@@ -15,7 +15,7 @@ from jaxdiff._model.closed_forms import closed_forms, exact_law, is_valid
 from jaxdiff._model.confined import confined
 from jaxdiff._model.diffusion import Diffusion, domain, name_of, require_model
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._model.structure.traits import from_logs, in_logs, positive_states, to_logs
 from jaxdiff._model.system import lower
 from jaxdiff._model.vector import contains, has_several_states, states_of

@@ -13,7 +13,7 @@ from jaxdiff._model.closed_forms import closed_forms, exact_law
 from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.observed import Averaged, StateSpace, reader
-from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._model.switching import Switching, regime_count, regime_moves, regime_shares
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import has_several_states

@@ -17,7 +17,7 @@ from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.diffusion import Diffusion, name_of, require_model
 from jaxdiff._model.observed import Averaged
 from jaxdiff._model.periods import require_period
-from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._model.structure.traits import traits
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import ends_of, has_several_states, states_of

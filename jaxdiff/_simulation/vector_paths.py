@@ -16,8 +16,8 @@ from jax.scipy.special import log_ndtr
 from jaxtyping import PRNGKeyArray
 
 from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.structure.facts import may_be_undefined
 from jaxdiff._model.structure.switches import substeps_of
-from jaxdiff._model.structure.traced import may_be_undefined
 from jaxdiff._model.structure.traits import from_logs, in_logs, point_of_rest, to_logs, traits
 from jaxdiff._model.vector import drift_vector, each_state, ends_of, is_defined, states_of
 from jaxdiff._numerics import linalg, small

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdiff._model.diffusion import Diffusion, domain
-from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Rows, Steps, Tails
 from jaxdiff._transitions.density import Density, require_one_state

@@ -13,7 +13,7 @@ from jaxdiff._model.confined import confined
 from jaxdiff._model.diffusion import Diffusion, domain, drift, volatility
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.law import Law
-from jaxdiff._model.structure.traced import may_end, uses_time
+from jaxdiff._model.structure.facts import may_end, uses_time
 from jaxdiff._numerics.quadrature import gauss_legendre
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Floats, Nodes, Rows, Scalar

@@ -12,7 +12,7 @@ from scipy import stats
 import jaxdiff as jd
 from jaxdiff._model.closed_forms import closed_forms
 from jaxdiff._model.diffusion import domain
-from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._model.structure.facts import uses_time
 from tests.support import MONTH, Cubic, slow, vector
 
 KEY = jax.random.key(1)

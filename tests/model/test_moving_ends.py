@@ -13,7 +13,7 @@ from jaxdiff._data.dataset import dataset
 from jaxdiff._families.problems import build_problem
 from jaxdiff._families.scalar.family import ScalarFamily
 from jaxdiff._families.scalar.start import automatic_starts
-from jaxdiff._model.structure.traced import may_end
+from jaxdiff._model.structure.facts import may_end
 from tests.support import MONTH, HandCIR, cir_path, series
 
 Floored = jd.from_formulas(

@@ -11,7 +11,7 @@ from numpyro.distributions import Normal
 from scipy import integrate, stats
 
 import jaxdiff as jd
-from jaxdiff._model.structure.traced import is_gaussian_in_time, is_smooth_in_time
+from jaxdiff._model.structure.facts import is_gaussian_in_time, is_smooth_in_time
 from jaxdiff._model.structure.traits import traits
 from jaxdiff._transitions.affine.coefficients import affine_form
 

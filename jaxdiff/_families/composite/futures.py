@@ -17,7 +17,7 @@ from jaxdiff._model.diffusion import Diffusion, domain
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.observed import Averaged
 from jaxdiff._model.periods import overlaps, period_of, with_period
-from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import has_several_states
 from jaxdiff._runtime.errors import ModelError

@@ -24,7 +24,7 @@ from jaxdiff._inference.delta import Derived
 from jaxdiff._inference.significance import wald_table, within
 from jaxdiff._model import parameters
 from jaxdiff._model.diffusion import Diffusion, domain, name_of
-from jaxdiff._model.structure.traced import structure
+from jaxdiff._model.structure.facts import dependences
 from jaxdiff._model.switching import generator, regime_count
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._numerics.optimize.minimize import Minimum
@@ -45,7 +45,7 @@ class RegimeFamily(CompositeFamily):
         free = parameters.labels(plain, *(fields[name] for name in coordinates.names))
         inner = Coordinates(plain, tuple(free))
         values = parameters.values(automatic_starts(inner, data)[0] if inner.names else plain)
-        in_drift = structure(plain).drift_parameters
+        in_drift = dependences(plain).drift_parameters
         spread = jnp.sqrt(data.mean((data.x0 - data.mean(data.x0)) ** 2))
 
         def start(width: float, duration: float) -> Diffusion:

@@ -17,7 +17,7 @@ from jaxdiff._data.transitions import Transitions
 from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._estimation.rules import Minimizer, Searched
 from jaxdiff._model.diffusion import Diffusion, domain, drift, volatility, with_slope
-from jaxdiff._model.structure.traced import may_end
+from jaxdiff._model.structure.facts import may_end
 from jaxdiff._numerics.optimize.minimize import Minimum, Objective
 from jaxdiff._runtime.shapes import Flag, Scalar, Vector
 from jaxdiff._runtime.tracing.precision import stop_gradient

@@ -34,7 +34,7 @@ from jaxdiff._inference.delta import Derived
 from jaxdiff._model.closed_forms import closed_forms, underlying, underlying_data
 from jaxdiff._model.diffusion import Diffusion, domain, drift, volatility
 from jaxdiff._model.jumps import all_jump_rates, has_jumps
-from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._numerics.optimize.minimize import Minimum
 from jaxdiff._report.caution import Caution
 from jaxdiff._report.page import Figure

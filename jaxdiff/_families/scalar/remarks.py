@@ -16,7 +16,7 @@ from jaxdiff._inference.delta import Derived
 from jaxdiff._inference.significance import wald_table, within
 from jaxdiff._model.closed_forms import closed_forms, underlying
 from jaxdiff._model.diffusion import Diffusion, domain
-from jaxdiff._model.structure.traced import is_polynomial
+from jaxdiff._model.structure.facts import is_polynomial
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._report.caution import Caution, Concern
 

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxdiff._data.transitions import Transitions
 from jaxdiff._model.diffusion import Diffusion, domain, drift, with_slope
 from jaxdiff._model.jumps import jump_rates
-from jaxdiff._model.structure.traced import is_polynomial, uses_time
+from jaxdiff._model.structure.facts import is_polynomial, uses_time
 from jaxdiff._runtime.shapes import Floats, Scalar
 from jaxdiff._runtime.tracing.precision import stop_gradient
 

@@ -12,7 +12,7 @@ from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import Values, closed_forms, is_valid
 from jaxdiff._model.diffusion import Diffusion, volatility
 from jaxdiff._model.jumps import all_jump_rates, has_jumps, local_moments
-from jaxdiff._model.structure.traced import may_end
+from jaxdiff._model.structure.facts import may_end
 from jaxdiff._numerics.optimize.minimize import Objective, minimize, with_jacobian
 from jaxdiff._runtime.shapes import Matrix, Scalar, Vector
 from jaxdiff._runtime.tracing.precision import stop_gradient

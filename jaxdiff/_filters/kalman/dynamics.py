@@ -18,10 +18,10 @@ from jaxdiff._model.closed_forms import closed_forms, exact_law
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.observed import Averaged, StateSpace
-from jaxdiff._model.structure.traced import (
+from jaxdiff._model.structure.facts import (
+    dependences,
     is_gaussian_in_time,
     is_smooth_in_time,
-    structure,
     uses_time,
 )
 from jaxdiff._model.system import lower, process_of
@@ -61,7 +61,7 @@ def kind_of(model: Diffusion) -> Kind:
     if _own_law(model):
         return "exact"
     if uses_time(process):
-        known = structure(process)
+        known = dependences(process)
         if max(known.drift_degree, known.variance_degree) > 1 or has_jumps(process):
             return "linearised"
         return "exact" if is_gaussian_in_time(process) else "quasi"

@@ -20,7 +20,7 @@ from jaxdiff._filters.kalman.dynamics import Dynamics, Kind
 from jaxdiff._filters.kalman.readings import NOISE_FLOOR, Readings
 from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.observed import Averaged, Only, Reader, StateSpace, reader
-from jaxdiff._model.structure.traced import has_kinked_slopes, is_measured_linearly
+from jaxdiff._model.structure.facts import has_kinked_slopes, is_measured_linearly
 from jaxdiff._model.structure.traits import traits
 from jaxdiff._model.system import for_width, lower
 from jaxdiff._model.vector import ends_of, states_of

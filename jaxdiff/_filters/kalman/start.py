@@ -13,7 +13,8 @@ from jaxdiff._filters.kalman.belief import Belief
 from jaxdiff._model.closed_forms import closed_forms
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.observed import StateSpace, reader, shows_states
-from jaxdiff._model.structure.traced import Kind, uses_time
+from jaxdiff._model.structure.facts import uses_time
+from jaxdiff._model.structure.traced import Structure, fact
 from jaxdiff._model.structure.traits import point_of_rest, traits
 from jaxdiff._model.system import for_width
 from jaxdiff._model.vector import each_state, has_several_states, states_of
@@ -37,12 +38,10 @@ def _rows_that_move(process: Diffusion) -> Array:
     return jnp.any(both != both[:, :1], axis=(0, 1))
 
 
-@functools.lru_cache(maxsize=256)
-def _moved_by_time(kind: Kind) -> np.ndarray:
+@fact
+def _moved_by_time(structure: Structure) -> np.ndarray:
     """The states that read the time, and those that they drive. All, if no time shows which."""
-    with jax.core.eval_context():  # the question may come up inside a trace
-        process = kind.arbitrary()
-        moved, known = np.asarray(_rows_that_move(process)), traits(process)
+    moved, known = np.asarray(_rows_that_move(structure.arbitrary())), traits(structure)
     for _ in range(moved.size):
         moved = moved | (np.array(known.drift_sparsity) | np.array(known.variance_sparsity)) @ moved
     return moved | ~moved.any()
@@ -53,11 +52,7 @@ def nonstationary(process: Diffusion) -> np.ndarray:
     if not has_several_states(process):
         return np.array([uses_time(process)])
     is_nonstationary = np.array(traits(process).nonstationary)
-    return (
-        is_nonstationary | _moved_by_time(Kind.of(process))
-        if uses_time(process)
-        else is_nonstationary
-    )
+    return is_nonstationary | _moved_by_time(process) if uses_time(process) else is_nonstationary
 
 
 def typical_state(model: StateSpace, data: Panel, *, is_linear: bool) -> State:

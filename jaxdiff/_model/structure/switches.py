@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxdiff._model.diffusion import Diffusion, coefficient, with_slope
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.structure.traced import is_smooth_in_time
+from jaxdiff._model.structure.facts import is_smooth_in_time
 from jaxdiff._model.vector import covariance_rate, drift_vector
 from jaxdiff._numerics.breaks import cut_at_breaks
 from jaxdiff._runtime.shapes import Flag, Floats, Rows, Scalar, Steps

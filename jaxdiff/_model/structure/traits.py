@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._model.diffusion import POSITIVE, Diffusion
-from jaxdiff._model.structure.traced import Kind, smoothness_of
+from jaxdiff._model.structure.facts import smoothness_of
+from jaxdiff._model.structure.traced import Structure, fact
 from jaxdiff._model.vector import covariance_rate, drift_vector, each_state, states_of
 from jaxdiff._numerics import linalg
 from jaxdiff._numerics.interval import Interval
@@ -91,13 +92,12 @@ def _probed(model: Diffusion, moves: np.ndarray) -> tuple[Array, Array, Array]:
     return found
 
 
-@functools.lru_cache(maxsize=256)
-def _traits(kind: Kind) -> Traits:
-    with jax.core.eval_context():  # the question may come up inside a trace
-        model = kind.arbitrary()
-        positive = np.array(positive_states(model))
-        size, moves = positive.size, np.array([0, 1e-3, 0.9, -1.7, -6.0])
-        found, known = _probed(model, moves), smoothness_of(kind)
+@fact
+def traits(structure: Structure) -> Traits:
+    model = structure.arbitrary()
+    positive = np.array(positive_states(model))
+    size, moves = positive.size, np.array([0, 1e-3, 0.9, -1.7, -6.0])
+    found, known = _probed(model, moves), smoothness_of(structure)
     x, mean, covariance = (
         np.reshape(np.asarray(v), (moves.size, size, *v.shape[1:])) for v in found
     )
@@ -131,16 +131,8 @@ def _traits(kind: Kind) -> Traits:
     def flags(values: Any) -> Any:
         return tuple(map(flags, values)) if values.ndim else bool(values)
 
-    return Traits(
-        *map(
-            flags,
-            (proportional, nonstationary, drift_sparsity, variance_sparsity, matters, is_regular),
-        )
-    )
-
-
-def traits(model: Diffusion) -> Traits:
-    return _traits(Kind.of(model))
+    facts = proportional, nonstationary, drift_sparsity, variance_sparsity, matters, is_regular
+    return Traits(*map(flags, facts))
 
 
 def point_of_rest(model: Diffusion, line: State, is_free: np.ndarray, t: Scalar) -> State:

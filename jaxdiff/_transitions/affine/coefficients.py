@@ -21,7 +21,8 @@ from jaxtyping import Float
 
 from jaxdiff._model.diffusion import Diffusion, coefficient, domain
 from jaxdiff._model.jumps import JumpDiffusion, has_jumps, sizes_at
-from jaxdiff._model.structure.traced import Kind, has_algebraic_rate, is_algebraic, uses_time
+from jaxdiff._model.structure.facts import dependences, has_algebraic_rate, is_algebraic
+from jaxdiff._model.structure.traced import Structure, fact
 from jaxdiff._model.structure.traits import from_logs, in_logs, positive_states, to_logs
 from jaxdiff._model.vector import (
     has_short_rate,
@@ -153,22 +154,15 @@ def _all_facts(model: Diffusion) -> Array:
     return jnp.stack([_facts(model, logs) for logs in _choices(model)])
 
 
-@functools.lru_cache(maxsize=256)
-def _form(kind: Kind) -> AffineForm | None:
-    with jax.core.eval_context():  # the question may come up inside a trace
-        if not is_algebraic(kind):
-            return None
-        model = kind.arbitrary()
-        for logs, (is_affine, *others, rate) in zip(
-            _choices(model), _all_facts(model), strict=True
-        ):
-            if is_affine:
-                return AffineForm(logs, *map(bool, [*others, rate and has_algebraic_rate(kind)]))
+@fact
+def affine_form(structure: Structure) -> AffineForm | None:
+    if dependences(structure).uses_time or not is_algebraic(structure):
+        return None
+    model = structure.arbitrary()
+    for logs, (is_affine, *others, rate) in zip(_choices(model), _all_facts(model), strict=True):
+        if is_affine:
+            return AffineForm(logs, *map(bool, [*others, rate and has_algebraic_rate(structure)]))
     return None
-
-
-def affine_form(model: Diffusion) -> AffineForm | None:
-    return None if uses_time(model) else _form(Kind.of(model))
 
 
 def transform_of(model: JumpDiffusion, of_log: bool) -> Transform:

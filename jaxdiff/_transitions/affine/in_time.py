@@ -10,7 +10,7 @@ from jax import Array
 from jaxdiff._model.closed_forms import closed_forms
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.jumps import has_jumps, local_moments
-from jaxdiff._model.structure.traced import is_gaussian_in_time, is_smooth_in_time, uses_time
+from jaxdiff._model.structure.facts import is_gaussian_in_time, is_smooth_in_time, uses_time
 from jaxdiff._model.vector import covariance_rate, drift_vector, states_of
 from jaxdiff._numerics.breaks import cut_at_breaks
 from jaxdiff._runtime.shapes import Count, Floats, Real, Scalar, Square, State, Steps

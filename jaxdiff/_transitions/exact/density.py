@@ -10,7 +10,7 @@ from jaxdiff._data.transitions import Transitions
 from jaxdiff._model.closed_forms import closed_forms, exact_law
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.law import Law
-from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._model.vector import has_several_states
 from jaxdiff._runtime.shapes import Rows, Scalar, Steps, Tails
 from jaxdiff._transitions.affine.in_time import integrated, integrated_law, is_integrated

@@ -12,8 +12,8 @@ from jax import Array
 
 from jaxdiff._data.transitions import Transitions
 from jaxdiff._model.diffusion import Diffusion, name_of, volatility
+from jaxdiff._model.structure.facts import is_smooth_in_time, uses_time
 from jaxdiff._model.structure.switches import switches_within
-from jaxdiff._model.structure.traced import is_smooth_in_time, uses_time
 from jaxdiff._model.vector import has_several_states
 from jaxdiff._runtime.errors import ModelError, require_choice, require_count
 from jaxdiff._runtime.shapes import Flag, Floats, Rows, Scalar, Steps, Tails

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxdiff._data.transitions import Transitions
 from jaxdiff._model.diffusion import Diffusion, domain, unit_diffusion, volatility
-from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._numerics import chebyshev
 from jaxdiff._runtime.shapes import Floats, Nodes, Rows, Scalar
 from jaxdiff._transitions.exact.autoregression import normal_log_density

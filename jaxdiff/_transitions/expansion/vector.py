@@ -15,7 +15,7 @@ from numpy.polynomial import hermite_e
 
 from jaxdiff._data.transitions import Transitions
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.structure.traced import may_be_undefined, uses_time
+from jaxdiff._model.structure.facts import may_be_undefined, uses_time
 from jaxdiff._model.structure.traits import from_logs, in_logs, positive_states, to_logs, traits
 from jaxdiff._model.vector import ends_of, is_defined, states_of
 from jaxdiff._numerics import chebyshev, small

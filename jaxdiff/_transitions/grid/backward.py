@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxdiff._model.diffusion import Diffusion, domain, drift
 from jaxdiff._model.jumps import has_jumps, local_moments
-from jaxdiff._model.structure.traced import is_smooth_in_time, uses_time
+from jaxdiff._model.structure.facts import is_smooth_in_time, uses_time
 from jaxdiff._numerics import linalg
 from jaxdiff._runtime.shapes import Floats, Nodes, Scalar
 from jaxdiff._runtime.tracing.precision import stop_gradient

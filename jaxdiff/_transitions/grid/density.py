@@ -15,7 +15,7 @@ from jaxdiff._data.transitions import Transitions
 from jaxdiff._model.confined import confined
 from jaxdiff._model.diffusion import Diffusion, domain, volatility
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._runtime.errors import ModelError, require_count
 from jaxdiff._runtime.shapes import Floats, Rows, Steps, Tails
 from jaxdiff._runtime.tracing.batching import each_transition

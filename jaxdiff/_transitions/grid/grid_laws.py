@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdiff._model.diffusion import Diffusion, domain, drift, volatility
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.structure.traced import is_smooth_in_time
+from jaxdiff._model.structure.facts import is_smooth_in_time
 from jaxdiff._numerics import chebyshev
 from jaxdiff._numerics.breaks import cut_at_breaks
 from jaxdiff._runtime.shapes import Floats, Nodes, Rows, Scalar, Tails

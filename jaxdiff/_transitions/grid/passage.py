@@ -6,7 +6,7 @@ import numpy as np
 from jaxdiff._model.confined import confined
 from jaxdiff._model.diffusion import Diffusion, domain
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.structure.traced import uses_time
+from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._runtime.shapes import Flag, Floats, Nodes, Scalar
 from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.grid import grid

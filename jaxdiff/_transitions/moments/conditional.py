@@ -14,7 +14,7 @@ from jaxdiff._model.closed_forms import closed_forms
 from jaxdiff._model.confined import confined
 from jaxdiff._model.diffusion import Diffusion, domain, require_model
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.structure.traced import is_polynomial, uses_time
+from jaxdiff._model.structure.facts import is_polynomial, uses_time
 from jaxdiff._model.vector import contains, has_several_states
 from jaxdiff._runtime.errors import require_count
 from jaxdiff._runtime.shapes import Floats, Moments, Numbers, Rows, Steps

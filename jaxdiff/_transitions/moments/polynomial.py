@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxdiff._model.diffusion import Diffusion, domain, drift, volatility, with_slope
 from jaxdiff._model.jumps import all_jump_rates, has_jumps
-from jaxdiff._model.structure.traced import structure
+from jaxdiff._model.structure.facts import dependences
 from jaxdiff._numerics import chebyshev, small
 from jaxdiff._runtime.shapes import Floats, Moments, Rows, Steps
 
@@ -38,7 +38,7 @@ def _generator(model: Diffusion, centre: Array, order: int) -> Array:
     rates = jnp.zeros((max(order, 2), max(order, 2) + 1))
     rates = rates.at[0, :3].set(_taylor(lambda x: drift(model, x, 0.0), centre, 1))
     if order > 1:
-        degree = structure(model).variance_degree
+        degree = dependences(model).variance_degree
         rates = rates.at[1, :3].set(_taylor(lambda x: _variance(model, x), centre, degree))
     rates = rates[:order, : order + 1]
     if has_jumps(model):

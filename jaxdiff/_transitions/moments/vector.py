@@ -11,7 +11,8 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._model.diffusion import Diffusion, name_of
-from jaxdiff._model.structure.traced import Kind, is_algebraic, uses_time
+from jaxdiff._model.structure.facts import is_algebraic, uses_time
+from jaxdiff._model.structure.traced import Structure, fact
 from jaxdiff._model.structure.traits import in_logs, to_logs
 from jaxdiff._model.vector import each_state, states_of
 from jaxdiff._numerics import small
@@ -62,14 +63,13 @@ def _matches_its_polynomial(model: Diffusion) -> Flag:
     return jax.vmap(holds)(points).all()
 
 
-@functools.lru_cache(maxsize=256)
-def _is_polynomial(kind: Kind) -> bool:
-    with jax.core.eval_context():  # the question may come up inside a trace
-        return is_algebraic(kind) and bool(_matches_its_polynomial(kind.arbitrary()))
+@fact
+def _is_polynomial(structure: Structure) -> bool:
+    return is_algebraic(structure) and bool(_matches_its_polynomial(structure.arbitrary()))
 
 
 def has_moments(model: Diffusion) -> bool:
-    return bool(affine_form(model)) or (not uses_time(model) and _is_polynomial(Kind.of(model)))
+    return bool(affine_form(model)) or (not uses_time(model) and _is_polynomial(model))
 
 
 def _generator(line: Array, square: Array, powers: list[tuple[int, ...]]) -> Array:
