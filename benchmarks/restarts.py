@@ -14,7 +14,8 @@ import pandas as pd
 
 import jaxdiff as jd
 from jaxdiff._catalogue.names import built_in
-from jaxdiff._families.scalar.start import automatic_starts, euler_information
+from jaxdiff._estimation.starts.automatic import automatic_starts
+from jaxdiff._estimation.starts.one_state import euler_information
 from jaxdiff._fitting.fit import Fit
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.diffusion import volatility

@@ -16,10 +16,10 @@ from jaxdiff._bayes.priors import complete_priors
 from jaxdiff._bayes.rough_scales import prior_scales
 from jaxdiff._bayes.support import log_prior
 from jaxdiff._data.observations import Observations
-from jaxdiff._families.problems import Candidate, build_problem, family_of
 from jaxdiff._filters.choice import choose_density
-from jaxdiff._filters.columns import by_name
+from jaxdiff._filters.columns import by_name, data_for
 from jaxdiff._filters.functions import cdf, log_density, log_likelihood
+from jaxdiff._fitting.problems import Candidate, build_problem
 from jaxdiff._model import parameters
 from jaxdiff._model.broadcast import broadcast
 from jaxdiff._model.diffusion import Diffusion, domain, require_model
@@ -124,7 +124,7 @@ def series_model(
         'Vasicek'
     """
     template, observations = by_name(Candidate.of(model).template, observations, density)
-    family, free = family_of(template), build_problem(template).coordinates
+    free = build_problem(template).coordinates
     held = {
         name: as_float(value)
         for name, value in parameters.one_by_one(template, fixed or {}).items()
@@ -134,7 +134,10 @@ def series_model(
         names = build_problem(template, fixed=held).coordinates.names
         with jax.core.eval_context():  # the defaults are numbers, even under a sampler's trace
             chosen = complete_priors(
-                free, lambda: prior_scales(free, family.data(observations)), priors or {}, names
+                free,
+                lambda: prior_scales(free, data_for(template, observations)),
+                priors or {},
+                names,
             )
         held |= {name: as_float(numpyro.sample(name, prior)) for name, prior in chosen.items()}
         for name, prior in chosen.items():  # NumPyro overlooks the bounds of some wrapped priors

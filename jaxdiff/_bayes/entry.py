@@ -15,13 +15,14 @@ from jaxdiff._bayes.rough_scales import prior_scales
 from jaxdiff._bayes.sampler import Draws
 from jaxdiff._bayes.scales import PriorScales
 from jaxdiff._data.dataset import SeriesLike, dataset
-from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._estimation.mle import MLE
 from jaxdiff._estimation.status import Status
-from jaxdiff._families.problems import build_problem_for, family_of
 from jaxdiff._filters.choice import choose_density, finer
+from jaxdiff._filters.columns import padded
 from jaxdiff._fitting.outcome import Outcome
-from jaxdiff._fitting.refinement import check_request, fit_series
+from jaxdiff._fitting.problems import build_problem_for, check_request
+from jaxdiff._fitting.refinement import fit_series
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.observed import Measurement
 from jaxdiff._report.caution import Concern, warn
@@ -95,8 +96,8 @@ def sample(
     )
     check_request(problem, series)
     shape = require_count("chains", chains, 64), require_count("draws", draws, 10**6, least=8)
-    coordinates, family = problem.coordinates, family_of(problem.coordinates.template)
-    scales = prior_scales(coordinates, family.padded(series))
+    coordinates = problem.coordinates
+    scales = prior_scales(coordinates, padded(coordinates.template, series.observations))
     chosen = complete_priors(coordinates, lambda: scales, priors or {}, coordinates.names)
 
     fit = fit_series(problem, series, density_is_open=density is None)

@@ -21,13 +21,15 @@ from jaxdiff._bayes import sampler
 from jaxdiff._bayes.describing import describe
 from jaxdiff._bayes.sampler import Draws
 from jaxdiff._data.dataset import Dataset
-from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._estimation.status import Status
-from jaxdiff._families.problems import family_of
+from jaxdiff._filters.base import uncounted_dates
+from jaxdiff._filters.columns import padded
 from jaxdiff._fitting import forecasts
+from jaxdiff._fitting.figures import figures
 from jaxdiff._fitting.outcome import QUASI
 from jaxdiff._inference.delta import Quantity
 from jaxdiff._inference.significance import critical_value
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import name_of
 from jaxdiff._report.caution import Caution, Concern, texts
 from jaxdiff._report.equation import equation, what_is_seen
@@ -231,7 +233,7 @@ class Posterior:
             An `InferenceData` before ArviZ 1.0, and from then on a `DataTree`.
         """
         arviz, shape = extra("arviz", "arviz"), self._sampled.diverging.shape
-        data = family_of(self._coordinates.template).padded(self._data)
+        data = padded(self._coordinates.template, self._data.observations)
         each = _pointwise(
             likelihood_of(self._coordinates.template, self.density, data),
             self._coordinates,
@@ -244,7 +246,7 @@ class Posterior:
         model = self._coordinates.template
         seen, values = (
             unclaimed("x", draws),
-            self._data.values[family_of(model).uncounted(model, self._data) :],
+            self._data.values[uncounted_dates(model, self._data.table.shape[1]) :],
         )
         groups = {
             "posterior": draws,
@@ -265,7 +267,7 @@ class Posterior:
         from jaxdiff import plot
 
         fan, names = forecasts.for_figure(self.forecast, self._data), list(self.draws.columns)
-        drawn = family_of(self._coordinates.template).figures(self._data, {}, fan)
+        drawn = figures(self._coordinates.template, self._data, {}, fan)
         for first, second in itertools.pairwise(names[:8]):
             draw = functools.partial(plot.pairs, self.draws, first, second)
             drawn.append(Figure(f"Draws of {first} and {second}.", draw))

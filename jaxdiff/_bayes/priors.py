@@ -7,8 +7,8 @@ from numpyro.distributions import Distribution
 
 from jaxdiff._bayes.scales import PriorScales
 from jaxdiff._bayes.support import support
-from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._model import parameters
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.tracing.precision import is_traced

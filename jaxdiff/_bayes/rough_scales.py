@@ -15,11 +15,10 @@ from jaxdiff._bayes.scales import PriorScales
 from jaxdiff._bayes.support import support
 from jaxdiff._bayes.weak import weak_prior
 from jaxdiff._data.transitions import Transitions
-from jaxdiff._estimation.coordinates import Coordinates
-from jaxdiff._families.composite.hidden import as_states, shows_all_states
-from jaxdiff._families.composite.search import inner_coordinates
-from jaxdiff._families.problems import family_of
+from jaxdiff._estimation.starts.automatic import automatic_starts
 from jaxdiff._filters.choice import choose_density
+from jaxdiff._filters.columns import as_states
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import has_several_states
 from jaxdiff._numerics.interval import Interval, Magnitude
@@ -52,9 +51,9 @@ class RoughScales(PriorScales):
 
 @compiled
 def _rough(coordinates: Coordinates, data: Data) -> tuple[RoughScales, Transitions | None]:
-    start: Any = family_of(coordinates.template).starts(coordinates, data)[0]
+    start: Any = automatic_starts(coordinates, data)[0]
     position, moves = coordinates.position(start), None
-    if lower(start).observed and shows_all_states(start) and not has_several_states(start.process):
+    if lower(start).shows_all_states and not has_several_states(start.process):
         information, moves = jnp.eye(position.size), as_states(start, data)
     else:
         information = (
@@ -73,7 +72,7 @@ def prior_scales(coordinates: Coordinates, data: Data) -> PriorScales:
     if lower(coordinates.template).is_plain:
         return scalar_scales(coordinates, data)
     scales, moves = _rough(coordinates, data)
-    inner = inner_coordinates(coordinates, process_of(coordinates.template))
+    inner = coordinates.within(process_of(coordinates.template))
     return (
         dataclasses.replace(scales, own=scalar_scales(inner, moves))
         if moves and inner.names

@@ -15,7 +15,7 @@ from numpyro.infer.hmc import hmc
 
 from jaxdiff._bayes.bijector import Bijector
 from jaxdiff._bayes.target import Potential
-from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._numerics.optimize.minimize import minimize
 from jaxdiff._runtime.shapes import Count, Flag, Matrix, Vector
 from jaxdiff._runtime.tracing.compiled import compiled

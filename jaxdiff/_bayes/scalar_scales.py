@@ -16,10 +16,11 @@ from jaxdiff._bayes.scales import PriorScales
 from jaxdiff._bayes.support import support
 from jaxdiff._bayes.weak import weak_prior
 from jaxdiff._data.transitions import Transitions
-from jaxdiff._estimation.coordinates import Coordinates
-from jaxdiff._families.scalar.start import automatic_starts, euler_information
+from jaxdiff._estimation.starts.automatic import automatic_starts
+from jaxdiff._estimation.starts.one_state import euler_information
 from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import underlying, underlying_data
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import drift, volatility
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.shapes import Mask, Matrix, Scalar

@@ -5,7 +5,7 @@ from numpyro.distributions import Distribution
 
 from jaxdiff._bayes.bijector import Bijector
 from jaxdiff._bayes.support import log_prior
-from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._numerics.optimize.minimize import Objective
 from jaxdiff._runtime.shapes import Scalar, Vector
 from jaxdiff._transitions.likelihood import Likelihood

@@ -39,6 +39,13 @@ class Transitions(NamedTuple):
     def mean(self, values: Rows) -> Scalar:
         return jnp.sum(self.weight * values) / self.n
 
+    def by_date(self) -> Float[Array, "dates states"]:
+        return jnp.concatenate([self.x0[:1], self.x]).reshape(len(self.x) + 1, -1)
+
+    def moves(self) -> "Transitions":
+        """As a `Panel` gives them."""
+        return self
+
     def extent(self) -> tuple[Array, Array]:
         """The smallest and the largest value."""
         return jnp.min(jnp.minimum(self.x0, self.x)), jnp.max(jnp.maximum(self.x0, self.x))

@@ -8,10 +8,9 @@ from typing import Any
 import equinox as eqx
 import optax
 
-from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._estimation.result import Estimate
-from jaxdiff._estimation.rules import Rules
 from jaxdiff._estimation.status import Status
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Data, Scalar
@@ -23,7 +22,6 @@ class Task(eqx.Module):
 
     start: Diffusion
     coordinates: Coordinates
-    rules: Rules
 
     @property
     def free(self) -> tuple[str, ...]:

@@ -14,10 +14,10 @@ from jaxtyping import Float
 
 from jaxdiff._data.transitions import Transitions
 from jaxdiff._estimation.conditions import Conditions, conditions_for, scaled_conditions
-from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._estimation.estimator import Estimator, Task, require_optimizer
 from jaxdiff._estimation.result import Estimate
 from jaxdiff._estimation.reweighting import Squares, as_root, diagnose_squares, reweighted
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.structure.facts import map_parameters
 from jaxdiff._numerics import linalg

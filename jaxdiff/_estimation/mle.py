@@ -10,13 +10,19 @@ import equinox as eqx
 import jax.numpy as jnp
 import optax
 
-from jaxdiff._estimation.coordinates import Coordinates
-from jaxdiff._estimation.diagnosis import diagnose, first_of
-from jaxdiff._estimation.edges import inverse_at_edge, is_on_edge, undetermined
+from jaxdiff._estimation.diagnosis import (
+    diagnose,
+    first_of,
+    inverse_at_edge,
+    is_on_edge,
+    undetermined,
+)
 from jaxdiff._estimation.estimator import LikelihoodEstimator, Task, require_optimizer
 from jaxdiff._estimation.result import Details, Estimate, with_details
+from jaxdiff._estimation.search import search
 from jaxdiff._estimation.status import Status
 from jaxdiff._filters.choice import choose_density
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._numerics.optimize.minimize import Objective, minimize
 from jaxdiff._runtime.shapes import Data, Scalar, Vector
@@ -64,7 +70,7 @@ class MLE(LikelihoodEstimator):
     def run(self, task: Task, data: Data) -> Estimate:
         coordinates = task.coordinates
         likelihood = likelihood_of(task.start, choose_density(task.start, self.density), data)
-        found, objective = task.rules.search(
+        found, objective = search(
             lambda model: NegativeLikelihood(likelihood.near(model), coordinates),
             functools.partial(
                 minimize,
@@ -73,8 +79,7 @@ class MLE(LikelihoodEstimator):
                 patience=likelihood.patience,
                 is_costly=likelihood.is_costly(task.start),
             ),
-            coordinates,
-            task.start,
+            task,
             data,
         )
         model, (status, blamed) = coordinates.model(found.position), diagnose(found, task, data)

@@ -7,12 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._data.observations import Observations
 from jaxdiff._estimation.estimator import Estimator, Task
 from jaxdiff._estimation.mle import MLE
 from jaxdiff._estimation.result import Estimate
-from jaxdiff._estimation.rules import Rules
+from jaxdiff._estimation.starts.automatic import automatic_starts
 from jaxdiff._filters.choice import choose_density
+from jaxdiff._filters.columns import data_for
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._runtime.shapes import Data, Scalar, Vector
 from jaxdiff._transitions.density import Density, likelihood_of
@@ -22,7 +24,6 @@ from jaxdiff._transitions.likelihood import Likelihood
 class Problem(eqx.Module):
     coordinates: Coordinates
     method: Estimator
-    rules: Rules
     automatic: bool = eqx.field(static=True)  # or start from the template's values
 
     @property
@@ -43,6 +44,9 @@ class Problem(eqx.Module):
     @property
     def least_feller_ratio(self) -> float:
         return self.method._least_feller_ratio()
+
+    def data(self, observations: Observations, length: int | None = None) -> Data:
+        return data_for(self.coordinates.template, observations, length)
 
     def likelihood(self, data: Data) -> Likelihood:
         """The estimator's own, or else the model's default."""
@@ -69,13 +73,13 @@ class Problem(eqx.Module):
 
     def solve(self, data: Data) -> Estimate:
         coordinates = self.coordinates
-        starts = self.rules.starts(coordinates, data) if self.automatic else [coordinates.template]
+        starts = automatic_starts(coordinates, data) if self.automatic else [coordinates.template]
         if len(starts) == 1:
-            return self.method.run(Task(starts[0], coordinates, self.rules), data)
+            return self.method.run(Task(starts[0], coordinates), data)
 
         def run(vector: Vector) -> Estimate:
             start = coordinates.from_vector(vector)
-            result = self.method.run(Task(start, coordinates, self.rules), data)
+            result = self.method.run(Task(start, coordinates), data)
             # A model may hold constants that a loop cannot carry, so only its vector goes.
             return eqx.tree_at(lambda r: r.model, result, coordinates.vector(result.model))
 

@@ -11,11 +11,11 @@ import optax
 from jax import Array
 
 from jaxdiff._data.transitions import Transitions
-from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._estimation.diagnosis import diagnose, first_of
 from jaxdiff._estimation.estimator import Task
 from jaxdiff._estimation.status import Status
 from jaxdiff._model.closed_forms import is_valid
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import volatility
 from jaxdiff._model.vector import in_domain
 from jaxdiff._numerics import linalg

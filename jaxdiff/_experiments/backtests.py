@@ -17,9 +17,8 @@ from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._experiments.batch import Stretches, fit_stretches
 from jaxdiff._experiments.scores import RANDOM_WALK, Backtest
-from jaxdiff._families.family import ForecastRequest
-from jaxdiff._families.problems import Estimable, build_problem_for, family_of
 from jaxdiff._fitting.comparison import by_name
+from jaxdiff._fitting.problems import Estimable, build_problem_for
 from jaxdiff._fitting.refinement import leaves_density_open
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.observed import Measurement
@@ -28,6 +27,7 @@ from jaxdiff._runtime.errors import DataError, FitWarning, ModelError, require_c
 from jaxdiff._runtime.progress import progress_bar
 from jaxdiff._runtime.shapes import Numbers
 from jaxdiff._runtime.tracing.fingerprint import one_job
+from jaxdiff._simulation.forecasts import ForecastRequest, predict_each
 
 _COLUMNS = ["mean", "lower", "upper", "log_score"]
 _MAX_STEPS = 2000
@@ -122,7 +122,7 @@ def _forecasts(
                 )
                 for i in places
             }
-            answers = family_of(model).predict_each(
+            answers = predict_each(
                 problem.coordinates,
                 fits.params[row],
                 series.between(first, schedule.origins[places[-1]] + 1),

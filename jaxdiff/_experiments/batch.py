@@ -17,15 +17,10 @@ from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.result import details
 from jaxdiff._estimation.status import Status
-from jaxdiff._families.problems import family_of
 from jaxdiff._filters.choice import reference_density, successor, values_in_a_batch
 from jaxdiff._fitting.outcome import Outcome
-from jaxdiff._fitting.refinement import (
-    check_request,
-    fit_as_asked,
-    has_fallback,
-    leaves_density_open,
-)
+from jaxdiff._fitting.problems import check_data, check_request
+from jaxdiff._fitting.refinement import fit_as_asked, has_fallback, leaves_density_open
 from jaxdiff._fitting.searches import may_need_restarts
 from jaxdiff._inference.accuracy import ACCURATE, correction
 from jaxdiff._numerics.interval import Magnitude
@@ -197,7 +192,7 @@ def _in_chunks(
 ) -> Iterator[tuple[np.ndarray, dict[str, Any]]]:
     whole = stretches.whole
     room = values_in_a_batch(problem.coordinates.template, problem.density) // whole.values[0].size
-    data = jax.device_get(problem.rules.data(whole, len(whole.values)))
+    data = jax.device_get(problem.data(whole, len(whole.values)))
 
     def chunk(some: np.ndarray, size: int, length: int, is_even: bool) -> Data:
         some = np.resize(some, size)
@@ -293,7 +288,7 @@ def _suspects(problem: Problem, stretches: Stretches) -> np.ndarray:
     whole, model = stretches.whole, problem.coordinates.template
     series = Dataset(whole, np.arange(len(whole.values)), 1.0)
     try:
-        family_of(model).check_data(model, series)
+        check_data(model, series)
     except DataError:
         return np.arange(stretches.firsts.size)
     moves = np.cumsum(np.append(0, np.any(np.diff(series.table, axis=0) != 0, axis=1)))

@@ -17,18 +17,19 @@ from jax import Array
 
 from jaxdiff._data.dataset import Dataset, SeriesLike, dataset
 from jaxdiff._data.observations import with_values
-from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.mle import MLE
 from jaxdiff._estimation.problem import Problem
+from jaxdiff._estimation.starts.automatic import automatic_starts
 from jaxdiff._estimation.status import Status
-from jaxdiff._families.problems import Estimable, build_problem_for
 from jaxdiff._filters.choice import finer
 from jaxdiff._fitting.fit import Fit
 from jaxdiff._fitting.outcome import Outcome
+from jaxdiff._fitting.problems import Estimable, build_problem_for
 from jaxdiff._fitting.refinement import fit_as_asked, fit_series
 from jaxdiff._inference.breaks import Break, fit_break, largest_ratio_tail
 from jaxdiff._model import parameters
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.observed import Measurement
 from jaxdiff._model.structure.facts import dependences
@@ -43,6 +44,7 @@ from jaxdiff._runtime.shapes import Count, Data, Numbers, Rows
 from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._runtime.tracing.fingerprint import one_job
 from jaxdiff._runtime.tracing.precision import as_float
+from jaxdiff._simulation.futures import replica
 from jaxdiff._simulation.simulate import Simulator
 
 _FIRST_TRIES = 15
@@ -52,7 +54,7 @@ _HAS_A_SUPREMUM = (Status.converged, Status.no_mean_reversion, Status.on_boundar
 
 @compiled
 def _start(problem: Problem, data: Data) -> Diffusion:
-    return problem.rules.starts(problem.coordinates, data)[0]
+    return automatic_starts(problem.coordinates, data)[0]
 
 
 @functools.partial(compiled, optimise_after=300)
@@ -120,7 +122,7 @@ def _bootstrapped(
 ) -> float:
     pooled.require_convergence()
     series, ratios = pooled.series, []
-    simulator = pooled.family.simulator(pooled.model, series, pooled.problem.density)
+    simulator = replica(pooled.model, series, pooled.problem.density)
     with progress_bar("Replications", count) as advance:
         for i in range(count):
             values = _simulate(simulator, np.asarray(seed), np.asarray(i))

@@ -16,7 +16,7 @@ from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.status import Status
 from jaxdiff._experiments.batch import Found, Stretches, fit_stretches
-from jaxdiff._families.problems import Candidate, Estimable, as_taken, build_problem_for
+from jaxdiff._fitting.problems import Candidate, Estimable, as_taken, build_problem_for
 from jaxdiff._inference.accuracy import ACCURATE
 from jaxdiff._model.diffusion import name_of
 from jaxdiff._model.observed import Measurement

@@ -16,17 +16,17 @@ import pandas as pd
 from jax import Array
 
 from jaxdiff._data.inputs import checked_steps
-from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.status import Status
-from jaxdiff._families.problems import Candidate, build_problem, family_of
+from jaxdiff._fitting.problems import Candidate, build_problem
 from jaxdiff._inference.delta import Derived, Quantity, delta_method
 from jaxdiff._inference.replication.checkpoint import Checkpoint, identity
 from jaxdiff._inference.replication.chunks import Analysis, Experiment, Results
 from jaxdiff._inference.replication.engine import MAX_REPLICATIONS, replicate
 from jaxdiff._model import parameters
 from jaxdiff._model.checks import check_start, check_values
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion, require_model
 from jaxdiff._model.observed import Direct, Measurement, Noisy, StateSpace
 from jaxdiff._model.system import for_width, lower
@@ -253,7 +253,7 @@ def study(
     request = (
         Candidate.of(parameters.neutral(truth)) if model is None else Candidate.of(model, observed)
     )
-    width = math.prod(Experiment(simulator, family_of(truth), [], 0).series_shape)
+    width = math.prod(Experiment(simulator, [], 0).series_shape)
     problems = [
         build_problem(
             request._replace(given=()).for_columns(None, width, getattr(method, "density", None))[
@@ -268,9 +268,7 @@ def study(
         problems = [dataclasses.replace(problem, automatic=True) for problem in problems]
     check_values(problems[0].coordinates.template, jointly=False)
     true_values = _true_values(truth, problems[0], derived or {})
-    experiment = Experiment(
-        simulator, family_of(truth), list(map(Analysis, problems)), require_seed(seed)
-    )
+    experiment = Experiment(simulator, list(map(Analysis, problems)), require_seed(seed))
     replications = require_count("replications", replications, MAX_REPLICATIONS)
 
     results = replicate(

@@ -13,7 +13,8 @@ from jaxdiff._data.panel import Panel
 from jaxdiff._filters.kalman.start import nonstationary
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.observed import Only, StateSpace
+from jaxdiff._model.observed import Only
+from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import states_of
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Flag, Matrix, Rows, Scalar, Steps, Vector
@@ -54,14 +55,20 @@ class Filtered(Likelihood):
         return scores.T @ scores
 
 
-def uncounted_dates(model: StateSpace, series: int) -> int:
+def uncounted_dates(model: Diffusion, series: int) -> int:
     """The first dates that a likelihood is given: to settle the states that start diffusely."""
-    wandering = int(nonstationary(model.process).sum())
-    return max(not model.observed.counts_first_date, math.ceil(wandering / series))
+    if not (observed := lower(model).observed):
+        return 1
+    wandering = int(nonstationary(process_of(model)).sum())
+    return max(not observed.counts_first_date, math.ceil(wandering / series))
 
 
 class OfPanel(Filtered):
     data: Panel
+
+    @property
+    def is_causal(self) -> bool:
+        return False
 
     def given(self, model: Any) -> int:
         return uncounted_dates(model, self.data.values.shape[1])

@@ -4,18 +4,28 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxdiff._catalogue.curves import maturities as naming
 from jaxdiff._catalogue.curves.yields import Yields
-from jaxdiff._data.observations import Observations, names_of, require_observations, unnamed
+from jaxdiff._data.observations import (
+    Observations,
+    as_transitions,
+    names_of,
+    require_observations,
+    unnamed,
+)
+from jaxdiff._data.panel import Panel, as_panel
+from jaxdiff._data.transitions import Transitions
 from jaxdiff._filters.base import Filter
 from jaxdiff._model.diffusion import Diffusion, name_of, require_model
 from jaxdiff._model.observed import BuiltIn, Direct, Noisy, Only, StateSpace
 from jaxdiff._model.periods import require_period
 from jaxdiff._model.system import for_width, lower, process_of
-from jaxdiff._model.vector import has_several_states, states_of
+from jaxdiff._model.vector import ends_of, has_several_states, states_of
 from jaxdiff._runtime.errors import DataError
+from jaxdiff._runtime.shapes import Data
 from jaxdiff._runtime.tracing.copies import with_fields
 from jaxdiff._transitions.density import Density
 
@@ -154,3 +164,35 @@ def by_name(
     model, order = for_columns(model, names, width, density, noises_by_column=noises_by_column)
     require_period(model, observations.dt)
     return model, unnamed(observations, None if order == list(range(width)) else order)
+
+
+def data_for(model: Diffusion, observations: Observations, length: int | None = None) -> Data:
+    """As the model's likelihood takes them, padded to `length` dates if that is given."""
+    process = process_of(model)
+    if lower(model).observed:
+        return as_panel(observations, length)
+    size = len(states_of(process)) * has_several_states(process)
+    return as_transitions(observations, length, size)
+
+
+def padded(model: Diffusion, observations: Observations) -> Data:
+    """In one of a few lengths, so that compiled code is shared."""
+    dates, length = len(observations.values), 512
+    if lower(model).observed:  # a filter pays for every date, so its lengths lie closer together
+        unit = max(2 ** (dates.bit_length() - 3), 32)
+        return as_panel(observations, unit * math.ceil(dates / unit))
+    while length < dates - 1:
+        length *= 4 if length < 32_768 else 2
+    return data_for(model, observations, length)
+
+
+def as_states(model: Any, data: Panel) -> Transitions:
+    """The moves of series that show every state, held inside the states' ranges."""
+    moves, order = data.moves(), np.argsort(model.observed.places(model.process))
+    margin, (low, high) = data.scales()[order] / 10, ends_of(model.process)
+    x0, x = (
+        jnp.clip(v[:, order], (low + margin)[None], (high - margin)[None])
+        for v in (moves.x0, moves.x)
+    )
+    moves = moves._replace(x0=x0, x=x)
+    return moves if has_several_states(model.process) else moves.of_state(0)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, PRNGKeyArray, PyTree
+from jaxtyping import Float, PyTree
 
 from jaxdiff._filters.base import Filtered
 from jaxdiff._runtime.shapes import Nodes, Rows, Scalar
@@ -62,16 +62,6 @@ class Chain(NamedTuple):
         masses = laws * jnp.concatenate([later, ones[None]])
         return masses / masses.sum(axis=1, keepdims=True)
 
-    def moments(self, *, smooth: bool) -> tuple[Rows, Rows]:
-        """The mean and the standard deviation at each date."""
-        laws = self.laws(smooth=smooth)
-        mean = jnp.sum(laws * self.nodes, axis=1)
-        return mean, jnp.sqrt(jnp.sum(laws * (self.nodes - mean[:, None]) ** 2, axis=1))
-
-    def draw(self, key: PRNGKeyArray, count: int, date: Array | int) -> Array:
-        laws = self.filtered()[0]
-        return jnp.broadcast_to(self.nodes, laws.shape)[date, draw(key, laws[date], count)]
-
 
 class Discrete(Filtered):
     @abc.abstractmethod
@@ -82,10 +72,3 @@ class Discrete(Filtered):
 
     def total(self, model: Any) -> Scalar:
         return jnp.where(self.is_possible(model), self.chain(model).total(), -jnp.inf)
-
-
-def draw(key: PRNGKeyArray, law: Nodes, count: int) -> Array:
-    """Places among the values."""
-    return jnp.minimum(
-        jnp.searchsorted(jnp.cumsum(law), jax.random.uniform(key, (count,))), law.size - 1
-    )

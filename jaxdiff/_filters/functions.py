@@ -6,17 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiff._data.observations import Observations, as_transitions
-from jaxdiff._data.panel import as_panel
+from jaxdiff._data.observations import Observations
 from jaxdiff._filters.choice import choose_density
-from jaxdiff._filters.columns import by_name
+from jaxdiff._filters.columns import by_name, data_for
 from jaxdiff._model.broadcast import broadcast
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.diffusion import Diffusion, domain, require_model
 from jaxdiff._model.observed import Averaged
 from jaxdiff._model.system import lower
-from jaxdiff._model.vector import contains, ends_of, has_several_states, sanitize, states_of
-from jaxdiff._runtime.shapes import Data, Floats, Numbers, Rows
+from jaxdiff._model.vector import contains, ends_of, sanitize
+from jaxdiff._runtime.shapes import Floats, Numbers, Rows
 from jaxdiff._runtime.tracing.compiled import jitted
 from jaxdiff._runtime.tracing.precision import as_float, is_traced
 from jaxdiff._transitions.density import Density, likelihood_of
@@ -87,12 +86,6 @@ def _without_blank_dates(model: Diffusion, observations: Observations) -> Observ
     xp = jnp if is_traced(dt) else np
     steps = xp.diff(xp.append(0, xp.cumsum(dt))[kept]) if dt.ndim else dt * np.diff(kept)
     return Observations(values[kept], steps, times=observations.times[kept])
-
-
-def data_for(model: Diffusion, observations: Observations) -> Data:
-    if lower(model).observed:
-        return as_panel(observations)
-    return as_transitions(observations, None, len(states_of(model)) * has_several_states(model))
 
 
 @jitted

@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import PRNGKeyArray
 
 from jaxdiff._data.transitions import Transitions
 from jaxdiff._filters.base import OfPanel
@@ -30,6 +29,7 @@ from jaxdiff._numerics import chebyshev
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.shapes import Flag, Nodes, Rows, Tails
 from jaxdiff._runtime.tracing.precision import stop_gradient
+from jaxdiff._transitions.beliefs import Beliefs
 from jaxdiff._transitions.density import Density, likelihood_of, log_densities
 from jaxdiff._transitions.exact.autoregression import normal_log_density, normal_tails
 from jaxdiff._transitions.expansion.density import Expansion
@@ -197,11 +197,6 @@ class MovingGridLikelihood(OfPanel, Discrete):
         tails = jnp.einsum("np,nps->ns", masses, normal_tails(values[:, None], points, variance))
         return jnp.where(self.data.mask[1:], tails, jnp.nan)
 
-    def states(self, model: Any, *, smooth: bool) -> tuple[Array, Array]:
-        mean, spread = self.chain(model).moments(smooth=smooth)
-        return mean[:, None], spread[:, None]
-
-    def draw_states(
-        self, model: Any, key: PRNGKeyArray, count: int, *, first: bool = False
-    ) -> Array:
-        return self.chain(model).draw(key, count, 0 if first else self.data.last)[:, None]
+    def beliefs(self, model: Any, *, smooth: bool) -> Beliefs:
+        chain = self.chain(model)
+        return Beliefs(chain.laws(smooth=smooth)[:, None], chain.nodes[:, None, :, None])

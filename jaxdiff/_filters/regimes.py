@@ -7,10 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import PRNGKeyArray
 
 from jaxdiff._data.transitions import Transitions
-from jaxdiff._filters.discrete import Chain, Discrete, draw
+from jaxdiff._filters.discrete import Chain, Discrete
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.switching import Switching, regime_count, regime_moves, regime_shares
@@ -18,6 +17,7 @@ from jaxdiff._model.vector import in_domain
 from jaxdiff._numerics import small
 from jaxdiff._runtime.shapes import Flag, Nodes, Rows, Tails
 from jaxdiff._runtime.tracing.precision import stop_gradient
+from jaxdiff._transitions.beliefs import Beliefs
 from jaxdiff._transitions.density import Density, likelihood_of, log_densities
 
 
@@ -61,16 +61,6 @@ class RegimeLikelihood(Discrete):
         tails = self._by_regime(model, likelihood_of(model, self.density, self.data).residuals)
         return jnp.einsum("nr,rns->ns", predicted, tails)
 
-    def states(self, model: Any, *, smooth: bool) -> tuple[Array, Array]:
-        """The chance of each regime, in the step that ends at each date."""
-        laws = self.chain(model).laws(smooth=smooth)
-        return laws, jnp.sqrt(laws * jnp.abs(1 - laws))
-
-    def draw_states(
-        self, model: Any, key: PRNGKeyArray, count: int, *, first: bool = False
-    ) -> Array:
-        """The last value, and the regime of the step after it."""
-        last = jnp.count_nonzero(self.data.weight) - 1
-        ahead = regime_moves(model, jnp.broadcast_to(self.data.dt, self.data.x.shape)[last])
-        regimes = draw(key, self.chain(model).filtered()[0][-1] @ ahead, count)
-        return jnp.column_stack([jnp.full(count, self.data.x[last]), regimes])
+    def beliefs(self, model: Any, *, smooth: bool) -> Beliefs:
+        laws, values = self.chain(model).laws(smooth=smooth), self.data.by_date()
+        return Beliefs(laws[..., None], jnp.tile(values[:, None, None], (1, laws.shape[1], 1, 1)))

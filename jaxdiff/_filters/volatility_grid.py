@@ -15,11 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import PyTree
 
 from jaxdiff._data.transitions import Transitions
 from jaxdiff._filters.base import OfPanel
 from jaxdiff._filters.discrete import Chain, Discrete
+from jaxdiff._filters.kalman import filter as kalman
 from jaxdiff._model.diffusion import Diffusion, domain, volatility, with_slope
 from jaxdiff._model.observed import Only, StateSpace
 from jaxdiff._model.structure.facts import uses_time
@@ -35,6 +36,7 @@ from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions import stationary
 from jaxdiff._transitions.affine.coefficients import AffineProcess, affine_form
 from jaxdiff._transitions.affine.laws import diffusion_law
+from jaxdiff._transitions.beliefs import Beliefs
 from jaxdiff._transitions.density import log_densities
 from jaxdiff._transitions.exact.autoregression import normal_tails
 from jaxdiff._transitions.expansion.density import Expansion
@@ -123,6 +125,10 @@ class VolatilityGridLikelihood(OfPanel, Discrete):
     @property
     def patience(self) -> int:
         return 30
+
+    @property
+    def is_causal(self) -> bool:
+        return True
 
     def _from_origins(self, values: Nodes) -> Band:
         return at_origins(values, self.nodes // 6)
@@ -292,24 +298,11 @@ class VolatilityGridLikelihood(OfPanel, Discrete):
 
         return map_in_blocks(one, (chain.filtered()[0][:-1], chain.rows), 64)
 
-    def _with_seen(self, model: StateSpace, seen: Rows, hidden: Rows) -> Array:
-        return jnp.column_stack([seen, hidden] if hidden_part(model).place else [hidden, seen])
+    def beliefs(self, model: Any, *, smooth: bool) -> Beliefs:
+        chain, order = self.chain(model), 1 if hidden_part(model).place else -1
+        points = jnp.stack(jnp.broadcast_arrays(self.data.values, chain.nodes)[::order], axis=-1)
+        return Beliefs(chain.laws(smooth=smooth)[:, None], points[:, None])
 
-    def states(self, model: Any, *, smooth: bool) -> tuple[Array, Array]:
-        mean, spread = self.chain(model).moments(smooth=smooth)
-        return self._with_seen(model, self.data.values[:, 0], mean), self._with_seen(
-            model, 0 * spread, spread
-        )
 
-    def draw_states(
-        self, model: Any, key: PRNGKeyArray, count: int, *, first: bool = False
-    ) -> Array:
-        date = 0 if first else self.data.last
-        hidden = self.chain(model).draw(key, count, date)
-        return self._with_seen(model, jnp.full(count, self.data.values[date, 0]), hidden)
-
-    def beliefs(self, model: Any) -> tuple[Array, Array, Rows]:
-        """At each date, the states on the grid and their chances given the past; the `terms`."""
-        (laws, terms), h = self.chain(model).filtered(), self._layout(model)[0]
-        points = jax.vmap(lambda seen: self._with_seen(model, jnp.full(h.size, seen), h))
-        return points(self.data.values[:, 0]), laws, terms
+def lays_out_a_grid(model: Diffusion) -> bool:
+    return hidden_place(model) is not None and kalman.kind_of(model) != "exact"

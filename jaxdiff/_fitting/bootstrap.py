@@ -11,17 +11,18 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._estimation.status import Status
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._inference.replication.chunks import Analysis, Experiment, Results
 from jaxdiff._inference.replication.engine import MAX_REPLICATIONS, replicate
 from jaxdiff._inference.significance import critical_value
 from jaxdiff._model.closed_forms import is_valid
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._report.numbers import estimates
 from jaxdiff._report.summary import Summary
 from jaxdiff._runtime.errors import FitWarning, ModelError, require_count, require_seed
 from jaxdiff._runtime.tracing.precision import as_float
+from jaxdiff._simulation.futures import replica
 
 
 def resample(
@@ -33,8 +34,8 @@ def resample(
 ) -> tuple[Results, np.ndarray]:
     """Analyse series like the data, from its first value. Also says which fits converged."""
     fit.require_convergence()  # on an edge the bootstrap does not hold
-    simulator = fit.family.simulator(fit.model, fit.series, fit.problem.density)
-    experiment = Experiment(simulator, fit.family, [analysis], require_seed(seed))
+    simulator = replica(fit.model, fit.series, fit.problem.density)
+    experiment = Experiment(simulator, [analysis], require_seed(seed))
     replications = require_count("replications", replications, MAX_REPLICATIONS, least=2)
     results = replicate(experiment, replications, executor=executor)
     valid = results["0.status"] == Status.converged

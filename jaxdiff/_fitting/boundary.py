@@ -17,6 +17,7 @@ from jaxdiff._model.observed import Noisy
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._runtime.errors import ModelError, require_count, require_seed
 from jaxdiff._runtime.shapes import Data, Floats
+from jaxdiff._simulation.futures import replica
 
 
 def _extras(model: Diffusion) -> tuple[bool, int, bool]:
@@ -41,12 +42,12 @@ class _Maximum(Analysis):
 def bootstrapped_ratio(fit: Outcome, null: Outcome, replications: int, seed: int) -> Test:
     """Under the null the larger model seldom converges, but the end of its search serves."""
     Surface.of(null)  # which refuses a fit with no likelihood
-    simulator = null.family.simulator(null.model, null.series, null.problem.density)
+    simulator = replica(null.model, null.series, null.problem.density)
     analyses: list[Analysis] = [
         _Maximum(dataclasses.replace(each.problem, automatic=True)) for each in (null, fit)
     ]
     count = require_count("bootstrap", replications, MAX_REPLICATIONS, least=9)
-    results = replicate(Experiment(simulator, null.family, analyses, require_seed(seed)), count)
+    results = replicate(Experiment(simulator, analyses, require_seed(seed)), count)
     ratios = 2 * (results["1.llf"] - results["0.llf"])
     ratios = ratios[np.isfinite(ratios) & (results["1.status"] != Status.vanishing_diffusion)].clip(
         0

@@ -14,18 +14,13 @@ import pandas as pd
 
 from jaxdiff._data.dataset import Dataset, SeriesLike, dataset
 from jaxdiff._estimation.estimator import Estimator
-from jaxdiff._families.problems import Estimable, build_problem_for
 from jaxdiff._fitting import verdict
 from jaxdiff._fitting.advice import steps
 from jaxdiff._fitting.covariances import tic
 from jaxdiff._fitting.fit import Fit
 from jaxdiff._fitting.outcome import Outcome, prepare_residuals
-from jaxdiff._fitting.refinement import (
-    check_request,
-    fit_as_asked,
-    leaves_density_open,
-    prepare_fit,
-)
+from jaxdiff._fitting.problems import Estimable, build_problem_for, check_request
+from jaxdiff._fitting.refinement import fit_as_asked, leaves_density_open, prepare_fit
 from jaxdiff._model.diffusion import name_of
 from jaxdiff._model.observed import Measurement
 from jaxdiff._model.system import lower
@@ -232,7 +227,7 @@ class Comparison:
         fits = {name: self._fitted[name] for name in self._table.index if name in self._fitted}
         valid = [verdict.summarize(fit) for fit in fits.values() if fit.has_estimate]
         summaries = without_repeats([without(each, "Data") for each in valid])
-        overview, drawn = self._overview(with_cautions=False), verdict.figures(self._data, fits)
+        overview, drawn = self._overview(with_cautions=False), verdict.figures_of(self._data, fits)
         write_page(
             path, "Model comparison", self._verdict(), [overview], drawn, summaries, self._steps()
         )

@@ -15,10 +15,10 @@ from jaxdiff._catalogue.curves.curve import curve_of
 from jaxdiff._catalogue.curves.maturities import listed
 from jaxdiff._catalogue.curves.shadow import unfloored
 from jaxdiff._catalogue.curves.yields import Yields
-from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._fitting.covariances import covariance
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._inference.delta import delta_method
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.system import lower
 from jaxdiff._model.vector import short_rate
 from jaxdiff._report.summary import Summary

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 
 from jaxdiff._data.dataset import SeriesLike, dataset
 from jaxdiff._estimation.estimator import Estimator
-from jaxdiff._families.problems import build_problem_for
 from jaxdiff._fitting.fit import Fit
+from jaxdiff._fitting.problems import build_problem_for
 from jaxdiff._fitting.refinement import fit_as_asked
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.observed import Measurement

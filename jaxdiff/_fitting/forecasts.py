@@ -15,11 +15,9 @@ from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.future import future_dates
 from jaxdiff._data.inputs import checked_steps
-from jaxdiff._estimation.coordinates import Coordinates
-from jaxdiff._families.family import PathRequest
-from jaxdiff._families.problems import family_of
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._model.closed_forms import is_valid
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.periods import overlaps, period_of
 from jaxdiff._model.system import lower, process_of
@@ -27,6 +25,8 @@ from jaxdiff._numerics import small
 from jaxdiff._runtime.errors import ModelError, require_choice, require_count, require_seed
 from jaxdiff._runtime.shapes import Matrix
 from jaxdiff._runtime.tracing.compiled import compiled
+from jaxdiff._simulation.forecasts import exact_forecast
+from jaxdiff._simulation.futures import PathRequest, future_paths
 from jaxdiff._transitions.density import Density
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -98,11 +98,9 @@ class Source(NamedTuple):
         has_noise: bool = True,
     ) -> np.ndarray:
         """From the last observation, with the axes (horizon, series, path). Horizons are even."""
-        data, model = self.data, self.coordinates.template
-        timing = data.observations.times[-1], np.full(ahead.size, ahead[0]), data.step
-        t0, dt, step, key = map(np.asarray, (*timing, require_seed(seed)))
-        future = PathRequest(t0, dt, step, each, key, self.density, is_risk_neutral, has_noise)
-        values = family_of(model).future_paths(self.coordinates, vectors, data, future)
+        dt, seed = np.full(ahead.size, ahead[0]), require_seed(seed)
+        request = PathRequest(dt, self.data.step, each, seed, is_risk_neutral, has_noise)
+        values = future_paths(self.coordinates, vectors, self.data, self.density, request)
         return values.reshape(len(values), ahead.size, -1).transpose(1, 2, 0)
 
     def scenarios(self, values: np.ndarray, index: pd.Index) -> pd.DataFrame:
@@ -162,7 +160,7 @@ def of_fit(
     ahead, levels = horizons(fit.model, fit.series, horizon, every_step=dates), _levels(quantiles)
     index = future_dates(fit.series, ahead.size) if dates else pd.Index(ahead, name="horizon")
     question = fit.model, fit.series, ahead, levels, fit.problem.density
-    exact = None if uncertainty else fit.family.exact_forecast(*question)
+    exact = None if uncertainty else exact_forecast(*question)
     if exact is not None:
         return _table(exact, ahead, levels, fit.series).set_axis(index)
     source = Source(fit.coordinates, fit.series, fit.problem.density)

@@ -10,16 +10,16 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._estimation.starts.automatic import automatic_starts
 from jaxdiff._estimation.status import Status
 from jaxdiff._filters.choice import choose_density, finer
 from jaxdiff._fitting.covariances import effective_parameters, ratio_scale
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._fitting.refinement import fit_series
-from jaxdiff._fitting.searches import automatic_starts
 from jaxdiff._inference.restricted import Profile, restricted_maximum, score_statistic
 from jaxdiff._inference.significance import Test
 from jaxdiff._model import parameters
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._runtime.tracing.fingerprint import one_job

@@ -7,30 +7,36 @@ import math
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._data.dataset import Dataset
-from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.result import Estimate, details
 from jaxdiff._estimation.status import Status
-from jaxdiff._families.family import Family
-from jaxdiff._families.problems import family_of
+from jaxdiff._filters.base import uncounted_dates
 from jaxdiff._filters.choice import fallback_filter, finer, is_last_resort, reference_density
+from jaxdiff._filters.columns import padded
+from jaxdiff._filters.kalman.filter import Kalman
+from jaxdiff._fitting import remarks
 from jaxdiff._fitting.outliers import outlier
 from jaxdiff._inference.accuracy import ACCURATE, Correction, correction
 from jaxdiff._inference.delta import Derived
 from jaxdiff._model import parameters
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.system import process_of
+from jaxdiff._model.observed import Averaged, Only
+from jaxdiff._model.system import lower, process_of
+from jaxdiff._model.vector import states_of
 from jaxdiff._numerics.interval import Magnitude
 from jaxdiff._report.caution import Caution, Concern
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Data, Tails
 from jaxdiff._runtime.tracing.compiled import compiled
+from jaxdiff._simulation.forecasts import one_step_means
 from jaxdiff._transitions.density import Density, is_quasi, likelihood_of
 from jaxdiff._transitions.likelihood import Likelihood
 
@@ -76,12 +82,18 @@ def _residuals(likelihood: Likelihood, model: Diffusion) -> Tails:
 
 @compiled
 def states_by(likelihood: Likelihood, model: Diffusion, smooth: bool) -> tuple[Array, Array]:
-    return likelihood.near(model).states(model, smooth=smooth)
+    """The means and the spreads by date, in the order of `System.state_names`."""
+    beliefs, names = likelihood.near(model).beliefs(model, smooth=smooth), lower(model).state_names
+    (means, spreads), chances = beliefs.moments(), beliefs.chances.sum(axis=2)
+    if lower(model).switches:
+        means = jnp.hstack([means, chances])
+        spreads = jnp.hstack([spreads, jnp.sqrt(chances * jnp.abs(1 - chances))])
+    return means[:, -len(names) :], spreads[:, -len(names) :]
 
 
 @compiled
-def _one_step_means(model: Diffusion, data: Data, density: Density | None) -> Array:
-    return family_of(model).one_step_means(model, data, density)
+def _one_step_means(model: Diffusion, likelihood: Likelihood, data: Data) -> Array:
+    return one_step_means(model, likelihood, data.moves())
 
 
 def listed(names: Sequence[str]) -> str:
@@ -114,13 +126,9 @@ class Outcome:
     lead: float | None = None  # in the log-likelihood, over another maximum that was found
     replaces: "Outcome | None" = None  # the default estimator's, which failed
 
-    @property
-    def family(self) -> Family:
-        return family_of(self.estimate.model)
-
     @functools.cached_property
     def data(self) -> Data:
-        return self.family.padded(self.series)
+        return padded(self.model, self.series.observations)
 
     @functools.cached_property
     def model(self) -> Diffusion:
@@ -190,7 +198,7 @@ class Outcome:
     @property
     def counted(self) -> np.ndarray:
         """The dates whose values the likelihood counts."""
-        return self.series.labels[self.family.uncounted(self.model, self.series) :]
+        return self.series.labels[uncounted_dates(self.model, self.series.table.shape[1]) :]
 
     @functools.cached_property
     def is_quasi(self) -> bool:
@@ -282,7 +290,8 @@ class Outcome:
     def one_step_means(self) -> Float[np.ndarray, "dates series"]:
         """Of the dates that are counted. A first date that counts has no date before it."""
         self.require_estimate()
-        means = _one_step_means(self.model, self.data, self.problem.density)[: self.series.nobs]
+        means = _one_step_means(self.model, self.problem.likelihood(self.data), self.data)
+        means = means[: self.series.nobs]
         return np.vstack([np.full(means.shape[1], np.nan), means])[-len(self.counted) :]
 
     def states(self, *, smooth: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -292,14 +301,17 @@ class Outcome:
             self.series.labels,
         )
         means, spreads = (
-            pd.DataFrame(v[: len(labels)], labels, self.family.state_names(self.model))
-            for v in found
+            pd.DataFrame(v[: len(labels)], labels, lower(self.model).state_names) for v in found
         )
         return means, spreads
 
     @functools.cached_property
     def _strays(self) -> list[Caution]:
-        if not (ranges := self.family.unenforced_ranges(self.problem)):
+        """Kalman's filter can take a state beyond its range."""
+        system = lower(self.model)
+        ranges = {name: ends for name, ends in states_of(system.process).items() if ends.bounded}
+        is_checked = system.shows_all_states and isinstance(system.observed, Only | Averaged)
+        if is_checked or not (ranges and isinstance(self.problem.density, Kalman)):
             return []
         means, spreads = self.states(smooth=True)
         found = []
@@ -345,7 +357,7 @@ class Outcome:
             found.append(Caution(Concern.failure, self.failure))
         if not self.has_estimate:
             return found
-        own = self.family.cautions(self.problem, self.derived, self.series)
+        own = remarks.cautions(self.problem, self.derived, self.series)
         # The theory in the others is of a regular maximum.
         found += [each for each in own if self.converged or each.concern is Concern.first_value]
         found += self._strays + self._few_dates()

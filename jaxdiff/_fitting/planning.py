@@ -12,8 +12,8 @@ import pandas as pd
 from jaxdiff._data.inputs import checked_steps
 from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.problem import Problem
-from jaxdiff._families.problems import build_problem, family_of
-from jaxdiff._inference.information import population_covariance, score_products
+from jaxdiff._fitting.problems import build_problem
+from jaxdiff._inference.information import population, population_covariance, score_products
 from jaxdiff._model.checks import check_values
 from jaxdiff._model.diffusion import Diffusion, require_model
 from jaxdiff._runtime.errors import DataError, ModelError, require_count
@@ -24,13 +24,13 @@ from jaxdiff._runtime.tracing.compiled import compiled
 @compiled
 def _information(problem: Problem, dt: Scalar) -> Matrix:
     model = problem.coordinates.template
-    return score_products(problem, model, family_of(model).population(model, dt, jnp.ones(())))
+    return score_products(problem, model, population(model, dt, jnp.ones(())))
 
 
 @compiled
 def _covariance(problem: Problem, dt: Scalar, n: Scalar) -> Matrix:
     model = problem.coordinates.template
-    return population_covariance(problem, family_of(model).population(model, dt, n))
+    return population_covariance(problem, population(model, dt, n))
 
 
 def _problem(

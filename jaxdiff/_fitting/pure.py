@@ -9,7 +9,7 @@ from jaxdiff._data.observations import Observations
 from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.result import Estimate
-from jaxdiff._families.problems import Candidate, build_problem
+from jaxdiff._fitting.problems import Candidate, build_problem
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.observed import Measurement
 from jaxdiff._runtime.tracing.batching import in_blocks_under_vmap
@@ -18,9 +18,9 @@ from jaxdiff._runtime.tracing.compiled import jitted
 
 @jitted
 def _estimate(problem: Problem, observations: Observations) -> Estimate:
-    in_turn = problem.is_costly(problem.rules.data(observations))
+    in_turn = problem.is_costly(problem.data(observations))
     return in_blocks_under_vmap(
-        lambda p, o: p.solve(p.rules.data(o)), problem, observations, in_turn=in_turn
+        lambda p, o: p.solve(p.data(o)), problem, observations, in_turn=in_turn
     )
 
 

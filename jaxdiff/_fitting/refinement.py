@@ -11,7 +11,6 @@ from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.mle import MLE
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.status import Status
-from jaxdiff._families.problems import family_of
 from jaxdiff._filters.choice import (
     compacted,
     fallback_filter,
@@ -21,13 +20,16 @@ from jaxdiff._filters.choice import (
     likely_successor,
     successor,
 )
+from jaxdiff._filters.columns import padded
 from jaxdiff._fitting.outcome import OPTIMISE_AFTER, Outcome, prepare_accuracy
 from jaxdiff._fitting.outliers import HOPELESS, outlier
-from jaxdiff._fitting.searches import prepare_search, search
+from jaxdiff._fitting.problems import check_request
+from jaxdiff._fitting.remarks import hopeless
+from jaxdiff._fitting.searches import best_end, prepare_search
 from jaxdiff._inference.accuracy import ACCURATE
 from jaxdiff._model.diffusion import name_of
 from jaxdiff._model.structure.facts import uses_time
-from jaxdiff._runtime.errors import DataError, ModelError
+from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.progress import waiting
 from jaxdiff._runtime.shapes import Data
 from jaxdiff._transitions.affine.fourier import Fourier
@@ -39,7 +41,7 @@ _LONG = 8192  # a longer series is optimised at once
 def prepare_fit(problem: Problem, series: Dataset, *, density_is_open: bool) -> Data:
     """Start compiling a fit and its check of accuracy side by side. Returns the fit's data."""
     model, density = problem.coordinates.template, problem.density
-    data = family_of(model).padded(series)
+    data = padded(model, series.observations)
     compact = compacted(model, density, data) if density else data
     runs = OPTIMISE_AFTER + 1 if series.nobs > _LONG else 1
     prepare_search(problem, compact, runs)
@@ -61,8 +63,8 @@ def _fit_once(problem: Problem, series: Dataset, density_is_open: bool) -> Outco
     """One estimator with one density, on as many nodes as that needs."""
     density = problem.density
     data = prepare_fit(problem, series, density_is_open=density_is_open)
-    result, derived, lead = search(problem, data)
-    if result.status != Status.converged and (why := family_of(result.model).hopeless(derived)):
+    result, derived, lead = best_end(problem, data)
+    if result.status != Status.converged and (why := hopeless(derived)):
         result = eqx.tree_at(lambda each: each.status, result, np.asarray(why.value))
     refined = finer(density) if density and result.status == Status.unresolved else None
     if refined and not (isinstance(density, Fourier) and _has_hopeless_move(series)):
@@ -84,7 +86,7 @@ def _is_settled(fit: Outcome) -> bool:
         return True
     if fit.converged or (fit.is_on_edge and is_last_resort(density)):
         return fit.accuracy < ACCURATE
-    if fit.family.hopeless(fit.derived):
+    if hopeless(fit.derived):
         return True
     if is_last_resort(density):
         return fit.status not in (Status.out_of_steps, Status.not_finite, Status.unresolved)
@@ -114,16 +116,6 @@ def _fit_accurately(problem: Problem, series: Dataset) -> Outcome:
         close = [fit for fit in estimates if fit.converged and fit.accuracy < 10]
         last = _fit_once(again.from_start(close[-1].model) if close else again, series, True)
     return last
-
-
-def check_request(problem: Problem, series: Dataset) -> None:
-    model = problem.coordinates.template
-    if series.nobs * series.table.shape[1] <= problem.conditions:
-        raise DataError(
-            f"The data has too few observations: {series.nobs + 1}, where {name_of(model)} "
-            f"by {problem.method!r} needs at least {problem.conditions + 2}. Use a longer series."
-        )
-    family_of(model).check_data(model, series)
 
 
 def fit_series(problem: Problem, series: Dataset, *, density_is_open: bool) -> Outcome:

@@ -8,10 +8,12 @@ import numpy as np
 
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.result import Estimate, details
+from jaxdiff._estimation.starts.automatic import automatic_starts
+from jaxdiff._estimation.starts.restarts import may_have_other_maxima, restarts
 from jaxdiff._estimation.status import Status
-from jaxdiff._families.problems import family_of
 from jaxdiff._filters.choice import is_on_a_grid
 from jaxdiff._fitting.outcome import OPTIMISE_AFTER
+from jaxdiff._fitting.remarks import quantities
 from jaxdiff._inference.delta import Derived, delta_method
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._runtime.shapes import Data
@@ -30,20 +32,19 @@ class End(NamedTuple):
 @functools.partial(compiled, optimise_after=OPTIMISE_AFTER)
 def _solve(data: Data, problem: Problem) -> End:
     result, coordinates = problem.solve(data), problem.coordinates
-    derived = functools.partial(family_of(result.model).derived, data=data)
+    derived = functools.partial(quantities, data=data)
     vector = coordinates.vector(result.model)
     return End(result, delta_method(derived, coordinates, vector, result.covariance))
 
 
 @functools.partial(compiled, optimise_after=OPTIMISE_AFTER)
-def automatic_starts(data: Data, problem: Problem) -> list[Diffusion]:
-    return problem.rules.starts(problem.coordinates, data)
+def _starts(data: Data, problem: Problem) -> list[Diffusion]:
+    return automatic_starts(problem.coordinates, data)
 
 
 def may_need_restarts(problem: Problem) -> bool:
     """A start that the user gave is the only one."""
-    family = family_of(problem.coordinates.template)
-    return problem.automatic and family.may_need_restarts(problem.coordinates)
+    return problem.automatic and may_have_other_maxima(problem.coordinates)
 
 
 def _starts_apart(problem: Problem) -> bool:
@@ -56,7 +57,7 @@ def _starts_apart(problem: Problem) -> bool:
 def prepare_search(problem: Problem, data: Data, runs: int) -> None:
     if _starts_apart(problem):
         _solve.prepare(data, problem.from_start(problem.coordinates.template), runs=runs)
-        automatic_starts.prepare(data, problem, runs=runs)
+        _starts.prepare(data, problem, runs=runs)
     else:
         _solve.prepare(data, problem, runs=runs)
 
@@ -65,7 +66,7 @@ def _has_maximum(end: End) -> bool:
     return bool(end.estimate.status == Status.converged or details(end.estimate).is_on_edge)
 
 
-def search(problem: Problem, data: Data) -> End:
+def best_end(problem: Problem, data: Data) -> End:
     if not _starts_apart(problem):
         return _solve(data, problem)
 
@@ -75,17 +76,16 @@ def search(problem: Problem, data: Data) -> End:
     def merit(end: End) -> float:
         return float(np.nan_to_num(problem.merit(end.estimate), nan=-np.inf))
 
-    ends = ends_from(automatic_starts(data, problem))
-    best, family = max(ends, key=merit), family_of(problem.coordinates.template)
+    ends = ends_from(_starts(data, problem))
+    best = max(ends, key=merit)
     is_promising = _has_maximum(best) or best.estimate.status == Status.out_of_steps
     if not (is_promising and may_need_restarts(problem)):
         return best
     tried: set[Hashable] = set()
     for _ in range(_ROUNDS):
-        restarts = family.restarts(problem.from_start(best.estimate.model), data)
-        fresh = [key for key in restarts if key not in tried]
-        tried.update(fresh)
-        ends += ends_from([restarts[key] for key in fresh])
+        offered = restarts(best.estimate.model, data)
+        ends += ends_from([start for key, start in offered.items() if key not in tried])
+        tried.update(offered)
         ends = [end for end in ends if _has_maximum(end)]
         if merit(highest := max(ends, key=merit, default=best)) < merit(best) + _APART:
             break

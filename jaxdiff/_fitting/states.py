@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdiff._data.dataset import Dataset, Dates
 from jaxdiff._data.observations import Observations
-from jaxdiff._families.composite.hidden import HiddenFamily
+from jaxdiff._filters.columns import padded
 from jaxdiff._filters.kalman.filter import Kalman
 from jaxdiff._filters.volatility_grid import hidden_place
 from jaxdiff._fitting.outcome import Outcome, states_by
@@ -58,7 +58,7 @@ def _by_filter(fit: Outcome, whole: Dataset, smooth: bool) -> Tables:
     if overlaps(period, whole.observations.dt):  # the gaps lie within the periods
         blank = np.full((len(whole.labels), len(states_of(model.process))), np.nan)
         return blank, blank
-    likelihood = likelihood_of(model, density, HiddenFamily().padded(whole))
+    likelihood = likelihood_of(model, density, padded(model, whole.observations))
     means, spreads = states_by(likelihood, with_period(model, period), smooth)
     return np.asarray(means), np.asarray(spreads)
 

@@ -11,10 +11,10 @@ import pandas as pd
 from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._estimation.gmm import GMM
-from jaxdiff._families.family import PlotData
-from jaxdiff._fitting import covariances, forecasts
+from jaxdiff._fitting import covariances, forecasts, remarks
 from jaxdiff._fitting.advice import LEVEL, Fault, by_fault, steps
 from jaxdiff._fitting.curve import Curve
+from jaxdiff._fitting.figures import PlotData, figures
 from jaxdiff._fitting.intervals import in_step_with, intervals
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._inference import goodness
@@ -117,7 +117,7 @@ def summarize(fit: Outcome) -> Summary:
     notes = texts(fit.cautions(in_full=True) + cautions)
     if fit.is_on_edge:
         title += ": ON AN EDGE"
-    elif len(derived := fit.family.derived_table(fit.model, fit.derived)):
+    elif len(derived := remarks.derived_table(fit.model, fit.derived)):
         table = pd.concat([table, in_step_with(fit, derived, table, profiled)])
     table.columns = pd.Index(["estimate", "std. error", "95% lower", "95% upper"])
     printed = estimates(table, table["std. error"], ("95% lower", "95% upper"))
@@ -175,8 +175,8 @@ def _shown(fit: Outcome) -> PlotData:
     )
 
 
-def figures(series: Dataset, fits: Mapping[str, Outcome]) -> list[Figure]:
-    """Those of the family of the best fit, which comes first, for the fits that it can draw."""
+def figures_of(series: Dataset, fits: Mapping[str, Outcome]) -> list[Figure]:
+    """Those that suit the best fit, which comes first, with the other fits that they can show."""
     valid = {name: fit for name, fit in fits.items() if fit.has_estimate}
     if not fits:
         return []
@@ -189,7 +189,7 @@ def figures(series: Dataset, fits: Mapping[str, Outcome]) -> list[Figure]:
     }
     forecast = functools.partial(forecasts.of_fit, best, paths=forecasts.PATHS_IN_A_FIGURE)
     fan = forecasts.for_figure(forecast, series) if valid else None
-    return best.family.figures(best.series, shown, fan)
+    return figures(best.model, best.series, shown, fan)
 
 
 def write_report(path: str | os.PathLike[str], fit: Outcome) -> None:
@@ -202,5 +202,5 @@ def write_report(path: str | os.PathLike[str], fit: Outcome) -> None:
         if fit.has_estimate
         else "There is no valid estimate."
     )
-    drawn = figures(fit.series, {name: fit})
+    drawn = figures_of(fit.series, {name: fit})
     write_page(path, f"{name} fit", verdict, before, drawn, after, steps(fit, faults(fit)))

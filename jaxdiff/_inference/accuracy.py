@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._runtime.shapes import Flag, Matrix, Real, Scalar, Vector
 from jaxdiff._transitions.likelihood import Likelihood
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._numerics.optimize.minimize import Objective, minimize
 from jaxdiff._runtime.shapes import Flag, Rows, Scalar, Vector

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdiff._estimation.coordinates import Coordinates
 from jaxdiff._estimation.mle import NegativeLikelihood
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._numerics import linalg
 from jaxdiff._numerics.optimize.minimize import Objective, derivatives, minimize
 from jaxdiff._numerics.optimize.secant import Guess, by_gradients

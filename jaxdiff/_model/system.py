@@ -2,12 +2,16 @@
 
 from typing import Any, NamedTuple, TypeVar
 
+import jax.numpy as jnp
+from jax import Array
+
 from jaxdiff._model import parameters
 from jaxdiff._model.diffusion import Diffusion, name_of
-from jaxdiff._model.observed import Direct, StateSpace
-from jaxdiff._model.switching import Switching, regime_count
+from jaxdiff._model.observed import Direct, StateSpace, shows_states
+from jaxdiff._model.switching import Switching, regime_count, regime_moves
 from jaxdiff._model.vector import has_several_states, states_of
 from jaxdiff._runtime.errors import DataError
+from jaxdiff._runtime.shapes import Scalar
 from jaxdiff._runtime.tracing.copies import with_fields
 
 Model = TypeVar("Model", bound=Diffusion)
@@ -18,15 +22,20 @@ class System(NamedTuple):
     regimes: int
     observed: Any  # the measurement, or None if the state itself is seen
 
+    def regime(self, index: Any) -> Diffusion:
+        """The dynamics within one."""
+        return self.dynamics.regime(index) if self.switches else self.dynamics
+
     @property
     def process(self) -> Diffusion:
-        """The dynamics within a regime; if there are several, within the first."""
-        return self.dynamics.regime(0) if self.switches else self.dynamics
+        """Within the first regime."""
+        return self.regime(0)
 
     def each_regime(self) -> list[Diffusion]:
-        if not self.switches:
-            return [self.dynamics]
-        return [self.dynamics.regime(i) for i in range(self.regimes)]
+        return [self.regime(i) for i in range(self.regimes)]
+
+    def regime_moves(self, dt: Scalar) -> Array:
+        return regime_moves(self.dynamics, dt) if self.switches else jnp.ones((1, 1))
 
     @property
     def switches(self) -> bool:
@@ -41,6 +50,18 @@ class System(NamedTuple):
     def is_plain(self) -> bool:
         """Whether it is one state in one regime, and seen exactly."""
         return not (self.is_hidden or has_several_states(self.dynamics))
+
+    @property
+    def shows_all_states(self) -> bool:
+        """Whether a measurement has a series for each state, if with errors."""
+        seen, count = self.observed, len(states_of(self.process))
+        return shows_states(seen) and len(seen.places(self.process)) == count
+
+    @property
+    def state_names(self) -> list[str]:
+        """Those of a fit's `states`. Beside regimes, states that are seen exactly are left out."""
+        regimes = [f"regime[{i}]" for i in range(self.regimes * self.switches)]
+        return regimes if regimes and not self.observed else [*states_of(self.process), *regimes]
 
     @property
     def noises(self) -> list[str]:

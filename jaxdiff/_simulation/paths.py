@@ -8,7 +8,6 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from jaxdiff._catalogue.curves.yields import under_pricing_measure
-from jaxdiff._filters import discrete
 from jaxdiff._model.closed_forms import closed_forms, exact_law
 from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.jumps import has_jumps
@@ -21,6 +20,7 @@ from jaxdiff._runtime.errors import ModelError, require_choice
 from jaxdiff._runtime.shapes import Count, Floats, Rows, Scalar, Steps
 from jaxdiff._simulation import affine_paths, schemes, vector_paths
 from jaxdiff._transitions import stationary
+from jaxdiff._transitions.beliefs import draw_place
 from jaxdiff._transitions.exact.vector_normal import is_linear
 
 _PIECES = 32  # of a period that is averaged
@@ -56,6 +56,7 @@ class Stepping(NamedTuple):
     is_risk_neutral: bool = False
     has_noise: bool = True
     hold: Scalar | None = None  # how long a regime holds, if not for each of the steps
+    regime: Count | None = None  # of the first step, if it is known
 
     def moving(self, model: Diffusion) -> Diffusion:
         """The process that moves the state. What is seen of it stays the model's own."""
@@ -78,9 +79,8 @@ class Stepping(NamedTuple):
         return exact_law(process, dt, t0 if uses_time(process) else t0[0]).path(key, x0, t0.size)
 
     def _switching(
-        self, model: Switching, key: PRNGKeyArray, start: Array, dt: Steps, t0: Rows
+        self, model: Switching, key: PRNGKeyArray, x0: Array, dt: Steps, t0: Rows
     ) -> Rows:
-        """`start` is a value, or a value and the regime of the first step."""
 
         def step(
             state: tuple[Scalar, Count], row: tuple[Array, Scalar, Scalar]
@@ -95,7 +95,7 @@ class Stepping(NamedTuple):
             regimes = jnp.arange(regime_count(model))
             x = jax.lax.map(moved, regimes)[regime] if self.scheme == "exact" else moved(regime)
             moves = regime_moves(model, dt) if shared is None else shared
-            following = discrete.draw(other, moves[regime], 1)[0]
+            following = draw_place(other, moves[regime])
             if self.hold is not None:
                 holds = (t + dt - t0[0]) / self.hold
                 following = jnp.where(jnp.abs(holds - holds.round()) < 1e-5, following, regime)
@@ -103,13 +103,9 @@ class Stepping(NamedTuple):
 
         hold, (first, rest) = dt if self.hold is None else self.hold, jax.random.split(key)
         shared = None if hold.ndim else regime_moves(model, hold)
-        regime = (
-            start[1].astype(jnp.int32)
-            if start.ndim
-            else discrete.draw(first, regime_shares(model), 1)[0]
-        )
+        regime = draw_place(first, regime_shares(model)) if self.regime is None else self.regime
         rows = jax.random.split(rest, t0.size), dt + 0 * t0, t0
-        return jnp.append(start.ravel()[0], jax.lax.scan(step, (start.ravel()[0], regime), rows)[1])
+        return jnp.concatenate([x0[None], jax.lax.scan(step, (x0, regime), rows)[1]])
 
     def _averages(
         self, model: StateSpace, key: PRNGKeyArray, x0: Array, dt: Steps, t0: Rows

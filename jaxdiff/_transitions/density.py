@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PRNGKeyArray, PyTree
+from jaxtyping import Float, PyTree
 
 from jaxdiff._data.transitions import Transitions
 from jaxdiff._model.closed_forms import is_valid
@@ -26,6 +26,7 @@ from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Data, Flag, Floats, Matrix, Rows, Scalar, Steps, Tails, Vector
 from jaxdiff._runtime.tracing.batching import each_transition
 from jaxdiff._runtime.tracing.fingerprint import probe, traced_form
+from jaxdiff._transitions.beliefs import Beliefs
 from jaxdiff._transitions.by_length import rows_by_length
 from jaxdiff._transitions.likelihood import Likelihood
 from jaxdiff._transitions.statistics import SufficientStatistics
@@ -125,7 +126,7 @@ class Density(eqx.Module):
             )
 
     def _likelihood(self, model: Diffusion, data: Data) -> Likelihood:
-        return _OfTransitions(self, data)
+        return _MarkovLikelihood(self, data)
 
     def _is_quasi(self, model: Diffusion) -> bool:
         """Whether it is not the model's own law, and its fits therefore get sandwich errors."""
@@ -166,7 +167,7 @@ class Density(eqx.Module):
         return None
 
 
-class _OfTransitions(Likelihood):
+class _MarkovLikelihood(Likelihood):
     density: Density
     data: Transitions
     statistics: SufficientStatistics | None = None
@@ -210,7 +211,7 @@ class _OfTransitions(Likelihood):
         return jnp.where(self.is_possible(model), total, -jnp.inf)
 
     def during(self, weights: Rows, model: Diffusion) -> Callable[[Diffusion], Scalar]:
-        return _OfTransitions(self.density, self.data._replace(weight=weights)).near(model).total
+        return _MarkovLikelihood(self.density, self.data._replace(weight=weights)).near(model).total
 
     def is_resolved(self, model: Diffusion) -> Flag:
         if self.statistics is None:
@@ -223,15 +224,8 @@ class _OfTransitions(Likelihood):
     def residuals(self, model: Diffusion) -> Tails:
         return self._by_row(self.density.tails, model, self.data)
 
-    def states(self, model: Diffusion, *, smooth: bool) -> tuple[Array, Array]:
-        values = jnp.concatenate([self.data.x0[:1], self.data.x]).reshape(len(self.data.x) + 1, -1)
-        return values, jnp.zeros_like(values)
-
-    def draw_states(
-        self, model: Diffusion, key: PRNGKeyArray, count: int, *, first: bool = False
-    ) -> Array:
-        state = self.data.x0[0] if first else self.data.x[jnp.count_nonzero(self.data.weight) - 1]
-        return jnp.tile(jnp.atleast_1d(state), (count, 1))
+    def beliefs(self, model: Diffusion, *, smooth: bool) -> Beliefs:
+        return Beliefs.single(self.data.by_date())
 
     def jump_probabilities(self, model: Diffusion) -> Rows:
         calm = self._by_row(self.density._without_jumps, model, self.data)

@@ -8,12 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import PRNGKeyArray
 
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._numerics.optimize.minimize import PATIENCE
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Flag, Matrix, Rows, Scalar, Tails, Vector
+from jaxdiff._transitions.beliefs import Beliefs
 
 
 class Likelihood(eqx.Module):
@@ -28,6 +28,11 @@ class Likelihood(eqx.Module):
     def fails_unresolved(self) -> bool:
         """Whether a search that fails where it is not resolved has failed for that reason."""
         return False
+
+    @property
+    def is_causal(self) -> bool:
+        """Whether no later value reaches a date's belief, not even through the filter's layout."""
+        return True
 
     def is_costly(self, model: Diffusion) -> bool:
         """Whether its Hessian is slow to compile and to run, as one through a filter's loop is."""
@@ -65,14 +70,12 @@ class Likelihood(eqx.Module):
         """The sum over the dates of the outer products of their scores."""
 
     @abc.abstractmethod
-    def states(self, model: Diffusion, *, smooth: bool) -> tuple[Array, Array]:
-        """The mean and the spread of each state at each date: given the past, or all dates."""
+    def beliefs(self, model: Diffusion, *, smooth: bool) -> Beliefs:
+        """At each date, given the dates up to it, or else all dates."""
 
-    @abc.abstractmethod
-    def draw_states(
-        self, model: Diffusion, key: PRNGKeyArray, count: int, *, first: bool = False
-    ) -> Array:
-        """A row for each draw from the law of the last state, or of the first."""
+    def predicted_means(self, model: Diffusion) -> Array | None:
+        """Of each later date's series given the dates before it, if the filter has them."""
+        return None
 
     def scores(self, model_at: Callable[[Vector], Diffusion], vector: Vector) -> Matrix:
         """The gradient of each of the `terms`."""

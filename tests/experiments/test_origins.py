@@ -5,8 +5,8 @@ import pytest
 
 import jaxdiff as jd
 from jaxdiff._data.dataset import dataset
-from jaxdiff._families.family import ForecastRequest
-from jaxdiff._families.problems import build_problem_for, family_of
+from jaxdiff._fitting.problems import build_problem_for
+from jaxdiff._simulation.forecasts import ForecastRequest, predict_each
 
 pytestmark = pytest.mark.slow
 
@@ -22,7 +22,7 @@ def forecasts(prices, dt, steps, *, together=True):
     problem, series = build_problem_for(
         dataset(prices, dt, None, several=True), MODEL, None, None, None
     )
-    family, coordinates = family_of(MODEL), problem.coordinates
+    coordinates = problem.coordinates
     given = coordinates, np.asarray(coordinates.vector(MODEL))
     spans, levels = series.elapsed[steps:] - series.elapsed[:-steps], np.array([0.05, 0.95])
     questions = {
@@ -30,9 +30,9 @@ def forecasts(prices, dt, steps, *, together=True):
         for i in ORIGINS
     }
     if together:
-        return np.vstack(list(family.predict_each(*given, series, questions)))
+        return np.vstack(list(predict_each(*given, series, questions)))
     return np.vstack(
-        [family.predict(*given, series.between(0, i + 1), q) for i, q in questions.items()]
+        [next(predict_each(*given, series.between(0, i + 1), {i: q})) for i, q in questions.items()]
     )
 
 

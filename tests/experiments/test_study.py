@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 
 import jaxdiff as jd
 from benchmarks import papers
-from jaxdiff._families.problems import build_problem
+from jaxdiff._fitting.problems import build_problem
 from jaxdiff._inference.replication.chunks import Analysis, analyse_chunk, simulate_chunk
 from jaxdiff._simulation.simulate import Simulator
 from tests.support import MONTH, HandCIR, run

@@ -243,7 +243,7 @@ def test_three_gaussian_factors():
 
 
 def test_the_sketch_finds_the_series_that_a_factor_should_follow():
-    from jaxdiff._families.composite.restarts import LinearisedPanel, other_noises
+    from jaxdiff._estimation.starts.restarts import LinearisedPanel, other_noises
 
     # Two series share an error, and this fit's factor follows them rather than the other three.
     random, noises = np.random.default_rng(0), np.array([0.1, 0.1, 0.15, 0.2, 0.2])

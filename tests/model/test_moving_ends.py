@@ -10,9 +10,9 @@ from scipy import optimize, stats
 
 import jaxdiff as jd
 from jaxdiff._data.dataset import dataset
-from jaxdiff._families.problems import build_problem
-from jaxdiff._families.scalar.family import ScalarFamily
-from jaxdiff._families.scalar.start import automatic_starts
+from jaxdiff._estimation.starts.automatic import automatic_starts
+from jaxdiff._filters.columns import padded
+from jaxdiff._fitting.problems import build_problem
 from jaxdiff._model.structure.facts import may_end
 from tests.support import MONTH, HandCIR, cir_path, series
 
@@ -123,7 +123,9 @@ def test_the_automatic_start_has_a_variance_at_every_observation():
     # Once a year, the start's regression sits well above the smallest values.
     rates = dataset(series("shiller_1y_annual"), None)
     coordinates = build_problem(jd.QuadraticVariance, fixed={"v0": 0.0}).coordinates
-    (start,) = jax.jit(automatic_starts)(coordinates, ScalarFamily().padded(rates))
+    (start,) = jax.jit(automatic_starts)(
+        coordinates, padded(coordinates.template, rates.observations)
+    )
     assert np.all(start.diffusion(rates.values, 0.0) > 0)
 
 

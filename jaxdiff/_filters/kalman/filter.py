@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float
 
 from jaxdiff._data.panel import Panel
 from jaxdiff._filters.base import Filter, OfPanel
@@ -23,12 +23,13 @@ from jaxdiff._model.observed import Averaged, Only, Reader, StateSpace, reader
 from jaxdiff._model.structure.facts import has_kinked_slopes, is_measured_linearly
 from jaxdiff._model.structure.traits import traits
 from jaxdiff._model.system import for_width, lower
-from jaxdiff._model.vector import ends_of, states_of
+from jaxdiff._model.vector import states_of
 from jaxdiff._numerics import small
 from jaxdiff._numerics.optimize.minimize import with_jacobian
 from jaxdiff._runtime.errors import DataError, ModelError, require_count
 from jaxdiff._runtime.shapes import Data, Rows, Scalar, Square, State, Tails
 from jaxdiff._runtime.tracing.precision import stop_gradient
+from jaxdiff._transitions.beliefs import Beliefs
 from jaxdiff._transitions.exact.autoregression import normal_tails
 from jaxdiff._transitions.likelihood import Likelihood
 
@@ -183,23 +184,13 @@ class _KalmanLikelihood(OfPanel):
         tails = jnp.where(is_counted[..., None], tails, jnp.nan)[self.given(model) :]
         return tails[:, 0] if tails.shape[1] == 1 else tails
 
-    def states(self, model: Any, *, smooth: bool) -> tuple[Array, Array]:
+    def beliefs(self, model: Any, *, smooth: bool) -> Beliefs:
         found, size = run(model, self.data, self.settings), len(states_of(model.process))
         law = smoothed(found) if smooth else found.filtered
-        return law.mean[:, :size], law.spread[:, :size]
+        return Beliefs.single(law.mean[:, :size], law.covariance[:, :size, :size])
 
-    def draw_states(
-        self, model: Any, key: PRNGKeyArray, count: int, *, first: bool = False
-    ) -> Array:
-        size, date = len(states_of(model.process)), 0 if first else self.data.last
-        found = run(model, self.data, self.settings)
-        mean, covariance = jax.tree.map(lambda v: v[date], found.filtered)
-        draws = (
-            mean[None, :size]
-            + jax.random.normal(key, (count, size)) @ small.cholesky(covariance[:size, :size]).T
-        )
-        low, high = ends_of(model.process)
-        return jnp.clip(draws, low[None] + 1e-12, high[None] - 1e-12)
+    def predicted_means(self, model: Any) -> Array:
+        return predictions(model, self.data, self.settings)[0][1:]
 
 
 def _unseen(process: Diffusion, places: tuple[int, ...]) -> list[str]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxdiff._families.scalar.reversion import level_and_half_life
+from jaxdiff._estimation.reversion import level_and_half_life
 from jaxdiff._fitting.fit import Fit
 from jaxdiff._fitting.quotes.calibration import warn_of_percent
 from jaxdiff._model.checks import check_start

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from jaxdiff._data.observations import Observations, with_values
 from jaxdiff._estimation.problem import Problem
-from jaxdiff._estimation.rules import Rules
+from jaxdiff._inference.replication.fingerprints import fingerprint
 from jaxdiff._model.system import lower
 from jaxdiff._runtime.shapes import Count, Data, Floats
 from jaxdiff._runtime.tracing.batching import each_row
@@ -42,7 +42,6 @@ class Analysis(eqx.Module):
 
 class Experiment(eqx.Module):
     simulator: Simulator
-    truth_rules: Rules
     analyses: list[Analysis]
     seed: int = eqx.field(static=True)
 
@@ -59,7 +58,7 @@ class Experiment(eqx.Module):
         coordinates, fitted = problem.coordinates, problem.coordinates.template
         if problem.automatic:  # a template's round values could hide an edit, as x^γ at γ = 1 does
             fitted = coordinates.model(as_float(0.23 + 0.17 * np.arange(len(coordinates.names))))
-        return self.truth_rules.fingerprint(self.simulator.model), problem.rules.fingerprint(fitted)
+        return fingerprint(self.simulator.model), fingerprint(fitted)
 
 
 def _over_devices(function: Callable[[Array], Any], batch: Array, in_turn: bool = False) -> Any:
@@ -83,7 +82,7 @@ def analyse_chunk(
     analysis: Analysis, paths: Float[Array, "chunk dates"], timing: Observations
 ) -> dict[str, Floats]:
     def data(path: Array) -> Data:
-        return analysis.problem.rules.data(with_values(timing, path))
+        return analysis.problem.data(with_values(timing, path))
 
     in_turn = analysis.problem.is_costly(data(paths[0]))
     return _over_devices(lambda path: analysis(data(path)), paths, in_turn)

@@ -1,4 +1,4 @@
-"""From a user's request to a model's family, and to the problem of estimating it."""
+"""From a user's request to the problem of estimating it, with the checks of both."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -8,23 +8,21 @@ import numpy as np
 
 from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.dataset import Dataset
-from jaxdiff._data.observations import Observations
-from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._data.observations import Observations, require_one_series
 from jaxdiff._estimation.estimator import Estimator
+from jaxdiff._estimation.gmm import GMM
 from jaxdiff._estimation.mle import MLE
 from jaxdiff._estimation.problem import Problem
-from jaxdiff._families.composite.curves import CurveFamily
-from jaxdiff._families.composite.hidden import HiddenFamily
-from jaxdiff._families.composite.regimes import RegimeFamily
-from jaxdiff._families.composite.vector import VectorFamily
-from jaxdiff._families.family import Family
-from jaxdiff._families.scalar.family import ScalarFamily
 from jaxdiff._filters.columns import by_name, for_columns
 from jaxdiff._filters.kalman.filter import Kalman
 from jaxdiff._model import parameters
 from jaxdiff._model.checks import check_values
+from jaxdiff._model.closed_forms import closed_forms
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion, name_of, require_model
-from jaxdiff._model.observed import BuiltIn, Measurement, StateSpace
+from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.observed import Averaged, BuiltIn, Measurement, Only, StateSpace
+from jaxdiff._model.periods import require_period
 from jaxdiff._model.structure.facts import is_smooth_in_time
 from jaxdiff._model.structure.switches import switches_within
 from jaxdiff._model.system import lower, process_of
@@ -37,14 +35,6 @@ from jaxdiff._transitions.density import Density
 from jaxdiff._transitions.exact.density import has_exact_law
 
 Estimable = Diffusion | type[Diffusion]  # a class takes its start from the data
-
-
-def family_of(model: Diffusion) -> Family:
-    if observed := lower(model).observed:
-        return CurveFamily() if isinstance(observed, Yields) else HiddenFamily()
-    if lower(model).switches:
-        return RegimeFamily()
-    return VectorFamily(len(states_of(model))) if has_several_states(model) else ScalarFamily()
 
 
 class Candidate(NamedTuple):
@@ -90,7 +80,7 @@ class Candidate(NamedTuple):
     def names_in(self, series: Dataset) -> tuple[str, ...] | None:
         """Those that say what the series show. One series' name counts only if a state has it."""
         if series.columns and (
-            series.values.ndim > 1 or isinstance(family_of(self.template), CurveFamily)
+            series.values.ndim > 1 or isinstance(lower(self.template).observed, Yields)
         ):
             return series.columns
         name, process = series.names[0], process_of(self.template)
@@ -115,6 +105,11 @@ def _held(template: Diffusion, fixed: Mapping[str, Numbers] | None) -> dict[str,
     return held
 
 
+def _default_estimator(model: Diffusion) -> Estimator:
+    takes_moments = lower(model).is_plain and has_jumps(model)
+    return GMM() if takes_moments and not closed_forms(model).prefers_transform else MLE()
+
+
 def build_problem(
     model: Estimable | Candidate,
     method: Estimator | None = None,
@@ -122,7 +117,7 @@ def build_problem(
 ) -> Problem:
     require_x64()
     template, automatic, given = model if isinstance(model, Candidate) else Candidate.of(model)
-    held, family = _held(template, fixed), family_of(template)
+    held = _held(template, fixed)
     kept = parameters.labels(template, *given)
     free = tuple(key for key in parameters.declarations(template) if key not in {*held, *kept})
     if not free:
@@ -131,7 +126,7 @@ def build_problem(
             "jaxdiff.parameter(), or fix fewer; jaxdiff.log_likelihood evaluates a model as it "
             "stands."
         )
-    method = method or family.default_estimator(template)
+    method = method or _default_estimator(template)
     if not isinstance(method, Estimator):
         raise ModelError(
             f"Expected an estimator, such as jaxdiff.MLE(jaxdiff.Euler()), not {method!r:.60}."
@@ -141,7 +136,7 @@ def build_problem(
             f"{method!r} needs one state that is seen exactly. Fit {name_of(template)} by MLE()."
         )
     template = parameters.replace(template, held) if held else template
-    return Problem(Coordinates(template, free), method.prepare(template, free), family, automatic)
+    return Problem(Coordinates(template, free), method.prepare(template, free), automatic)
 
 
 def whole_dates(series: Dataset, model: Diffusion) -> Dataset:
@@ -195,3 +190,41 @@ def build_problem_for(
     problem = build_problem(request, method, fixed)
     check_values(problem.coordinates.template, jointly=not problem.automatic)
     return problem, series
+
+
+def _check_yields(yields: Yields, series: Dataset) -> None:
+    count, sizes = yields.schedule().ends.size, np.abs(series.table[~np.isnan(series.table)])
+    if count != series.table.shape[1]:
+        raise DataError(
+            f"There are {count} maturities, but the data has {series.table.shape[1]} series."
+        )
+    if np.median(sizes) > 0.3 or sizes.max() > 1:
+        raise DataError(
+            f"The yields reach {sizes.max():g}, so they look like percent. They must be "
+            "decimals: read them with percent=True (--percent)."
+        )
+
+
+def check_data(model: Diffusion, series: Dataset) -> None:
+    """Raise a `DataError` if the model could not have made the series."""
+    (dynamics, _, observed), process = lower(model), process_of(model)
+    require_period(model, series.observations.dt)
+    if isinstance(observed, Yields):
+        _check_yields(observed, series)
+    if not (observed or has_several_states(process)):
+        require_one_series(series.values)
+    if isinstance(observed, Only | Averaged | None):
+        named = list(states_of(process).items())
+        for k, i in enumerate(observed.places(process) if observed else range(len(named))):
+            whose = name_of(dynamics) + f"'s {named[i][0]}" * (len(named) > 1)
+            series.require_inside(named[i][1], whose, k)
+
+
+def check_request(problem: Problem, series: Dataset) -> None:
+    model = problem.coordinates.template
+    if series.nobs * series.table.shape[1] <= problem.conditions:
+        raise DataError(
+            f"The data has too few observations: {series.nobs + 1}, where {name_of(model)} "
+            f"by {problem.method!r} needs at least {problem.conditions + 2}. Use a longer series."
+        )
+    check_data(model, series)

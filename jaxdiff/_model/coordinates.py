@@ -1,6 +1,8 @@
 """The free parameters of a model, as one unconstrained vector."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -45,3 +47,13 @@ class Coordinates(eqx.Module):
         """A covariance of the coordinates, as one of the parameters."""
         stretch = by_interval("stretch", self.bounds, position)
         return covariance * jnp.outer(stretch, stretch)
+
+    def with_values(self, values: Mapping[str, Any]) -> Diffusion:
+        """The template with those of these values that are free."""
+        free = {name: value for name, value in values.items() if name in self.names}
+        return parameters.replace(self.template, free)
+
+    def within(self, part: Diffusion) -> "Coordinates":
+        """Those of the free parameters that a part of the model has."""
+        names = tuple(name for name in parameters.declarations(part) if name in self.names)
+        return Coordinates(part, names)

@@ -1,26 +1,40 @@
-"""The figures of a report on several series, hidden states or a yield panel."""
+"""The figures of a report."""
 
 import dataclasses
 import functools
 from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxdiff import plot
+from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.dataset import Dataset
-from jaxdiff._families.family import PlotData
+from jaxdiff._fitting import remarks
+from jaxdiff._inference.delta import Derived
+from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.system import lower
 from jaxdiff._report.page import Figure
 
 
-def _transforms(series: Dataset, fits: Mapping[str, PlotData]) -> list[Figure]:
+class PlotData(NamedTuple):
+    """A fit, as figures need it."""
+
+    model: Diffusion
+    derived: Derived
+    transform: np.ndarray | None  # the probability integral transform, if there is a likelihood
+    states: tuple[pd.DataFrame, pd.DataFrame] | None = None  # their means and spreads, if hidden
+    curve: Any = None  # of a yield panel
+
+
+def _transforms(fits: Mapping[str, PlotData]) -> list[Figure]:
     found = {name: fit.transform for name, fit in fits.items() if fit.transform is not None}
     caption = "Where each value falls in its predicted law. A true model follows the diagonal."
     return [Figure(caption, functools.partial(plot.quantiles, found))] * bool(found)
 
 
-def figures(
+def _of_each_series(
     series: Dataset, fits: Mapping[str, PlotData], forecast: pd.DataFrame | None
 ) -> list[Figure]:
     found = []
@@ -33,10 +47,10 @@ def figures(
         )
         caption = f"The series {name}" + (", and its forecast." if fan is not None else ".")
         found.append(Figure(caption, functools.partial(plot.series, one, forecast=fan)))
-    return found + hidden_figures(fits) + _transforms(series, fits)
+    return found + _of_hidden_states(fits) + _transforms(fits)
 
 
-def hidden_figures(fits: Mapping[str, PlotData]) -> list[Figure]:
+def _of_hidden_states(fits: Mapping[str, PlotData]) -> list[Figure]:
     """For the best fit that has hidden states."""
     for name, fit in fits.items():
         if fit.states is None or not (fit.states[1] > 0).to_numpy().any():
@@ -60,7 +74,7 @@ def hidden_figures(fits: Mapping[str, PlotData]) -> list[Figure]:
     return []
 
 
-def curve_figures(
+def _of_curves(
     series: Dataset, fits: Mapping[str, PlotData], forecast: pd.DataFrame | None
 ) -> list[Figure]:
     best = next(iter(fits.values()), None)
@@ -120,3 +134,44 @@ def curve_figures(
             )
         )
     return found
+
+
+def _of_one_state(
+    data: Dataset, fits: Mapping[str, PlotData], forecast: pd.DataFrame | None
+) -> list[Figure]:
+    if not fits:
+        caption = "The series." if forecast is None else "The series and its predictive fan."
+        return [Figure(caption, lambda ax: plot.series(data, forecast=forecast, ax=ax))]
+    name, best = next(iter(fits.items()))
+    models, level = (
+        {name: fit.model for name, fit in fits.items()},
+        float(best.derived.value[remarks.LEVEL]),
+    )
+    found = [
+        Figure(
+            f"The series, with the level and the forecast of {name}.",
+            lambda ax: plot.series(data, level=level, forecast=forecast, ax=ax),
+        ),
+        Figure(
+            "The drift, against a kernel estimate with two standard errors.",
+            lambda ax: plot.drift(models, data.observations, ax=ax),
+        ),
+        Figure(
+            "The diffusion, against a kernel estimate with two standard errors.",
+            lambda ax: plot.diffusion(models, data.observations, ax=ax),
+        ),
+        Figure(
+            "The sum of squared moves, and what each model expects of it.",
+            lambda ax: plot.quadratic_variation(models, data, ax=ax),
+        ),
+    ]
+    return found + _transforms(fits)
+
+
+def figures(
+    model: Diffusion, series: Dataset, fits: Mapping[str, PlotData], forecast: pd.DataFrame | None
+) -> list[Figure]:
+    """Those that suit the model. The forecast is the first fit's, or without fits a posterior's."""
+    if isinstance(lower(model).observed, Yields):
+        return _of_curves(series, fits, forecast)
+    return (_of_one_state if lower(model).is_plain else _of_each_series)(series, fits, forecast)

@@ -7,17 +7,21 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._data.transitions import Transitions
-from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._estimation.starts.screening import (
+    best_climb,
+    magnitudes_of,
+    random_positions,
+    thinned,
+)
 from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import Values, closed_forms, is_valid
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion, volatility
 from jaxdiff._model.jumps import all_jump_rates, has_jumps, local_moments
 from jaxdiff._model.structure.facts import may_end
-from jaxdiff._numerics.optimize.minimize import Objective, minimize, with_jacobian
+from jaxdiff._numerics.optimize.minimize import Objective, with_jacobian
 from jaxdiff._runtime.shapes import Matrix, Scalar, Vector
-from jaxdiff._runtime.tracing.precision import stop_gradient
 
-_CANDIDATES = 256
 _SEARCHES = 4
 _SCREENING_ROWS = 256
 
@@ -114,60 +118,19 @@ def euler_information(coordinates: Coordinates, model: Diffusion, data: Transiti
     return objective.derivatives(position)[2]
 
 
-def magnitudes_of(data: Transitions) -> Array:
-    """The sizes that parameters tend to have, in the data's own units."""
-    mean = data.mean(data.x0)
-    level = jnp.sqrt(data.mean(data.x0**2))
-    spread = jnp.sqrt(data.mean((data.x0 - mean) ** 2))
-    variance = data.mean((data.x - data.x0) ** 2 / data.dt)
-    speed, sigma = variance / (2 * spread**2), jnp.sqrt(variance)
-    sizes = [0.5, 1.0, mean, level, 1 / level, speed, speed * level, speed / level]
-    sizes += [speed / level**2, sigma, sigma / jnp.sqrt(level), sigma / level]
-    return jnp.array([*sizes, variance, variance / level, variance / level**2, jnp.log(level)])
-
-
-def random_positions(coordinates: Coordinates, magnitudes: Array, first: Vector) -> Array:
-    """A fixed random spread of positions. Half of them keep the hints given to `parameter`."""
-    random = np.random.default_rng(0)
-    declared = parameters.declarations(coordinates.template)
-    columns = []
-    for name, bounds, hint in zip(coordinates.names, coordinates.bounds, first, strict=True):
-        column = magnitudes[random.integers(magnitudes.size, size=_CANDIDATES)]
-        if np.isfinite(bounds.lower) and np.isfinite(bounds.upper):
-            column = jnp.asarray(random.normal(0, 1.5, _CANDIDATES))
-        elif bounds.bounded:
-            column = jnp.log(jnp.abs(column)) * (1 if np.isfinite(bounds.lower) else -1)
-        else:
-            column *= random.choice([1, 1, 1, -1], _CANDIDATES)
-        hinted = (np.arange(_CANDIDATES) % 2 == 0) & (declared[name].start is not None)
-        columns.append(jnp.where(hinted, hint, column))
-    return jnp.stack(columns, axis=1)
-
-
 def _search(coordinates: Coordinates, data: Transitions, guess: Diffusion) -> Diffusion:
     """Climb the Euler likelihood from the guess and from the most promising candidates."""
     data, edges = _inside_steps(data), jnp.stack(data.extent())
     first = coordinates.position(guess)
     candidates = random_positions(coordinates, magnitudes_of(data), first)
-    filled = jnp.count_nonzero(data.weight)  # fewer than n where repeats are merged
-    rows = (jnp.linspace(0, 1, _SCREENING_ROWS) * (filled - 1)).astype(int)
-    thinned = data.take(rows)
-    screened = jax.vmap(_EulerScoring(coordinates, thinned, first, edges))(candidates)
-    promising = candidates[jnp.argsort(screened)[: _SEARCHES - 1]]
-
-    def climb(start: Vector) -> tuple[Array, Array]:
-        objective = _EulerScoring(coordinates, data, start, edges)
-        found = minimize(objective, start, max_step=coordinates.max_step, tolerance=0.1)
-        return found.position, found.value
-
-    positions, values = jax.lax.map(climb, jnp.concatenate([first[None], promising]))
-    # Among equally good ends the first wins, so that rounding does not pick a sign or a phase.
-    return coordinates.model(positions[jnp.argmax(values <= jnp.min(values) + 0.1)])
+    screen = _EulerScoring(coordinates, thinned(data, _SCREENING_ROWS), first, edges)
+    promising = candidates[jnp.argsort(jax.vmap(screen)(candidates))[: _SEARCHES - 1]]
+    starts = jnp.concatenate([first[None], promising])
+    return best_climb(lambda u: _EulerScoring(coordinates, data, u, edges), coordinates, starts)
 
 
 def _automatic_start(coordinates: Coordinates, data: Transitions) -> Diffusion:
     """The model's own closed-form start if that allows for what is fixed, and else a search."""
-    coordinates, data = stop_gradient((coordinates, data))
     guess = coordinates.template
     forms = closed_forms(guess)
     if forms.start is None:
@@ -180,7 +143,7 @@ def _automatic_start(coordinates: Coordinates, data: Transitions) -> Diffusion:
     return guess if complete else _search(coordinates, data, guess)
 
 
-def automatic_starts(coordinates: Coordinates, data: Transitions) -> list[Diffusion]:
+def one_state_starts(coordinates: Coordinates, data: Transitions) -> list[Diffusion]:
     """One start, and further ones for a model that knows of optima which a search would miss."""
     starts = [_automatic_start(coordinates, data)]
     for name, values in closed_forms(coordinates.template).other_starts.items():

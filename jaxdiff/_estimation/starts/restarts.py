@@ -5,10 +5,23 @@ may be a maximum of its own. A search of the likelihood takes seconds. So the ch
 tried on a linearised panel: the loadings stay as fitted, and each date is a regression.
 """
 
-from typing import NamedTuple
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float
+
+from jaxdiff._data.panel import Panel
+from jaxdiff._filters.kalman import filter as kalman
+from jaxdiff._model import parameters
+from jaxdiff._model.coordinates import Coordinates
+from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.observed import StateSpace, reader
+from jaxdiff._model.system import lower
+from jaxdiff._runtime.tracing.compiled import compiled
 
 _TRIES = 96
 _LIKELIEST = 2
@@ -93,3 +106,34 @@ def _shifted(noises: np.ndarray, size: int) -> list[np.ndarray]:
 
 def _followed(noises: np.ndarray, size: int) -> frozenset[int]:
     return frozenset(np.argsort(noises)[:size].tolist())
+
+
+@compiled
+def _linearised(model: StateSpace, data: Panel) -> tuple[Array, Array, Array]:
+    states, read = kalman.run(model, data).filtered.mean, reader(model.observed, model.process)
+    loadings = jax.jacfwd(read)(data.weight @ states / data.weight.sum(), data.times[0])
+    errors = data.values - jax.vmap(read)(states, data.times)
+    return states, loadings, jnp.where(data.mask, errors, jnp.nan)
+
+
+def may_have_other_maxima(coordinates: Coordinates) -> bool:
+    system = lower(coordinates.template)
+    noises = set(system.noises)
+    return noises <= set(coordinates.names) and len(noises) > len(system.state_names) + 1
+
+
+def restarts(model: Any, data: Panel) -> dict[Hashable, Diffusion]:
+    """A few starts, if a noise of zero shows that the choice of that series matters.
+
+    Equal keys lead to the same maximum.
+    """
+    noises = np.asarray(model.observed.noise)
+    if noises.all() or noises.shape != data.values.shape[1:]:
+        return {}
+    states, loadings, errors = map(np.asarray, _linearised(model, data))
+    dates = np.count_nonzero(data.weight)  # the rest is padding
+    panel = LinearisedPanel(states[:dates], loadings, errors[:dates])
+    return {
+        followed: parameters.replace(model, parameters.one_by_one(model, {"noise": sizes}))
+        for followed, sizes in other_noises(panel, noises).items()
+    }

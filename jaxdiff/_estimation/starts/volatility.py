@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxdiff._data.panel import Panel
 from jaxdiff._data.transitions import Transitions
-from jaxdiff._estimation.coordinates import Coordinates
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.observed import StateSpace
 from jaxdiff._model.vector import covariance_rate, drift_vector, states_of

@@ -1,52 +1,35 @@
-"""Panels of yields."""
+"""Starting values for a panel of yields, by regressions on each date."""
 
 import functools
-from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 
 from jaxdiff._catalogue.curves.curve import curve_of
 from jaxdiff._catalogue.curves.shadow import unfloored
-from jaxdiff._data.dataset import Dataset
+from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.panel import Panel
 from jaxdiff._data.transitions import Transitions
-from jaxdiff._estimation.coordinates import Coordinates
-from jaxdiff._estimation.problem import Problem
-from jaxdiff._families.composite import figures as drawing
-from jaxdiff._families.composite.hidden import HiddenFamily, noise_start
-from jaxdiff._families.composite.search import with_free
-from jaxdiff._families.family import PlotData
-from jaxdiff._filters.kalman.start import typical_state
-from jaxdiff._inference.delta import Derived
 from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import ClosedForms, Values, closed_forms
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.system import process_of
-from jaxdiff._model.vector import drift_vector, states_of
+from jaxdiff._model.system import lower, process_of
+from jaxdiff._model.vector import states_of
 from jaxdiff._numerics import small
 from jaxdiff._numerics.optimize.minimize import with_jacobian
-from jaxdiff._report.caution import Caution, Concern
-from jaxdiff._report.page import Figure
-from jaxdiff._runtime.errors import DataError
 from jaxdiff._runtime.shapes import Scalar, State, Vector
-from jaxdiff._runtime.tracing.precision import stop_gradient
 
 _TILTS = 7  # there can be a maximum for each way to share the rate's level among factors
-_NO_MEMORY = (
-    "A factor forgets its past within one step, so it acts as a further noise. Its speed and its "
-    "volatility then only bend the curve, and say nothing of its dynamics or of term premia. A "
-    "short sample invites that. Use a longer one, shorter steps or fewer factors."
-)
-_PREMIUM = (
-    "A term premium rests on the speeds of mean reversion under the physical measure. The data "
-    "tells little of them, and overstates them by about 4/span = {:.2g}, which puts too much of "
-    "the curve's movement into the premium. Its standard error leaves that bias out."
-)
+
+
+def noise_start(model: Any, sizes: Array) -> dict[str, Any]:
+    if (noise := getattr(model.observed, "noise", None)) is None:
+        return {}
+    return parameters.one_by_one(model, {"noise": sizes if jnp.ndim(noise) else sizes.mean()})
 
 
 def _square_roots(model: Any, factors: Transitions, tilt: Scalar, *, has_prices: bool) -> Values:
@@ -81,7 +64,7 @@ def _by_regression(coordinates: Coordinates, data: Panel, forms: ClosedForms) ->
     neutral = dict.fromkeys(prices.keys() & set(coordinates.names), 0.0)
 
     def regressed(model: Any, shape: Values) -> tuple[Array, Array]:
-        model = with_free(Coordinates(model, coordinates.names), shape | neutral)
+        model = Coordinates(model, coordinates.names).with_values(shape | neutral)
         process, yields = unfloored(model.process)[0], model.observed
         curve = curve_of(
             yields.pricing(process), yields.schedule("zero" if yields.kind == "par" else None)
@@ -113,14 +96,14 @@ def _by_regression(coordinates: Coordinates, data: Panel, forms: ClosedForms) ->
             values |= forms.start(model.process, moves, {})
         else:
             values |= _square_roots(
-                with_free(coordinates, values), moves, tilt, has_prices=bool(neutral)
+                coordinates.with_values(values), moves, tilt, has_prices=bool(neutral)
             )
         sizes = jnp.sqrt(squares[best] + squares[best].mean() / 2 + (data.scales() / 50) ** 2)
-        return coordinates.vector(with_free(coordinates, values | noise_start(model, sizes))), None
+        return coordinates.vector(coordinates.with_values(values | noise_start(model, sizes))), None
 
     volatilities = parameters.labels(coordinates.template, "sigma", "root")
     calm = {k: 1e-3 * parameters.values(coordinates.template)[k] for k in volatilities}
-    first = coordinates.vector(with_free(coordinates, calm))
+    first = coordinates.vector(coordinates.with_values(calm))
     is_single = len(states_of(process_of(coordinates.template))) == 1
     vectors = jax.lax.map(
         lambda tilt: jax.lax.scan(functools.partial(improve, tilt), first, length=2)[0],
@@ -129,42 +112,13 @@ def _by_regression(coordinates: Coordinates, data: Panel, forms: ClosedForms) ->
     return [coordinates.from_vector(vector) for vector in vectors]
 
 
-class CurveFamily(HiddenFamily):
-    def starts(self, coordinates: Coordinates, data: Panel) -> list[Diffusion]:
-        process = unfloored(process_of(coordinates.template))[0]
-        forms = closed_forms(process)
-        # A subclass that adds a risk-neutral drift takes the curve's shape from that instead.
-        if not forms.curve_shapes or (hasattr(process, "risk_neutral_drift") and not forms.start):
-            return super().starts(coordinates, data)
-        return _by_regression(*stop_gradient((coordinates, data)), forms)
-
-    def check_data(self, model: Any, series: Dataset) -> None:
-        count, sizes = (
-            model.observed.schedule().ends.size,
-            np.abs(series.table[~np.isnan(series.table)]),
-        )
-        if count != series.table.shape[1]:
-            raise DataError(
-                f"There are {count} maturities, but the data has {series.table.shape[1]} series."
-            )
-        if np.median(sizes) > 0.3 or sizes.max() > 1:
-            raise DataError(
-                f"The yields reach {sizes.max():g}, so they look like percent. They must be "
-                "decimals: read them with percent=True (--percent)."
-            )
-
-    def derived(self, model: Any, data: Panel) -> Array:
-        """The quickest factor's speed, times the step."""
-        model = stop_gradient(model)
-        typical = typical_state(model, data, is_linear=True)
-        slopes = jax.jacfwd(drift_vector, 1)(model.process, typical, data.times[0])
-        return jnp.max(-jnp.diagonal(slopes))[None] * jnp.min(data.dt)
-
-    def cautions(self, problem: Problem, derived: Derived, series: Dataset) -> list[Caution]:
-        found = [Caution(Concern.short_span, _PREMIUM.format(4 / series.span), warns=False)]
-        return found + [Caution(Concern.no_memory, _NO_MEMORY)] * bool(derived.value[0] > 5)
-
-    def figures(
-        self, series: Dataset, fits: Mapping[str, PlotData], forecast: pd.DataFrame | None
-    ) -> list[Figure]:
-        return drawing.curve_figures(series, fits, forecast)
+def curve_starts(coordinates: Coordinates, data: Panel) -> list[Diffusion]:
+    """None unless the series are yields, and the model says which shapes of curve to try."""
+    process = unfloored(process_of(coordinates.template))[0]
+    forms, is_curve = (
+        closed_forms(process),
+        isinstance(lower(coordinates.template).observed, Yields),
+    )
+    # A subclass that adds a risk-neutral drift takes the curve's shape from that instead.
+    is_known = forms.curve_shapes and (forms.start or not hasattr(process, "risk_neutral_drift"))
+    return _by_regression(coordinates, data, forms) if is_curve and is_known else []

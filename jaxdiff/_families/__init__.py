@@ -1,1 +1,0 @@
-"""What differs between kinds of model. All that follows a fit sees only a `Family`."""

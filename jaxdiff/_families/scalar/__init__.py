@@ -1,1 +1,0 @@
-"""The family of models with one state that is seen exactly."""
