@@ -9,7 +9,7 @@ import jaxdiff as jd
 from benchmarks import peers
 from benchmarks.timing import Row, each, timed
 from jaxdiff._catalogue.square_root import square_root_start
-from jaxdiff._data.observations import as_transitions
+from jaxdiff._data.series import as_transitions
 
 
 def _our_start(series: np.ndarray) -> np.ndarray:

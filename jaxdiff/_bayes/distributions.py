@@ -12,9 +12,8 @@ import numpyro
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
-from jaxdiff._bayes.priors import complete_priors
-from jaxdiff._bayes.rough_scales import prior_scales
-from jaxdiff._bayes.support import log_prior
+from jaxdiff._bayes.priors import log_prior
+from jaxdiff._bayes.scales import complete_priors, prior_scales
 from jaxdiff._data.observations import Observations
 from jaxdiff._filters.choice import choose_density
 from jaxdiff._filters.columns import by_name, data_for

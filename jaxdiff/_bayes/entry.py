@@ -10,13 +10,11 @@ from numpyro.distributions import Distribution
 
 from jaxdiff._bayes import sampler
 from jaxdiff._bayes.posterior import Posterior
-from jaxdiff._bayes.priors import complete_priors
-from jaxdiff._bayes.rough_scales import prior_scales
 from jaxdiff._bayes.sampler import Draws
-from jaxdiff._bayes.scales import PriorScales
+from jaxdiff._bayes.scales import PriorScales, complete_priors, prior_scales
 from jaxdiff._data.dataset import SeriesLike, dataset
 from jaxdiff._estimation.mle import MLE
-from jaxdiff._estimation.status import Status
+from jaxdiff._estimation.result import Status
 from jaxdiff._filters.choice import choose_density, finer
 from jaxdiff._filters.columns import padded
 from jaxdiff._fitting.outcome import Outcome

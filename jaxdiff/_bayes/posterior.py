@@ -18,10 +18,10 @@ from jaxtyping import Float
 from numpyro.distributions import Distribution
 
 from jaxdiff._bayes import sampler
-from jaxdiff._bayes.describing import describe
+from jaxdiff._bayes.priors import describe
 from jaxdiff._bayes.sampler import Draws
 from jaxdiff._data.dataset import Dataset
-from jaxdiff._estimation.status import Status
+from jaxdiff._estimation.result import Status
 from jaxdiff._filters.base import uncounted_dates
 from jaxdiff._filters.columns import padded
 from jaxdiff._fitting import forecasts

@@ -14,13 +14,29 @@ from numpyro.distributions import Distribution
 from numpyro.infer.hmc import hmc
 
 from jaxdiff._bayes.bijector import Bijector
-from jaxdiff._bayes.target import Potential
+from jaxdiff._bayes.priors import log_prior
 from jaxdiff._model.coordinates import Coordinates
-from jaxdiff._numerics.optimize.minimize import minimize
-from jaxdiff._runtime.shapes import Count, Flag, Matrix, Vector
+from jaxdiff._numerics.optimize.minimize import Objective, minimize
+from jaxdiff._runtime.shapes import Count, Flag, Matrix, Scalar, Vector
 from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._runtime.tracing.fingerprint import one_job
 from jaxdiff._transitions.likelihood import Likelihood
+
+
+class Potential(Objective):
+    """Minus the log-density of the posterior."""
+
+    likelihood: Likelihood
+    coordinates: Coordinates
+    priors: list[Distribution]
+    bijector: Bijector
+
+    def __call__(self, position: Vector) -> Scalar:
+        vector, jacobian = self.bijector(position)
+        prior = sum(log_prior(each, v) for each, v in zip(self.priors, vector, strict=True))
+        total = self.likelihood.total(self.coordinates.from_vector(vector)) + prior + jacobian
+        return jnp.where(jnp.isfinite(total), -total, jnp.inf)
+
 
 WARMUP = 300
 _BLOCK = 100

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxdiff._catalogue.gaussian import Vasicek, vasicek_law
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions
 from jaxdiff._model.closed_forms import ClosedForms, Values, declare
 from jaxdiff._model.diffusion import Diffusion, drift, volatility, with_slope
 from jaxdiff._model.law import Law

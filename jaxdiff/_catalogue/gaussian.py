@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from jaxdiff._catalogue.regression import linear_drift_start
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions
 from jaxdiff._model.closed_forms import (
     ClosedForms,
     MappedProcess,
@@ -13,8 +13,7 @@ from jaxdiff._model.closed_forms import (
     underlying_data,
 )
 from jaxdiff._model.diffusion import POSITIVE, Diffusion
-from jaxdiff._model.law import Law
-from jaxdiff._model.maps import Logarithm
+from jaxdiff._model.law import Law, Logarithm
 from jaxdiff._model.parameters import parameter
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._numerics.special import exprel

@@ -5,29 +5,11 @@ import inspect
 import re
 from collections.abc import Mapping
 
-from jaxdiff._catalogue import affine_jumps as affine_jump_models
-from jaxdiff._catalogue import (
-    extended_vasicek,
-    gaussian,
-    linear_drift,
-    nonlinear,
-    square_root,
-    square_root_powers,
-)
-from jaxdiff._catalogue import jump_cir as jump_models
+from jaxdiff._catalogue import extended_vasicek, gaussian, jumps, short_rates, square_root
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._runtime.errors import ModelError
 
-_MODULES = (
-    gaussian,
-    square_root,
-    square_root_powers,
-    linear_drift,
-    nonlinear,
-    extended_vasicek,
-    jump_models,
-    affine_jump_models,
-)
+_MODULES = gaussian, square_root, short_rates, extended_vasicek, jumps
 
 
 def kebab(name: str) -> str:

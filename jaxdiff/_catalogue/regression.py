@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions
 from jaxdiff._model.closed_forms import Values
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._numerics.special import exprel

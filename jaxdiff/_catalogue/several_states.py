@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._catalogue.square_root import square_root_start
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions
 from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import ClosedForms, Values, declare
 from jaxdiff._model.diffusion import POSITIVE

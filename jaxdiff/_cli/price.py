@@ -33,7 +33,7 @@ def command(
     import numpy as np
 
     from jaxdiff._data.dataset import dataset
-    from jaxdiff._fitting.quotes.table import Market, Terms, price_table
+    from jaxdiff._fitting.quotes import Market, Terms, price_table
 
     maturities = tuple(options.number(part, "--maturity") for part in maturity.split(","))
     terms = Terms(maturities, expiry, strike, kind)

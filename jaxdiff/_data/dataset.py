@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxdiff._data.calendar import spacing
+from jaxdiff._data.calendar import outsized, spacing
 from jaxdiff._data.inputs import (
     as_numbers,
     as_steps,
@@ -26,7 +26,6 @@ from jaxdiff._data.observations import (
     unnamed,
     with_values,
 )
-from jaxdiff._data.sessions import outsized
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.errors import DataError
 from jaxdiff._runtime.shapes import Numbers

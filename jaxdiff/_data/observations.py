@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,12 +14,12 @@ from jaxtyping import Float
 from jaxdiff._data.calendar import spacing
 from jaxdiff._data.inputs import as_numbers, as_steps, clock_of, dates_of, oldest_first
 from jaxdiff._data.names import Names
-from jaxdiff._data.transitions import SAME_LENGTH, Transitions
 from jaxdiff._runtime.errors import DataError
 from jaxdiff._runtime.shapes import Numbers, Steps
-from jaxdiff._runtime.tracing.copies import with_fields
 from jaxdiff._runtime.tracing.precision import is_traced, require_x64
+from jaxdiff._runtime.tracing.pytrees import with_fields
 
+SAME_LENGTH = 1e-9  # steps that differ by less than this share of themselves
 _MOST_LENGTHS = 64
 
 
@@ -145,27 +144,3 @@ def require_observations(observations: Any) -> Observations:
     if not isinstance(observations, Observations):
         raise DataError("Wrap the data as jaxdiff.Observations(values, dt), or use jaxdiff.fit.")
     return observations
-
-
-def as_transitions(
-    observations: Observations, length: int | None = None, vector: int = 0
-) -> Transitions:
-    """The transitions, padded to `length` rows if that is given (concrete data only).
-
-    `vector` is the number of states of a model that holds them in an array.
-    """
-    values, times = require_observations(observations).values, observations.times
-    if not vector:
-        require_one_series(values)
-    elif (values := values.reshape(len(values), -1)).shape[1] != vector:
-        raise DataError(
-            f"The model has {vector} states, but the data has the shape {values.shape}."
-        )
-    count = values.shape[0] - 1
-    columns = values[:-1], values[1:], observations.dt, times[:-1]
-    if length is None:
-        return Transitions(*columns, jnp.ones(count), observations._lengths)
-    rows = np.minimum(np.arange(length), count - 1)
-    padded = [np.asarray(column)[rows] if column.ndim else column for column in columns]
-    weight = (np.arange(length) < count).astype(float)
-    return jax.device_put(Transitions._make([*padded, weight, observations._lengths]))

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxdiff._data.observations import Observations, as_transitions
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.observations import Observations
+from jaxdiff._data.series import Transitions, as_transitions
 from jaxdiff._model.closed_forms import underlying, underlying_data
 from jaxdiff._model.diffusion import Diffusion, require_model
 from jaxdiff._model.structure.facts import is_polynomial, map_parameters

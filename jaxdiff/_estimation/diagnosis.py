@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions
 from jaxdiff._estimation.estimator import Task
-from jaxdiff._estimation.pitfalls import is_pinched, is_spike
+from jaxdiff._estimation.result import Status
 from jaxdiff._estimation.reversion import pull_per_step
-from jaxdiff._estimation.status import Status
+from jaxdiff._estimation.search import is_pinched, is_spike
 from jaxdiff._filters.columns import as_states
 from jaxdiff._model.closed_forms import underlying, underlying_data
 from jaxdiff._model.coordinates import Coordinates

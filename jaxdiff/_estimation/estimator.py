@@ -8,8 +8,7 @@ from typing import Any
 import equinox as eqx
 import optax
 
-from jaxdiff._estimation.result import Estimate
-from jaxdiff._estimation.status import Status
+from jaxdiff._estimation.result import Estimate, Status
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._runtime.errors import ModelError

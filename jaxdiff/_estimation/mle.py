@@ -18,9 +18,8 @@ from jaxdiff._estimation.diagnosis import (
     undetermined,
 )
 from jaxdiff._estimation.estimator import LikelihoodEstimator, Task, require_optimizer
-from jaxdiff._estimation.result import Details, Estimate, with_details
+from jaxdiff._estimation.result import Details, Estimate, Status, with_details
 from jaxdiff._estimation.search import search
-from jaxdiff._estimation.status import Status
 from jaxdiff._filters.choice import choose_density
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion

@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions
 from jaxdiff._estimation.diagnosis import first_of
 from jaxdiff._estimation.estimator import Estimator, LikelihoodEstimator, Task
 from jaxdiff._estimation.least_squares import LeastSquares
-from jaxdiff._estimation.result import Estimate
-from jaxdiff._estimation.status import Status
+from jaxdiff._estimation.result import Estimate, Status
 from jaxdiff._filters.choice import choose_density
 from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import closed_forms

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions
 from jaxdiff._model.diffusion import Diffusion, domain, drift, with_slope
 from jaxdiff._model.jumps import jump_rates
 from jaxdiff._model.structure.facts import is_polynomial, uses_time

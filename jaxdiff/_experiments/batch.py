@@ -11,12 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiff._data.dataset import Dataset, require_movement
-from jaxdiff._data.observations import Observations
-from jaxdiff._data.transitions import SAME_LENGTH
+from jaxdiff._data.observations import SAME_LENGTH, Observations
 from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.problem import Problem
-from jaxdiff._estimation.result import details
-from jaxdiff._estimation.status import Status
+from jaxdiff._estimation.result import Status, details
 from jaxdiff._filters.choice import reference_density, successor, values_in_a_batch
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._fitting.problems import check_data, check_request

@@ -20,8 +20,8 @@ from jaxdiff._data.observations import with_values
 from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.mle import MLE
 from jaxdiff._estimation.problem import Problem
+from jaxdiff._estimation.result import Status
 from jaxdiff._estimation.starts.automatic import automatic_starts
-from jaxdiff._estimation.status import Status
 from jaxdiff._filters.choice import finer
 from jaxdiff._fitting.fit import Fit
 from jaxdiff._fitting.outcome import Outcome

@@ -14,7 +14,7 @@ from jaxdiff._data.dataset import Dataset, SeriesLike, dataset
 from jaxdiff._data.inputs import as_numbers
 from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.problem import Problem
-from jaxdiff._estimation.status import Status
+from jaxdiff._estimation.result import Status
 from jaxdiff._experiments.batch import Found, Stretches, fit_stretches
 from jaxdiff._fitting.problems import Candidate, Estimable, as_taken, build_problem_for
 from jaxdiff._inference.accuracy import ACCURATE

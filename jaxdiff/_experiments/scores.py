@@ -8,8 +8,7 @@ import functools
 import numpy as np
 import pandas as pd
 
-from jaxdiff._inference.forecast_tests import diebold_mariano
-from jaxdiff._inference.significance import Test
+from jaxdiff._inference.significance import Test, diebold_mariano
 from jaxdiff._report.numbers import p_value
 from jaxdiff._report.summary import Summary
 from jaxdiff._runtime.errors import require_choice

@@ -18,7 +18,7 @@ from jax import Array
 from jaxdiff._data.inputs import checked_steps
 from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.problem import Problem
-from jaxdiff._estimation.status import Status
+from jaxdiff._estimation.result import Status
 from jaxdiff._fitting.problems import Candidate, build_problem
 from jaxdiff._inference.delta import Derived, Quantity, delta_method
 from jaxdiff._inference.replication.checkpoint import Checkpoint, identity

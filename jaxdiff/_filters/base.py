@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 
-from jaxdiff._data.panel import Panel
+from jaxdiff._data.series import Panel
 from jaxdiff._filters.kalman.start import nonstationary
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.diffusion import Diffusion

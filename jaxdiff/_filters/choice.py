@@ -3,7 +3,7 @@
 import dataclasses
 import math
 
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions
 from jaxdiff._filters.base import Filter
 from jaxdiff._filters.grid_filter import GridFilter, grid_serves
 from jaxdiff._filters.kalman import dynamics

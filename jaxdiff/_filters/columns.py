@@ -9,15 +9,8 @@ import numpy as np
 
 from jaxdiff._catalogue.curves import maturities as naming
 from jaxdiff._catalogue.curves.yields import Yields
-from jaxdiff._data.observations import (
-    Observations,
-    as_transitions,
-    names_of,
-    require_observations,
-    unnamed,
-)
-from jaxdiff._data.panel import Panel, as_panel
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.observations import Observations, names_of, require_observations, unnamed
+from jaxdiff._data.series import Panel, Transitions, as_panel, as_transitions
 from jaxdiff._filters.base import Filter
 from jaxdiff._model.diffusion import Diffusion, name_of, require_model
 from jaxdiff._model.observed import BuiltIn, Direct, Noisy, Only, StateSpace
@@ -26,7 +19,7 @@ from jaxdiff._model.system import for_width, lower, process_of
 from jaxdiff._model.vector import ends_of, has_several_states, states_of
 from jaxdiff._runtime.errors import DataError
 from jaxdiff._runtime.shapes import Data
-from jaxdiff._runtime.tracing.copies import with_fields
+from jaxdiff._runtime.tracing.pytrees import with_fields
 from jaxdiff._transitions.density import Density
 
 Order = list[int]  # the columns that a model takes

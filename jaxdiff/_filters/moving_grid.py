@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions
 from jaxdiff._filters.base import OfPanel
 from jaxdiff._filters.discrete import Chain, Discrete
 from jaxdiff._filters.kalman import filter as kalman

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions
 from jaxdiff._filters.discrete import Chain, Discrete
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.diffusion import Diffusion

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions
 from jaxdiff._filters.base import OfPanel
 from jaxdiff._filters.discrete import Chain, Discrete
 from jaxdiff._filters.kalman import filter as kalman
@@ -34,8 +34,7 @@ from jaxdiff._runtime.shapes import Flag, Nodes, Real, Rows, Scalar, Square, Sta
 from jaxdiff._runtime.tracing.batching import map_in_blocks
 from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions import stationary
-from jaxdiff._transitions.affine.coefficients import AffineProcess, affine_form
-from jaxdiff._transitions.affine.laws import diffusion_law
+from jaxdiff._transitions.affine.coefficients import AffineProcess, affine_form, diffusion_law
 from jaxdiff._transitions.beliefs import Beliefs
 from jaxdiff._transitions.density import log_densities
 from jaxdiff._transitions.exact.autoregression import normal_tails

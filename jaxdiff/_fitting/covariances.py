@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxdiff._fitting.outcome import Outcome, listed
 from jaxdiff._fitting.planning import asymptotic_covariance
-from jaxdiff._inference.long_run import bandwidth, long_run_products
+from jaxdiff._inference.significance import bandwidth, long_run_products
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._report.caution import Caution, Concern
 from jaxdiff._runtime.errors import ModelError, require_choice

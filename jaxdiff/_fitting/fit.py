@@ -15,8 +15,7 @@ import pandas as pd
 from jaxdiff._estimation.conditions import condition_indices
 from jaxdiff._estimation.gmm import GMM, condition_statistics
 from jaxdiff._fitting import covariances, forecasts, hypotheses, verdict
-from jaxdiff._fitting.bootstrap import Bootstrap, resample
-from jaxdiff._fitting.boundary import bootstrapped_ratio, on_a_boundary
+from jaxdiff._fitting.bootstrap import Bootstrap, bootstrapped_ratio, on_a_boundary, resample
 from jaxdiff._fitting.curve import Curve
 from jaxdiff._fitting.hypotheses import Surface
 from jaxdiff._fitting.outcome import Outcome

@@ -10,8 +10,8 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
+from jaxdiff._estimation.result import Status
 from jaxdiff._estimation.starts.automatic import automatic_starts
-from jaxdiff._estimation.status import Status
 from jaxdiff._filters.choice import choose_density, finer
 from jaxdiff._fitting.covariances import effective_parameters, ratio_scale
 from jaxdiff._fitting.outcome import Outcome

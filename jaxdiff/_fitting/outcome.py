@@ -15,14 +15,13 @@ from jaxtyping import Float
 
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._estimation.problem import Problem
-from jaxdiff._estimation.result import Estimate, details
-from jaxdiff._estimation.status import Status
+from jaxdiff._estimation.result import Estimate, Status, details
 from jaxdiff._filters.base import uncounted_dates
 from jaxdiff._filters.choice import fallback_filter, finer, is_last_resort, reference_density
 from jaxdiff._filters.columns import padded
 from jaxdiff._filters.kalman.filter import Kalman
 from jaxdiff._fitting import remarks
-from jaxdiff._fitting.outliers import outlier
+from jaxdiff._fitting.remarks import outlier
 from jaxdiff._inference.accuracy import ACCURATE, Correction, correction
 from jaxdiff._inference.delta import Derived
 from jaxdiff._model import parameters

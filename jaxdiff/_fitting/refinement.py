@@ -10,7 +10,7 @@ from jaxdiff._data.dataset import Dataset
 from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.mle import MLE
 from jaxdiff._estimation.problem import Problem
-from jaxdiff._estimation.status import Status
+from jaxdiff._estimation.result import Status
 from jaxdiff._filters.choice import (
     compacted,
     fallback_filter,
@@ -22,9 +22,8 @@ from jaxdiff._filters.choice import (
 )
 from jaxdiff._filters.columns import padded
 from jaxdiff._fitting.outcome import OPTIMISE_AFTER, Outcome, prepare_accuracy
-from jaxdiff._fitting.outliers import HOPELESS, outlier
 from jaxdiff._fitting.problems import check_request
-from jaxdiff._fitting.remarks import hopeless
+from jaxdiff._fitting.remarks import HOPELESS, hopeless, outlier
 from jaxdiff._fitting.searches import best_end, prepare_search
 from jaxdiff._inference.accuracy import ACCURATE
 from jaxdiff._model.diffusion import name_of

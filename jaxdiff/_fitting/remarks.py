@@ -1,7 +1,7 @@
 """What a summary says beyond the parameters: the level, the half-life, and where theory fails."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,11 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._catalogue.curves.yields import Yields
-from jaxdiff._data.dataset import Dataset
-from jaxdiff._estimation.pitfalls import ratio_at_the_pinch
+from jaxdiff._data.dataset import Dataset, show_date
 from jaxdiff._estimation.problem import Problem
+from jaxdiff._estimation.result import Status
 from jaxdiff._estimation.reversion import level_and_half_life
-from jaxdiff._estimation.status import Status
+from jaxdiff._estimation.search import ratio_at_the_pinch
 from jaxdiff._filters.columns import as_states
 from jaxdiff._filters.kalman.start import first_surprise, typical_state
 from jaxdiff._inference.delta import Derived
@@ -151,3 +151,36 @@ def cautions(problem: Problem, derived: Derived, series: Dataset) -> list[Cautio
         found.append(Caution(Concern.short_span, _PREMIUM.format(4 / series.span), warns=False))
     found += [Caution(Concern.no_memory, _NO_MEMORY)] * bool(derived.value[_FORGETTING] > 5)
     return found + [Caution(Concern.first_value, _FIRST.format(surprise))] * bool(surprise > 5)
+
+
+_WILD = 30  # usual moves
+HOPELESS = 150  # no table of a density spans both such a move and the usual ones
+
+
+class Outlier(NamedTuple):
+    size: float  # in usual moves
+    text: str
+
+
+def outlier(series: Dataset) -> Outlier | None:
+    """Of a single series. A price or a positive rate must stand out in logarithms as well."""
+    if series.values.ndim > 1:
+        return None
+    values, root = series.values, np.sqrt(series.observations.dt)
+    scales = [values, np.log(values)] if np.all(values > 0) else [values]
+    moves = [np.abs(np.diff(each)) / root for each in scales]
+    usual = [np.quantile(each, 0.9) / 1.645 for each in moves]  # many moves may be exactly 0
+    if not min(usual) > 0:
+        return None
+    sizes = np.min([each / unit for each, unit in zip(moves, usual, strict=True)], axis=0)
+    if sizes.max() < _WILD:
+        return None
+    row = 1 + int(np.argmax(sizes > max(sizes.max() / 2, _WILD)))  # not the move back
+    where = (
+        f"on {show_date(series.labels[row])}" if series.dated else f"at index {series.labels[row]}"
+    )
+    text = (
+        f"The value {values[row]:g} {where} follows {values[row - 1]:g}, a move of "
+        f"{sizes[row - 1]:.0f} times the usual size. If it is a mistake, correct or drop it."
+    )
+    return Outlier(float(sizes.max()), text)

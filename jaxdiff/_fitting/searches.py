@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdiff._estimation.problem import Problem
-from jaxdiff._estimation.result import Estimate, details
+from jaxdiff._estimation.result import Estimate, Status, details
 from jaxdiff._estimation.starts.automatic import automatic_starts
 from jaxdiff._estimation.starts.restarts import may_have_other_maxima, restarts
-from jaxdiff._estimation.status import Status
 from jaxdiff._filters.choice import is_on_a_grid
 from jaxdiff._fitting.outcome import OPTIMISE_AFTER
 from jaxdiff._fitting.remarks import quantities

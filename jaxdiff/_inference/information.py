@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._filters.choice import choose_density
 from jaxdiff._model.diffusion import Diffusion

@@ -4,13 +4,12 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions
 from jaxdiff._model import parameters
 from jaxdiff._model.diffusion import Diffusion, domain
 from jaxdiff._model.inheritance import overrides
 from jaxdiff._model.jumps import JumpDiffusion, has_jumps
-from jaxdiff._model.law import Law
-from jaxdiff._model.maps import Map, MappedLaw
+from jaxdiff._model.law import Law, Map, MappedLaw
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Flag, Floats, Real, Scalar, Steps, Vector

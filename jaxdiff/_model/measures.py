@@ -22,7 +22,7 @@ from jaxdiff._numerics import small
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Floats, Real, Scalar, State
-from jaxdiff._runtime.tracing.copies import recast
+from jaxdiff._runtime.tracing.pytrees import recast
 
 
 def risk_premium(model: Diffusion, prices: Floats, x: State, t: Real) -> State:

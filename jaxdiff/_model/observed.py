@@ -21,8 +21,8 @@ from jaxdiff._model.vector import has_several_states, states_of
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Numbers, Real, Scalar, State, Steps
-from jaxdiff._runtime.tracing.copies import with_fields
 from jaxdiff._runtime.tracing.precision import as_float
+from jaxdiff._runtime.tracing.pytrees import with_fields
 
 Reader = Callable[[State, Scalar], Float[Array, " series"]]
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiff._model.annotations import held_class
+from jaxdiff._model.inheritance import held_class
 from jaxdiff._numerics.interval import Interval, Magnitude
 from jaxdiff._runtime.errors import ModelError, require_count
 from jaxdiff._runtime.shapes import Flag, Floats, Vector

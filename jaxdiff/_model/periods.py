@@ -7,8 +7,8 @@ from jaxdiff._model.observed import Averaged
 from jaxdiff._model.system import lower
 from jaxdiff._runtime.errors import DataError
 from jaxdiff._runtime.shapes import Numbers
-from jaxdiff._runtime.tracing.copies import with_fields
 from jaxdiff._runtime.tracing.precision import is_traced
+from jaxdiff._runtime.tracing.pytrees import with_fields
 
 
 def _averaged(model: Diffusion) -> Averaged | None:

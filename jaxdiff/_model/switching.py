@@ -10,16 +10,15 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._model import parameters
-from jaxdiff._model.annotations import held_class
 from jaxdiff._model.diffusion import Composite, Diffusion
-from jaxdiff._model.inheritance import PROCESS_METHODS, Unused, require_used, unused
+from jaxdiff._model.inheritance import PROCESS_METHODS, Unused, held_class, require_used, unused
 from jaxdiff._model.parameters import Declaration, Layout
 from jaxdiff._numerics import small
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.errors import ModelError, require_count
 from jaxdiff._runtime.shapes import Real, Scalar
-from jaxdiff._runtime.tracing.copies import recast
 from jaxdiff._runtime.tracing.precision import is_traced
+from jaxdiff._runtime.tracing.pytrees import recast
 
 
 class Switching(Composite):

@@ -12,7 +12,7 @@ from jaxdiff._model.switching import Switching, regime_count, regime_moves
 from jaxdiff._model.vector import has_several_states, states_of
 from jaxdiff._runtime.errors import DataError
 from jaxdiff._runtime.shapes import Scalar
-from jaxdiff._runtime.tracing.copies import with_fields
+from jaxdiff._runtime.tracing.pytrees import with_fields
 
 Model = TypeVar("Model", bound=Diffusion)
 

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._data.names import NamesStates
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions
 from jaxdiff._model.diffusion import (
     Composite,
     Diffusion,

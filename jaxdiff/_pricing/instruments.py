@@ -1,19 +1,21 @@
-"""Zero-coupon bonds and options on them, by the method that is asked for or the best on offer."""
+"""Bonds, their options, and the portfolios of those."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdiff._catalogue.curves.yields import under_pricing_measure
 from jaxdiff._model.broadcast import broadcast
-from jaxdiff._model.diffusion import Diffusion, domain, require_model
+from jaxdiff._model.diffusion import Diffusion, domain, physical_of, require_model, with_slope
 from jaxdiff._model.system import lower
-from jaxdiff._model.vector import ends_of, has_several_states, require_short_rate
+from jaxdiff._model.vector import ends_of, has_several_states, require_short_rate, short_rate
 from jaxdiff._pricing.pricers import Priced, Pricer, PricingMethod, pricer
-from jaxdiff._runtime.errors import require_choice
+from jaxdiff._runtime.errors import DataError, require_choice
 from jaxdiff._runtime.shapes import Floats, Numbers, Rows, Steps
 from jaxdiff._runtime.tracing.compiled import jitted
 from jaxdiff._runtime.tracing.precision import as_float
@@ -132,3 +134,170 @@ def bond_option(
         *terms,
     )
     return (both[..., 0], both[..., 1]) if standard_error else both[..., 0]
+
+
+def _rate_now(model: Diffusion, r0: Numbers, t0: Numbers) -> Numbers:
+    if not hasattr(process := physical_of(for_prices(model)), "discount_rate"):
+        return r0
+
+    def flat(model: Diffusion, x: Floats, t: Floats) -> Array:
+        rows = x.reshape(len(x), -1), jnp.broadcast_to(t, len(x))
+        return jax.vmap(lambda x, t: short_rate(model, x, t))(*rows)
+
+    return broadcast(flat, process, as_float(r0), as_float(t0), states=1)
+
+
+def bond_yield(
+    model: Diffusion,
+    r0: Numbers,
+    maturity: Numbers,
+    *,
+    t0: Numbers = 0.0,
+    method: PricingMethod | None = None,
+) -> Floats:
+    """The continuously compounded zero rate.
+
+    Args:
+        model: A risk-neutral model of the short rate, as in `bond_price`.
+        r0: The short rate now, as a decimal; or the states.
+        maturity: The time until the payment.
+        t0: The time now, for a model that depends on time.
+        method: How to price, as in `bond_price`.
+
+    Returns:
+        The rate, as a decimal.
+
+    Example:
+        >>> round(float(jd.bond_yield(jd.CIR(0.5, 0.06, 0.15), 0.05, 5.0)), 4)
+        0.0552
+    """
+    log_price = jnp.log(bond_price(model, r0, maturity, t0=t0, method=method))
+    now, wait = (
+        jnp.broadcast_to(as_float(v), log_price.shape) for v in (_rate_now(model, r0, t0), maturity)
+    )
+    return jnp.where(wait == 0, now, -log_price / jnp.where(wait == 0, 1.0, wait))
+
+
+def forward_rate(
+    model: Diffusion,
+    r0: Numbers,
+    maturity: Numbers,
+    *,
+    t0: Numbers = 0.0,
+    method: PricingMethod | None = None,
+) -> Floats:
+    """The instantaneous forward rate at a maturity.
+
+    Args:
+        model: A risk-neutral model of the short rate, as in `bond_price`.
+        r0: The short rate now, as a decimal; or the states.
+        maturity: The time until the payment.
+        t0: The time now, for a model that depends on time.
+        method: How to price, as in `bond_price`.
+
+    Returns:
+        The rate, as a decimal.
+
+    Example:
+        >>> round(float(jd.forward_rate(jd.CIR(0.5, 0.06, 0.15), 0.05, 5.0)), 4)
+        0.0571
+    """
+    price, slope = with_slope(
+        lambda m: bond_price(model, r0, m, t0=t0, method=method), as_float(maturity)
+    )
+    now, wait = (
+        jnp.broadcast_to(as_float(v), price.shape) for v in (_rate_now(model, r0, t0), maturity)
+    )
+    return jnp.where(wait == 0, now, -slope / price)
+
+
+def _over_periods(value: Callable[[Array, Array], Array], dates: Numbers) -> Array:
+    dates = as_float(dates)
+    if dates.ndim != 1 or dates.size < 2:
+        raise DataError("The dates must list the first period's start and then every payment.")
+    total = jax.lax.map(lambda period: value(*period), (dates[:-1], dates[1:])).sum(0)
+    return jnp.where(jnp.all(jnp.diff(dates) > 0), total, jnp.nan)
+
+
+def coupon_bond_price(
+    model: Diffusion,
+    r0: Numbers,
+    *,
+    dates: Numbers,
+    coupon: Numbers,
+    t0: Numbers = 0.0,
+    method: PricingMethod | None = None,
+) -> Floats:
+    """The price of a bond that pays interest and repays 1.
+
+    Args:
+        model: A risk-neutral model of the short rate, as in `bond_price`.
+        r0: The short rate now, as a decimal; or the states.
+        dates: The times from now until the current period's start, which may be past, and then
+            until each payment.
+        coupon: The yearly rate of interest.
+        t0: The time now, for a model that depends on time.
+        method: How to price, as in `bond_price`.
+
+    Returns:
+        The price, accrued interest included.
+
+    Example:
+        >>> model = jd.CIR(0.5, 0.06, 0.15)
+        >>> round(float(jd.coupon_bond_price(model, 0.05, dates=[0, 1, 2, 3], coupon=0.04)), 4)
+        0.958
+    """
+
+    def payment(start: Array, end: Array) -> Array:
+        amount = as_float(coupon) * (end - start) + (end == as_float(dates)[-1])
+        return jnp.prod(
+            jnp.stack(
+                jnp.broadcast_arrays(amount, bond_price(model, r0, end, t0=t0, method=method))
+            ),
+            0,
+        )
+
+    return _over_periods(payment, dates)
+
+
+def cap_price(
+    model: Diffusion,
+    r0: Numbers,
+    *,
+    dates: Numbers,
+    strike: Numbers,
+    kind: str = "cap",
+    t0: Numbers = 0.0,
+    method: PricingMethod | None = None,
+) -> Floats:
+    """The price of a cap or a floor on the simple rate of each period.
+
+    Args:
+        model: A risk-neutral model of the short rate, as in `bond_price`.
+        r0: The short rate now, as a decimal; or the states.
+        dates: The times from now until the first period's start, and then until each period's end,
+            when it pays.
+        strike: The rate above or below which it pays.
+        kind: `"cap"` or `"floor"`.
+        t0: The time now, for a model that depends on time.
+        method: How to price, as in `bond_price`.
+
+    Returns:
+        The price for the notional 1.
+
+    Example:
+        >>> model = jd.CIR(0.5, 0.06, 0.15)
+        >>> round(float(jd.cap_price(model, 0.05, dates=[1, 1.5, 2], strike=0.06)), 4)
+        0.0076
+    """
+    require_choice("kind", kind, "cap", "floor")
+
+    def caplet(start: Array, end: Array) -> Array:
+        count = 1 + as_float(strike) * (end - start)
+        side = "put" if kind == "cap" else "call"
+        each = bond_option(
+            model, r0, expiry=start, maturity=end, strike=1 / count, kind=side, t0=t0, method=method
+        )
+        return jnp.broadcast_to(count, each.shape) * each
+
+    return _over_periods(caplet, dates)

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiff._catalogue.affine_jumps import Kou, Merton
 from jaxdiff._catalogue.curves.maturities import listed
 from jaxdiff._catalogue.curves.shadow import unfloored
 from jaxdiff._catalogue.curves.yields import Yields
+from jaxdiff._catalogue.jumps import Kou, Merton
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.observed import Averaged, Noisy, Only

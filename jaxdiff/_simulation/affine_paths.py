@@ -13,8 +13,7 @@ from jaxdiff._model.diffusion import POSITIVE, Diffusion, domain
 from jaxdiff._model.jumps import JumpDiffusion, has_jumps
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.shapes import Rows, Scalar, Steps
-from jaxdiff._transitions.affine.coefficients import AffineProcess, affine_form
-from jaxdiff._transitions.affine.laws import diffusion_law
+from jaxdiff._transitions.affine.coefficients import AffineProcess, affine_form, diffusion_law
 from jaxdiff._transitions.exact.autoregression import Autoregression
 
 

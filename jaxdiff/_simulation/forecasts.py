@@ -13,8 +13,7 @@ from jax.scipy.special import ndtri
 
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.observations import Observations
-from jaxdiff._data.panel import as_panel
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions, as_panel
 from jaxdiff._filters.base import uncounted_dates
 from jaxdiff._filters.choice import choose_density, over_any_step
 from jaxdiff._filters.columns import data_for

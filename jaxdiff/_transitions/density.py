@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.diffusion import Diffusion, domain, name_of, volatility
 from jaxdiff._model.jumps import has_jumps
@@ -27,9 +27,8 @@ from jaxdiff._runtime.shapes import Data, Flag, Floats, Matrix, Rows, Scalar, St
 from jaxdiff._runtime.tracing.batching import each_transition
 from jaxdiff._runtime.tracing.fingerprint import probe, traced_form
 from jaxdiff._transitions.beliefs import Beliefs
-from jaxdiff._transitions.by_length import rows_by_length
 from jaxdiff._transitions.likelihood import Likelihood
-from jaxdiff._transitions.statistics import SufficientStatistics
+from jaxdiff._transitions.statistics import SufficientStatistics, rows_by_length
 
 _REACH = 14.0  # in the inverse hyperbolic sine of a number of standard deviations
 

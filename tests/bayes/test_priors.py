@@ -7,8 +7,7 @@ from numpyro import distributions as d
 from numpyro.distributions import constraints, transforms
 
 import jaxdiff as jd
-from jaxdiff._bayes.describing import describe
-from jaxdiff._bayes.support import support
+from jaxdiff._bayes.priors import describe, support
 from tests.support import MONTH, cir_path
 
 FLAT = d.ImproperUniform(constraints.positive, (), ())

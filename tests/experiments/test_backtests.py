@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxdiff as jd
-from jaxdiff._inference.forecast_tests import diebold_mariano
+from jaxdiff._inference.significance import diebold_mariano
 from tests.support import MONTH, HandCIR, cir_path, run, slow
 
 RATES = jd.example()[:"2007"]

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxdiff as jd
-from jaxdiff._numerics import counts
+from jaxdiff._numerics import variates
 from tests.support import HandCIR
 
 BROWNIAN, KEY = jd.from_formulas("mu", "sigma"), jax.random.key(1)
@@ -96,7 +96,7 @@ def test_bridges_of_several_states_against_those_of_each_state():
 
 @pytest.mark.parametrize("mean", [0.02, 3.7, 4e9])
 def test_poisson_counts_of_any_size(mean):
-    draws = np.asarray(counts.poisson(KEY, np.full(20_000, mean)))
+    draws = np.asarray(variates.poisson(KEY, np.full(20_000, mean)))
     spread_out = stats.poisson.cdf(draws, mean) - stats.poisson.pmf(
         draws, mean
     ) * np.random.default_rng(0).random(draws.size)

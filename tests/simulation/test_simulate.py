@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxdiff as jd
-from jaxdiff._numerics.gamma import log_quantile, log_quantiles
+from jaxdiff._numerics.variates import log_quantile, log_quantiles
 from jaxdiff._simulation.schemes import diffuse
 from tests.support import MONTH, HandCIR, Wavy
 

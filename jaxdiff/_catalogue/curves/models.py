@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxdiff._catalogue.regression import linear_drift_start
 from jaxdiff._catalogue.several_states import Linear, linear_fields, linear_start
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions
 from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import ClosedForms, Values, declare
 from jaxdiff._model.diffusion import POSITIVE

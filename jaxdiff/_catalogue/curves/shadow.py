@@ -13,7 +13,7 @@ from jaxdiff._model.inheritance import replaces
 from jaxdiff._model.vector import VectorDiffusion
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Real, Scalar, State
-from jaxdiff._runtime.tracing.copies import recast, with_fields
+from jaxdiff._runtime.tracing.pytrees import recast, with_fields
 
 
 class Floored(VectorDiffusion):

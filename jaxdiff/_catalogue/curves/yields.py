@@ -24,8 +24,8 @@ from jaxdiff._model.system import lower
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.errors import DataError, ModelError, require_choice
 from jaxdiff._runtime.shapes import Numbers, Real
-from jaxdiff._runtime.tracing.copies import with_fields
 from jaxdiff._runtime.tracing.precision import as_float
+from jaxdiff._runtime.tracing.pytrees import with_fields
 
 
 def _risk_layout(yields: Yields) -> Layout:

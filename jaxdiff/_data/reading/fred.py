@@ -13,7 +13,7 @@ import urllib.error
 import urllib.request
 import warnings
 
-from jaxdiff._data.reading.limits import MAX_BYTES
+from jaxdiff._data.reading.source import MAX_BYTES
 from jaxdiff._runtime.errors import DataError, FitWarning
 from jaxdiff._runtime.files import cache_folder, write_atomically
 

@@ -16,9 +16,8 @@ import pandas as pd
 from jaxdiff._data.calendar import require_clock
 from jaxdiff._data.reading import tables
 from jaxdiff._data.reading.column import Column, choose, matches, offered
-from jaxdiff._data.reading.limits import MAX_CELLS, require_within
 from jaxdiff._data.reading.selection import sampled_down, span
-from jaxdiff._data.reading.source import Source, content_of
+from jaxdiff._data.reading.source import MAX_CELLS, Source, content_of, require_within
 from jaxdiff._runtime.errors import DataError
 
 

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxdiff._data.reading import frames, grid, layout, text, upright, wide, workbook
+from jaxdiff._data.reading import grid, layout, text, upright, wide, workbook
 from jaxdiff._data.reading.column import Column, matches
-from jaxdiff._data.reading.limits import MAX_CELLS, require_within
-from jaxdiff._data.reading.source import unpacked
+from jaxdiff._data.reading.source import MAX_CELLS, require_within, unpacked
 from jaxdiff._data.reading.text import Rows
 from jaxdiff._runtime.errors import DataError
 
@@ -29,8 +28,8 @@ def _sheets(content: bytes, request: Request) -> Iterator[tuple[str, Rows, str]]
         if workbook.is_workbook(data):
             found = workbook.sheets(data, with_shares=request.percent)
             yield from ((f"{member} {name}".strip(), rows, "") for name, rows in found.items())
-        elif frames.is_frame(data):
-            yield member, frames.rows(data), ""
+        elif workbook.is_frame(data):
+            yield member, workbook.rows(data), ""
         else:
             decoded = text.decode(data, next(iter(request.wanted), None))
             yield (

@@ -5,7 +5,7 @@ import csv
 import re
 from collections.abc import Callable, Iterable
 
-from jaxdiff._data.reading.limits import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, require_within
+from jaxdiff._data.reading.source import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, require_within
 from jaxdiff._runtime.errors import DataError
 
 Rows = list[list[str]]

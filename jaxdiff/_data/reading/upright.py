@@ -12,8 +12,8 @@ import pandas as pd
 from jaxdiff._data.dates import is_date
 from jaxdiff._data.reading.column import Column, plain_name
 from jaxdiff._data.reading.layout import Layout, tidy
-from jaxdiff._data.reading.limits import MAX_COLUMNS, require_within
 from jaxdiff._data.reading.numbers import is_missing, is_number
+from jaxdiff._data.reading.source import MAX_COLUMNS, require_within
 from jaxdiff._data.reading.text import Rows, cell
 from jaxdiff._data.reading.timing import time_axis
 

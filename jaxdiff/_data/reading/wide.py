@@ -10,8 +10,8 @@ from jaxdiff._data.dates import is_date
 from jaxdiff._data.reading.column import Column
 from jaxdiff._data.reading.extent import is_blank
 from jaxdiff._data.reading.layout import tidy
-from jaxdiff._data.reading.limits import MAX_COLUMNS, require_within
 from jaxdiff._data.reading.numbers import is_value
+from jaxdiff._data.reading.source import MAX_COLUMNS, require_within
 from jaxdiff._data.reading.text import Rows, cell
 from jaxdiff._data.reading.timing import is_mostly_dates, stamps_across
 

@@ -5,8 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiff._data.panel import Panel
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Panel, Transitions
 from jaxdiff._estimation.mle import NegativeLikelihood
 from jaxdiff._estimation.starts.curves import curve_starts, noise_start
 from jaxdiff._estimation.starts.one_state import one_state_starts

@@ -11,8 +11,7 @@ from jax import Array
 from jaxdiff._catalogue.curves.curve import curve_of
 from jaxdiff._catalogue.curves.shadow import unfloored
 from jaxdiff._catalogue.curves.yields import Yields
-from jaxdiff._data.panel import Panel
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Panel, Transitions
 from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import ClosedForms, Values, closed_forms
 from jaxdiff._model.coordinates import Coordinates

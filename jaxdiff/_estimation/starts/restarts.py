@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxdiff._data.panel import Panel
+from jaxdiff._data.series import Panel
 from jaxdiff._filters.kalman import filter as kalman
 from jaxdiff._model import parameters
 from jaxdiff._model.coordinates import Coordinates

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions
 from jaxdiff._model import parameters
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiff._data.panel import Panel
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Panel, Transitions
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.observed import StateSpace

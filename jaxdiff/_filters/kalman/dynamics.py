@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jaxtyping import PyTree
 
-from jaxdiff._data.panel import Panel
+from jaxdiff._data.series import Panel
 from jaxdiff._filters.kalman.belief import Belief
 from jaxdiff._filters.kalman.start import Start, typical_state
 from jaxdiff._model.closed_forms import closed_forms, exact_law
@@ -26,8 +26,8 @@ from jaxdiff._model.structure.facts import (
 )
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import each_state, states_of
-from jaxdiff._numerics.breaks import cut_at_breaks
 from jaxdiff._numerics.interval import Interval
+from jaxdiff._numerics.quadrature import cut_at_breaks
 from jaxdiff._runtime.shapes import Floats, Scalar, Square, State
 from jaxdiff._transitions.affine.coefficients import affine_form
 from jaxdiff._transitions.affine.in_time import (

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxdiff._data.panel import Panel
+from jaxdiff._data.series import Panel
 from jaxdiff._filters.base import Filter, OfPanel
 from jaxdiff._filters.kalman import dynamics
 from jaxdiff._filters.kalman.belief import VAGUE, Belief, Normal

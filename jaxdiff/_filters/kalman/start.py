@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiff._data.panel import Panel
+from jaxdiff._data.series import Panel
 from jaxdiff._filters.kalman.belief import Belief
 from jaxdiff._model.closed_forms import closed_forms
 from jaxdiff._model.diffusion import Diffusion

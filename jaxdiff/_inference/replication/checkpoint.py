@@ -13,7 +13,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxdiff._estimation.status import Status
+from jaxdiff._estimation.result import Status
 from jaxdiff._inference.replication.chunks import Experiment, Results
 from jaxdiff._model import parameters
 from jaxdiff._runtime.errors import DataError

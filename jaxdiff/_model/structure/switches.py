@@ -9,7 +9,7 @@ from jaxdiff._model.diffusion import Diffusion, coefficient, with_slope
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.structure.facts import is_smooth_in_time
 from jaxdiff._model.vector import covariance_rate, drift_vector
-from jaxdiff._numerics.breaks import cut_at_breaks
+from jaxdiff._numerics.quadrature import cut_at_breaks
 from jaxdiff._runtime.shapes import Flag, Floats, Rows, Scalar, Steps
 from jaxdiff._runtime.tracing.batching import map_in_blocks
 from jaxdiff._runtime.tracing.precision import stop_gradient

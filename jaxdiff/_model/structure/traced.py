@@ -28,8 +28,8 @@ from jaxdiff._runtime.shapes import Scalar, State
 from jaxdiff._runtime.tracing.dependence import Dependence, dependence
 from jaxdiff._runtime.tracing.fingerprint import fingerprints, probe, traced_form
 from jaxdiff._runtime.tracing.precision import as_float
+from jaxdiff._runtime.tracing.pytrees import Skeleton, Split
 from jaxdiff._runtime.tracing.smoothness import Entries, smoothness
-from jaxdiff._runtime.tracing.split import Skeleton, Split
 
 TIME, CONSTANTS = 1, 2  # the arguments of the traced function after the state; parameters follow
 

@@ -15,14 +15,14 @@ from jaxtyping import PyTree
 
 from jaxdiff._runtime.progress import waiting
 from jaxdiff._runtime.tracing import effort
-from jaxdiff._runtime.tracing.fingerprint import fingerprints, form, once_a_job, one_job
-from jaxdiff._runtime.tracing.loops import with_whole_loops
-from jaxdiff._runtime.tracing.safeguard import (
+from jaxdiff._runtime.tracing.effort import (
     is_compiled_as_traced,
     needs_safe_options,
     safe_options,
 )
-from jaxdiff._runtime.tracing.split import Skeleton, Split, on_arrays
+from jaxdiff._runtime.tracing.fingerprint import fingerprints, form, once_a_job, one_job
+from jaxdiff._runtime.tracing.loops import with_whole_loops
+from jaxdiff._runtime.tracing.pytrees import Skeleton, Split, on_arrays
 from jaxdiff._runtime.tracing.store import kept
 
 Result = TypeVar("Result")

@@ -1,4 +1,10 @@
-"""How hard the compiler should try. Optimising takes most of its time, and few jobs repay it."""
+"""How hard the compiler should try, and which of its faults to keep clear of.
+
+Optimising takes most of its time, and few jobs repay that.
+
+On a CPU, jaxlib 0.10.2 gets a sum over a batched matrix product wrong in every row after the
+16,384th (https://github.com/jax-ml/jax/issues/39103). An option turns that fusion off.
+"""
 
 import math
 import os
@@ -6,8 +12,33 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
+import jaxlib
+from jax.extend.core import find_top_trace
 
-from jaxdiff._runtime.tracing.safeguard import Options, safe_options
+Options = dict[str, bool | int | str]
+
+
+def safe_options() -> Options:
+    is_faulty = jaxlib.__version__ == "0.10.2" and jax.default_backend() == "cpu"
+    return {"xla_cpu_experimental_ynn_fusion_type": ""} if is_faulty else {}
+
+
+def is_compiled_as_traced() -> bool:
+    """Whether no transformation encloses this call, and no debugging mode takes it apart."""
+    modes = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
+    is_outermost = type(find_top_trace(())).__name__ == "EvalTrace"
+    return is_outermost and not any(jax.config.values[mode] for mode in modes)
+
+
+def needs_safe_options() -> bool:
+    """Whether a `jit` that is called here compiles by itself: only then does it take options."""
+    if not safe_options():
+        return False
+    trace: Any = find_top_trace(())
+    while type(trace).__name__ == "BatchTrace":  # `vmap` passes the options on
+        trace = trace.parent_trace
+    return type(trace).__name__ == "EvalTrace"
+
 
 _ROUNDS = 8  # of a loop whose length is not known: about that many Newton steps
 # Optimising an equation takes about as long as it saves on this many of the equation's results.

@@ -17,7 +17,7 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import PyTree
 
-from jaxdiff._runtime.tracing.split import Split, on_arrays
+from jaxdiff._runtime.tracing.pytrees import Split, on_arrays
 
 Value = TypeVar("Value")
 _LIBRARIES = {"builtins", "jax", "jaxdiff", "numpyro", "optax"}

@@ -30,13 +30,16 @@ from jaxdiff._model.vector import (
     states_of,
 )
 from jaxdiff._numerics.interval import Interval
-from jaxdiff._runtime.shapes import Flag, Floats, Real, State
+from jaxdiff._numerics.special import exprel
+from jaxdiff._runtime.shapes import Flag, Floats, Real, State, Steps
 from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._transitions.affine.jump_transforms import (
     Transform,
     UnknownTransformError,
     jump_transform,
 )
+from jaxdiff._transitions.exact.autoregression import Autoregression
+from jaxdiff._transitions.exact.noncentral import SquareRoot
 
 _PROBES = np.array([1e-6, 3e-4, 0.004, 0.021, 0.06, 0.17, 0.43, 0.81, 2.9, 11.0, 90.0, 1e3])
 
@@ -180,3 +183,11 @@ class AffineProcess(NamedTuple):
         assert form
         jumps = transform_of(model, form.logs[0]) if has_jumps(model) else None
         return cls(form, _read(model, form.logs), jumps)
+
+
+def diffusion_law(process: AffineProcess, dt: Steps) -> Autoregression | SquareRoot:
+    (push, speed), (floor, slope) = process.terms.drift[:, 0], process.terms.covariance[:, 0, 0]
+    span = dt * exprel(speed * dt)
+    if process.form.is_gaussian:
+        return Autoregression(push * span, jnp.exp(speed * dt), floor * dt * exprel(2 * speed * dt))
+    return SquareRoot(2 * push / slope - 1, 2 / (slope * span), speed * dt)

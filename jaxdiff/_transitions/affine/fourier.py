@@ -7,17 +7,16 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._runtime.errors import ModelError, require_count
 from jaxdiff._runtime.shapes import Rows, Scalar, Steps, Tails
 from jaxdiff._runtime.tracing.batching import in_blocks
-from jaxdiff._transitions.affine import fourier_rows
+from jaxdiff._transitions.affine import inversion
 from jaxdiff._transitions.affine.coefficients import AffineProcess, affine_form
-from jaxdiff._transitions.affine.fourier_lines import OnFourierTable, OnSharedLines
-from jaxdiff._transitions.by_length import for_each_length
+from jaxdiff._transitions.affine.inversion import OnFourierTable, OnSharedLines
 from jaxdiff._transitions.density import Density, require_one_state
-from jaxdiff._transitions.statistics import SufficientStatistics
+from jaxdiff._transitions.statistics import SufficientStatistics, for_each_length
 
 MAX_FOURIER_NODES = 8192
 _NODES = 256
@@ -69,7 +68,7 @@ class Fourier(Density):
 
         def block(y: Rows, y0: Rows, steps: Rows) -> tuple[Rows, Rows]:
             lengths = steps if dt.ndim else dt
-            return fourier_rows.invert(process, y, y0, lengths, 16 * self.nodes, 16, tail=tail)
+            return inversion.invert(process, y, y0, lengths, 16 * self.nodes, 16, tail=tail)
 
         value, tilt = in_blocks(block, (y, y0, jnp.broadcast_to(dt, y.shape)), _BLOCK)
         return value - y if is_log and not tail else value, tilt

@@ -12,7 +12,7 @@ from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.jumps import has_jumps, local_moments
 from jaxdiff._model.structure.facts import is_gaussian_in_time, is_smooth_in_time, uses_time
 from jaxdiff._model.vector import covariance_rate, drift_vector, states_of
-from jaxdiff._numerics.breaks import cut_at_breaks
+from jaxdiff._numerics.quadrature import cut_at_breaks
 from jaxdiff._runtime.shapes import Count, Floats, Real, Scalar, Square, State, Steps
 from jaxdiff._runtime.tracing.batching import in_any_batch
 from jaxdiff._runtime.tracing.precision import stop_gradient

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions
 from jaxdiff._model.closed_forms import closed_forms, exact_law
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.law import Law
@@ -14,10 +14,9 @@ from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._model.vector import has_several_states
 from jaxdiff._runtime.shapes import Rows, Scalar, Steps, Tails
 from jaxdiff._transitions.affine.in_time import integrated, integrated_law, is_integrated
-from jaxdiff._transitions.by_length import for_each_length
 from jaxdiff._transitions.density import Density
 from jaxdiff._transitions.exact.vector_normal import NormalMoves, is_linear
-from jaxdiff._transitions.statistics import SufficientStatistics
+from jaxdiff._transitions.statistics import SufficientStatistics, for_each_length
 
 
 def has_exact_law(model: Diffusion) -> bool:

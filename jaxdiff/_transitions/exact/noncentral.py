@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions
 from jaxdiff._model.law import Law
-from jaxdiff._numerics import chebyshev, counts
+from jaxdiff._numerics import chebyshev, variates
 from jaxdiff._numerics.bessel import log_ive
-from jaxdiff._numerics.gamma import gamma
 from jaxdiff._numerics.quadrature import half_line
+from jaxdiff._numerics.variates import gamma
 from jaxdiff._runtime.shapes import Floats, Rows, Scalar, Steps
 
 _NODE_ROOT = 8  # 64 nodes stand in for the data in a sum of Bessel functions
@@ -131,7 +131,7 @@ class SquareRoot(Law):
         keys, rate = jax.random.split(key, 3), self.rate + later.rate * jnp.exp(later.log_decay)
         a = self.rate**2 * jnp.exp(self.log_decay) * x0 / rate
         b = later.rate**2 * jnp.exp(later.log_decay) * x / rate
-        count = counts.poisson(keys[0], a + b) + 2 * counts.bessel(keys[1], self.order, a * b)
+        count = variates.poisson(keys[0], a + b) + 2 * variates.bessel(keys[1], self.order, a * b)
         return jnp.maximum(jax.random.gamma(keys[2], self.order + 1 + count) / rate, 1e-300)
 
     def summarize(self, data: Transitions) -> tuple[_Statistics, Array, Array]:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions
 from jaxdiff._model.diffusion import Diffusion, name_of, volatility
 from jaxdiff._model.structure.facts import is_smooth_in_time, uses_time
 from jaxdiff._model.structure.switches import switches_within

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.structure.traits import positive_states, traits
 from jaxdiff._model.vector import covariance_rate, drift_vector

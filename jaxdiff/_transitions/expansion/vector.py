@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Float
 from numpy.polynomial import hermite_e
 
-from jaxdiff._data.transitions import Transitions
+from jaxdiff._data.series import Transitions
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.structure.facts import may_be_undefined, uses_time
 from jaxdiff._model.structure.traits import from_logs, in_logs, positive_states, to_logs, traits

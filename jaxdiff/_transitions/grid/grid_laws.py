@@ -12,7 +12,7 @@ from jaxdiff._model.diffusion import Diffusion, domain, drift, volatility
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.structure.facts import is_smooth_in_time
 from jaxdiff._numerics import chebyshev
-from jaxdiff._numerics.breaks import cut_at_breaks
+from jaxdiff._numerics.quadrature import cut_at_breaks
 from jaxdiff._runtime.shapes import Floats, Nodes, Rows, Scalar, Tails
 from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.grid import grid, jump_grid

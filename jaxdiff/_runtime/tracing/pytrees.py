@@ -1,7 +1,8 @@
-"""Any pytree, as the arrays that a program takes and the skeleton that it is compiled for."""
+"""Pytrees as a skeleton around arrays, and copies of Equinox modules."""
 
+import dataclasses
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -58,3 +59,20 @@ def on_arrays(function: Callable[..., PyTree], skeleton: Skeleton) -> Callable[.
 
     flat.__name__ = function.__name__
     return flat
+
+
+Module = TypeVar("Module", bound=eqx.Module)
+
+
+def recast(module: eqx.Module, kind: type[Module], **changes: Any) -> Module:
+    """An instance of another class, with this one's values in the fields that it has."""
+    copy = object.__new__(kind)
+    vars(copy).update(
+        {f.name: getattr(module, f.name) for f in dataclasses.fields(kind)}, **changes
+    )
+    return copy
+
+
+def with_fields(module: Module, **changes: Any) -> Module:
+    """Unlike `eqx.tree_at`, it changes static fields too."""
+    return recast(module, type(module), **changes)
