@@ -194,10 +194,8 @@ class Posterior:
         Returns:
             A row for each horizon, and a column for each path.
         """
-        ahead, vectors = (
-            forecasts.horizons(self._coordinates.template, self._data, horizon),
-            self._thinned(require_count("paths", paths, 100_000)),
-        )
+        ahead = forecasts.horizons(self._coordinates.template, self._data, horizon)
+        vectors = self._thinned(require_count("paths", paths, 100_000))
         return self._source.scenarios(
             self._source.paths(vectors, ahead, 1, seed), pd.Index(ahead, name="horizon")
         )
@@ -244,10 +242,8 @@ class Posterior:
             for k in self.draws.columns
         }
         model = self._coordinates.template
-        seen, values = (
-            unclaimed("x", draws),
-            self._data.values[uncounted_dates(model, self._data.table.shape[1]) :],
-        )
+        seen = unclaimed("x", draws)
+        values = self._data.values[uncounted_dates(model, self._data.table.shape[1]) :]
         groups = {
             "posterior": draws,
             "log_likelihood": {seen: np.asarray(each)[:, : len(values)].reshape(*shape, -1)},

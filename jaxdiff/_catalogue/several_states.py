@@ -168,10 +168,8 @@ def linear_fields(size: int) -> dict[str, Any]:
 def linear_start(data: Transitions) -> dict[str, Array]:
     """`speed`, `level` and `root` by least squares, with Padé's rule for the logarithm."""
     weights, step = (data.weight / data.n)[:, None], data.mean(data.dt)
-    centre, rates = (
-        jnp.sum(weights * data.x0, axis=0),
-        (data.x - data.x0) / jnp.reshape(data.dt, (-1, 1)),
-    )
+    centre = jnp.sum(weights * data.x0, axis=0)
+    rates = (data.x - data.x0) / jnp.reshape(data.dt, (-1, 1))
     gaps, trend = data.x0 - centre[None], jnp.sum(weights * rates, axis=0)
     pull = -small.solve((weights * gaps).T @ gaps, (weights * gaps).T @ rates)[0].T
     errors = (rates - trend[None] + gaps @ pull.T) * jnp.sqrt(jnp.reshape(data.dt, (-1, 1)))

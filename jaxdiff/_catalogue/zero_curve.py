@@ -32,10 +32,8 @@ class ZeroCurve(eqx.Module):
         knots, values = np.append(0, maturities), np.append(0, maturities * rates)
         spline = CubicSpline(knots, values, bc_type="natural")
         beyond = [0, 0, float(spline(knots[-1], 1)), values[-1]]
-        self.knots, self.coefficients = (
-            as_float(knots),
-            as_float(np.column_stack([spline.c, beyond])),
-        )
+        self.knots = as_float(knots)
+        self.coefficients = as_float(np.column_stack([spline.c, beyond]))
 
     def __call__(self, t: Floats) -> tuple[Array, Array, Array]:
         """The integral of the forward rate up to `t`, that rate, and its slope."""

@@ -47,10 +47,8 @@ def command(
     """Fit a model to a series."""
     data.require_source()
     chosen, fixed = process.model_class(), options.assignments(fix, "--fix")
-    estimator, seen = (
-        methods.by_name(method) if method is not None else None,
-        models.measurement(observed),
-    )
+    estimator = methods.by_name(method) if method is not None else None
+    seen = models.measurement(observed)
     series = data.series()
     with options.cautions_in_the_summary(not as_json):
         result = jd.fit(chosen, series, estimator, dt=data.step, fixed=fixed, observed=seen)

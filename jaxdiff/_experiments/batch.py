@@ -58,10 +58,8 @@ class Stretches(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence[Dataset]) -> "Stretches":
-        each, dates = (
-            [part.observations for part in parts],
-            np.array([len(p.labels) for p in parts]),
-        )
+        each = [part.observations for part in parts]
+        dates = np.array([len(p.labels) for p in parts])
         steps = [
             np.resize(v.dt, n) if v.dt.ndim else np.full(n, v.dt)
             for v, n in zip(each, dates, strict=True)
@@ -130,11 +128,9 @@ class Found:
         density: Density | None,
         accuracy: np.ndarray,
     ) -> None:
-        self.status[rows], self.density[rows], self.accuracy[rows] = (
-            result["status"],
-            density,
-            accuracy,
-        )
+        self.status[rows] = result["status"]
+        self.density[rows] = density
+        self.accuracy[rows] = accuracy
         valid = _has_estimate(result)
         for name in "params", "bse", "llf":
             getattr(self, name)[rows[valid]] = result[name][valid]
@@ -153,10 +149,8 @@ class Found:
 def _solve_chunk(problem: Problem, better: Density | None, batch: Data) -> dict[str, Floats]:
     def one(data: Data) -> dict[str, Floats]:
         result, coordinates = problem.solve(data), problem.coordinates
-        vector, (covariance, bread, is_on_edge, lost) = (
-            coordinates.vector(result.model),
-            details(result),
-        )
+        vector = coordinates.vector(result.model)
+        covariance, bread, is_on_edge, lost = details(result)
         errors = jnp.where(lost, jnp.nan, jnp.sqrt(jnp.diagonal(covariance)))
         found = {"params": vector, "bse": errors, "llf": result.llf, "status": result.status}
         found["is_on_edge"] = is_on_edge

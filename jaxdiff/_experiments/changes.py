@@ -288,19 +288,15 @@ def change_point(
         raise ModelError(f"A change point needs a likelihood, so MLE(), and not {method!r:.60}.")
     if not 0.01 <= trim <= 0.45:
         raise ModelError(f"trim must lie between 0.01 and 0.45, not {trim!r}.")
-    bootstrap, seed = (
-        bootstrap and require_count("bootstrap", bootstrap, 10**5, least=29),
-        require_seed(seed),
-    )
+    bootstrap = bootstrap and require_count("bootstrap", bootstrap, 10**5, least=29)
+    seed = require_seed(seed)
     with one_job(), waiting("looking for a change"):
         method = method or MLE()
         problem, whole = build_problem_for(
             dataset(series, dt, clock, several=True), model, method, fixed, observed
         )
-        changing, pooled = (
-            _changing(names, problem.coordinates),
-            fit_as_asked(problem, whole, method),
-        )
+        changing = _changing(names, problem.coordinates)
+        pooled = fit_as_asked(problem, whole, method)
         if pooled.status not in _HAS_A_SUPREMUM:
             raise ModelError(f"The model with no change has no valid fit. {pooled.failure}")
         found, given = _search(pooled, changing, trim), len(whole.labels) - len(pooled.counted)

@@ -116,16 +116,12 @@ class MovingGridLikelihood(OfPanel, Discrete):
     def chain(self, model: StateSpace) -> Chain:
         process, data, windows = model.process, self.data, self._windows(model)
         (x, slopes), count = windows.states(self._middles), 3 + self.nodes // 12
-        few, spread = (
-            windows.states(chebyshev.nodes(count))[0],
-            chebyshev.interpolation(count, self._middles),
-        )
+        few = windows.states(chebyshev.nodes(count))[0]
+        spread = chebyshev.interpolation(count, self._middles)
         logs = self._between(model, few[:-1], few[1:])
 
-        read, deviations = (
-            reader(for_width(model, data.values.shape[1]).observed, process),
-            self._deviations(model),
-        )
+        read = reader(for_width(model, data.values.shape[1]).observed, process)
+        deviations = self._deviations(model)
         means = jax.vmap(jax.vmap(lambda x, t: read(x[None], t), (0, None)))(x, data.times)
         errors = normal_log_density(data.values[:, None], means, deviations[None, None] ** 2)
         seen = jnp.sum(jnp.where(data.mask[:, None], errors, 0.0), axis=2) + jnp.log(

@@ -95,10 +95,8 @@ def _lay_out(hidden: _Hidden, dt: Scalar, count: int) -> tuple[Nodes, Nodes]:
     )
     logs = pulls + grid.log_speed_factor(hidden, line)
     is_likely = logs > jnp.nanmax(logs) - _UNLIKELY
-    low, high = (
-        jnp.where(is_likely, distances, jnp.inf).min(),
-        jnp.where(is_likely, distances, -jnp.inf).max(),
-    )
+    low = jnp.where(is_likely, distances, jnp.inf).min()
+    high = jnp.where(is_likely, distances, -jnp.inf).max()
     # Closer nodes would need a wider band. Those that are left over go where there is room.
     spacing = jnp.maximum((high - low) / count, 36 / count * jnp.sqrt(dt))
     first = jnp.maximum((low + high - count * spacing) / 2, jnp.minimum(low, 0.0))

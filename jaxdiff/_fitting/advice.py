@@ -55,10 +55,8 @@ class _Model(NamedTuple):
         return _Model(code, self.word and f"{self.word}+{how}", f"{self.name} ({how})")
 
     def switching(self, parameter: str, regimes: int = 2) -> "_Model":
-        more, setting = (
-            f", regimes={regimes}" * (regimes > 2),
-            f":{parameter}" * (parameter != "sigma"),
-        )
+        more = f", regimes={regimes}" * (regimes > 2)
+        setting = f":{parameter}" * (parameter != "sigma")
         word = self.word and f"switching-{self.word}{setting}{f':{regimes}' * (regimes > 2)}"
         return _Model(
             f'jd.switching({self.code}, "{parameter}"{more})', word, f"Switching{self.name}"

@@ -88,10 +88,8 @@ def _of_curves(
             )
         ]
     curve, draw = best.curve, functools.partial
-    dates, long = (
-        curve.fitted.index[np.linspace(0, series.nobs, 4).astype(int)],
-        curve.maturities.sub(10).abs().idxmin(),
-    )
+    dates = curve.fitted.index[np.linspace(0, series.nobs, 4).astype(int)]
+    long = curve.maturities.sub(10).abs().idxmin()
     parts = pd.DataFrame(
         {
             "yield": curve.fitted[long],
@@ -143,10 +141,8 @@ def _of_one_state(
         caption = "The series." if forecast is None else "The series and its predictive fan."
         return [Figure(caption, lambda ax: plot.series(data, forecast=forecast, ax=ax))]
     name, best = next(iter(fits.items()))
-    models, level = (
-        {name: fit.model for name, fit in fits.items()},
-        float(best.derived.value[remarks.LEVEL]),
-    )
+    models = {name: fit.model for name, fit in fits.items()}
+    level = float(best.derived.value[remarks.LEVEL])
     found = [
         Figure(
             f"The series, with the level and the forecast of {name}.",

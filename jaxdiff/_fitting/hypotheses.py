@@ -172,10 +172,8 @@ class Surface:
     def profile(self, name: str) -> Profile:
         index = self.fit.names.index(name)
         estimate, error = float(self.fit.params[name]), float(self.fit.bse[name])
-        bounds, variance = (
-            self.fit.coordinates.bounds[index],
-            self.fit.inverse_hessian[index, index],
-        )
+        bounds = self.fit.coordinates.bounds[index]
+        variance = self.fit.inverse_hessian[index, index]
         if name in self.fit.vanished:  # the error only sets the first stride
             error = float(variance) ** 0.5
         elif math.isnan(error) and self._is_at_its_bound(index):

@@ -295,10 +295,8 @@ class Outcome:
 
     def states(self, *, smooth: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
         self.require_estimate()
-        found, labels = (
-            states_by(self.problem.likelihood(self.data), self.model, smooth),
-            self.series.labels,
-        )
+        found = states_by(self.problem.likelihood(self.data), self.model, smooth)
+        labels = self.series.labels
         means, spreads = (
             pd.DataFrame(v[: len(labels)], labels, lower(self.model).state_names) for v in found
         )

@@ -96,10 +96,8 @@ def at_all_dates(fit: Outcome, *, smooth: bool) -> tuple[pd.DataFrame, pd.DataFr
         return tables
     rows = np.searchsorted(dates.labels, fit.series.labels)
     before = np.searchsorted(rows, np.arange(dates.labels.size), side="right") - 1
-    known, whole = (
-        (tables[0].to_numpy(), tables[1].to_numpy()),
-        _unabridged(fit.series, dates, rows),
-    )
+    known = (tables[0].to_numpy(), tables[1].to_numpy())
+    whole = _unabridged(fit.series, dates, rows)
     if lower(model).switches:
         found = _of_regimes(fit, known, before, smooth)
     elif hidden_place(model) is not None and not isinstance(fit.problem.density, Kalman):

@@ -34,10 +34,8 @@ def option(
             f"{type(model).__name__} has no option price in closed form. Leave the method out."
         )
     r0, expiry, maturity, strike, t0 = jnp.broadcast_arrays(r0, expiry, maturity, strike, t0)
-    long, short = (
-        log_bond(model, r0, maturity, t0),
-        log_bond(model, r0, expiry, t0) + jnp.log(strike),
-    )
+    long = log_bond(model, r0, maturity, t0)
+    short = log_bond(model, r0, expiry, t0) + jnp.log(strike)
     settled = (expiry == 0) | (expiry == maturity)
     wait, rest = jnp.where(settled, 1.0, expiry), jnp.where(settled, 1.0, maturity - expiry)
     level, slope = with_slope(lambda r: log_bond(model, r, rest, t0 + wait), jnp.zeros_like(r0))

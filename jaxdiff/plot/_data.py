@@ -53,10 +53,8 @@ def series(
         >>> ax = jd.plot.series(rates, level=fit.params["theta"], forecast=fit.forecast(5))
     """
     checked = dataset(data, dt)
-    ax, times = (
-        axes(ax, "year" if checked.dated else "time", checked.name or "value"),
-        _positions(checked),
-    )
+    ax = axes(ax, "year" if checked.dated else "time", checked.name or "value")
+    times = _positions(checked)
     ax.plot(times, checked.values, color="0.15", linewidth=1)
     if level is not None and np.isfinite(level):
         ax.axhline(level, color="C1", linestyle="--", linewidth=1, label="fitted level")
@@ -81,10 +79,8 @@ def series(
 def _against_kernel(models: Models, data: Dataset, power: int, ax: Axes) -> Axes:
     """Nadaraya and Watson's regression of a power of the moves on the state."""
     x0, targets = data.values[:-1], np.diff(data.values) ** power / data.observations.dt
-    x, width = (
-        np.linspace(np.quantile(x0, 0.01), np.quantile(x0, 0.99), _POINTS),
-        1.5 * x0.std() * x0.size**-0.2,
-    )
+    x = np.linspace(np.quantile(x0, 0.01), np.quantile(x0, 0.99), _POINTS)
+    width = 1.5 * x0.std() * x0.size**-0.2
     band = []
     for point in x:
         weights = np.exp(-(((x0 - point) / width) ** 2) / 2) + 1e-300

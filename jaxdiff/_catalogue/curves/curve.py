@@ -123,14 +123,10 @@ def curve_of(
     primitives = np.polynomial.chebyshev.chebvander(
         np.append(places, -1), _NODES
     ) @ chebyshev.integration(_NODES)
-    summing, reading = (
-        (primitives[:-1] - primitives[-1]) * longest * roots,
-        chebyshev.interpolation(_NODES, places),
-    )
-    shadow, spread = (
-        loadings(times)[1],
-        jnp.sqrt(jax.vmap(lambda t: _expected(process, t)[2])(times)),
-    )
+    summing = (primitives[:-1] - primitives[-1]) * longest * roots
+    reading = chebyshev.interpolation(_NODES, places)
+    shadow = loadings(times)[1]
+    spread = jnp.sqrt(jax.vmap(lambda t: _expected(process, t)[2])(times))
 
     def floored(x: State) -> Array:
         z = (shadow @ terms(x) - floor) / spread

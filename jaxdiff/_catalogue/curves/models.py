@@ -108,10 +108,8 @@ class _GaussianFactors(Linear):
 
 def _joint_start(model: Any, factors: Transitions, fixed: Values) -> Values:
     start, size = linear_start(factors), factors.x.shape[1]
-    means, span = (
-        jnp.sum(factors.weight[:, None] * factors.x0, axis=0) / factors.n,
-        factors.n * factors.mean(factors.dt),
-    )
+    means = jnp.sum(factors.weight[:, None] * factors.x0, axis=0) / factors.n
+    span = factors.n * factors.mean(factors.dt)
 
     def is_stable(extra: Scalar) -> Flag:
         speed = start["speed"] + (extra - 0.5 / span) * jnp.eye(size)

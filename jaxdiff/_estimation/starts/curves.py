@@ -114,10 +114,8 @@ def _by_regression(coordinates: Coordinates, data: Panel, forms: ClosedForms) ->
 def curve_starts(coordinates: Coordinates, data: Panel) -> list[Diffusion]:
     """None unless the series are yields, and the model says which shapes of curve to try."""
     process = unfloored(process_of(coordinates.template))[0]
-    forms, is_curve = (
-        closed_forms(process),
-        isinstance(lower(coordinates.template).observed, Yields),
-    )
+    forms = closed_forms(process)
+    is_curve = isinstance(lower(coordinates.template).observed, Yields)
     # A subclass that adds a risk-neutral drift takes the curve's shape from that instead.
     is_known = forms.curve_shapes and (forms.start or not hasattr(process, "risk_neutral_drift"))
     return _by_regression(coordinates, data, forms) if is_curve and is_known else []

@@ -67,10 +67,8 @@ def evolved(
     crossed, renewed = (
         (random.random(shape) < chance) & ~is_kept for chance in (0.3, 1.5 / first.size)
     )
-    jitter, donors = (
-        random.normal(0, 0.25, shape) * ~is_kept,
-        random.integers(len(pool), size=shape[:2]),
-    )
+    jitter = random.normal(0, 0.25, shape) * ~is_kept
+    donors = random.integers(len(pool), size=shape[:2])
 
     def breed(positions: Array, row: tuple[Any, ...]) -> tuple[Array, Array]:
         one, other, crossed, renewed, jitter, donors = row

@@ -125,10 +125,8 @@ def first_surprise(model: StateSpace, data: Panel) -> Scalar:
         return jnp.zeros(())
     typical = typical_state(model, data, is_linear=False)
     terms = terms_around(model.process, typical, t, varying=False)
-    law, read = (
-        Start.of(model, data, typical, terms).belief.normal(),
-        reader(model.observed, model.process),
-    )
+    law = Start.of(model, data, typical, terms).belief.normal()
+    read = reader(model.observed, model.process)
     values, rows = with_jacobian(lambda x: read(x, t), typical)
     errors = data.values[0] - values - rows @ (law.mean - typical)
     variances = jnp.sum(rows @ law.covariance * rows, axis=1)

@@ -108,10 +108,8 @@ def run_chunk(experiment: Experiment, indices: np.ndarray, size: int, chunks: in
     padded = np.pad(indices, (0, size - indices.size), mode="edge")
     _prepare(experiment, padded, chunks)
     simulator = experiment.simulator
-    paths, timing = (
-        _simulate_chunk(simulator, np.asarray(experiment.seed), padded),
-        simulator.timing(),
-    )
+    paths = _simulate_chunk(simulator, np.asarray(experiment.seed), padded)
+    timing = simulator.timing()
     require_start(simulator, np.asarray(paths)[:, 0])
     results = {"index": indices}
     for k, analysis in enumerate(experiment.analyses):

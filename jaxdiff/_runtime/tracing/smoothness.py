@@ -191,10 +191,8 @@ def _entrywise(name: str, settings: Any, a: Entries, b: Entries) -> Entries:
         bends = bends | np.where(b.lower == b.upper, 0, reads)
     flips = a.flips | b.flips if name in ("mul", "div", "neg") else reads
     flips = np.where((lower >= 0) | (upper <= 0), 0, flips)
-    lower, upper = (
-        np.where(np.isnan(lower), -math.inf, lower),
-        np.where(np.isnan(upper), math.inf, upper),
-    )
+    lower = np.where(np.isnan(lower), -math.inf, lower)
+    upper = np.where(np.isnan(upper), math.inf, upper)
     return Entries(*np.broadcast_arrays(lower, upper, reads, flips, kinks, bends | kinks, ends))
 
 

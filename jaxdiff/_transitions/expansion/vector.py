@@ -43,10 +43,8 @@ def _stencil(size: int, order: int, axes: tuple[int, ...]) -> tuple[np.ndarray, 
     """Points around 0, and the matrix from a function's values there to its Taylor coefficients."""
     ring = vector_series.algebra(size, order)
     z = chebyshev.nodes(ring.top + (2 if len(axes) < 3 else 0))
-    inverse, choices = (
-        np.linalg.inv(np.vander(z, increasing=True)),
-        np.array(list(itertools.product(range(z.size), repeat=len(axes))), int),
-    )
+    inverse = np.linalg.inv(np.vander(z, increasing=True))
+    choices = np.array(list(itertools.product(range(z.size), repeat=len(axes))), int)
     points, matrix = np.zeros((len(choices), size + 1)), np.ones((ring.count, len(choices)))
     for axis in range(size + 1):
         powers = ring.powers[:, axis]

@@ -134,10 +134,8 @@ def solve(
     def step(
         state: tuple[Array, Array, Array], row: tuple[Any, ...]
     ) -> tuple[tuple[Array, Array, Array], None]:
-        (
-            (series, slopes, flows),
-            (own, lower, a, b, c, d, once, factors, twice, order, up, rises),
-        ) = state, row
+        series, slopes, flows = state
+        own, lower, a, b, c, d, once, factors, twice, order, up, rises = row
         flows = flows.at[:, lower].set(
             jnp.sum(covariance[:, :, a] * slopes[None, :, b], axis=(1, 3))
         )

@@ -48,10 +48,8 @@ def _taylor(model: Diffusion, logs: tuple[bool, ...], centre: State) -> tuple[Ar
 def _matches_its_polynomial(model: Diffusion) -> Flag:
     ranges = states_of(model).values()
     lines = np.random.default_rng(0).uniform(-4, 3, (8, len(ranges)))
-    points, logs = (
-        each_state(Interval.constrain, ranges, jnp.asarray(lines)),
-        (False,) * len(ranges),
-    )
+    points = each_state(Interval.constrain, ranges, jnp.asarray(lines))
+    logs = (False,) * len(ranges)
     line, square = _taylor(model, logs, points[0])
 
     def holds(y: State) -> Flag:
