@@ -33,9 +33,8 @@ from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import name_of
 from jaxdiff._report.caution import Caution, Concern, texts
 from jaxdiff._report.equation import equation, what_is_seen
-from jaxdiff._report.numbers import estimates
 from jaxdiff._report.page import Figure, write_page
-from jaxdiff._report.summary import Summary
+from jaxdiff._report.summary import Summary, estimates
 from jaxdiff._runtime.errors import extra, require_count
 from jaxdiff._runtime.names import unclaimed
 from jaxdiff._runtime.tracing.compiled import compiled

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +16,8 @@ from jaxdiff._model.closed_forms import underlying, underlying_data
 from jaxdiff._model.diffusion import Diffusion, require_model
 from jaxdiff._model.structure.facts import is_polynomial, map_parameters
 from jaxdiff._numerics import chebyshev, linalg
-from jaxdiff._runtime.shapes import Moments, Nodes, Rows, Steps, Vector
+from jaxdiff._numerics.optimize.minimize import with_jacobian
+from jaxdiff._runtime.shapes import Floats, Matrix, Moments, Nodes, Rows, Steps, Vector
 from jaxdiff._runtime.tracing.compiled import jitted
 from jaxdiff._runtime.tracing.precision import require_x64
 from jaxdiff._transitions.moments.conditional import check_order, moments_of_change
@@ -163,3 +166,13 @@ def moment_conditions(
     require_x64()
     require_model(model)
     return _moment_conditions(model, observations, check_order(moments))
+
+
+def sandwich(equations: Callable[[Floats], Floats], position: Vector, weight: Rows) -> Matrix:
+    """V⁻¹WV⁻ᵀ for equations with one uncorrelated row per transition.
+
+    Overbeck and Rydén (1997), equations 20 and 21.
+    """
+    rows, slopes = with_jacobian(equations, position)
+    influence = linalg.inverse(jnp.tensordot(weight, slopes, 1)) @ rows.T
+    return (influence * weight[None]) @ influence.T

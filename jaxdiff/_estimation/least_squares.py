@@ -12,10 +12,10 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._data.series import Transitions
+from jaxdiff._estimation.conditions import sandwich
 from jaxdiff._estimation.estimator import Estimator, Task
 from jaxdiff._estimation.gmm import Squares, as_root, diagnose_squares, reweighted
 from jaxdiff._estimation.result import Estimate
-from jaxdiff._estimation.sandwich import sandwich
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion, drift, volatility
 from jaxdiff._model.jumps import has_jumps

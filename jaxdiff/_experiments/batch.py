@@ -18,9 +18,13 @@ from jaxdiff._estimation.result import Status, details
 from jaxdiff._filters.choice import reference_density, successor, values_in_a_batch
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._fitting.problems import check_data, check_request
-from jaxdiff._fitting.refinement import fit_as_asked, has_fallback, leaves_density_open
-from jaxdiff._fitting.searches import may_need_restarts
-from jaxdiff._inference.accuracy import ACCURATE, correction
+from jaxdiff._fitting.refinement import (
+    fit_as_asked,
+    has_fallback,
+    leaves_density_open,
+    may_need_restarts,
+)
+from jaxdiff._inference.delta import ACCURATE, correction
 from jaxdiff._numerics.interval import Magnitude
 from jaxdiff._runtime.errors import DataError, ModelError
 from jaxdiff._runtime.progress import progress_bar

@@ -36,8 +36,7 @@ from jaxdiff._model.structure.facts import dependences
 from jaxdiff._model.system import process_of
 from jaxdiff._numerics.interval import Magnitude
 from jaxdiff._report.caution import Concern
-from jaxdiff._report.numbers import p_phrase, with_errors
-from jaxdiff._report.summary import Summary, show
+from jaxdiff._report.summary import Summary, p_phrase, show, with_errors
 from jaxdiff._runtime.errors import DataError, FitWarning, ModelError, require_count, require_seed
 from jaxdiff._runtime.progress import progress_bar, waiting
 from jaxdiff._runtime.shapes import Count, Data, Numbers, Rows

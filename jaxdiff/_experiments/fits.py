@@ -17,12 +17,11 @@ from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.result import Status
 from jaxdiff._experiments.batch import Found, Stretches, fit_stretches
 from jaxdiff._fitting.problems import Candidate, Estimable, as_taken, build_problem_for
-from jaxdiff._inference.accuracy import ACCURATE
+from jaxdiff._inference.delta import ACCURATE
 from jaxdiff._model.diffusion import name_of
 from jaxdiff._model.observed import Measurement
 from jaxdiff._model.system import lower
-from jaxdiff._report.numbers import with_errors
-from jaxdiff._report.summary import Summary
+from jaxdiff._report.summary import Summary, with_errors
 from jaxdiff._runtime.errors import DataError, FitWarning, require_count
 from jaxdiff._runtime.names import unclaimed
 from jaxdiff._runtime.shapes import Numbers

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff._inference.significance import Test, diebold_mariano
-from jaxdiff._report.numbers import p_value
-from jaxdiff._report.summary import Summary
+from jaxdiff._report.summary import Summary, p_value
 from jaxdiff._runtime.errors import require_choice
 
 RANDOM_WALK = "random walk"

@@ -30,8 +30,7 @@ from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion, require_model
 from jaxdiff._model.observed import Direct, Measurement, Noisy, StateSpace
 from jaxdiff._model.system import for_width, lower
-from jaxdiff._report.numbers import with_errors
-from jaxdiff._report.summary import Summary
+from jaxdiff._report.summary import Summary, with_errors
 from jaxdiff._runtime.errors import FitWarning, ModelError, require_count, require_seed
 from jaxdiff._runtime.names import unclaimed
 from jaxdiff._runtime.shapes import Numbers

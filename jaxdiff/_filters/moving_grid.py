@@ -19,8 +19,8 @@ from jaxdiff._data.series import Transitions
 from jaxdiff._filters.base import OfPanel
 from jaxdiff._filters.discrete import Chain, Discrete
 from jaxdiff._filters.kalman import filter as kalman
+from jaxdiff._filters.kalman.belief import NOISE_FLOOR
 from jaxdiff._filters.kalman.filter import Kalman
-from jaxdiff._filters.kalman.readings import NOISE_FLOOR
 from jaxdiff._model.diffusion import domain
 from jaxdiff._model.observed import StateSpace, reader, shows_states
 from jaxdiff._model.structure.facts import uses_time
@@ -29,10 +29,10 @@ from jaxdiff._numerics import chebyshev
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.shapes import Flag, Nodes, Rows, Tails
 from jaxdiff._runtime.tracing.precision import stop_gradient
-from jaxdiff._transitions.beliefs import Beliefs
 from jaxdiff._transitions.density import Density, likelihood_of, log_densities
 from jaxdiff._transitions.exact.autoregression import normal_log_density, normal_tails
 from jaxdiff._transitions.expansion.density import Expansion
+from jaxdiff._transitions.likelihood import Beliefs
 from jaxdiff._transitions.stationary import log_stationary
 
 _REACH = 6.5  # standard deviations

@@ -17,8 +17,8 @@ from jaxdiff._model.vector import in_domain
 from jaxdiff._numerics import small
 from jaxdiff._runtime.shapes import Flag, Nodes, Rows, Tails
 from jaxdiff._runtime.tracing.precision import stop_gradient
-from jaxdiff._transitions.beliefs import Beliefs
 from jaxdiff._transitions.density import Density, likelihood_of, log_densities
+from jaxdiff._transitions.likelihood import Beliefs
 
 
 class RegimeLikelihood(Discrete):

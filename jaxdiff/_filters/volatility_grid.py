@@ -35,11 +35,11 @@ from jaxdiff._runtime.tracing.batching import map_in_blocks
 from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions import stationary
 from jaxdiff._transitions.affine.coefficients import AffineProcess, affine_form, diffusion_law
-from jaxdiff._transitions.beliefs import Beliefs
 from jaxdiff._transitions.density import log_densities
 from jaxdiff._transitions.exact.autoregression import normal_tails
 from jaxdiff._transitions.expansion.density import Expansion
 from jaxdiff._transitions.grid import grid
+from jaxdiff._transitions.likelihood import Beliefs
 
 _LOG_ROOT_TAU = math.log(2 * math.pi) / 2
 _UNLIKELY = 15.0  # e-folds of the stationary density, from its peak to the ends of the grid

@@ -24,8 +24,7 @@ from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.observed import Noisy
 from jaxdiff._model.system import lower, process_of
-from jaxdiff._report.numbers import estimates
-from jaxdiff._report.summary import Summary
+from jaxdiff._report.summary import Summary, estimates
 from jaxdiff._runtime.errors import FitWarning, ModelError, require_count, require_seed
 from jaxdiff._runtime.shapes import Data, Floats
 from jaxdiff._runtime.tracing.precision import as_float

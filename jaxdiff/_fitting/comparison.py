@@ -26,9 +26,8 @@ from jaxdiff._model.observed import Measurement
 from jaxdiff._model.system import lower
 from jaxdiff._report.caution import Concern, texts, warn
 from jaxdiff._report.equation import what_is_seen
-from jaxdiff._report.numbers import p_value
 from jaxdiff._report.page import write_page
-from jaxdiff._report.summary import Step, Summary, without, without_repeats
+from jaxdiff._report.summary import Step, Summary, p_value, without, without_repeats
 from jaxdiff._runtime.errors import DataError, ModelError
 from jaxdiff._runtime.progress import waiting
 from jaxdiff._runtime.shapes import Numbers

@@ -22,8 +22,7 @@ from jaxdiff._filters.columns import padded
 from jaxdiff._filters.kalman.filter import Kalman
 from jaxdiff._fitting import remarks
 from jaxdiff._fitting.remarks import outlier
-from jaxdiff._inference.accuracy import ACCURATE, Correction, correction
-from jaxdiff._inference.delta import Derived
+from jaxdiff._inference.delta import ACCURATE, Correction, Derived, correction
 from jaxdiff._model import parameters
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion

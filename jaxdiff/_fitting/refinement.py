@@ -1,7 +1,10 @@
-"""Estimate, and move to a better density for as long as the data needs one."""
+"""Search from each start, and move to a better density for as long as the data needs one."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -10,29 +13,107 @@ from jaxdiff._data.dataset import Dataset
 from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.mle import MLE
 from jaxdiff._estimation.problem import Problem
-from jaxdiff._estimation.result import Status
+from jaxdiff._estimation.result import Estimate, Status, details
+from jaxdiff._estimation.starts.automatic import automatic_starts
+from jaxdiff._estimation.starts.restarts import may_have_other_maxima, restarts
 from jaxdiff._filters.choice import (
     compacted,
     fallback_filter,
     finer,
     has_rescue,
     is_last_resort,
+    is_on_a_grid,
     likely_successor,
     successor,
 )
 from jaxdiff._filters.columns import padded
 from jaxdiff._fitting.outcome import OPTIMISE_AFTER, Outcome, prepare_accuracy
 from jaxdiff._fitting.problems import check_request
-from jaxdiff._fitting.remarks import HOPELESS, hopeless, outlier
-from jaxdiff._fitting.searches import best_end, prepare_search
-from jaxdiff._inference.accuracy import ACCURATE
-from jaxdiff._model.diffusion import name_of
+from jaxdiff._fitting.remarks import HOPELESS, hopeless, outlier, quantities
+from jaxdiff._inference.delta import ACCURATE, Derived, delta_method
+from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.progress import waiting
 from jaxdiff._runtime.shapes import Data
+from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._transitions.affine.fourier import Fourier
 from jaxdiff._transitions.density import Density
+
+_ROUNDS = 6  # of restarts, which go on while one of them does better
+_APART = 0.01  # in the log-likelihood: closer ends are one maximum
+
+
+class End(NamedTuple):
+    estimate: Estimate
+    derived: Derived
+    lead: float | None = None  # over the next highest maximum, if another was found
+
+
+@functools.partial(compiled, optimise_after=OPTIMISE_AFTER)
+def _solve(data: Data, problem: Problem) -> End:
+    result, coordinates = problem.solve(data), problem.coordinates
+    derived = functools.partial(quantities, data=data)
+    vector = coordinates.vector(result.model)
+    return End(result, delta_method(derived, coordinates, vector, result.covariance))
+
+
+@functools.partial(compiled, optimise_after=OPTIMISE_AFTER)
+def _starts(data: Data, problem: Problem) -> list[Diffusion]:
+    return automatic_starts(problem.coordinates, data)
+
+
+def may_need_restarts(problem: Problem) -> bool:
+    """A start that the user gave is the only one."""
+    return problem.automatic and may_have_other_maxima(problem.coordinates)
+
+
+def _starts_apart(problem: Problem) -> bool:
+    """Then one search serves any start, and the start is not optimised along with a grid."""
+    template = problem.coordinates.template
+    has_grid = problem.density is not None and is_on_a_grid(template, problem.density)
+    return may_need_restarts(problem) or (problem.automatic and has_grid)
+
+
+def prepare_search(problem: Problem, data: Data, runs: int) -> None:
+    if _starts_apart(problem):
+        _solve.prepare(data, problem.from_start(problem.coordinates.template), runs=runs)
+        _starts.prepare(data, problem, runs=runs)
+    else:
+        _solve.prepare(data, problem, runs=runs)
+
+
+def _has_maximum(end: End) -> bool:
+    return bool(end.estimate.status == Status.converged or details(end.estimate).is_on_edge)
+
+
+def best_end(problem: Problem, data: Data) -> End:
+    if not _starts_apart(problem):
+        return _solve(data, problem)
+
+    def ends_from(starts: Sequence[Diffusion]) -> list[End]:
+        return list(_solve.each((data,), map(problem.from_start, starts), runs=1))
+
+    def merit(end: End) -> float:
+        return float(np.nan_to_num(problem.merit(end.estimate), nan=-np.inf))
+
+    ends = ends_from(_starts(data, problem))
+    best = max(ends, key=merit)
+    is_promising = _has_maximum(best) or best.estimate.status == Status.out_of_steps
+    if not (is_promising and may_need_restarts(problem)):
+        return best
+    tried: set[Hashable] = set()
+    for _ in range(_ROUNDS):
+        offered = restarts(best.estimate.model, data)
+        ends += ends_from([start for key, start in offered.items() if key not in tried])
+        tried.update(offered)
+        ends = [end for end in ends if _has_maximum(end)]
+        if merit(highest := max(ends, key=merit, default=best)) < merit(best) + _APART:
+            break
+        best = highest
+    leads = [merit(best) - merit(end) for end in ends]
+    return best._replace(lead=min((lead for lead in leads if lead > _APART), default=None))
+
 
 _LONG = 8192  # a longer series is optimised at once
 

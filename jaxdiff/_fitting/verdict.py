@@ -23,9 +23,8 @@ from jaxdiff._model.diffusion import name_of
 from jaxdiff._model.system import lower
 from jaxdiff._report.caution import texts
 from jaxdiff._report.equation import equation, what_is_seen
-from jaxdiff._report.numbers import estimates, p_phrase, p_value
 from jaxdiff._report.page import Figure, write_page
-from jaxdiff._report.summary import Summary
+from jaxdiff._report.summary import Summary, estimates, p_phrase, p_value
 from jaxdiff._transitions.density import description
 
 _ESTIMATORS = {

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxdiff._data.names import NamesStates
+from jaxdiff._data.observations import NamesStates
 from jaxdiff._data.series import Transitions
 from jaxdiff._model.diffusion import (
     Composite,

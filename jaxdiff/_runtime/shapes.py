@@ -33,4 +33,4 @@ Vector: TypeAlias = Float[Array, " free"]  # one value for each free parameter
 Matrix: TypeAlias = Float[Array, "free free"]
 Mask: TypeAlias = Bool[Array, " free"]
 
-Data: TypeAlias = PyTree  # a series, in the form that its model's family gives it
+Data: TypeAlias = PyTree  # a series, as a `Panel` or as `Transitions`

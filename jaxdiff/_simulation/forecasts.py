@@ -29,10 +29,9 @@ from jaxdiff._runtime.shapes import Count, Floats, Rows, Scalar, State, Steps, V
 from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._simulation.futures import PathRequest, Plan, likelihood_for, paths_from, period_ahead
 from jaxdiff._transitions.affine.in_time import integrated_law, is_integrated
-from jaxdiff._transitions.beliefs import Beliefs
 from jaxdiff._transitions.density import Density, likelihood_of
 from jaxdiff._transitions.exact.density import Exact, has_exact_law
-from jaxdiff._transitions.likelihood import Likelihood
+from jaxdiff._transitions.likelihood import Beliefs, Likelihood
 from jaxdiff._transitions.moments import vector as vector_moments
 from jaxdiff._transitions.moments.conditional import moments_of_change
 from jaxdiff._transitions.next_values import next_values

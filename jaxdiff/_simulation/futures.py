@@ -28,9 +28,8 @@ from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._runtime.tracing.precision import as_float
 from jaxdiff._simulation.paths import Stepping, best_scheme, checked_scheme
 from jaxdiff._simulation.simulate import Simulator
-from jaxdiff._transitions.beliefs import Beliefs, draw_place
 from jaxdiff._transitions.density import Density, likelihood_of
-from jaxdiff._transitions.likelihood import Likelihood
+from jaxdiff._transitions.likelihood import Beliefs, Likelihood, draw_place
 
 _MOST_STEPS = 40_000
 _MOST_PARTS = 2000

@@ -20,8 +20,8 @@ from jaxdiff._runtime.errors import ModelError, require_choice
 from jaxdiff._runtime.shapes import Count, Floats, Rows, Scalar, Steps
 from jaxdiff._simulation import affine_paths, schemes, vector_paths
 from jaxdiff._transitions import stationary
-from jaxdiff._transitions.beliefs import draw_place
 from jaxdiff._transitions.exact.vector_normal import is_linear
+from jaxdiff._transitions.likelihood import draw_place
 
 _PIECES = 32  # of a period that is averaged
 

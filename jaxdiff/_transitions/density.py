@@ -26,8 +26,7 @@ from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Data, Flag, Floats, Matrix, Rows, Scalar, Steps, Tails, Vector
 from jaxdiff._runtime.tracing.batching import each_transition
 from jaxdiff._runtime.tracing.fingerprint import probe, traced_form
-from jaxdiff._transitions.beliefs import Beliefs
-from jaxdiff._transitions.likelihood import Likelihood
+from jaxdiff._transitions.likelihood import Beliefs, Likelihood
 from jaxdiff._transitions.statistics import SufficientStatistics, rows_by_length
 
 _REACH = 14.0  # in the inverse hyperbolic sine of a number of standard deviations

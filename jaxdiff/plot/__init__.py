@@ -6,8 +6,16 @@ values or a fit, a list of them, or a mapping from labels to them.
 
 from jaxdiff.plot._data import diffusion, drift, quadratic_variation, series
 from jaxdiff.plot._models import conditional_moment, stationary_density, transition_density
-from jaxdiff.plot._states import curves, states
-from jaxdiff.plot._tables import pairs, profile, quantiles, rolling, sampling_distribution, trace
+from jaxdiff.plot._tables import (
+    curves,
+    pairs,
+    profile,
+    quantiles,
+    rolling,
+    sampling_distribution,
+    states,
+    trace,
+)
 
 __all__ = [
     "conditional_moment",

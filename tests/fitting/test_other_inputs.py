@@ -12,7 +12,7 @@ from scipy import integrate, optimize
 
 import jaxdiff as jd
 from jaxdiff._catalogue.curves.maturities import from_names
-from jaxdiff._report.numbers import estimates
+from jaxdiff._report.summary import estimates
 from tests.support import MONTH, run
 
 ENDS = ["95% lower", "95% upper"]

@@ -13,7 +13,7 @@ from jaxdiff._catalogue import names as catalogue
 from jaxdiff._model import parameters
 from jaxdiff._model.formulas.parser import parse
 from jaxdiff._report.equation import equation
-from jaxdiff._report.numbers import beside_error, p_value
+from jaxdiff._report.summary import beside_error, p_value
 from tests.support import Cubic, run
 
 

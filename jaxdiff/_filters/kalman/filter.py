@@ -15,9 +15,8 @@ from jaxtyping import Bool, Float
 from jaxdiff._data.series import Panel
 from jaxdiff._filters.base import Filter, OfPanel
 from jaxdiff._filters.kalman import dynamics
-from jaxdiff._filters.kalman.belief import VAGUE, Belief, Normal
+from jaxdiff._filters.kalman.belief import NOISE_FLOOR, VAGUE, Belief, Normal, Readings
 from jaxdiff._filters.kalman.dynamics import Dynamics, Kind
-from jaxdiff._filters.kalman.readings import NOISE_FLOOR, Readings
 from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.observed import Averaged, Only, Reader, StateSpace, reader
 from jaxdiff._model.structure.facts import has_kinked_slopes, is_measured_linearly
@@ -29,9 +28,8 @@ from jaxdiff._numerics.optimize.minimize import with_jacobian
 from jaxdiff._runtime.errors import DataError, ModelError, require_count
 from jaxdiff._runtime.shapes import Data, Rows, Scalar, Square, State, Tails
 from jaxdiff._runtime.tracing.precision import stop_gradient
-from jaxdiff._transitions.beliefs import Beliefs
 from jaxdiff._transitions.exact.autoregression import normal_tails
-from jaxdiff._transitions.likelihood import Likelihood
+from jaxdiff._transitions.likelihood import Beliefs, Likelihood
 
 MOST_SUBSTEPS = 512
 _LOG_TAU = math.log(2 * math.pi)

@@ -1,6 +1,20 @@
-"""Two ways to lay out the expansion's table: one for a whole sample, or one for each transition."""
+"""Two ways to lay out the expansion's table: one for a whole sample, or one for each transition.
+
+Y = ∫dx/σ has unit diffusion and the drift m = Σ τ^i m_i. With s = y − y₀,
+
+    log p_Y = −½ log 2πτ − s²/2τ + Σ τ^k C_k(s).
+
+The forward equation gives C₀′ = m₀ and, with sums over i + j = k − 1,
+
+    k C_k + s C_k′ = s m_k − m′_(k−1) + ½ C″_(k−1) − Σ m_i C_j′ + ½ Σ C_i′ C_j′.
+
+So C_k is an average of the right side over the segment from y₀ to y. No step divides by s, which
+is why the result and its derivatives hold at x = x0. This is the expansion of Aït-Sahalia (1999),
+equations 11 and 12, and for m that depends on time it is Choi's, as Rujivan uses it.
+"""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,7 +29,71 @@ from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._numerics import chebyshev
 from jaxdiff._runtime.shapes import Floats, Nodes, Rows, Scalar
 from jaxdiff._transitions.exact.autoregression import normal_log_density
-from jaxdiff._transitions.expansion import series as expansion_series
+
+
+def differentiate(values: Float[Array, "*batch nodes"]) -> Array:
+    """d/dz along the last axis."""
+    return values @ chebyshev.differentiation(values.shape[-1]).T
+
+
+def average(values: Float[Array, "*batch nodes"], power: int, anchor: float | None) -> Array:
+    """∫₀¹ u^power f du along the segment from the anchor to each node."""
+    count = values.shape[-1]
+    matrix = chebyshev.segment_average(count, power, anchor)
+    if anchor is None:
+        return jnp.einsum("azf,af->az", matrix, jnp.broadcast_to(values, (count, count)))
+    return values @ matrix.T
+
+
+def coefficients(
+    slope: Float[Array, "*batch nodes"], drifts: Sequence[Array], order: int, anchor: float | None
+) -> list[Array]:
+    """C₀, ..., C_order at the nodes, given dy/dz and the m_i there (those left out are 0).
+
+    Each row starts at `anchor`. With no anchor there is one row of input, and row a of the
+    result starts at node a.
+    """
+    z = chebyshev.nodes(slope.shape[-1])
+    offset = z[None, :] - (z[:, None] if anchor is None else anchor)
+    secant = average(slope, 0, anchor)  # s/offset
+    terms = [offset * average(drifts[0] * slope, 0, anchor)]
+    primes = [drifts[0]]
+    for k in range(1, order + 1):
+        right = differentiate(primes[k - 1]) / (2 * slope)
+        right += sum(primes[i] * primes[k - 1 - i] for i in range(k)) / 2
+        right -= sum(m * primes[k - 1 - i] for i, m in enumerate(drifts[:k]))
+        if k <= len(drifts):
+            right -= differentiate(drifts[k - 1]) / slope
+        if k < len(drifts):
+            right += offset * secant * drifts[k]
+        terms.append(average(secant ** (k - 1) * slope * right, k - 1, anchor) / secant**k)
+        primes.append(differentiate(terms[k]) / slope)
+    return terms
+
+
+def between_nodes(slope: Nodes, drift: Nodes, order: int) -> list[Array]:
+    """C₀, ..., C_order from each node to each node, for a model that does not use time.
+
+    With λ = −(m² + m′)/2, C₁ is the mean of λ between y₀ and y, and 2s²·C₂ = λ(y₀) + λ(y) − 2C₁.
+    Those need only antiderivatives at the nodes, and so cost a tenth of the recursion.
+    """
+    if order > 2:
+        return coefficients(slope[None], [drift[None]], order, None)
+    count = slope.size
+    antiderivative = chebyshev.antiderivative(count)
+    is_same, pull = np.eye(count, dtype=bool), -(drift**2 + differentiate(drift) / slope) / 2
+
+    def across(values: Nodes) -> Array:
+        """The integral over y."""
+        integral = antiderivative @ (values * slope)
+        return integral[None] - integral[:, None]
+
+    inverse = 1 / jnp.where(is_same, 1.0, across(jnp.ones(count)))
+    first = jnp.where(is_same, pull[None], across(pull) * inverse)
+    bend = differentiate(differentiate(pull) / slope) / slope
+    second = ((pull[None] + pull[:, None]) / 2 - first) * inverse**2
+    return [across(drift), first, jnp.where(is_same, bend[None] / 12, second)][: order + 1]
+
 
 _START = -0.75  # where x0 lies in a transition's own table: derivatives are noisy at the ends
 
@@ -37,12 +115,10 @@ def _drifts_in_time(slope: Floats, drift: Floats, dt: Floats, order: int) -> lis
     def in_time(values: Floats) -> Array:
         return jnp.tensordot(chebyshev.differentiation(count), values, 1) * (2 / dt)[None, :, None]
 
-    y_t = (z - _START)[None, None] * expansion_series.average(in_time(slope), 0, _START)
+    y_t = (z - _START)[None, None] * average(in_time(slope), 0, _START)
     series = [drift + y_t]
     for i in range(1, order + 1):
-        series.append(
-            (in_time(series[-1]) - y_t / slope * expansion_series.differentiate(series[-1])) / i
-        )
+        series.append((in_time(series[-1]) - y_t / slope * differentiate(series[-1])) / i)
     return [_at_time(values, -1.0) for values in series]
 
 
@@ -53,7 +129,7 @@ def _at_time(values: Floats, position: float) -> Array:
 def _distance(slope: Floats, z: Floats) -> Array:
     """y − y₀ at z, for each row."""
     count = slope.shape[-1]
-    secant = expansion_series.average(slope, 0, _START)
+    secant = average(slope, 0, _START)
     return (z - _START) * jnp.sum(chebyshev.basis(z, count) * secant, axis=1)
 
 
@@ -91,7 +167,7 @@ def per_transition(
         drifts, distance = [drift], _distance(slope, z)
 
     row = chebyshev.basis(z, count)
-    terms = expansion_series.coefficients(slope, drifts, order, _START)
+    terms = coefficients(slope, drifts, order, _START)
     return distance, [jnp.sum(row * term, axis=1) for term in terms]
 
 
@@ -146,7 +222,7 @@ class SharedTable(NamedTuple):
     def tabulate(self, model: Diffusion, order: int) -> tuple[Array, list[Array]]:
         """dy/dz at the nodes, and C₀, ..., C_order at all pairs of them."""
         slope, drift = self._coefficients(model)
-        return slope[0], expansion_series.between_nodes(slope[0], drift[0], order)
+        return slope[0], between_nodes(slope[0], drift[0], order)
 
     def total(self, model: Diffusion, slope: Floats, terms: list[Array]) -> Array:
         """The log-likelihood in the log form, cut after the given terms."""
@@ -188,7 +264,7 @@ class SharedTable(NamedTuple):
             return error
         # High derivatives magnify what the table cannot see, and leave no trace in their own tail.
         slope, drift = map(chebyshev.without_tail, (slope, drift))
-        others = expansion_series.coefficients(slope, [drift], order, None)
+        others = coefficients(slope, [drift], order, None)
         return error + jnp.abs(jnp.sum(self.pairs * (jnp.stack(terms) - jnp.stack(others))))
 
 
