@@ -1,22 +1,25 @@
 # The one list of public names. `__init__.py` imports each on its first use.
-
 from . import plot
 from ._bayes.distributions import Transition, series_model
 from ._bayes.entry import sample
 from ._bayes.posterior import Posterior
-from ._catalogue.affine_jumps import ExponentialJumpCIR, JumpVasicek, Kou, Merton
 from ._catalogue.curves.models import AFNS, cir_factors, gaussian_factors
 from ._catalogue.curves.shadow import shadow_rate
 from ._catalogue.curves.yields import Yields
 from ._catalogue.extended_vasicek import ExtendedVasicek, SeasonalVasicek
 from ._catalogue.gaussian import ExponentialVasicek, GeometricBrownian, Vasicek
 from ._catalogue.hull_white import HullWhite
-from ._catalogue.jump_cir import JumpCIR
-from ._catalogue.linear_drift import CKLS, BrennanSchwartz, Jacobi, QuadraticVariance
-from ._catalogue.nonlinear import DoubleWell, NonlinearDrift
+from ._catalogue.jumps import ExponentialJumpCIR, JumpCIR, JumpVasicek, Kou, Merton
 from ._catalogue.several_states import AndersenLund, CEVVolatility, Heston, vector_ou
-from ._catalogue.square_root import CIR
-from ._catalogue.square_root_powers import InverseCIR, ReducibleCEV, ThreeHalves
+from ._catalogue.short_rates import (
+    CKLS,
+    BrennanSchwartz,
+    DoubleWell,
+    Jacobi,
+    NonlinearDrift,
+    QuadraticVariance,
+)
+from ._catalogue.square_root import CIR, InverseCIR, ReducibleCEV, ThreeHalves
 from ._data.observations import Observations
 from ._data.reading.read import example, read, read_table
 from ._estimation.conditions import moment_conditions
@@ -25,8 +28,7 @@ from ._estimation.gmm import GMM
 from ._estimation.least_squares import ContinuousLeastSquares, LeastSquares
 from ._estimation.mle import MLE
 from ._estimation.one_step import OneStep
-from ._estimation.result import Estimate
-from ._estimation.status import Status
+from ._estimation.result import Estimate, Status
 from ._experiments.backtests import backtest
 from ._experiments.changes import ChangePoint, change_point
 from ._experiments.fits import Fits, fit_each, rolling
@@ -38,23 +40,28 @@ from ._filters.kalman.filter import Kalman
 from ._fitting.bootstrap import Bootstrap
 from ._fitting.comparison import Comparison, compare
 from ._fitting.curve import Curve
-from ._fitting.entry import fit
+from ._fitting.entry import estimate, fit
 from ._fitting.fit import Fit
 from ._fitting.planning import asymptotic_covariance, fisher_information
-from ._fitting.pure import estimate
-from ._fitting.quotes.calibration import Calibration, calibrate_risk
+from ._fitting.quotes import Calibration, calibrate_risk
 from ._model.diffusion import Diffusion
-from ._model.formulas.one_state import from_formulas
+from ._model.formulas.classes import from_formulas
 from ._model.jumps import JumpDiffusion
 from ._model.observed import Averaged, Measurement, Noisy, Only, StateSpace
 from ._model.parameters import parameter
 from ._model.switching import switching
 from ._model.vector import VectorDiffusion
 from ._pricing.expectation import expectation
-from ._pricing.instruments import bond_option, bond_price
+from ._pricing.instruments import (
+    bond_option,
+    bond_price,
+    bond_yield,
+    cap_price,
+    coupon_bond_price,
+    forward_rate,
+)
 from ._pricing.monte_carlo import MonteCarlo
 from ._pricing.passage import expected_passage_time, first_passage
-from ._pricing.portfolios import bond_yield, cap_price, coupon_bond_price, forward_rate
 from ._pricing.risk import risk_neutral
 from ._report.summary import Summary
 from ._runtime.cache import use_cache
@@ -66,8 +73,7 @@ from ._transitions.density import Density
 from ._transitions.exact.density import Exact
 from ._transitions.expansion.density import Expansion
 from ._transitions.grid.density import FokkerPlanck
-from ._transitions.local import Elerian, Euler, Kessler, ShojiOzaki
-from ._transitions.matched import Gaussian, Lognormal
+from ._transitions.local import Elerian, Euler, Gaussian, Kessler, Lognormal, ShojiOzaki
 from ._transitions.moments.conditional import conditional_moments, conditional_statistics
 
 __all__ = [

@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff._estimation.result import Status
-from jaxdiff._estimation.starts.automatic import automatic_starts
 from jaxdiff._filters.choice import choose_density, finer
 from jaxdiff._fitting.covariances import effective_parameters, ratio_scale
 from jaxdiff._fitting.outcome import Outcome
-from jaxdiff._fitting.refinement import fit_series
+from jaxdiff._fitting.refinement import fit_series, starts_of
 from jaxdiff._inference.restricted import Profile, restricted_maximum, score_statistic
 from jaxdiff._inference.significance import Test
 from jaxdiff._model import parameters
@@ -111,7 +110,7 @@ class Surface:
         is_bounded = np.array([each.bounded for each in fit.coordinates.bounds])
         if not np.any(is_bounded & ~(fit.bse.to_numpy() < gaps)):
             return []
-        values = parameters.values(automatic_starts(fit.data, fit.problem)[0])
+        values = parameters.values(starts_of(fit.data, fit.problem)[0])
         return [np.array([values[name] for name in fit.names])]
 
     def _restricted(self, null: dict[str, float], start: np.ndarray) -> _Restricted:

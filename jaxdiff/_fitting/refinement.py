@@ -59,7 +59,7 @@ def _solve(data: Data, problem: Problem) -> End:
 
 
 @functools.partial(compiled, optimise_after=OPTIMISE_AFTER)
-def _starts(data: Data, problem: Problem) -> list[Diffusion]:
+def starts_of(data: Data, problem: Problem) -> list[Diffusion]:
     return automatic_starts(problem.coordinates, data)
 
 
@@ -78,7 +78,7 @@ def _starts_apart(problem: Problem) -> bool:
 def prepare_search(problem: Problem, data: Data, runs: int) -> None:
     if _starts_apart(problem):
         _solve.prepare(data, problem.from_start(problem.coordinates.template), runs=runs)
-        _starts.prepare(data, problem, runs=runs)
+        starts_of.prepare(data, problem, runs=runs)
     else:
         _solve.prepare(data, problem, runs=runs)
 
@@ -97,7 +97,7 @@ def best_end(problem: Problem, data: Data) -> End:
     def merit(end: End) -> float:
         return float(np.nan_to_num(problem.merit(end.estimate), nan=-np.inf))
 
-    ends = ends_from(_starts(data, problem))
+    ends = ends_from(starts_of(data, problem))
     best = max(ends, key=merit)
     is_promising = _has_maximum(best) or best.estimate.status == Status.out_of_steps
     if not (is_promising and may_need_restarts(problem)):
