@@ -21,13 +21,21 @@ from jaxdiff._data.reading.source import MAX_CELLS, Source, content_of, require_
 from jaxdiff._runtime.errors import DataError
 
 
+def _content(path: Source) -> bytes:
+    if isinstance(path, str) and path.lower().startswith("fred:"):
+        from jaxdiff._data.reading.fred import fetch
+
+        return fetch(path[5:])
+    return content_of(path)
+
+
 @contextlib.contextmanager
 def _columns_of(path: Source, request: tables.Request, shift: float) -> Iterator[list[Column]]:
     """An error inside is given the file's name."""
     if request.decimal not in (None, ".", ",") or not math.isfinite(shift):
         raise DataError('decimal must be "." or ",", and shift a finite number.')
     try:
-        yield tables.columns(content_of(path), request)
+        yield tables.columns(_content(path), request)
     except DataError as error:
         name = path if isinstance(path, str | os.PathLike) else "the input"
         raise DataError(f"Cannot read {name}. {error}") from None

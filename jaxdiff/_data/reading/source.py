@@ -1,4 +1,4 @@
-"""The bytes of a file, a stream or a download, and what an archive holds."""
+"""The bytes of a file or a stream, and what an archive holds."""
 
 import gzip
 import io
@@ -32,10 +32,6 @@ _MOST_MEMBERS = 50
 
 
 def content_of(source: Any) -> bytes:
-    if isinstance(source, str) and source.lower().startswith("fred:"):
-        from jaxdiff._data.reading.fred import fetch
-
-        return fetch(source[5:])
     if isinstance(source, str) and source == "-":
         source = getattr(sys.stdin, "buffer", sys.stdin)
     if hasattr(source, "read"):
