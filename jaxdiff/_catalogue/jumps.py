@@ -278,7 +278,3 @@ declare(Merton, ClosedForms(start=_merton_start, prefers_transform=True))
 declare(Kou, ClosedForms(start=_kou_start, prefers_transform=True))
 declare(JumpVasicek, ClosedForms(start=_jump_vasicek_start, prefers_transform=True))
 declare(ExponentialJumpCIR, ClosedForms(prefers_transform=True))
-
-
-if TYPE_CHECKING:
-    from numpyro.distributions import Distribution

@@ -1,7 +1,7 @@
 """Built-in models with several states."""
 
 import functools
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,12 +12,16 @@ from jaxdiff._data.series import Transitions
 from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import ClosedForms, Values, declare
 from jaxdiff._model.diffusion import POSITIVE
+from jaxdiff._model.jumps import JumpDiffusion, proportional
 from jaxdiff._model.parameters import Declaration, Layout, laid_out, parameter
 from jaxdiff._model.vector import LINE, VectorDiffusion, vector_class
 from jaxdiff._numerics import linalg, small
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.errors import require_count
 from jaxdiff._runtime.shapes import Real, Scalar, State
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 
 def _with_leverage(x: State, rho: Real, of_variance: Real) -> Array:
@@ -53,6 +57,38 @@ class Heston(VectorDiffusion):
 
     def diffusion(self, x: State, t: Real) -> Array:
         return _with_leverage(x, self.rho, self.sigma * jnp.sqrt(x[1]))
+
+
+class Bates(Heston, JumpDiffusion):
+    """`Heston`, where a jump multiplies the price by e^J with J normal: Bates (1996).
+
+    Args:
+        mu: The rate of growth between jumps.
+        kappa: The speed at which the variance reverts.
+        theta: The level that the variance reverts to.
+        sigma: The scale of the variance's own volatility.
+        rho: The correlation of the two shocks.
+        intensity: The expected number of jumps in a unit of time.
+        mean: The mean of J.
+        spread: The standard deviation of J.
+
+    Example:
+        >>> jd.Bates(0.08, 4.0, 0.028, 0.35, -0.65, 3.0, -0.015, 0.02).jump_states
+        ('price',)
+    """
+
+    intensity: Real = parameter(lower=0)
+    mean: Real = parameter()
+    spread: Real = parameter(lower=0)
+    jump_states: ClassVar[tuple[str, ...]] = ("price",)
+
+    def jump_intensity(self, x: State, t: Real) -> Real:
+        return self.intensity
+
+    def jump_size(self, x: State, t: Real) -> "Distribution":
+        from numpyro.distributions import Normal
+
+        return proportional(Normal(self.mean, self.spread, validate_args=False), x[0])
 
 
 class CEVVolatility(VectorDiffusion):
@@ -136,6 +172,7 @@ def _heston_start(model: Heston, data: Transitions, fixed: Values) -> Values:
 
 
 declare(Heston, ClosedForms(start=_heston_start))
+declare(Bates, ClosedForms(start=_heston_start))
 
 
 class Linear(VectorDiffusion):

@@ -178,6 +178,10 @@ class Dataset:
                 return "a year"
         return "that of dt"
 
+    def where(self, row: int) -> str:
+        """For a message."""
+        return f"on {show_date(self.labels[row])}" if self.dated else f"at index {self.labels[row]}"
+
     def require_inside(self, domain: Interval, model: str, column: int = 0) -> None:
         values = self.table[:, column]
         outside = ~domain.contains(values) & ~np.isnan(values)

@@ -27,6 +27,7 @@ class Diffusion(eqx.Module):
 
     Subclass it, declare the parameters with `parameter`, and write both methods for one state
     and one time with `jax.numpy`. Set `domain = (lower, upper)` unless it is the whole line.
+    An `initial_state()` may give the state at t = 0, as values or a NumPyro distribution.
 
     Example:
         >>> class Cubic(jd.Diffusion):
@@ -78,7 +79,7 @@ class Composite(Diffusion):
 
 
 class Repriced(Diffusion):
-    """A process with the drift of another measure. All else is that of the physical one."""
+    """A process with another drift, or without jumps. All else is that of the physical one."""
 
     physical: Any
 

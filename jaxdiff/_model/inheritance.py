@@ -12,7 +12,8 @@ import equinox as eqx
 from jaxdiff._runtime.errors import ModelError
 
 JUMP_METHODS = "jump_intensity", "jump_size", "jump_moments", "jump_transform"
-PROCESS_METHODS = "drift", "diffusion", "discount_rate", "risk_neutral_drift", *JUMP_METHODS
+_OPTIONAL = "discount_rate", "risk_neutral_drift", "initial_state"
+PROCESS_METHODS = "drift", "diffusion", *_OPTIONAL, *JUMP_METHODS
 Unused = Iterator[tuple[str, str]]  # each name, with the way out
 
 

@@ -1,4 +1,4 @@
-"""Quadrature for a NumPyro distribution of one number, differentiable in its parameters."""
+"""Quadrature for a NumPyro distribution, differentiable in its parameters."""
 
 import inspect
 from typing import Any
@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.polynomial import legendre
+from numpy.polynomial import hermite_e, legendre
 
 
 def _by_quantiles(distribution: Any, count: int) -> tuple[Array, Array]:
@@ -34,6 +34,13 @@ def _by_density(distribution: Any, count: int) -> tuple[Array, Array]:
     return points, jax.nn.softmax(
         jnp.where(jnp.isfinite(logs), logs + np.log(np.cosh(u)), -jnp.inf)
     )
+
+
+def without_wrappers(distribution: Any) -> Any:
+    """`to_event` changes nothing of a law."""
+    while type(distribution).__name__ == "Independent":
+        distribution = distribution.base_dist
+    return distribution
 
 
 def components(distribution: Any) -> list[tuple[Array, Any]]:
@@ -93,3 +100,41 @@ def quadrature(distribution: Any, count: int) -> tuple[Array, Array]:
         return _by_quantiles(distribution, count)
     except (NotImplementedError, ImportError):  # some quantile functions need another package
         return _by_density(distribution, count)
+
+
+def _product(rules: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    points, masses = (
+        jnp.stack(jnp.meshgrid(*each, indexing="ij"), axis=-1).reshape(-1, len(rules))
+        for each in zip(*rules, strict=True)
+    )
+    return points, masses.prod(axis=1)
+
+
+def vector_quadrature(distribution: Any, count: int) -> tuple[Array, Array]:
+    """The same with a row for each point: for a law of vectors, or a list of independent laws."""
+    from numpyro import distributions
+
+    law = without_wrappers(distribution)
+    if isinstance(law, list | tuple):
+        if len(law) > 2:
+            raise TypeError("more than two states can only jump by a normal law")
+        return _product([quadrature(each, count // len(law)) for each in law])
+    if not isinstance(law, distributions.Distribution) or not law.shape():
+        return vector_quadrature([law], count)
+    if len(law.shape()) > 1 or (size := law.shape()[0]) > 6:
+        raise TypeError(f"its distribution has the shape {law.shape()}, and the limit is (6,)")
+    if isinstance(law, distributions.TransformedDistribution):
+        points, masses = vector_quadrature(law.base_dist, count)
+        for transform in law.transforms:
+            points = jax.vmap(transform)(points)
+        return points, masses
+    if isinstance(law, distributions.MultivariateNormal | distributions.Normal):
+        z, weights = hermite_e.hermegauss(5 if size < 4 else 3)
+        points, masses = _product([(jnp.asarray(z), jnp.asarray(weights / weights.sum()))] * size)
+        root = law.scale_tril if law.event_shape else jnp.diag(jnp.broadcast_to(law.scale, size))
+        return law.mean[None] + points @ root.T, masses
+    if isinstance(law, distributions.Delta):
+        return law.mean[None], jnp.ones(1)
+    if law.event_shape:
+        raise TypeError(f"a {type(law).__name__} has no rule; give a list of independent laws")
+    return vector_quadrature([_one_of(law, i, size) for i in range(size)], count)

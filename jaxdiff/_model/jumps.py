@@ -2,12 +2,13 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeGuard
+from typing import TYPE_CHECKING, Any, ClassVar, TypeGuard
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxdiff._model.diffusion import (
     Composite,
@@ -20,9 +21,18 @@ from jaxdiff._model.diffusion import (
     volatility,
 )
 from jaxdiff._model.inheritance import Unused, first_with, has_method, overrides, unused
-from jaxdiff._model.jump_sizes import quadrature
+from jaxdiff._model.jump_sizes import quadrature, vector_quadrature
+from jaxdiff._model.vector import (
+    VectorDiffusion,
+    as_argument,
+    covariance_rate,
+    drift_vector,
+    has_several_states,
+    states_of,
+    unused_with_several_states,
+)
 from jaxdiff._runtime.errors import ModelError
-from jaxdiff._runtime.shapes import Real, Rows, Scalar, Steps
+from jaxdiff._runtime.shapes import Real, Rows, Scalar, Square, State, Steps
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -36,6 +46,9 @@ class JumpDiffusion(Diffusion):
     `jump_transform(u)`, which is E[exp(uJ)] for an array of complex u, for a law whose transform
     `Fourier` does not know. If the model is affine in log X, that J is the jump of log X.
 
+    With several states, mix it with `VectorDiffusion`. `jump_size` is then a law of vectors, or a
+    list of independent laws. `jump_states = ("price",)` names the states that jump, if not all do.
+
     Example:
         >>> from numpyro.distributions import Laplace
         >>> class Spiky(jd.Vasicek, jd.JumpDiffusion):
@@ -48,8 +61,10 @@ class JumpDiffusion(Diffusion):
         Spiky(kappa=0.5, theta=0.05, sigma=0.01)
     """
 
+    jump_states: ClassVar[tuple[str, ...]] = ()
+
     @abc.abstractmethod
-    def jump_intensity(self, x: Real, t: Real) -> Real:
+    def jump_intensity(self, x: Any, t: Real) -> Real:
         """The expected number of jumps per unit of time.
 
         Args:
@@ -58,7 +73,7 @@ class JumpDiffusion(Diffusion):
         """
 
     @abc.abstractmethod
-    def jump_size(self, x: Real, t: Real) -> "Distribution":
+    def jump_size(self, x: Any, t: Real) -> "Distribution":
         """A NumPyro distribution of what a jump adds to the state.
 
         Args:
@@ -68,8 +83,12 @@ class JumpDiffusion(Diffusion):
 
 
 @unused.register
-def _unused(model: JumpDiffusion) -> Unused:
-    if isinstance(model, Composite):  # whichever of the two bases comes first
+def _unused(model: JumpDiffusion | VectorDiffusion) -> Unused:
+    if has_several_states(model):  # whichever of the two bases comes first
+        if has_jumps(model):
+            jumping_places(model)
+        return unused_with_several_states(model, has_jumps=has_jumps(model))
+    if isinstance(model, Composite):
         return unused.dispatch(next(filter(_is_composite_alone, type(model).__mro__)))(model)
     return unused_with_one_state(model, has_jumps=True)
 
@@ -92,8 +111,55 @@ def own_method(model: Diffusion, name: str) -> Callable[..., Any] | None:
     return None if stale else getattr(model, name)
 
 
-def jump_coefficients(model: JumpDiffusion, x: Real, t: Real) -> list[PyTree]:
+def jumping_places(model: Any) -> list[int]:
+    """Those of the states that jump, in the order of `jump_size`."""
+    names, given = list(states_of(model)), model.jump_states if has_several_states(model) else ()
+    given = [given] if isinstance(given, str) else list(given) or names
+    if not set(given) <= set(names) or len(set(given)) < len(given):
+        raise ModelError(
+            f"{type(model).__name__}.jump_states must name some of the states {', '.join(names)}, "
+            f"each once, and not {given}."
+        )
+    return list(map(names.index, given))
+
+
+def intensity_at(model: Any, x: State, t: Real) -> Scalar:
+    with explained(model, "jump_intensity", "one number"):
+        return jnp.asarray(model.jump_intensity(as_argument(model, x), t), float).reshape(())
+
+
+def _onto_states(model: Any, sizes: Array) -> Array:
+    places = jumping_places(model)
+    if sizes.shape[-1] != len(places):
+        raise TypeError(f"it gives {sizes.shape[-1]}, and jump_states may name fewer")
+    return sizes @ np.eye(len(states_of(model)))[places]
+
+
+def _expected_of_sizes(model: Diffusion) -> str:
+    count = len(jumping_places(model))
+    return f"a NumPyro distribution of {'one number' if count == 1 else f'{count} numbers'}"
+
+
+def jump_points(model: Any, x: State, t: Real, count: int = 64) -> tuple[Array, Array]:
+    """What a jump may add to the states, in rows, and the probability of each row."""
+    with explained(model, "jump_size", _expected_of_sizes(model)):
+        sizes, masses = vector_quadrature(model.jump_size(as_argument(model, x), t), count)
+        return _onto_states(model, sizes), masses
+
+
+def draw_jump(model: Any, key: PRNGKeyArray, x: State, t: Real) -> State:
+    with explained(model, "jump_size", _expected_of_sizes(model)):
+        law = model.jump_size(as_argument(model, x), t)
+        laws = law if isinstance(law, list | tuple) else [law]
+        keys = jax.random.split(key, len(laws))
+        sizes = [jnp.ravel(each.sample(k)) for each, k in zip(laws, keys, strict=True)]
+        return _onto_states(model, jnp.concatenate(sizes))
+
+
+def jump_coefficients(model: JumpDiffusion, x: Any, t: Real) -> list[PyTree]:
     """Everything that defines the jumps at one state."""
+    if has_several_states(model):
+        return [intensity_at(model, x, t), jump_points(model, x, t)]
     sizes = (
         jump_moments_at(model, x, t, 4)
         if own_method(model, "jump_moments")
@@ -140,6 +206,19 @@ def local_moments(model: Diffusion, x: Rows, t: Steps) -> Float[Array, "2 rows"]
     """The mean and the variance of the change per unit of time, jumps included."""
     rates = jnp.stack([drift(model, x, t), volatility(model, x, t) ** 2])
     return rates + all_jump_rates(model, x, t, 2) if has_jumps(model) else rates
+
+
+def rates_at(process: Diffusion, x: State, t: Real) -> tuple[State, Square]:
+    """The mean and the covariance of the change per unit of time, jumps included."""
+    if has_jumps(process) and not has_several_states(process):
+        mean, variance = local_moments(process, x, jnp.asarray(t))
+        return mean, variance[None]
+    mean, covariance = drift_vector(process, x, t), covariance_rate(process, x, t)
+    if not has_jumps(process):
+        return mean, covariance
+    sizes, masses = jump_points(process, x, t)
+    weighted = intensity_at(process, x, t) * masses[:, None] * sizes
+    return mean + weighted.sum(axis=0), covariance + weighted.T @ sizes
 
 
 def proportional(log_size: "Distribution", x: Real) -> "Distribution":

@@ -1,4 +1,4 @@
-"""The model under which prices are expectations."""
+"""Processes that are derived from a model: under the pricing measure, or without its jumps."""
 
 import functools
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 from jaxdiff._model.diffusion import Diffusion, Repriced, name_of
 from jaxdiff._model.jumps import JumpDiffusion, has_jumps
 from jaxdiff._model.switching import Switching
+from jaxdiff._model.system import process_of
 from jaxdiff._model.vector import (
     VectorDiffusion,
     has_several_states,
@@ -22,7 +23,7 @@ from jaxdiff._numerics import small
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Floats, Real, Scalar, State
-from jaxdiff._runtime.tracing.pytrees import recast
+from jaxdiff._runtime.tracing.pytrees import recast, with_fields
 
 
 def risk_premium(model: Diffusion, prices: Floats, x: State, t: Real) -> State:
@@ -72,12 +73,40 @@ class _PricedVector(_Priced, VectorDiffusion):
         return short_rate(self.physical, x, t) if has_short_rate(self.physical) else jnp.nan * x[0]
 
 
+class _Continuous(Repriced):
+    def drift(self, x: Any, t: Real) -> Any:
+        return self.physical.drift(x, t)
+
+    def diffusion(self, x: Any, t: Real) -> Any:
+        return self.physical.diffusion(x, t)
+
+
+class _ContinuousVector(_Continuous, VectorDiffusion):
+    pass
+
+
 @functools.cache
-def _with_states(base: type, states: tuple[tuple[str, Interval], ...]) -> Any:
+def _with_states(base: type, states: tuple[tuple[str, Interval], ...], name: str) -> Any:
     ranges = {name: (each.lower, each.upper) for name, each in states}
-    own = {"states": ranges} if base is _PricedVector else {"domain": ranges["state"]}
+    own = {"states": ranges} if issubclass(base, VectorDiffusion) else {"domain": ranges["state"]}
     build: Any = type(base)
-    return build("RiskNeutral", (base,), own | {"__module__": __name__})
+    return build(name, (base,), own | {"__module__": __name__})
+
+
+def between_jumps(process: Diffusion) -> Diffusion:
+    """The diffusion that it follows for as long as it does not jump."""
+    if not has_jumps(process):
+        return process
+    base = _ContinuousVector if has_several_states(process) else _Continuous
+    return _with_states(base, tuple(states_of(process).items()), name_of(process))(process)
+
+
+def require_no_vector_jumps(process: Diffusion, job: str) -> None:
+    if has_several_states(process) and has_jumps(process):
+        raise ModelError(
+            f"{job} cannot yet allow for jumps in several states, which {name_of(process)} has. "
+            "Use the paths of simulate(), or a model without jumps."
+        )
 
 
 @functools.cache
@@ -100,6 +129,7 @@ def require_no_own_drift(model: Diffusion) -> None:
 
 def pricing_model(model: Diffusion, price_of_risk: Floats | None = None) -> Diffusion:
     """With the model's own `risk_neutral_drift`, or with these prices of risk, or as it stands."""
+    require_no_vector_jumps(process_of(model), "Prices")
     if isinstance(model, Switching) and hasattr(model.base, "risk_neutral_drift"):
         return recast(model, _with_priced_regimes(type(model)))
     if price_of_risk is None and not hasattr(model, "risk_neutral_drift"):
@@ -111,4 +141,9 @@ def pricing_model(model: Diffusion, price_of_risk: Floats | None = None) -> Diff
         if has_jumps(model)
         else _Priced
     )
-    return _with_states(base, tuple(states_of(model).items()))(model, price_of_risk)
+    return _with_states(base, tuple(states_of(model).items()), "RiskNeutral")(model, price_of_risk)
+
+
+def continuous(model: Diffusion) -> Any:
+    """A `StateSpace` in its first regime, and between its jumps."""
+    return with_fields(model, process=between_jumps(process_of(model)))

@@ -1,11 +1,10 @@
 """What is seen of a process."""
 
-import abc
 import dataclasses
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self, TypeGuard
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeGuard
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,26 +14,41 @@ from jaxtyping import Float
 
 from jaxdiff._model import parameters
 from jaxdiff._model.diffusion import Composite, Diffusion, explained, name_of, require_model
-from jaxdiff._model.inheritance import PROCESS_METHODS, Unused, replaces, require_used, unused
+from jaxdiff._model.inheritance import (
+    PROCESS_METHODS,
+    Unused,
+    has_method,
+    replaces,
+    require_used,
+    unused,
+)
+from jaxdiff._model.initial import require_initial
 from jaxdiff._model.parameters import Declaration, HasNoise, Layout
-from jaxdiff._model.vector import has_several_states, states_of
+from jaxdiff._model.switching import Switching
+from jaxdiff._model.vector import as_argument, states_of
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Numbers, Real, Scalar, State, Steps
 from jaxdiff._runtime.tracing.precision import as_float
 from jaxdiff._runtime.tracing.pytrees import with_fields
 
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
 Reader = Callable[[State, Scalar], Float[Array, " series"]]
+NOISE_FLOOR = 1e-5  # of a series' usual move, which lets a noise be zero
 
 
 class Measurement(HasNoise):
-    """What is seen of a process: a function of its state, plus independent normal errors.
+    """What is seen of a process. Subclass it, and write either `observe` or `law`.
 
-    Subclass it and write `observe`. Declare the errors' standard deviation as the parameter
-    `noise`, with `lower=0`: one for all series, or with `shape=` one for each.
+    `observe` is a function of the state, to which independent normal errors are added. Declare
+    their standard deviation as the parameter `noise`, with `lower=0`: one for all series, or with
+    `shape=` one for each. `law` is any distribution of the series given the state.
 
     Attributes:
-        counts_first_date: Whether the likelihood includes the first date, or is given it.
+        counts_first_date: Whether the likelihood includes the first date, or is given it. Unless
+            you set it, it is included under `law` alone.
 
     Example:
         >>> class Percent(jd.Measurement):
@@ -48,7 +62,6 @@ class Measurement(HasNoise):
 
     counts_first_date: ClassVar[bool] = False
 
-    @abc.abstractmethod
     def observe(self, process: Diffusion, x: Any, t: Real) -> Array:
         """The value of each series without its error, at the state `x` and the time `t`.
 
@@ -57,6 +70,17 @@ class Measurement(HasNoise):
             x: The state.
             t: The time.
         """
+        raise ModelError(f"{type(self).__name__} must write either observe or law.")
+
+    def law(self, process: Diffusion, x: Any, t: Real) -> "Distribution | Sequence[Distribution]":
+        """A NumPyro distribution over the series, or a list with one for each of them.
+
+        Args:
+            process: The model whose state is seen.
+            x: The state.
+            t: The time.
+        """
+        raise ModelError(f"{type(self).__name__} has no law of its own.")
 
     def deviations(self, process: Diffusion) -> Array:
         """The errors' standard deviations. By default they are `noise`.
@@ -86,6 +110,19 @@ class BuiltIn(Measurement):
         """`observe`, with the work that does not depend on the state done once."""
         return lambda x, t: _observe(self, process, x, t)
 
+    def in_regime(self, dynamics: Diffusion, index: Any) -> Self:
+        """For one regime of a model that switches."""
+        return self
+
+
+def writes_law(observed: Measurement | None) -> bool:
+    return has_method(observed, "law") and replaces(observed, Measurement, "law")
+
+
+def has_normal_errors(observed: Measurement | None) -> bool:
+    """Or none at all."""
+    return not (writes_law(observed) or (isinstance(observed, Noisy) and observed.heavy_tails))
+
 
 def _observe(observed: Measurement, process: Diffusion, x: Array, t: Scalar) -> Array:
     with explained(observed, "observe", "a value for each series"):
@@ -93,9 +130,10 @@ def _observe(observed: Measurement, process: Diffusion, x: Array, t: Scalar) -> 
 
 
 def reader(observed: Measurement, process: Diffusion) -> Reader:
+    """The series without their errors. It is not for a measurement that writes a `law`."""
     if isinstance(observed, BuiltIn):
         return observed.reader(process)
-    return lambda x, t: _observe(observed, process, x if has_several_states(process) else x[0], t)
+    return lambda x, t: _observe(observed, process, as_argument(process, x), t)
 
 
 class Direct(BuiltIn):
@@ -121,7 +159,19 @@ class Direct(BuiltIn):
 
 def shows_states(observed: Measurement) -> TypeGuard[Direct]:
     """Whether the series are states themselves, which a subclass's own `observe` undoes."""
-    return isinstance(observed, Direct) and not replaces(observed, Direct, "observe")
+    is_direct = isinstance(observed, Direct) and not writes_law(observed)
+    return is_direct and not replaces(observed, Direct, "observe")
+
+
+def degrees_layout(measurement: Any) -> Layout:
+    return Layout((), {(): Declaration(Interval(2), 8.0)} if measurement.heavy_tails else {})
+
+
+def degrees(heavy_tails: bool, df: Real | None) -> tuple[bool, Array]:
+    """The fields `heavy_tails` and `df`, from the arguments."""
+    if not isinstance(heavy_tails, bool | np.bool_):
+        raise ModelError(f"heavy_tails must be True or False, not {heavy_tails!r}. Or give df=.")
+    return bool(heavy_tails) or df is not None, as_float(8.0 if df is None else df)
 
 
 def noise_layout(measurement: Any) -> Layout:
@@ -129,10 +179,12 @@ def noise_layout(measurement: Any) -> Layout:
 
 
 class Noisy(Direct):
-    """Each observation is the state plus a normal error.
+    """Each observation is the state plus an error.
 
     Args:
         noise: Its standard deviation, or one for each series. By default a fit estimates it.
+        heavy_tails: Take Student's t of the same variance, in place of the normal law.
+        df: The degrees of freedom of heavy tails, above 2. By default a fit estimates them.
 
     Example:
         >>> jd.StateSpace(jd.Vasicek(0.5, 0.05, 0.02), jd.Noisy(0.002))
@@ -140,24 +192,32 @@ class Noisy(Direct):
     """
 
     _shape: tuple[int, ...] = eqx.field(static=True, repr=False)
-    _is_given: bool = eqx.field(static=True, repr=False)
+    _given: tuple[str, ...] = eqx.field(static=True, repr=False)
+    heavy_tails: bool = eqx.field(static=True)
     noise: Array = parameters.laid_out(noise_layout)
+    df: Array = parameters.laid_out(degrees_layout)
 
-    def __init__(self, noise: Numbers | None = None) -> None:
+    def __init__(
+        self, noise: Numbers | None = None, heavy_tails: bool = False, *, df: Real | None = None
+    ) -> None:
         self.noise, self._places = as_float(1.0 if noise is None else noise), None
-        self._shape, self._is_given = (), noise is not None
+        self.heavy_tails, self.df = degrees(heavy_tails, df)
+        self._shape = ()
+        self._given = ("noise",) * (noise is not None) + ("df",) * (df is not None)
 
     def __repr__(self) -> str:
-        return f"Noisy({np.array2string(np.asarray(self.noise), separator=', ') * self._is_given})"
+        noise = [np.array2string(np.asarray(self.noise), separator=", ")] * ("noise" in self._given)
+        return f"Noisy({', '.join(noise + ['heavy_tails=True'] * self.heavy_tails)})"
 
     def at(self, places: Sequence[int]) -> Self:
-        if len(places) == 1 or (self._is_given and not self.noise.ndim):
+        is_given = "noise" in self._given
+        if len(places) == 1 or (is_given and not self.noise.ndim):
             return super().at(places)
-        noise = self.noise if self._is_given else as_float(np.ones(len(places)))
+        noise = self.noise if is_given else as_float(np.ones(len(places)))
         return with_fields(super().at(places), noise=noise, _shape=(len(places),))
 
     def given(self) -> tuple[str, ...]:
-        return ("noise",) * self._is_given
+        return self._given
 
     def deviations(self, process: Diffusion) -> Array:
         return self.noise
@@ -230,6 +290,8 @@ class StateSpace(Composite):
     Args:
         process: A model with values; or for `estimate` and `compare` a class.
         observed: Such as `Noisy(0.002)` or `Averaged()`.
+        initial: `"stationary"` or `"diffuse"`, for the law from which the hidden states start. By
+            default it is the stationary one for those that have any.
 
     Example:
         >>> seen = jd.StateSpace(jd.Vasicek(0.5, 0.05, 0.02), jd.Noisy(0.002))
@@ -239,8 +301,14 @@ class StateSpace(Composite):
 
     process: Any
     observed: Any
+    initial: str | None = eqx.field(static=True)
 
-    def __init__(self, process: Diffusion | type[Diffusion], observed: Measurement) -> None:
+    def __init__(
+        self,
+        process: Diffusion | type[Diffusion],
+        observed: Measurement,
+        initial: str | None = None,
+    ) -> None:
         if not isinstance(observed, Measurement) and not (
             isinstance(observed, type) and issubclass(observed, Measurement)
         ):
@@ -249,13 +317,15 @@ class StateSpace(Composite):
             )
         if not isinstance(process, type):
             require_model(process, composite=True)
-            if isinstance(process, Composite) and not has_several_states(process):
+            if isinstance(process, StateSpace):
                 raise ModelError(
                     f"{name_of(process)} has hidden parts already, so it takes no observed=."
                 )
             if isinstance(observed, BuiltIn):
-                observed = observed.bound(process)
-        self.process, self.observed = process, observed
+                plain = process.regime(0) if isinstance(process, Switching) else process
+                observed = observed.bound(plain)
+        require_initial(process, initial)
+        self.process, self.observed, self.initial = process, observed, initial
 
     def __getattr__(self, name: str) -> Any:
         """The fields of both parts, such as `kappa` and `noise`. Their methods stay their own."""
@@ -278,8 +348,16 @@ class StateSpace(Composite):
 
 
 @unused.register
+def _unused_beside_law(observed: Measurement) -> Unused:
+    ours = next(k for k in type(observed).__mro__ if k.__module__.startswith("jaxdiff."))
+    for name in ("observe", "deviations") if writes_law(observed) else ():
+        if replaces(observed, ours, name):
+            yield name, "A measurement writes either observe or law. Give a helper another name."
+
+
+@unused.register
 def _unused_when_exact(observed: Averaged | Only) -> Unused:
-    for name in "observe", "deviations":
+    for name in "observe", "deviations", "law":
         if replaces(observed, Direct, name):
             yield name, "It shows states exactly. Subclass jaxdiff.Measurement or jaxdiff.Noisy."
     if hasattr(observed, "noise"):
@@ -293,6 +371,6 @@ def _unused(model: StateSpace) -> Unused:
     for name in *PROCESS_METHODS, "domain", "states":
         if replaces(model, StateSpace, name):
             yield name, "Write it in the class of the process."
-    for name in "observe", "deviations", "counts_first_date":
+    for name in "observe", "deviations", "law", "counts_first_date":
         if replaces(model, StateSpace, name):
             yield name, "Write it in a subclass of jaxdiff.Measurement."

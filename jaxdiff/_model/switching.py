@@ -11,8 +11,16 @@ from jaxtyping import Float
 
 from jaxdiff._model import parameters
 from jaxdiff._model.diffusion import Composite, Diffusion
-from jaxdiff._model.inheritance import PROCESS_METHODS, Unused, held_class, require_used, unused
+from jaxdiff._model.inheritance import (
+    PROCESS_METHODS,
+    Unused,
+    has_method,
+    held_class,
+    require_used,
+    unused,
+)
 from jaxdiff._model.parameters import Declaration, Layout
+from jaxdiff._model.vector import VectorDiffusion
 from jaxdiff._numerics import small
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.errors import ModelError, require_count
@@ -93,7 +101,8 @@ def _build(model: type[Diffusion], names: tuple[str, ...], regimes: int) -> type
         )
         copy = dataclasses.field(**settings)
         if field.name in names and (layout := parameters.layout_of(field)):
-            copy = parameters.laid_out(Layout.full((regimes,), layout.entries[()]))
+            entries = {(i, *k): v for i in range(regimes) for k, v in layout.entries.items()}
+            copy = parameters.laid_out(Layout((regimes, *layout.shape), entries))
         (optional if has_default else required)[field.name] = copy
     between = [(i, j) for i, j in np.ndindex(regimes, regimes) if i != j]
     rates = Layout((regimes, regimes), dict.fromkeys(between, Declaration(Interval(0), None)))
@@ -118,7 +127,7 @@ def switching(model: type[Diffusion], *names: str, regimes: int = 2) -> type[Dif
     numbers the regimes so that the first named parameter rises.
 
     Args:
-        model: A class with one state.
+        model: A class, with any number of states.
         names: The parameters that switch, such as `"sigma"`.
         regimes: How many, from 2 to 6.
 
@@ -130,14 +139,18 @@ def switching(model: type[Diffusion], *names: str, regimes: int = 2) -> type[Dif
         >>> Regimes(0.5, 0.05, [0.01, 0.03], rates=[[0, 0.2], [1, 0]]).sigma.tolist()
         [0.01, 0.03]
     """
-    if not (isinstance(model, type) and issubclass(model, Diffusion)) or issubclass(
-        model, Composite
-    ):
+    is_class = isinstance(model, type) and issubclass(model, Diffusion)
+    if not is_class or (issubclass(model, Composite) and not issubclass(model, VectorDiffusion)):
         raise ModelError(
-            f"switching needs a model class of one state, such as jaxdiff.CIR, not {model!r:.60}."
+            f"switching needs the class of a process, such as jaxdiff.CIR, not {model!r:.60}."
+        )
+    if has_method(model, "initial_state"):
+        raise ModelError(
+            f"{model.__name__} writes initial_state, which regimes cannot start from. Leave it "
+            'out, and fit with initial="diffuse".'
         )
     fields = {field.name: parameters.layout_of(field) for field in dataclasses.fields(model)}
-    known = [name for name, layout in fields.items() if layout and not layout.shape]
+    known = [name for name, layout in fields.items() if layout]
     if not names or not set(names) <= set(known):
         raise ModelError(f"Name the parameters that switch, from {', '.join(known)}; not {names}.")
     if taken := {"rates", "base", "switched", "regime"} & set(fields):

@@ -7,8 +7,16 @@ from jax import Array
 
 from jaxdiff._model import parameters
 from jaxdiff._model.diffusion import Diffusion, name_of
-from jaxdiff._model.observed import Direct, StateSpace, shows_states
-from jaxdiff._model.switching import Switching, regime_count, regime_moves
+from jaxdiff._model.initial import has_initial_state
+from jaxdiff._model.observed import (
+    BuiltIn,
+    Direct,
+    Measurement,
+    StateSpace,
+    shows_states,
+    writes_law,
+)
+from jaxdiff._model.switching import Switching, regime_count, regime_moves, regime_shares
 from jaxdiff._model.vector import has_several_states, states_of
 from jaxdiff._runtime.errors import DataError
 from jaxdiff._runtime.shapes import Scalar
@@ -34,6 +42,9 @@ class System(NamedTuple):
     def each_regime(self) -> list[Diffusion]:
         return [self.regime(i) for i in range(self.regimes)]
 
+    def regime_shares(self) -> Array:
+        return regime_shares(self.dynamics) if self.switches else jnp.ones(1)
+
     def regime_moves(self, dt: Scalar) -> Array:
         return regime_moves(self.dynamics, dt) if self.switches else jnp.ones((1, 1))
 
@@ -56,6 +67,16 @@ class System(NamedTuple):
         """Whether a measurement has a series for each state, if with errors."""
         seen, count = self.observed, len(states_of(self.process))
         return shows_states(seen) and len(seen.places(self.process)) == count
+
+    @property
+    def counts_first_date(self) -> bool:
+        """Whether the likelihood includes it, as it does where it has a law of its own."""
+        seen = self.observed
+        if seen is None or has_initial_state(self.process):
+            return seen is not None
+        owners = [seen, *type(seen).__mro__]
+        is_set = next(v for v in owners if "counts_first_date" in vars(v)) is not Measurement
+        return seen.counts_first_date if is_set else writes_law(seen)
 
     @property
     def state_names(self) -> list[str]:
@@ -81,9 +102,23 @@ def process_of(model: Diffusion) -> Diffusion:
     return lower(model).process
 
 
+def in_regime(model: Model, index: Any) -> Any:
+    """The model as it is while one regime holds, with what is then seen of it."""
+    system = lower(model)
+    if not (system.switches and system.observed):
+        return system.regime(index) if system.switches else model
+    seen = system.observed
+    seen = seen.in_regime(system.dynamics, index) if isinstance(seen, BuiltIn) else seen
+    return with_fields(model, process=system.regime(index), observed=seen)
+
+
+def initial_of(model: Diffusion) -> str | None:
+    return model.initial if isinstance(model, StateSpace) else None
+
+
 def for_width(model: Model, width: int) -> Model:
     """With as many states seen as the data has series."""
-    process, _, observed = lower(model)
+    process, observed = process_of(model), lower(model).observed
     if not isinstance(observed, Direct):
         return model
     observed = observed.for_width(width)

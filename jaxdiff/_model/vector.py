@@ -22,7 +22,7 @@ from jaxdiff._model.diffusion import (
     physical_of,
     volatility,
 )
-from jaxdiff._model.inheritance import JUMP_METHODS, Unused, has_method, unused
+from jaxdiff._model.inheritance import JUMP_METHODS, Unused, has_method
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Flag, Floats, Real, Scalar, Square, State
@@ -73,16 +73,17 @@ class VectorDiffusion(Composite, NamesStates):
         """
 
 
-@unused.register
-def _unused(model: VectorDiffusion) -> Unused:
+def unused_with_several_states(model: VectorDiffusion, *, has_jumps: bool) -> Unused:
     if (count := len(states_of(model))) > MAX_STATES:
         raise ModelError(
             f"{type(model).__name__} has {count} states; the limit is {MAX_STATES}. Model a few "
             "factors, and let a jaxdiff.Measurement give the many series."
         )
     for name in JUMP_METHODS:
-        if has_method(model, name):
-            yield name, "Only a model of one state can have jumps."
+        if has_method(model, name) and not has_jumps:
+            yield name, "Add jaxdiff.JumpDiffusion to the class's bases."
+        elif has_method(model, name) and name in ("jump_moments", "jump_transform"):
+            yield name, "With several states, jump_size alone gives the law of a jump."
     if isinstance(model.domain, tuple | list | Mapping) and model.domain != Diffusion.domain:
         yield "domain", "With several states, give each one's range in states."
 
@@ -95,6 +96,11 @@ def vector_class(name: str, base: type, fields: dict[str, Any], states: dict[str
 
 def has_several_states(model: Diffusion) -> TypeGuard[VectorDiffusion]:
     return isinstance(model, VectorDiffusion)
+
+
+def as_argument(model: Diffusion, x: State) -> Array:
+    """A state as the model's own methods take it."""
+    return x if has_several_states(model) else x[0]
 
 
 def states_of(model: Diffusion) -> dict[str, Interval]:
@@ -162,7 +168,7 @@ def short_rate(model: Diffusion, x: State, t: Real) -> Scalar:
     if not hasattr(model := physical_of(model), "discount_rate"):
         return x[0]
     with explained(model, "discount_rate", "one number"):
-        rate = cast(Any, model).discount_rate(x if has_several_states(model) else x[0], t)
+        rate = cast(Any, model).discount_rate(as_argument(model, x), t)
         return jnp.asarray(rate, jnp.float64).reshape(())
 
 

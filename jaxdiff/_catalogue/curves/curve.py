@@ -1,5 +1,6 @@
 """A model's curve at given maturities, as a function of its state."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
+from jaxtyping import Float
 
 from jaxdiff._catalogue.curves.shadow import unfloored
 from jaxdiff._model.diffusion import Diffusion, name_of, physical_of, with_slope
 from jaxdiff._model.structure.traits import to_logs
 from jaxdiff._model.vector import require_short_rate
-from jaxdiff._numerics import chebyshev
+from jaxdiff._numerics import chebyshev, small
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Scalar, State
 from jaxdiff._transitions.affine import riccati
@@ -99,8 +101,39 @@ def _priced(process: AffineProcess, time: Scalar) -> tuple[Array, Array]:
     return -loadings, -riccati.rates(process, loadings[1:], 1.0)
 
 
+def slopes_of_curve(model: Diffusion) -> Array:
+    """Of the short rate, and of two bonds' logarithms, in the states."""
+    return jax.vmap(lambda t: _priced(affine_curve(model), t)[1][1:])(np.array([0.0, 0.7, 3.0]))
+
+
+def switching_offsets(
+    regimes: list[Diffusion], generator: Array, schedule: Schedule
+) -> Float[Array, "regimes 2 times"]:
+    """What later switches add to each regime's own forward rates' integrals, and to those rates.
+
+    If all regimes have the same slopes, the constant factors A of their bonds' prices follow
+    A′ = (generator − diag f)A, where f holds their own forward rates' constants (Landén 2000).
+    """
+    times = np.union1d(schedule.times, np.linspace(0, 1, 97) ** 2 * schedule.times[-1])
+    own = jnp.stack(
+        [jax.vmap(functools.partial(_priced, affine_curve(m)))(times)[0][:, 0] for m in regimes], 1
+    )
+    steps = jax.vmap(lambda h, rise: small.expm1(h * generator - jnp.diag(rise)))(
+        np.diff(times), jnp.diff(own, axis=0)
+    )
+
+    def further(prices: Array, step: Array) -> tuple[Array, Array]:
+        return (prices := prices + small.apply(step, prices)), prices
+
+    ones, kept = jnp.ones(len(regimes)), times.searchsorted(schedule.times)
+    prices = jnp.vstack([ones, jax.lax.scan(further, ones, steps)[1]])[kept]
+    return -jnp.stack([jnp.log(prices) + own[kept], prices @ generator.T / prices]).transpose(
+        2, 0, 1
+    )
+
+
 def curve_of(
-    model: Diffusion, schedule: Schedule, *, is_expected: bool = False
+    model: Diffusion, schedule: Schedule, *, is_expected: bool = False, offsets: Array | None = None
 ) -> Callable[[State], Array]:
     """The quotes under a pricing model; or those that its expected short rates alone would give."""
     plain, floor = unfloored(model)
@@ -114,6 +147,11 @@ def curve_of(
 
     if floor is None:
         integrals, forwards = loadings(schedule.times)
+        if offsets is not None:
+            integrals, forwards = (
+                integrals.at[:, 0].add(offsets[0]),
+                forwards.at[:, 0].add(offsets[1]),
+            )
         return lambda x: schedule.quotes(integrals @ terms(x), forwards @ terms(x))
     if not process.form.is_gaussian:
         raise ModelError(f"A shadow rate needs a Gaussian model, which {name_of(plain)} is not.")

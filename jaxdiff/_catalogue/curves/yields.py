@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
@@ -12,18 +13,22 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._catalogue.curves import maturities as naming
-from jaxdiff._catalogue.curves.curve import Schedule, curve_of
+from jaxdiff._catalogue.curves.curve import Schedule, curve_of, slopes_of_curve, switching_offsets
+from jaxdiff._catalogue.curves.shadow import unfloored
 from jaxdiff._data.inputs import as_numbers
 from jaxdiff._model import parameters
-from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.inheritance import replaces
 from jaxdiff._model.measures import pricing_model, require_no_own_drift, shock_count
-from jaxdiff._model.observed import BuiltIn, Reader, noise_layout
+from jaxdiff._model.observed import BuiltIn, Reader, StateSpace, noise_layout
 from jaxdiff._model.parameters import Declaration, Layout
+from jaxdiff._model.structure.traced import Structure, fact
+from jaxdiff._model.switching import generator
 from jaxdiff._model.system import lower
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.errors import DataError, ModelError, require_choice
 from jaxdiff._runtime.shapes import Numbers, Real
+from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._runtime.tracing.precision import as_float
 from jaxdiff._runtime.tracing.pytrees import with_fields
 
@@ -70,6 +75,7 @@ class Yields(BuiltIn):
     _given: tuple[str, ...] = eqx.field(static=True)
     price_of_risk: Array = parameters.laid_out(_risk_layout)
     noise: Array = parameters.laid_out(noise_layout)
+    _offsets: Array | None  # within a regime: what later switches add to its own curve
     counts_first_date: ClassVar[bool] = True
 
     def __init__(
@@ -97,7 +103,7 @@ class Yields(BuiltIn):
         self._given = ("noise",) * (not isinstance(noise, str)) + ("price_of_risk",) * (
             price_of_risk is not None
         )
-        self._shape, self._shocks, self.columns = (), None, None
+        self._shape, self._shocks, self.columns, self._offsets = (), None, None, None
 
     def __repr__(self) -> str:
         return f"Yields({self.maturities and list(self.maturities)}, kind={self.kind!r})"
@@ -136,11 +142,37 @@ class Yields(BuiltIn):
     def reader(self, process: Diffusion) -> Reader:
         if replaces(self, Yields, "observe"):
             return super().reader(process)
-        curve = curve_of(self.pricing(process), self.schedule())
+        curve = curve_of(self.pricing(process), self.schedule(), offsets=self._offsets)
         return lambda x, t: curve(x)
 
+    def in_regime(self, dynamics: Any, index: Any) -> Self:
+        system, whole = lower(dynamics), StateSpace(dynamics, Yields([1.0]))
+        if unfloored(system.process)[1] is not None or not _shares_slopes(whole):
+            raise ModelError(
+                f"The yields of {name_of(dynamics)} have no closed form, since what switches "
+                "changes how the curve moves with the state. Let a level switch, or the volatility "
+                "of a Gaussian model with no floor."
+            )
+        regimes = list(map(self.pricing, system.each_regime()))
+        offsets = switching_offsets(regimes, generator(dynamics), self.schedule())
+        return with_fields(self, _offsets=offsets[index])
+
     def observe(self, process: Diffusion, x: Any, t: Real) -> Array:
-        return curve_of(self.pricing(process), self.schedule())(jnp.atleast_1d(x))
+        curve = curve_of(self.pricing(process), self.schedule(), offsets=self._offsets)
+        return curve(jnp.atleast_1d(x))
+
+
+@functools.partial(compiled, optimise_after=None)
+def _slopes_by_regime(model: StateSpace) -> Array:
+    return jnp.stack(
+        [slopes_of_curve(model.observed.pricing(m)) for m in lower(model).each_regime()]
+    )
+
+
+@fact
+def _shares_slopes(structure: Structure) -> bool:
+    slopes = np.asarray(_slopes_by_regime(structure.arbitrary()))
+    return np.allclose(slopes, slopes[:1], rtol=1e-7, atol=1e-10)
 
 
 def under_pricing_measure(model: Diffusion) -> Diffusion:

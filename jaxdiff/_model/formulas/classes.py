@@ -14,6 +14,7 @@ from jax import Array
 from jaxdiff._model import parameters
 from jaxdiff._model.diffusion import POSITIVE, Diffusion
 from jaxdiff._model.formulas.parser import Node, parse
+from jaxdiff._model.inheritance import JUMP_METHODS, PROCESS_METHODS
 from jaxdiff._model.jumps import JumpDiffusion, proportional
 from jaxdiff._model.vector import LINE, VectorDiffusion, vector_class
 from jaxdiff._runtime.errors import ModelError
@@ -38,7 +39,7 @@ class JumpFormulas(NamedTuple):
     is_of_log: bool  # then a jump multiplies the state by e^J
 
     @classmethod
-    def of(cls, intensity: str | None, size: str | None) -> "JumpFormulas | None":
+    def of(cls, intensity: str | None, size: Any) -> "JumpFormulas | None":
         if size is None and intensity is None:
             return None
         found = re.fullmatch(r"\s*(log-?)?([a-z]+)\s*\((.*)\)\s*", str(size)[:2000], re.I | re.S)
@@ -63,13 +64,13 @@ class JumpFormulas(NamedTuple):
             *(n for n, r in zip(self.arguments, roles, strict=True) if "+" in r),
         ]
 
-    def distribution(self, values: Mapping[str, Any]) -> "Distribution":
+    def distribution(self, values: Mapping[str, Any], state: str = "x") -> "Distribution":
         from numpyro import distributions
 
         *first, last = (node(values) for node in self.arguments)
         last = 1 / last if self.law in ("exponential", "gamma") else last  # NumPyro takes a rate
         law = getattr(distributions, self.law.capitalize())(*first, last, validate_args=False)
-        return proportional(law, values["x"]) if self.is_of_log else law
+        return proportional(law, values[state]) if self.is_of_log else law
 
 
 _MAX_STATES = 6
@@ -81,6 +82,7 @@ class VectorFormulas(NamedTuple):
     drift: tuple[Node, ...]
     diffusion: tuple[tuple[Node, ...], ...]  # a row for each state
     discount_rate: Node | None
+    jumps: tuple[tuple[str, JumpFormulas], ...] = ()  # by state, all with one intensity
 
     @classmethod
     def of(cls, drift: Mapping[str, str], diffusion: Any, rate: str | None) -> "VectorFormulas":
@@ -106,6 +108,17 @@ class VectorFormulas(NamedTuple):
             None if rate is None else parse(rate, "discount rate"),
         )
 
+    def with_jumps(self, intensity: str | None, sizes: Any) -> "VectorFormulas":
+        if intensity is None and sizes is None:
+            return self
+        if not (isinstance(sizes, Mapping) and sizes and set(sizes) <= set(self.states)):
+            raise ModelError(
+                f"With several states, jump_size gives a law for some of {', '.join(self.states)}, "
+                f'as {{"{self.states[0]}": "normal(mean, spread)"}} does.'
+            )
+        laws: Any = {state: JumpFormulas.of(intensity, str(text)) for state, text in sizes.items()}
+        return self._replace(jumps=tuple(laws.items()))
+
     def loadings(self) -> list[Node]:
         return [entry for row in self.diffusion for entry in row]
 
@@ -113,6 +126,7 @@ class VectorFormulas(NamedTuple):
         """Of the parameters."""
         formulas = [*self.drift, *self.loadings(), *filter(None, [self.discount_rate])]
         used = dict.fromkeys(name for formula in formulas for name in formula.names())
+        used |= dict.fromkeys(name for _, law in self.jumps for name in law.names())
         return [name for name in used if name not in (*self.states, "t")]
 
     def _breaks(self, name: str, value: float) -> bool:
@@ -142,7 +156,7 @@ class VectorFormulas(NamedTuple):
 @functools.lru_cache(maxsize=128)  # the same class again, so that its compiled code is reused
 def build(formulas: VectorFormulas, ranges: Ranges, positive: frozenset[str]) -> Any:
     names, states = formulas.names(), formulas.states
-    for taken in {"states", "discount_rate", "risk_neutral_drift"} & set(names):
+    for taken in {"states", "jump_states", *PROCESS_METHODS} & set(names):
         raise ModelError(f"{taken} cannot name a parameter, so choose another name.")
     for unknown in set(dict(ranges)) - set(states):
         raise ModelError(f"The domain names {unknown!r}, but the states are {', '.join(states)}.")
@@ -152,10 +166,16 @@ def build(formulas: VectorFormulas, ranges: Ranges, positive: frozenset[str]) ->
             return parameters.parameter(lower=-1, upper=1)
         return parameters.parameter(lower=0 if name in positive else None)
 
+    def values_at(model: VectorDiffusion, x: Array, t: Array) -> dict[str, Any]:
+        values = parameters.values(model) | dict(zip(states, x, strict=True))
+        return values | {"t": jnp.asarray(t, float)}
+
+    def jump_size(self: VectorDiffusion, x: Array, t: Array) -> list["Distribution"]:
+        return [law.distribution(values_at(self, x, t), state) for state, law in formulas.jumps]
+
     def method(rows: Any) -> Any:
         def evaluate(self: VectorDiffusion, x: Array, t: Array) -> Array:
-            values = parameters.values(self) | dict(zip(states, x, strict=True))
-            values |= {"t": jnp.asarray(t, float)}
+            values = values_at(self, x, t)
             nested = jax.tree.map(lambda f: f(values), rows, is_leaf=lambda f: isinstance(f, Node))
             return jnp.array(nested, float)
 
@@ -164,17 +184,16 @@ def build(formulas: VectorFormulas, ranges: Ranges, positive: frozenset[str]) ->
     methods: dict[str, Any] = {"drift": formulas.drift, "diffusion": formulas.diffusion}
     methods |= {"discount_rate": formulas.discount_rate} if formulas.discount_rate else {}
     make: Any = type(VectorDiffusion)
-    base = make(
-        "Formulas",
-        (VectorDiffusion,),
-        {k: method(v) for k, v in methods.items()} | {"__module__": __name__},
-    )
+    namespace = {k: method(v) for k, v in methods.items()} | {"__module__": __name__}
+    if formulas.jumps:
+        namespace["jump_states"], laws = zip(*formulas.jumps, strict=True)
+        namespace |= {"jump_intensity": method(laws[0].intensity), "jump_size": jump_size}
+    base = make("Formulas", (VectorDiffusion, *[JumpDiffusion] * bool(formulas.jumps)), namespace)
     every = {state: formulas.natural_range(state) for state in states} | dict(ranges)
     return vector_class("Formula", base, {name: declared(name) for name in names}, every)
 
 
 _MAX_PARAMETERS = 30
-_JUMP_METHODS = ("jump_intensity", "jump_size", "jump_moments", "jump_transform")
 
 
 def _natural_domain(drift: Node, diffusion: Node, names: list[str]) -> tuple[float, float]:
@@ -216,7 +235,9 @@ def _with_states(formulas: VectorFormulas, domain: Any, positive: frozenset[str]
     # Only the last loading of a state has a sign that means nothing.
     own = [row[min(i, len(row) - 1)] for i, row in enumerate(formulas.diffusion)]
     ranges = tuple((name, tuple(ends)) for name, ends in (domain or {}).items())
-    return build(formulas, ranges, _positive(formulas.names(), positive, formulas.drift, own))
+    positive = _positive(formulas.names(), positive, formulas.drift, own)
+    scales = [_factors(scale) for _, law in formulas.jumps for scale in law.scales()]
+    return build(formulas, ranges, positive.union(*scales))
 
 
 @functools.lru_cache(maxsize=128)  # the same class again, so that its compiled code is reused
@@ -246,7 +267,7 @@ def _build(
         "diffusion": method(diffusion),
     }
     if jumps:
-        if taken := [name for name in names if name in _JUMP_METHODS]:
+        if taken := [name for name in names if name in (*JUMP_METHODS, "jump_states")]:
             raise ModelError(f"{taken[0]} cannot name a parameter, so choose another name.")
         namespace |= {
             "jump_intensity": method(jumps.intensity),
@@ -262,7 +283,7 @@ def from_formulas(
     *,
     domain: tuple[float, float] | Mapping[str, tuple[float, float]] | None = None,
     positive: Iterable[str] | None = None,
-    jump_size: str | None = None,
+    jump_size: str | Mapping[str, str] | None = None,
     jump_intensity: str | None = None,
     discount_rate: str | None = None,
 ) -> type[Diffusion]:
@@ -279,7 +300,7 @@ def from_formulas(
         positive: The parameters that must be positive. By default, those that only scale the
             diffusion.
         jump_size: Adds jumps with this law, such as `"normal(mean, spread)"`; or `"log-normal(mean,
-            spread)"` for a jump of log x.
+            spread)"` for a jump of log x. With several states, a dictionary of those that jump.
         jump_intensity: Their rate, by default the parameter `intensity`.
         discount_rate: With several states, the short rate, for prices and yields.
 
@@ -294,9 +315,8 @@ def from_formulas(
     if positive is not None:
         positive = frozenset([positive] if isinstance(positive, str) else positive)
     if isinstance(drift, Mapping):
-        if jump_size or jump_intensity:
-            raise ModelError("Only a model of one state can have jumps.")
-        return _with_states(VectorFormulas.of(drift, diffusion, discount_rate), domain, positive)
+        formulas = VectorFormulas.of(drift, diffusion, discount_rate)
+        return _with_states(formulas.with_jumps(jump_intensity, jump_size), domain, positive)
     if discount_rate is not None or isinstance(diffusion, Mapping):
         raise ModelError("One state is its own short rate, and has one formula as its diffusion.")
     ends: Any = None if domain is None else tuple(domain)

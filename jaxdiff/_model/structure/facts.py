@@ -10,11 +10,13 @@ from jaxtyping import PyTree
 
 from jaxdiff._model.closed_forms import closed_forms
 from jaxdiff._model.diffusion import Diffusion, coefficient, domain, drift, explained, volatility
-from jaxdiff._model.jumps import has_jumps, jump_coefficients, jump_rates
-from jaxdiff._model.observed import reader, shows_states
+from jaxdiff._model.jumps import has_jumps, intensity_at, jump_coefficients, jump_rates
+from jaxdiff._model.observed import shows_states, writes_law
+from jaxdiff._model.series_laws import series_means
 from jaxdiff._model.structure.traced import CONSTANTS, TIME, Structure, fact, measured, unbatched
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import (
+    as_argument,
     covariance_rate,
     drift_vector,
     ends_of,
@@ -37,6 +39,9 @@ class Dependences(NamedTuple):
     drift_degree: float
     variance_degree: float
     drift_parameters: frozenset[str]
+    variance_parameters: frozenset[str]
+    jump_parameters: frozenset[str]
+    jumps_read_state: bool
     may_end: bool  # whether the diffusion may have a fixed zero that the domain does not declare
 
 
@@ -45,7 +50,8 @@ def _coefficients(model: Diffusion, x: Scalar, t: Scalar) -> list[PyTree]:
     model = process_of(unbatched(model))
     if has_several_states(model):
         state = x * np.ones(len(states_of(model)))
-        return [drift_vector(model, state, t), covariance_rate(model, state, t)]
+        jumps = jump_coefficients(model, state, t) if has_jumps(model) else []
+        return [drift_vector(model, state, t), covariance_rate(model, state, t), jumps]
     jumps = jump_coefficients(model, x, t) if has_jumps(model) else []
     return [drift(model, x, t), volatility(model, x, t) ** 2, jumps]
 
@@ -61,6 +67,9 @@ def dependences(structure: Structure) -> Dependences:
         drift_degree=mean.degree,
         variance_degree=variance.degree,
         drift_parameters=structure.parameters_in(mean),
+        variance_parameters=structure.parameters_in(variance),
+        jump_parameters=frozenset().union(*map(structure.parameters_in, jumps)),
+        jumps_read_state=any(0 in each.reads for each in jumps),
         may_end=fixed_zeros
         and lower(structure.model).is_plain
         and not isinstance(states := domain(structure.model), MovingInterval)
@@ -104,8 +113,8 @@ def _methods(model: Diffusion, x: State, t: Scalar) -> Smoothness:
     model, jumps = process_of(unbatched(model)), []
     if has_jumps(model):
         with explained(model, "jump_size", "a NumPyro distribution of one number"):
-            law = jax.tree.leaves(model.jump_size(x[0], t))
-        jumps = [coefficient(model, "jump_intensity", x[0], t), *filter(eqx.is_array, law)]
+            law = jax.tree.leaves(model.jump_size(as_argument(model, x), t))
+        jumps = [intensity_at(model, x, t), *filter(eqx.is_array, law)]
     if has_several_states(model):
         root: Any = loadings(model, x, t)
     else:  # with its sign, which `loadings` drops by a kink of its own
@@ -123,7 +132,7 @@ def is_smooth_in_time(model: Diffusion) -> bool:
 
 def has_kinked_slopes(model: Diffusion) -> bool:
     """Whether the slope of the drift, or of a user's measurement, may jump as the state moves."""
-    process, _, observed = lower(model)
+    process, observed = process_of(model), lower(model).observed
     kinks = [smoothness_of(process).drift.kinks]
     if type(observed).__module__.partition(".")[0] != "jaxdiff":
         kinks.append(_reading_kinks(model))
@@ -149,8 +158,8 @@ def _rate(model: Diffusion, x: Array, t: Scalar) -> Scalar:
 
 def is_measured_linearly(model: Diffusion) -> bool:
     """Whether the observations are linear in the state, in a way that does not change with time."""
-    if shows_states(lower(model).observed):
-        return True
+    if shows_states(observed := lower(model).observed) or writes_law(observed):
+        return not writes_law(observed)
     found = _reading(model)
     return found.degree <= 1 and TIME not in found.reads
 
@@ -177,7 +186,7 @@ def smoothness_of(structure: Structure) -> Smoothness:
 def _reading_kinks(structure: Structure) -> np.ndarray:
     def read(model: Diffusion, x: State, t: Scalar) -> Array:
         system = lower(unbatched(model))
-        return reader(system.observed, system.process)(x, t)
+        return series_means(system.observed, system.process)(x, t)
 
     return structure.entries(read).kinks
 

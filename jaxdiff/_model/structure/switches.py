@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdiff._model.diffusion import Diffusion, coefficient, with_slope
-from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.diffusion import Diffusion, with_slope
+from jaxdiff._model.jumps import has_jumps, intensity_at
 from jaxdiff._model.structure.facts import is_smooth_in_time
 from jaxdiff._model.vector import covariance_rate, drift_vector
 from jaxdiff._numerics.quadrature import cut_at_breaks
@@ -21,7 +21,7 @@ def _coefficients(model: Diffusion, x: Floats, t: Scalar) -> Array:
     x = jnp.atleast_1d(x)
     found = jnp.append(drift_vector(model, x, t), covariance_rate(model, x, t))
     if has_jumps(model):
-        return jnp.append(found, coefficient(model, "jump_intensity", x[0], t))
+        return jnp.append(found, intensity_at(model, x, t))
     return found
 
 

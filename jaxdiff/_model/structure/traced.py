@@ -16,10 +16,12 @@ from jaxdiff._model.diffusion import (
     Diffusion,
 )
 from jaxdiff._model.inheritance import has_method
+from jaxdiff._model.initial import InitialState, has_initial_state
 from jaxdiff._model.jumps import has_jumps, jump_coefficients, own_method
-from jaxdiff._model.observed import Measurement, StateSpace, reader
-from jaxdiff._model.system import lower, process_of
+from jaxdiff._model.observed import Measurement, StateSpace, reader, writes_law
+from jaxdiff._model.system import process_of
 from jaxdiff._model.vector import (
+    as_argument,
     ends_of,
     has_several_states,
     states_of,
@@ -71,7 +73,7 @@ class Structure:
     def entries(self, function: Callable[[Diffusion, State, Scalar], PyTree]) -> PyTree:
         """Where `function(model, states, t)` is smooth. Time is the last of these variables."""
         traced, arrays, values = self._by_parameter(function)
-        low, high = ends_of(lower(self.model).dynamics)
+        low, high = ends_of(process_of(self.model))
         program, shapes = jax.make_jaxpr(traced, return_shape=True)(
             low, np.float64(0), arrays, *values
         )
@@ -137,16 +139,20 @@ def _definition(model: Diffusion, x: Scalar, t: Scalar) -> list[PyTree]:
         getattr(model, name)(state, t) for name in names if has_method(model, name)
     ]
     found.append(jax.tree.leaves(getattr(model, "states", None) if state.ndim else model.domain))
+    if has_initial_state(model):
+        found.append(InitialState.of(model).given)
     if has_jumps(model):
-        found += [jump_coefficients(model, x, t), model.jump_size(x, t)]
+        found += [jump_coefficients(model, state, t), model.jump_size(state, t)]
         if own := own_method(model, "jump_transform"):
             found.append(own(x + 0j))
     return found
 
 
 def measured(model: Any, x: Scalar, t: Scalar) -> list[PyTree]:
-    state, process = x * np.ones(len(states_of(model.process))), unbatched(model.process)
-    observed = unbatched(model.observed)
+    process, observed = process_of(unbatched(model)), unbatched(model.observed)
+    state = x * np.ones(len(states_of(process)))
+    if writes_law(observed):
+        return [observed.law(process, as_argument(process, state), t)]
     return [reader(observed, process)(state, t), observed.deviations(process)]
 
 

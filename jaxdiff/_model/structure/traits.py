@@ -13,9 +13,17 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._model.diffusion import POSITIVE, Diffusion
-from jaxdiff._model.structure.facts import smoothness_of
+from jaxdiff._model.jumps import has_jumps, rates_at
+from jaxdiff._model.measures import between_jumps
+from jaxdiff._model.structure.facts import dependences, smoothness_of
 from jaxdiff._model.structure.traced import Structure, fact
-from jaxdiff._model.vector import covariance_rate, drift_vector, each_state, states_of
+from jaxdiff._model.vector import (
+    covariance_rate,
+    drift_vector,
+    each_state,
+    has_several_states,
+    states_of,
+)
 from jaxdiff._numerics import linalg
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._numerics.optimize.minimize import with_jacobian
@@ -34,7 +42,9 @@ class Traits:
     drift_sparsity: tuple[Flags, ...]  # whether the drift of state i depends on state j
     variance_sparsity: tuple[Flags, ...]  # whether its variance does
     matters: Flags  # whether any coefficient depends on a state, with positive ones in logarithms
+    has_shock: Flags  # whether a state's own variance is anything but zero
     is_regular: bool  # or the covariance is singular
+    is_hypoelliptic: bool  # whether the drift carries the shocks into every direction
 
 
 def positive_states(model: Diffusion) -> Flags:
@@ -62,7 +72,7 @@ def in_logs(model: Diffusion, logs: Flags, y: State, t: Real) -> tuple[State, Sq
 @functools.partial(compiled, optimise_after=None)
 def _coefficients(model: Diffusion, lines: Floats) -> tuple[Array, Array, Array]:
     x = each_state(Interval.constrain, states_of(model).values(), lines)
-    return x, *jax.vmap(lambda x: (drift_vector(model, x, 0.3), covariance_rate(model, x, 0.3)))(x)
+    return x, *jax.vmap(lambda x: rates_at(model, x, 0.3))(x)
 
 
 def _differ(values: np.ndarray) -> np.ndarray:
@@ -92,6 +102,11 @@ def _probed(model: Diffusion, moves: np.ndarray) -> tuple[Array, Array, Array]:
     return found
 
 
+def _has_full_rank(covariance: Any) -> np.bool_:
+    sizes = np.linalg.eigvalsh(np.nan_to_num(covariance))
+    return sizes[0] > 1e-13 * sizes[-1]
+
+
 @fact
 def traits(structure: Structure) -> Traits:
     model = structure.arbitrary()
@@ -114,7 +129,7 @@ def traits(structure: Structure) -> Traits:
     # A price that scales its own coefficients has no effect on those of its logarithm.
     pulls, stirs = turns | pulls, swells | stirs & ~np.diag(proportional)
     matters = _differ(pull).any(axis=1) | _differ(spread).any(axis=(1, 2))
-    matters |= (pulls | stirs).any(axis=0)
+    matters |= (pulls | stirs).any(axis=0) | any(each.kinks.any() for each in known.jumps)
     pull, spread = scaled(proportional)
     drift_sparsity, variance_sparsity = _differ(pull).T, np.einsum("jii->ij", _differ(spread))
     # A direction in which the drift does not change has nothing to pull the state back.
@@ -125,14 +140,31 @@ def traits(structure: Structure) -> Traits:
         np.linalg.matrix_power(slopes / (abs(slopes).max() or 1), size)
     )[1:]
     nonstationary = np.any(np.abs(directions[sizes < 1e-14]) > 1e-3, axis=0)
-    least, *_, most = np.repeat(np.linalg.eigvalsh(np.nan_to_num(spread[0, 0])), 2)
-    is_regular = least > 1e-13 * most or known.diffusion.kinks.any()
+    may_switch = known.diffusion.kinks.any()
+    has_shock = np.einsum("mjii->mji", covariance).any(axis=(0, 1)) | may_switch
+    is_regular = _has_full_rank(spread[0, 0]) | may_switch
+    jacobian = (mean[1] - mean[0]).T / (x[1] - x[0]).diagonal()
+    powers = [np.linalg.matrix_power(jacobian / (abs(jacobian).max() or 1), k) for k in range(size)]
+    is_hypoelliptic = _has_full_rank(sum(each @ covariance[0, 0] @ each.T for each in powers))
 
     def flags(values: Any) -> Any:
         return tuple(map(flags, values)) if values.ndim else bool(values)
 
-    facts = proportional, nonstationary, drift_sparsity, variance_sparsity, matters, is_regular
-    return Traits(*map(flags, facts))
+    facts = proportional, nonstationary, drift_sparsity, variance_sparsity, matters, has_shock
+    return Traits(*map(flags, (*facts, is_regular, is_hypoelliptic)))
+
+
+def is_deterministic(process: Diffusion) -> bool:
+    """Whether it is an ordinary differential equation."""
+    may_be = not (has_jumps(process) or dependences(process).variance_parameters)
+    return may_be and not any(traits(process).has_shock)
+
+
+def is_singular(process: Diffusion) -> bool:
+    """Whether it has fewer independent shocks than states."""
+    if not has_several_states(process):
+        return is_deterministic(process)
+    return not traits(between_jumps(process)).is_regular
 
 
 def point_of_rest(model: Diffusion, line: State, is_free: np.ndarray, t: Scalar) -> State:

@@ -53,6 +53,20 @@ class Objective(eqx.Module):
         return False
 
 
+class SumOfSquares(Objective):
+    """Half of one, with the curvature of Gauss and Newton."""
+
+    @abc.abstractmethod
+    def residuals(self, position: Vector) -> Array: ...
+
+    def __call__(self, position: Vector) -> Scalar:
+        return jnp.sum(self.residuals(position) ** 2) / 2
+
+    def derivatives(self, position: Vector) -> tuple[Scalar, Vector, Matrix]:
+        residuals, slopes = with_jacobian(self.residuals, position)
+        return residuals @ residuals / 2, residuals @ slopes, slopes.T @ slopes
+
+
 class Minimum(NamedTuple):
     position: Vector
     value: Scalar
