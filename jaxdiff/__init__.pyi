@@ -10,7 +10,8 @@ from ._catalogue.extended_vasicek import ExtendedVasicek, SeasonalVasicek
 from ._catalogue.gaussian import ExponentialVasicek, GeometricBrownian, Vasicek
 from ._catalogue.hull_white import HullWhite
 from ._catalogue.jumps import ExponentialJumpCIR, JumpCIR, JumpVasicek, Kou, Merton
-from ._catalogue.several_states import AndersenLund, CEVVolatility, Heston, vector_ou
+from ._catalogue.laws import Counts, Returns
+from ._catalogue.several_states import AndersenLund, Bates, CEVVolatility, Heston, vector_ou
 from ._catalogue.short_rates import (
     CKLS,
     BrennanSchwartz,
@@ -37,6 +38,7 @@ from ._experiments.study import Study, study
 from ._filters.functions import cdf, log_density, log_likelihood, stationary_log_density
 from ._filters.grid_filter import GridFilter
 from ._filters.kalman.filter import Kalman
+from ._filters.laplace.filter import Laplace
 from ._fitting.bootstrap import Bootstrap
 from ._fitting.comparison import Comparison, compare
 from ._fitting.curve import Curve
@@ -85,6 +87,7 @@ __all__ = [
     "AndersenLund",
     "Averaged",
     "Backtest",
+    "Bates",
     "Bootstrap",
     "BrennanSchwartz",
     "CEVVolatility",
@@ -92,6 +95,7 @@ __all__ = [
     "ChangePoint",
     "Comparison",
     "ContinuousLeastSquares",
+    "Counts",
     "Curve",
     "DataError",
     "Density",
@@ -124,6 +128,7 @@ __all__ = [
     "Kalman",
     "Kessler",
     "Kou",
+    "Laplace",
     "LeastSquares",
     "Lognormal",
     "Measurement",
@@ -138,6 +143,7 @@ __all__ = [
     "Posterior",
     "QuadraticVariance",
     "ReducibleCEV",
+    "Returns",
     "SeasonalVasicek",
     "ShojiOzaki",
     "StateSpace",

@@ -10,10 +10,10 @@ from typing import Any, Self
 import jax.numpy as jnp
 
 from jaxdiff._data.series import Panel
-from jaxdiff._filters.kalman.start import nonstationary
+from jaxdiff._filters.kalman.start import diffuse_states
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.observed import Only
+from jaxdiff._model.observed import Only, writes_law
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import states_of
 from jaxdiff._runtime.errors import ModelError
@@ -43,7 +43,9 @@ class Filtered(Likelihood):
         return jnp.array(True)
 
     def is_possible(self, model: Diffusion) -> Flag:
-        return is_valid(model) & jnp.all(self.data.dt > 0)
+        system = lower(model)
+        regimes = system.each_regime() if system.switches else []
+        return jnp.stack([*map(is_valid, [model, *regimes]), jnp.all(self.data.dt > 0)]).all()
 
     def total(self, model: Diffusion) -> Scalar:
         total = jnp.sum(jnp.where(self.weights(model) > 0, self.terms(model), 0.0))
@@ -59,8 +61,8 @@ def uncounted_dates(model: Diffusion, series: int) -> int:
     """The first dates that a likelihood is given: to settle the states that start diffusely."""
     if not (observed := lower(model).observed):
         return 1
-    wandering = int(nonstationary(process_of(model)).sum())
-    return max(not observed.counts_first_date, math.ceil(wandering / series))
+    wandering = 0 if writes_law(observed) else int(diffuse_states(model).sum())
+    return max(not lower(model).counts_first_date, math.ceil(wandering / series))
 
 
 class OfPanel(Filtered):
@@ -79,8 +81,8 @@ class OfPanel(Filtered):
     def is_possible(self, model: Any) -> Flag:
         possible = super().is_possible(model)
         if isinstance(model.observed, Only):
-            ranges = list(states_of(model.process).values())
-            for k, i in enumerate(model.observed.places(model.process)):
+            ranges = list(states_of(process_of(model)).values())
+            for k, i in enumerate(model.observed.places(process_of(model))):
                 possible &= jnp.all(
                     ranges[i].contains(self.data.values[:, k]) | ~self.data.mask[:, k]
                 )

@@ -3,15 +3,30 @@
 import dataclasses
 import math
 
+from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.series import Transitions
 from jaxdiff._filters.base import Filter
 from jaxdiff._filters.grid_filter import GridFilter, grid_serves
 from jaxdiff._filters.kalman import dynamics
 from jaxdiff._filters.kalman.filter import MOST_SUBSTEPS, Kalman, kind_of
+from jaxdiff._filters.kalman.mixture import KalmanMixture
+from jaxdiff._filters.kalman.start import require_stationary
+from jaxdiff._filters.laplace.filter import MOST_SUBSTEPS as MOST_LAPLACE_SUBSTEPS
+from jaxdiff._filters.laplace.filter import GuidedParticles, Laplace
+from jaxdiff._filters.laplace.path import USUAL_SUBSTEPS, is_linear
+from jaxdiff._filters.volatility_grid import lays_out_a_grid
 from jaxdiff._model.diffusion import Diffusion, require_model
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.observed import shows_states
-from jaxdiff._model.structure.facts import is_measured_linearly, is_smooth_in_time, uses_time
+from jaxdiff._model.measures import between_jumps, continuous
+from jaxdiff._model.observed import Averaged, Only, has_normal_errors, shows_states
+from jaxdiff._model.structure.facts import (
+    dependences,
+    has_kinked_slopes,
+    is_measured_linearly,
+    is_smooth_in_time,
+    uses_time,
+)
+from jaxdiff._model.structure.traits import is_deterministic
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import has_several_states
 from jaxdiff._runtime.errors import ModelError
@@ -24,31 +39,58 @@ from jaxdiff._transitions.expansion.density import MAX_ORDER, Expansion
 from jaxdiff._transitions.expansion.vector import highest_order
 from jaxdiff._transitions.grid.density import MAX_NODES, FokkerPlanck
 from jaxdiff._transitions.plain import plain_density
+from jaxdiff._transitions.vector_jumps import WithJumps, with_vector_jumps
+
+_LAPLACES_OWN = 0.2  # standard errors, which more substeps would seldom remove
 
 
 def _grid_does_better(model: Diffusion) -> bool:
     """Than Kalman's filter. The grid's density within a step must be smooth, and quick."""
     process = process_of(model)
+    if has_several_states(process):
+        return grid_serves(model) and lays_out_a_grid(model)
     is_smooth = not has_jumps(process) and (is_smooth_in_time(process) or has_exact_law(process))
     return is_smooth and grid_serves(model) and kind_of(model) != "exact"
 
 
+def _laplace_does_better(model: Diffusion) -> bool:
+    """Than Kalman's filter, which follows a drift that bends only by its tangent at the mean."""
+    process, observed = process_of(model), lower(model).observed
+    if isinstance(observed, Averaged | Only | Yields) or dependences(process).drift_degree <= 1:
+        return False
+    is_smooth = is_smooth_in_time(process) and not has_kinked_slopes(model)
+    return is_smooth and (has_several_states(process) or is_deterministic(process))
+
+
 def _filter(model: Diffusion) -> Density:
-    """Kalman's where it is exact, and else the grid where that can serve."""
-    if lower(model).switches or (shows_states(lower(model).observed) and _grid_does_better(model)):
+    """Kalman's where it is exact, then the grid where that can serve, and then Laplace's."""
+    system = lower(model)
+    if not (system.observed and has_normal_errors(system.observed)):
+        return GridFilter() if grid_serves(model) else Laplace()
+    if not system.switches and shows_states(system.observed) and _grid_does_better(model):
         return GridFilter()
-    return Kalman()
+    # A curve shows the law of its jumps by its shape, so their first two moments will do.
+    if system.switches or (has_jumps(system.process) and not isinstance(system.observed, Yields)):
+        return KalmanMixture.usual(model, Kalman())
+    return Laplace() if _laplace_does_better(model) else Kalman()
 
 
 def choose_density(model: Diffusion, density: Density | None = None) -> Density:
     """The given density if it can serve the model, or else the model's default."""
     require_x64()
     require_model(model, composite=True)
+    system = lower(model)
     if density is None:
-        density = _filter(model) if lower(model).is_hidden else plain_density(model)
+        density = _filter(model) if system.is_hidden else plain_density(model)
     if not isinstance(density, Density):
         raise ModelError(f"Expected a density, such as jaxdiff.Euler(), but got {density!r:.60}.")
+    if isinstance(density, Kalman) and system.switches and system.observed:
+        density = KalmanMixture.usual(model, density)
+    if not (system.is_hidden or isinstance(density, Filter)):
+        density = with_vector_jumps(model, density)
     density.check(model)
+    if system.observed:
+        require_stationary(model)
     return density
 
 
@@ -68,9 +110,9 @@ def finer(density: Density) -> Density | None:
 
 def _finer_filter(model: Diffusion, density: GridFilter) -> Density | None:
     process, within = process_of(model), density.density
-    if not has_several_states(process):
+    if not (has_several_states(process) and lower(model).observed):
         within = reference_density(process, density.within(model))
-    if lower(model).switches:
+    if not lower(model).observed:
         return within and GridFilter(within, nodes=density.nodes)
     return GridFilter(within or density.density, nodes=min(2 * density.nodes, 768))
 
@@ -88,6 +130,15 @@ def finer_kalman(model: Diffusion, density: Kalman) -> Kalman | None:
     return None if finer == density else finer
 
 
+def _beyond_laplace(model: Diffusion, density: Laplace) -> Density | None:
+    if kind_of(model) == "exact":
+        return None
+    if grid_serves(model) and not has_several_states(process_of(model)):
+        return GridFilter(nodes=120)
+    substeps = min(2 * (density.substeps or USUAL_SUBSTEPS), MOST_LAPLACE_SUBSTEPS)
+    return GuidedParticles(substeps=None if is_linear(model) else substeps)
+
+
 def reference_density(model: Diffusion, density: Density) -> Density | None:
     """A density nearer to the exact law, to measure this one by. None if this one is exact."""
     if isinstance(density, GridFilter):
@@ -95,6 +146,14 @@ def reference_density(model: Diffusion, density: Density) -> Density | None:
     if isinstance(density, Kalman):
         by_grid = density == Kalman() and _grid_does_better(model)
         return GridFilter() if by_grid else finer_kalman(model, density)
+    if isinstance(density, KalmanMixture):
+        within = finer_kalman(continuous(model), density.within)
+        return density.finer(model, within or density.within)
+    if isinstance(density, Laplace):
+        return _beyond_laplace(model, density)
+    if isinstance(density, WithJumps):
+        within = reference_density(between_jumps(model), density.density)
+        return WithJumps(within or density.density, 2 * density.level)
     if has_exact_law(model):
         return None if isinstance(density, Exact) else Exact()
     if has_several_states(model):
@@ -123,7 +182,7 @@ def is_last_resort(density: Density) -> bool:
 
 
 def is_on_a_grid(model: Diffusion, density: Density) -> bool:
-    is_filtered = isinstance(density, GridFilter) and not lower(model).switches
+    is_filtered = isinstance(density, GridFilter) and bool(lower(model).observed)
     return is_filtered or isinstance(density, FokkerPlanck)
 
 
@@ -134,10 +193,13 @@ def has_rescue(model: Diffusion, density: Density) -> bool:
 
 
 def fallback_filter(model: Diffusion, density: Density) -> Density | None:
-    """For a grid that has lost the state at any size: Kalman's filter, on substeps."""
-    if not (isinstance(density, GridFilter) and lower(model).observed):
+    """For a grid that has lost the state at any size, or a search that has found no mode."""
+    system = lower(model)
+    if not system.observed or system.switches or not isinstance(density, GridFilter | Laplace):
         return None
-    if has_several_states(process_of(model)):  # then it could not find the hidden state
+    if not has_normal_errors(system.observed):
+        return Laplace() if isinstance(density, GridFilter) else None
+    if isinstance(system.observed, Only):  # then it could not find the hidden state
         return None
     return finer_kalman(model, Kalman()) or Kalman(substeps=1)
 
@@ -152,6 +214,13 @@ def successor(
     if isinstance(density, Kalman):
         is_new = (density.substeps or 1) < 64 and density.passes < 27
         return measured_by if is_new and not math.isnan(distance) else None
+    if isinstance(density, KalmanMixture | WithJumps):
+        is_new = density.level < 4 and measured_by != density
+        return measured_by if is_new and not math.isnan(distance) else None
+    if isinstance(density, Laplace):  # substeps are all that can be refined
+        substeps = 2 * (density.substeps or USUAL_SUBSTEPS)
+        is_worth_it = distance > _LAPLACES_OWN and substeps <= 32 and not is_linear(model)
+        return Laplace(substeps=substeps) if is_worth_it else None
     if isinstance(density, GridFilter):
         is_new = not math.isnan(distance) and density.nodes < 192
         return measured_by if is_new and not isinstance(density.density, FokkerPlanck) else None
@@ -184,8 +253,8 @@ def compacted(model: Diffusion, density: Density, data: Transitions) -> Transiti
 def values_in_a_batch(model: Diffusion, density: Density | None) -> int:
     """How many observations of fits that run side by side still fit in the processor's cache."""
     if isinstance(density, GridFilter):
-        return lower(model).switches and values_in_a_batch(model, density.within(model))
-    if isinstance(density, FokkerPlanck):
+        return (not lower(model).observed) and values_in_a_batch(model, density.within(model))
+    if isinstance(density, FokkerPlanck | Laplace):
         return 0  # one grid fills it
     return 2**12 if isinstance(density, Expansion | Fourier) else 2**14
 

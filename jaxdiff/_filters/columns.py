@@ -12,15 +12,20 @@ from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.observations import Observations, names_of, require_observations, unnamed
 from jaxdiff._data.series import Panel, Transitions, as_panel, as_transitions
 from jaxdiff._filters.base import Filter
+from jaxdiff._filters.grid_filter import GridFilter
 from jaxdiff._model.diffusion import Diffusion, name_of, require_model
+from jaxdiff._model.initial import has_initial_state
+from jaxdiff._model.measures import between_jumps
 from jaxdiff._model.observed import BuiltIn, Direct, Noisy, Only, StateSpace
 from jaxdiff._model.periods import require_period
+from jaxdiff._model.structure.traits import is_singular, traits
 from jaxdiff._model.system import for_width, lower, process_of
 from jaxdiff._model.vector import ends_of, has_several_states, states_of
 from jaxdiff._runtime.errors import DataError
 from jaxdiff._runtime.shapes import Data
 from jaxdiff._runtime.tracing.pytrees import with_fields
 from jaxdiff._transitions.density import Density
+from jaxdiff._transitions.exact.density import has_exact_law
 
 Order = list[int]  # the columns that a model takes
 
@@ -96,6 +101,18 @@ def _at_states(observed: Direct, process: Diffusion, places: list[int]) -> tuple
     return found, list(map(places.index, kept))
 
 
+def _takes_a_filter(model: Diffusion, density: Density | None) -> bool:
+    """Although all of its states are seen exactly."""
+    system, process = lower(model), process_of(model)
+    if isinstance(density, GridFilter) and system.switches:
+        return False
+    if isinstance(density, Filter) or has_initial_state(process):
+        return True
+    # No expansion holds for a singular diffusion, but its moments are regular over a whole step.
+    is_open = density is None and not has_exact_law(process)
+    return is_open and is_singular(process) and traits(between_jumps(process)).is_hypoelliptic
+
+
 def for_columns(
     model: Diffusion,
     names: Sequence[str] | None,
@@ -112,6 +129,8 @@ def for_columns(
     require_model(model, composite=True)
     process, observed = process_of(model), lower(model).observed
     order, states = list(range(width)), list(states_of(process))
+    if observed is None and not has_several_states(process) and has_initial_state(process):
+        model = StateSpace(model, observed := Only(0))
     if isinstance(observed, Yields) and names:
         observed, order = _at_maturities(observed, process, names)
         return with_fields(model, observed=observed), order
@@ -137,7 +156,7 @@ def for_columns(
                 (seen.at(places), order) if noises_by_column else _at_states(seen, process, places)
             )
         return for_width(with_fields(model, observed=seen), len(order)), order
-    if width < len(states) or isinstance(density, Filter):
+    if width < len(states) or _takes_a_filter(model, density):
         return StateSpace(model, Only(*(states[i] for i in places))), order
     return model, np.argsort(places).tolist()
 
@@ -181,11 +200,12 @@ def padded(model: Diffusion, observations: Observations) -> Data:
 
 def as_states(model: Any, data: Panel) -> Transitions:
     """The moves of series that show every state, held inside the states' ranges."""
-    moves, order = data.moves(), np.argsort(model.observed.places(model.process))
-    margin, (low, high) = data.scales()[order] / 10, ends_of(model.process)
+    process = process_of(model)
+    moves, order = data.moves(), np.argsort(model.observed.places(process))
+    margin, (low, high) = data.scales()[order] / 10, ends_of(process)
     x0, x = (
         jnp.clip(v[:, order], (low + margin)[None], (high - margin)[None])
         for v in (moves.x0, moves.x)
     )
     moves = moves._replace(x0=x0, x=x)
-    return moves if has_several_states(model.process) else moves.of_state(0)
+    return moves if has_several_states(process) else moves.of_state(0)

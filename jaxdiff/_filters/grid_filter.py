@@ -9,14 +9,18 @@ from jaxdiff._filters.moving_grid import MovingGridLikelihood
 from jaxdiff._filters.regimes import RegimeLikelihood
 from jaxdiff._filters.volatility_grid import VolatilityGridLikelihood, hidden_place
 from jaxdiff._model.diffusion import Diffusion, name_of
-from jaxdiff._model.observed import Averaged, Only
-from jaxdiff._model.system import lower, process_of
+from jaxdiff._model.initial import has_initial_state
+from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.observed import Averaged, Only, has_normal_errors
+from jaxdiff._model.structure.traits import is_deterministic
+from jaxdiff._model.system import initial_of, lower, process_of
 from jaxdiff._model.vector import has_several_states
 from jaxdiff._runtime.errors import ModelError, require_count
 from jaxdiff._runtime.shapes import Data
 from jaxdiff._transitions.density import Density
 from jaxdiff._transitions.likelihood import Likelihood
 from jaxdiff._transitions.plain import plain_density
+from jaxdiff._transitions.vector_jumps import with_vector_jumps
 
 _NODES = 60
 
@@ -25,15 +29,17 @@ def grid_serves(model: Diffusion) -> bool:
     system = lower(model)
     if not system.observed:
         return system.switches
-    if system.observed.counts_first_date:
+    process, is_normal = system.process, has_normal_errors(system.observed)
+    if has_initial_state(process) or (system.counts_first_date and is_normal):
         return False
-    if has_several_states(system.dynamics):
-        return hidden_place(model) is not None
-    return not isinstance(system.observed, Averaged | Only)
+    if has_several_states(process):
+        return hidden_place(model) is not None and initial_of(model) != "diffuse"
+    is_smooth = not (is_deterministic(process) or (has_jumps(process) and not is_normal))
+    return is_smooth and not isinstance(system.observed, Averaged | Only)
 
 
 class GridFilter(Filter):
-    """A sum over the values of one hidden state, or over regimes. It has no randomness.
+    """A sum over the values of one hidden state, over regimes, or both. It is not random.
 
     Args:
         density: Of a state that is measured with errors, or within a regime. By default it is the
@@ -59,27 +65,28 @@ class GridFilter(Filter):
 
     def within(self, model: Diffusion) -> Density:
         """The density of the process itself."""
-        return self.density or plain_density(process_of(model))
+        process = process_of(model)
+        return with_vector_jumps(process, self.density or plain_density(process))
 
     def check(self, model: Diffusion) -> None:
         if not grid_serves(model):
             raise ModelError(
                 f"GridFilter() cannot serve {name_of(model)}. It takes regimes; one state that is "
-                "seen with errors; or one that is seen exactly beside one that is hidden, moves by "
-                "itself, is stationary and does not read t. For averages, panels and more, use "
-                "Kalman()."
+                "seen with errors or under a law; or one that is seen exactly beside one that is "
+                "hidden, moves by itself, starts from its stationary law and does not read t. For "
+                "averages, panels, initial_state and more, use Kalman() or Laplace()."
             )
-        if not has_several_states(process := process_of(model)):
+        if not (has_several_states(process := process_of(model)) and lower(model).observed):
             self.within(model).check(process)
 
     def _likelihood(self, model: Diffusion, data: Data) -> Likelihood:
-        if lower(model).switches:
+        if not lower(model).observed:
             return RegimeLikelihood(data, self.within(model))
         if isinstance(lower(model).observed, Only):
             return VolatilityGridLikelihood(data, self.nodes)
         return MovingGridLikelihood(data, self.within(model), self.nodes)
 
     def _describe(self, model: Diffusion) -> str:
-        if lower(model).switches:
+        if not lower(model).observed:
             return f"summed over the regimes, with {self.within(model)!r} within each"
         return "summed over the hidden state on a grid"

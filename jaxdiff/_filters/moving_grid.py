@@ -1,33 +1,41 @@
-"""One hidden state that is measured with errors, on a grid that follows it from date to date.
+"""One hidden state, with any regimes, on a grid that follows it from date to date.
 
-The Kalman filter says where the state can be. So the nodes are always close beside both the errors
+A normal filter says where the state can be. So the nodes are always close beside both the errors
 and a step's deviation, however small either is. Between two dates' nodes the log-density is smooth,
 so it is computed at a few points and interpolated.
 """
 
 import dataclasses
-import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from jaxdiff._data.series import Transitions
+from jaxdiff._data.series import Panel, Transitions
+from jaxdiff._filters import predictive
 from jaxdiff._filters.base import OfPanel
 from jaxdiff._filters.discrete import Chain, Discrete
-from jaxdiff._filters.kalman import filter as kalman
-from jaxdiff._filters.kalman.belief import NOISE_FLOOR
+from jaxdiff._filters.kalman.dynamics import start_of
 from jaxdiff._filters.kalman.filter import Kalman
-from jaxdiff._model.diffusion import domain
-from jaxdiff._model.observed import StateSpace, reader, shows_states
-from jaxdiff._model.structure.facts import uses_time
-from jaxdiff._model.system import for_width
+from jaxdiff._filters.kalman.start import diffuse_states
+from jaxdiff._filters.windows import Windows, deviations, predicted_windows, windows_of
+from jaxdiff._model.diffusion import Diffusion, domain
+from jaxdiff._model.observed import (
+    NOISE_FLOOR,
+    StateSpace,
+    has_normal_errors,
+    shows_states,
+    writes_law,
+)
+from jaxdiff._model.series_laws import series_law
+from jaxdiff._model.system import for_width, in_regime, lower, process_of
 from jaxdiff._numerics import chebyshev
-from jaxdiff._numerics.interval import Interval
-from jaxdiff._runtime.shapes import Flag, Nodes, Rows, Tails
+from jaxdiff._runtime.shapes import Flag, Nodes, Rows, Scalar, Tails
 from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.density import Density, likelihood_of, log_densities
 from jaxdiff._transitions.exact.autoregression import normal_log_density, normal_tails
@@ -35,110 +43,117 @@ from jaxdiff._transitions.expansion.density import Expansion
 from jaxdiff._transitions.likelihood import Beliefs
 from jaxdiff._transitions.stationary import log_stationary
 
-_REACH = 6.5  # standard deviations
 _TOLERANCE = 0.05
 _ROUGH = 1.0  # of log-likelihood between two orders of an expansion, beyond which it diverges
 _LOST = 1e-3  # of a date's probability on the outermost node
 
 
-class _Windows(NamedTuple):
-    """Each date's range. Above a lower bound its coordinate is the root of the distance to that."""
+def _between(process: Diffusion, density: Density, data: Panel, x0: Array, x: Array) -> Array:
+    """The log-density from each of one date's points to each of the next date's."""
+    shape = (len(x), x0.shape[1], x.shape[1])
+    dt = data.dt[:-1, None, None] if data.dt.ndim else data.dt
 
-    low: Rows
-    high: Rows
-    floor: float
+    def flat(values: Array) -> Array:
+        return jnp.broadcast_to(values, shape).ravel() if values.ndim else values
 
-    def states(self, z: Any) -> tuple[Array, Array]:
-        """At points of [−1, 1], and the slope there."""
-        low, high, share = self.low[:, None], self.high[:, None], (z[None] + 1) / 2
-        if math.isinf(self.floor):
-            return low + share * (high - low), (high - low) / 2 + 0 * share
-        first, last = jnp.sqrt(low - self.floor), jnp.sqrt(high - self.floor)
-        root = first + share * (last - first)
-        return self.floor + root**2, root * (last - first)
+    columns = x0[:, :, None], x[:, None, :], dt, data.times[:-1, None, None], jnp.ones(shape)
+    rows = Transitions._make([*map(flat, columns), None])
+    return log_densities(process, density, rows).reshape(shape)
 
-    @classmethod
-    def around(cls, states: Interval, low: Rows, high: Rows) -> "_Windows":
-        width = stop_gradient(high - low)
-        high = jnp.clip(high, states.lower + width / 4, states.upper - width * 1e-4)
-        return cls(
-            jnp.clip(low, states.lower + width * 1e-4, states.upper - width / 4), high, states.lower
-        )
+
+def _by_regime(model: StateSpace, function: Callable[[StateSpace], Array]) -> Array:
+    """With the regimes on the second axis, after the dates."""
+    each = [function(in_regime(model, i)) for i in range(lower(model).regimes)]
+    return jnp.stack(each, axis=1)
 
 
 class MovingGridLikelihood(OfPanel, Discrete):
     density: Density
     nodes: int = eqx.field(static=True)
 
-    @property
-    def _middles(self) -> np.ndarray:
-        return np.linspace(-1, 1, self.nodes + 1)[1::2]
+    def _law(self, model: StateSpace) -> predictive.Law:
+        observed = for_width(model, self.data.values.shape[1]).observed
+        return series_law(observed, model.process, NOISE_FLOOR * self.data.scales())
 
-    def _deviations(self, model: StateSpace) -> Array:
-        return jnp.sqrt(
-            model.observed.deviations(model.process) ** 2 + (NOISE_FLOOR * self.data.scales()) ** 2
-        )
+    def _log_seen(self, model: StateSpace, x: Array) -> Array:
+        law = self._law(model)
 
-    def _windows(self, model: StateSpace) -> _Windows:
-        found = kalman.run(stop_gradient(model), stop_gradient(self.data))
-        laws = found.filtered, kalman.smoothed(found)
-        low = jnp.minimum(*(law.mean[:, 0] - _REACH * law.spread[:, 0] for law in laws))
-        high = jnp.maximum(*(law.mean[:, 0] + _REACH * law.spread[:, 0] for law in laws))
-        if shows_states(model.observed):
-            # A narrow window moves with its observation and its noise, so no derivative cancels.
-            noise, values = self._deviations(model)[0], self.data.values[:, 0]
-            is_tied = self.data.mask[:, 0] & (high - low > _REACH * noise)
-            low, high = (
-                jnp.where(is_tied, values + noise * stop_gradient((v - values) / noise), v)
-                for v in (low, high)
+        def at(x: Array) -> Array:
+            each = jax.vmap(
+                lambda x, t, *seen: law(x[None], t).log_density(*seen), (0, None, None, None)
             )
-        low, high = (jnp.where(self.data.weight > 0, v, v[self.data.last]) for v in (low, high))
-        return _Windows.around(domain(model.process), low, high)
+            return jax.vmap(each)(x, self.data.times, self.data.filled(), self.data.mask)
 
-    def _between(self, model: StateSpace, x0: Array, x: Array) -> Array:
-        """The log-density from each of one date's points to each of the next date's."""
-        shape = (len(x), x0.shape[1], x.shape[1])
-        dt = self.data.dt[:-1, None, None] if self.data.dt.ndim else self.data.dt
-
-        def flat(values: Array) -> Array:
-            return jnp.broadcast_to(values, shape).ravel() if values.ndim else values
-
-        columns = (
-            x0[:, :, None],
-            x[:, None, :],
-            dt,
-            self.data.times[:-1, None, None],
-            jnp.ones(shape),
+        if not writes_law(model.observed):
+            return at(x)
+        # A user's law may end within a window, and its gradient is NaN beyond.
+        values = stop_gradient(at(x))
+        best = jnp.take_along_axis(x, jnp.nanargmax(values, axis=1, keepdims=True), axis=1)
+        return jnp.where(
+            jnp.isfinite(values), at(jnp.where(jnp.isfinite(values), x, best)), -jnp.inf
         )
-        rows = Transitions._make([*map(flat, columns), None])
-        return log_densities(model.process, self.density, rows).reshape(shape)
+
+    def _log_prior(self, model: StateSpace, x: Array) -> Array:
+        """Of the first date's state. A diffuse one has the density 1."""
+        process = process_of(model)
+        if diffuse_states(model).any():
+            return jnp.zeros_like(x)
+        if lower(model).switches:  # the stationary law of the whole has no formula
+            start = start_of(model, self.data).belief.normal()
+            return normal_log_density(x, start.mean[0], start.covariance[0, 0])
+        prior = log_stationary(process, x)
+        may_be_flat = model.initial is None and not lower(model).counts_first_date
+        return jnp.where(jnp.isfinite(stop_gradient(prior)).any() | (not may_be_flat), prior, 0.0)
+
+    def _chain(self, model: StateSpace) -> tuple[Chain, Scalar]:
+        """Its nodes are by (regime, state). The log-density of the first date comes with it."""
+        system, data, windows = lower(model), self.data, windows_of(model, self.data, self.nodes)
+        (z, widths), count = windows.nodes(self.nodes), 3 + self.nodes // 12
+        (x, slopes), few = windows.states(z), windows.states(chebyshev.nodes(count)[None])[0]
+        logs = _by_regime(
+            model, lambda m: _between(m.process, self.density, data, few[:-1], few[1:])
+        )
+        seen = _by_regime(model, lambda m: self._log_seen(m, x)) + jnp.log(slopes * widths)[:, None]
+        if is_shared := isinstance(z, np.ndarray):
+            spread = chebyshev.interpolation(count, z[0])
+            peak = jnp.max(logs + (seen[1:] @ np.linalg.pinv(spread).T)[:, :, None], axis=(1, 2, 3))
+        else:
+            spreads = chebyshev.basis(z, count)
+            peak = logs.max(axis=(1, 2, 3)) + seen[1:].max(axis=(1, 2))
+        # The move into a step takes the time of the step before.
+        moves = jax.vmap(system.regime_moves)(jnp.roll(data.dt + 0 * data.times, 1)[:-1])
+
+        def move(law: Nodes, row: tuple[Array, ...]) -> Nodes:
+            logs, seen, moves, *own = row
+            before, after = own or (spread, spread)
+            laws = moves.T @ law.reshape(seen.shape) if system.switches else law[None]
+            each = zip(laws, logs, seen, strict=True)
+            return jnp.concatenate(
+                [p @ jnp.exp(before @ v @ after.T + s[None]) for p, v, s in each]
+            )
+
+        first = (
+            self._log_prior(model, x[0])[None] + seen[0] + jnp.log(system.regime_shares())[:, None]
+        )
+        peak, own = stop_gradient(peak), () if is_shared else (spreads[:-1], spreads[1:])
+        rows = logs, seen[1:] - peak[:, None, None], moves, *own
+        chain = Chain(jax.nn.softmax(first.ravel()), move, rows, data.weight[1:], peak, x)
+        return chain, jax.nn.logsumexp(first)
 
     def chain(self, model: StateSpace) -> Chain:
-        process, data, windows = model.process, self.data, self._windows(model)
-        (x, slopes), count = windows.states(self._middles), 3 + self.nodes // 12
-        few = windows.states(chebyshev.nodes(count))[0]
-        spread = chebyshev.interpolation(count, self._middles)
-        logs = self._between(model, few[:-1], few[1:])
+        return self._chain(model)[0]
 
-        read = reader(for_width(model, data.values.shape[1]).observed, process)
-        deviations = self._deviations(model)
-        means = jax.vmap(jax.vmap(lambda x, t: read(x[None], t), (0, None)))(x, data.times)
-        errors = normal_log_density(data.values[:, None], means, deviations[None, None] ** 2)
-        seen = jnp.sum(jnp.where(data.mask[:, None], errors, 0.0), axis=2) + jnp.log(
-            slopes * 2 / x.shape[1]
-        )
-        peak = stop_gradient(
-            jnp.max(logs + (seen[1:] @ np.linalg.pinv(spread).T)[:, None], axis=(1, 2))
-        )
+    def terms(self, model: Any) -> Rows:
+        chain, first = self._chain(model)
+        return jnp.append(first, chain.filtered()[1])[self.given(model) :]
 
-        def move(law: Nodes, row: tuple[Array, Array]) -> Nodes:
-            return law @ jnp.exp(spread @ row[0] @ spread.T + row[1][None])
+    def total(self, model: Any) -> Scalar:
+        chain, first = self._chain(model)
+        total = chain.total() + (0.0 if self.given(model) else first)
+        return jnp.where(self.is_possible(model), total, -jnp.inf)
 
-        prior = jnp.zeros_like(x[0]) if uses_time(process) else log_stationary(process, x[0])
-        first = jax.nn.softmax(
-            jnp.where(jnp.isfinite(stop_gradient(prior)).any(), prior, 0.0) + seen[0]
-        )
-        return Chain(first, move, (logs, seen[1:] - peak[:, None]), data.weight[1:], peak, x)
+    def _laws(self, chain: Chain, *, smooth: bool) -> Float[Array, "dates regimes nodes"]:
+        return chain.laws(smooth=smooth).reshape(len(chain.nodes), -1, chain.nodes.shape[1])
 
     @property
     def patience(self) -> int:
@@ -150,8 +165,8 @@ class MovingGridLikelihood(OfPanel, Discrete):
 
     def _holds_the_state(self, model: StateSpace) -> Flag:
         """Whether the windows cut nothing off, but where the domain ends."""
-        chain, states = self.chain(model), domain(model.process)
-        laws, x = chain.laws(smooth=True), chain.nodes
+        chain, states = self.chain(model), domain(process_of(model))
+        laws, x = self._laws(chain, smooth=True).sum(axis=1), chain.nodes
         room = jnp.stack([x[:, 0] - states.lower, states.upper - x[:, -1]], axis=1)
         is_open = room > jnp.diff(x, axis=1)[:, np.array([0, -1])]
         at_ends = is_open * laws[:, np.array([0, -1])]
@@ -167,32 +182,58 @@ class MovingGridLikelihood(OfPanel, Discrete):
         other = dataclasses.replace(self, density=dataclasses.replace(self.density, order=order))
         return holds & (jnp.abs(total - other.total(model)) < _ROUGH)
 
+    def _predicted(self, model: StateSpace, wide: Windows, z: Array) -> Array:
+        """The state's masses at these points of wide windows, by (date, regime, point)."""
+        system, chain, data = lower(model), self.chain(model), self.data
+        laws, (x, slopes) = self._laws(chain, smooth=False), wide.states(z)
+        few = wide.states(chebyshev.nodes(24)[None])[0][1:]
+        laws = jnp.einsum("nab,nap->nbp", chain.rows[2], laws[:-1])
+        logs = _by_regime(
+            model, lambda m: _between(m.process, self.density, data, chain.nodes[:-1], few)
+        )
+        coarse = jax.nn.logsumexp(logs, axis=2, b=laws[..., None] + 1e-300)
+        later = coarse @ chebyshev.basis(z, 24)[-len(coarse) :].mT
+        first = self._log_prior(model, x[0])[None] + jnp.log(system.regime_shares())[:, None]
+        return jax.nn.softmax(jnp.vstack([first[None], later]) + jnp.log(slopes)[:, None], (1, 2))
+
+    def _predictions(self, model: StateSpace, function: Callable[..., Array]) -> Array:
+        """One of `predictive`'s. The points shift by date, so that a sharp law shows no steps."""
+        wide, dates = predicted_windows(model, self.data), np.arange(len(self.data.times))
+        z = (np.arange(192)[None] + (dates[:, None] * 0.618034 + 0.5) % 1) / 96 - 1
+        points, masses = wide.states(z)[0][..., None], self._predicted(model, wide, jnp.asarray(z))
+        each = [
+            jax.vmap(jnp.multiply)(
+                own.sum(axis=1),
+                function(self._law(in_regime(model, i)), self.data, points, own + 1e-300),
+            )
+            for i, own in enumerate(masses.swapaxes(0, 1))
+        ]
+        return jnp.stack(each).sum(axis=0)
+
+    def predicted_means(self, model: Any) -> Array | None:
+        if has_normal_errors(model.observed):
+            return None
+        return self._predictions(model, predictive.predicted_means)[1:]
+
     def residuals(self, model: Any) -> Tails:
+        if lower(model).switches or not has_normal_errors(model.observed):
+            tails = self._predictions(model, predictive.predicted_tails)[self.given(model) :]
+            return tails[:, 0] if tails.shape[1] == 1 else tails
         if not shows_states(model.observed):
             return likelihood_of(model, Kalman(), self.data).residuals(model)
         # The next state's law on a wide grid, and then the chance that the error makes up the rest.
-        chain = self.chain(model)
-        laws, x = chain.filtered()[0], chain.nodes
-        ahead = jax.tree.map(lambda v: v[1:], kalman.run(model, self.data).predicted)
-        values, noise = self.data.values[1:, 0], self._deviations(model)[0]
-        reach = jnp.maximum(
-            8 * ahead.spread[:, 0], jnp.abs(values - ahead.mean[:, 0]) + 3 * ahead.spread[:, 0]
+        wide, z = predicted_windows(model, self.data), np.linspace(-1, 1, 1025)[None, 1::2]
+        (points, slopes), masses = (
+            wide.states(z),
+            self._predicted(model, wide, jnp.asarray(z))[:, 0],
         )
-        wide = _Windows.around(
-            domain(model.process), ahead.mean[:, 0] - reach, ahead.mean[:, 0] + reach
-        )
-        edges = np.linspace(-1, 1, 513)
-        (points, slopes), few = wide.states((edges[1:] + edges[:-1]) / 2), chebyshev.nodes(24)
-        coarse = jax.nn.logsumexp(
-            self._between(model, x[:-1], wide.states(few)[0]), axis=1, b=laws[:-1, :, None]
-        )
-        masses = jax.nn.softmax(
-            coarse @ chebyshev.interpolation(24, (edges[1:] + edges[:-1]) / 2).T + jnp.log(slopes)
-        )
-        variance = noise**2 + (slopes / 256) ** 2 / 4  # no finer than the cells
-        tails = jnp.einsum("np,nps->ns", masses, normal_tails(values[:, None], points, variance))
-        return jnp.where(self.data.mask[1:], tails, jnp.nan)
+        variance = (
+            deviations(model, self.data)[0] ** 2 + (slopes / 256) ** 2 / 4
+        )  # as the cells allow
+        tails = jnp.einsum("np,nps->ns", masses, normal_tails(self.data.values, points, variance))
+        return jnp.where(self.data.mask, tails, jnp.nan)[1:]
 
     def beliefs(self, model: Any, *, smooth: bool) -> Beliefs:
         chain = self.chain(model)
-        return Beliefs(chain.laws(smooth=smooth)[:, None], chain.nodes[:, None, :, None])
+        laws = self._laws(chain, smooth=smooth)
+        return Beliefs(laws, jnp.broadcast_to(chain.nodes[:, None], laws.shape)[..., None])

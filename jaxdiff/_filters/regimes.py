@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxdiff._data.series import Transitions
 from jaxdiff._filters.discrete import Chain, Discrete
-from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.switching import Switching, regime_count, regime_moves, regime_shares
+from jaxdiff._model.system import process_of
 from jaxdiff._model.vector import in_domain
 from jaxdiff._numerics import small
 from jaxdiff._runtime.shapes import Flag, Nodes, Rows, Tails
@@ -29,8 +29,7 @@ class RegimeLikelihood(Discrete):
         return self.data.weight
 
     def is_possible(self, model: Any) -> Flag:
-        valid = jax.vmap(lambda i: is_valid(model.regime(i)))(jnp.arange(regime_count(model)))
-        return super().is_possible(model) & valid.all() & in_domain(model, self.data)
+        return super().is_possible(model) & in_domain(process_of(model), self.data)
 
     def _by_regime(self, model: Switching, function: Callable[[Diffusion], Array]) -> Array:
         # One at a time, since a batch of parameters would undo what a density shares between rows.
@@ -59,7 +58,7 @@ class RegimeLikelihood(Discrete):
         unseen = jnp.ones_like(chain.rows[0]), chain.rows[1]
         predicted = jax.vmap(chain.move)(chain.filtered()[0][:-1], unseen)
         tails = self._by_regime(model, likelihood_of(model, self.density, self.data).residuals)
-        return jnp.einsum("nr,rns->ns", predicted, tails)
+        return jnp.einsum("nr,rn...->n...", predicted, tails)
 
     def beliefs(self, model: Any, *, smooth: bool) -> Beliefs:
         laws, values = self.chain(model).laws(smooth=smooth), self.data.by_date()

@@ -2,7 +2,7 @@
 
 The hidden state runs over nodes that are nearly a step's deviation apart, so it moves by only a few
 of them. Given both its ends, the move of the seen state is normal: its drift and variance come by
-the trapezoid rule, and the leverage from the hidden state's own move.
+the trapezoid rule, and the leverage from the hidden state's own move. Jumps make it a mixture.
 """
 
 import dataclasses
@@ -22,6 +22,8 @@ from jaxdiff._filters.base import OfPanel
 from jaxdiff._filters.discrete import Chain, Discrete
 from jaxdiff._filters.kalman import filter as kalman
 from jaxdiff._model.diffusion import Diffusion, domain, volatility, with_slope
+from jaxdiff._model.jumps import has_jumps, jump_points, jumping_places
+from jaxdiff._model.measures import continuous
 from jaxdiff._model.observed import Only, StateSpace
 from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._model.structure.traits import traits
@@ -39,6 +41,7 @@ from jaxdiff._transitions.density import log_densities
 from jaxdiff._transitions.exact.autoregression import normal_tails
 from jaxdiff._transitions.expansion.density import Expansion
 from jaxdiff._transitions.grid import grid
+from jaxdiff._transitions.jump_cases import Cases, Resolution, jump_cases
 from jaxdiff._transitions.likelihood import Beliefs
 
 _LOG_ROOT_TAU = math.log(2 * math.pi) / 2
@@ -66,10 +69,14 @@ class _Hidden(Diffusion):
 
 def hidden_place(model: Diffusion) -> int | None:
     """Of the one hidden state, if this filter can take the model."""
-    process, _, observed = lower(model)
-    if not isinstance(observed, Only) or len(states_of(process)) != 2 or uses_time(process):
+    process, regimes, observed = lower(model)
+    if not isinstance(observed, Only) or regimes > 1:
         return None
     seen, *others = observed.places(process)
+    if len(states_of(process)) != 2 or uses_time(process):
+        return None
+    if has_jumps(process) and jumping_places(process) != [seen]:
+        return None
     known = traits(process)
     is_alone = not (
         known.drift_sparsity[1 - seen][seen]
@@ -105,6 +112,12 @@ def _lay_out(hidden: _Hidden, dt: Scalar, count: int) -> tuple[Nodes, Nodes]:
     return x, jnp.where(places < distances[-1], spacing * volatility(hidden, x, 0.0), 1e-200)
 
 
+def _resolution(process: Diffusion, nodes: int) -> Resolution:
+    """The time of a jump hardly matters here, and each case costs as much as the diffusion."""
+    level, logs = max(nodes // 60, 1), traits(process).proportional
+    return Resolution.of(process, level, logs)._replace(counts=2 * level, times=1)
+
+
 class _Moves(NamedTuple):
     """For each date and node: of the seen state, in a coordinate in which its diffusion is even."""
 
@@ -113,6 +126,7 @@ class _Moves(NamedTuple):
     mean: Array
     leverage: Array
     variance: Array
+    jumps: Cases | None  # of numbers, with the cases before the nodes
 
 
 class VolatilityGridLikelihood(OfPanel, Discrete):
@@ -176,7 +190,28 @@ class VolatilityGridLikelihood(OfPanel, Discrete):
                 [own, leverage, spread[i, i] / size**2 - leverage**2 * spread[j, j], spread[j, j]]
             )
 
-        def node(y: Scalar, v: Scalar, dt: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+        def distances(start: Rows, end: Rows) -> Rows:
+            line, weights = gauss_legendre(states.unconstrain(start), states.unconstrain(end), 3)
+            units = jax.vmap(jax.vmap(unit))(states.constrain(line))
+            return jnp.sum(weights * states.stretch(line) / units, axis=1)
+
+        def jumps(y: Scalar, v: Scalar, dt: Scalar) -> Cases:
+            x, zero = jnp.stack([y, v] if j else [v, y]), jnp.zeros(())
+            sizes, masses = jump_points(process, x, zero)
+            ends = jnp.clip(
+                y + sizes[:, i],
+                *(
+                    e + 1e-12 * (y - e) if math.isfinite(e) else e
+                    for e in (states.lower, states.upper)
+                ),
+            )
+            moves = jnp.outer(distances(y + 0 * ends, ends), np.eye(2)[i])
+            resolution = _resolution(process, self.nodes)
+            effects = jnp.tile(np.eye(2)[i], (resolution.shares.size, 1, 1))
+            found = jump_cases(process, x, (zero, dt), (moves, masses), effects, resolution)
+            return Cases(*map(jnp.ravel, found))
+
+        def node(y: Scalar, v: Scalar, dt: Scalar) -> tuple[Any, ...]:
             (own, leverage, variance, shake), by_hidden = with_slope(
                 lambda v: coefficients(y, v), v
             )
@@ -188,19 +223,15 @@ class VolatilityGridLikelihood(OfPanel, Discrete):
             # The mean of the leverage at both ends holds Itô's term, which is taken out.
             own -= by_hidden[1] * shake / 2
             bridge = (by_hidden[0] + leverage * decay / dt) ** 2 * shake * dt**3 / 12
-            return own * dt * fade, leverage * fade, variance * dt * fade**2 + bridge
+            cases = jumps(y, v, dt) if has_jumps(process) else None
+            cases = cases and Cases(cases.chances, cases.means * fade, cases.covariances * fade**2)
+            return own * dt * fade, leverage * fade, variance * dt * fade**2 + bridge, cases
 
-        def at_nodes(y: Scalar, dt: Scalar) -> tuple[Array, Array, Array]:
-            return jax.vmap(node, (None, 0, None))(y, h, dt)
+        def at_nodes(y: Scalar, dt: Scalar) -> tuple[Any, ...]:
+            return jax.vmap(node, (None, 0, None), -1)(y, h, dt)
 
         steps = jnp.broadcast_to(data.dt, values.shape)[:-1]
-        line, weights = gauss_legendre(
-            states.unconstrain(values[:-1]), states.unconstrain(values[1:]), 3
-        )
-        change = jnp.sum(
-            weights * states.stretch(line) / jax.vmap(jax.vmap(unit))(states.constrain(line)),
-            axis=1,
-        )
+        change = distances(values[:-1], values[1:])
         if is_level_free and not data.dt.ndim:  # then all dates are alike
             each = at_nodes(stop_gradient(values[0]), data.dt)
         else:  # a few dates at a time, so that what a gradient keeps stays in the processor's cache
@@ -227,18 +258,28 @@ class VolatilityGridLikelihood(OfPanel, Discrete):
                 else jnp.argmin(jnp.abs(data.dt[:-1, None] - lengths[None]), axis=1)
             )
 
-        def normal(mean: Nodes, leverage: Nodes, variance: Nodes) -> tuple[Array, Array]:
-            mean, leverage, variance = (
-                (self._from_origins(v) + v[None]) / 2 for v in (mean, leverage, variance)
-            )
-            return mean + leverage * rises, jax.lax.rsqrt(variance)
+        def halfway(values: Nodes) -> Band:
+            return (self._from_origins(values) + values[None]) / 2
+
+        def normal(mean: Nodes, leverage: Nodes, variance: Nodes, jumps: Any) -> tuple[Any, ...]:
+            """The share, the mean and the precision; with jumps, of each case in turn."""
+            mean, variance = halfway(mean) + halfway(leverage) * rises, halfway(variance)
+            if jumps is None:
+                return 1.0, mean, jax.lax.rsqrt(variance)
+            shares, shifts, added = map(jax.vmap(halfway), jumps)
+            return shares, mean[None] + shifts, jax.lax.rsqrt(variance[None] + added)
 
         shared = normal(*moves[2:]) if moves.mean.ndim == 1 else None
 
         def band(row: PyTree) -> tuple[Array, Array, Array]:
             change, owner, own = row
-            mean, precision = shared or normal(*own)
-            return chances[0 if owner is None else owner], (change - mean) * precision, precision
+            shares, mean, precision = shared or normal(*own)
+            own = chances[0 if owner is None else owner]
+            return (
+                jnp.broadcast_to(own, mean.shape) * shares,
+                (change - mean) * precision,
+                precision,
+            )
 
         def move(law: Nodes, row: PyTree) -> Nodes:
             flows = self._flows(band, law, row)
@@ -256,7 +297,8 @@ class VolatilityGridLikelihood(OfPanel, Discrete):
 
     def _flows(self, band: Callable[..., tuple[Array, ...]], law: Nodes, row: PyTree) -> Array:
         chances, errors, precision = band(row)
-        return self._from_origins(law) * (chances * precision) * jnp.exp(-(errors**2) / 2)
+        densities = chances * precision * jnp.exp(-(errors**2) / 2)
+        return self._from_origins(law) * (sum(densities) if densities.ndim > 2 else densities)
 
     def is_resolved(self, model: Any) -> Flag:
         """Whether the nodes are close enough, and neither the grid nor the band cuts paths off."""
@@ -291,9 +333,25 @@ class VolatilityGridLikelihood(OfPanel, Discrete):
         def one(pair: tuple[Nodes, PyTree]) -> Array:
             chances, errors, _ = band(pair[1])
             tails = normal_tails(errors, jnp.zeros(()), jnp.ones(()))
-            return jnp.einsum("bn,bns->s", self._from_origins(pair[0]) * chances, tails)
+            return jnp.einsum("bn,...bn,...bns->s", self._from_origins(pair[0]), chances, tails)
 
         return map_in_blocks(one, (chain.filtered()[0][:-1], chain.rows), 64)
+
+    def jump_probabilities(self, model: Any) -> Rows:
+        """Given all dates. It is the likelihood's slope in a factor on the cases with a jump."""
+        band, chain = self._banded(model)
+
+        def total(factors: Rows) -> Scalar:
+            def tilted(row: PyTree) -> tuple[Array, ...]:
+                chances, *rest = band(row[0])
+                return chances.at[1:].multiply(row[1]), *rest
+
+            def move(law: Nodes, row: PyTree) -> Nodes:
+                return self._flows(tilted, law, row).sum(axis=0)
+
+            return chain._replace(move=move, rows=(chain.rows, factors)).total()
+
+        return jax.grad(total)(jnp.ones_like(chain.weight))
 
     def beliefs(self, model: Any, *, smooth: bool) -> Beliefs:
         chain, order = self.chain(model), 1 if hidden_part(model).place else -1
@@ -302,4 +360,6 @@ class VolatilityGridLikelihood(OfPanel, Discrete):
 
 
 def lays_out_a_grid(model: Diffusion) -> bool:
-    return hidden_place(model) is not None and kalman.kind_of(model) != "exact"
+    if hidden_place(model) is None:
+        return False
+    return kalman.kind_of(continuous(model)) != "exact"

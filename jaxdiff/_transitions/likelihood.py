@@ -78,6 +78,11 @@ class Likelihood(eqx.Module):
         return False
 
     @property
+    def has_inner_search(self) -> bool:
+        """Whether its total is NaN where a search of its own has failed."""
+        return False
+
+    @property
     def is_causal(self) -> bool:
         """Whether no later value reaches a date's belief, not even through the filter's layout."""
         return True
@@ -131,7 +136,9 @@ class Likelihood(eqx.Module):
 
     def jump_probabilities(self, model: Diffusion) -> Rows:
         """The chance that each step held a jump."""
-        raise ModelError("The chance of a jump needs a state that is seen exactly.")
+        raise ModelError(
+            "The chance of a jump needs a series that is seen exactly, and one regime."
+        )
 
     def during(self, weights: Rows, model: Diffusion) -> Callable[[Diffusion], Scalar]:
         """The total of the `terms` that have the weight 1, for models near this one."""

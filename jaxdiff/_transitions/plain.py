@@ -2,6 +2,7 @@
 
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.measures import between_jumps
 from jaxdiff._model.vector import has_several_states
 from jaxdiff._transitions.affine.coefficients import affine_form
 from jaxdiff._transitions.affine.fourier import Fourier
@@ -10,9 +11,12 @@ from jaxdiff._transitions.exact.density import Exact, has_exact_law
 from jaxdiff._transitions.expansion.density import Expansion
 from jaxdiff._transitions.expansion.vector import highest_order
 from jaxdiff._transitions.grid.density import FokkerPlanck
+from jaxdiff._transitions.vector_jumps import WithJumps
 
 
 def plain_density(model: Diffusion) -> Density:
+    if has_several_states(model) and has_jumps(model):
+        return WithJumps(plain_density(between_jumps(model)))
     if has_exact_law(model):
         return Exact()
     if has_several_states(model):

@@ -93,9 +93,6 @@ class Belief(NamedTuple):
         return belief, Innovation(~is_diffuse * error**2, size, is_diffuse)
 
 
-NOISE_FLOOR = 1e-5  # of a series' usual move, which lets a noise be zero
-
-
 class Readings(NamedTuple):
     """targets = rows·x + errors of these variances."""
 

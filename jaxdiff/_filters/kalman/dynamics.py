@@ -16,6 +16,7 @@ from jaxdiff._filters.kalman.belief import Belief
 from jaxdiff._filters.kalman.start import Start, typical_state
 from jaxdiff._model.closed_forms import closed_forms, exact_law
 from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.observed import Averaged, StateSpace
 from jaxdiff._model.structure.facts import (
@@ -26,9 +27,11 @@ from jaxdiff._model.structure.facts import (
 )
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import each_state, states_of
+from jaxdiff._numerics import small
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._numerics.quadrature import cut_at_breaks
 from jaxdiff._runtime.shapes import Floats, Scalar, Square, State
+from jaxdiff._runtime.tracing.pytrees import with_fields
 from jaxdiff._transitions.affine.coefficients import affine_form
 from jaxdiff._transitions.affine.in_time import (
     Terms,
@@ -46,7 +49,7 @@ _IS_GAUSSIAN: dict[Callable[..., Any], bool] = {}  # by closed form, since traci
 
 def _own_law(model: Diffusion) -> bool:
     """Whether the process has a Gaussian law in closed form, which may depend on time."""
-    process, _, observed = lower(model)
+    process, observed = process_of(model), lower(model).observed
     law = closed_forms(process).law
     if isinstance(observed, Averaged) or law is None:
         return False
@@ -71,7 +74,7 @@ def kind_of(model: Diffusion) -> Kind:
     return "exact" if form.is_gaussian and not has_jumps(process) else "quasi"
 
 
-def _inside(process: Diffusion, law: Belief) -> State:
+def inside(process: Diffusion, law: Belief) -> State:
     """The mean of the state once it is held inside its range, which unlike clipping is smooth."""
     size = len(states_of(process))
     spreads = jnp.sqrt(
@@ -151,7 +154,7 @@ def _linearised_flow(model: StateSpace, belief: Belief, substeps: int) -> _Flow:
 
     def terms_after(earlier: LinearMoments | None) -> Callable[[Scalar], Terms]:
         now = belief if earlier is None else belief.after(earlier, earlier.covariance[0])
-        x = _inside(process, now)
+        x = inside(process, now)
         return lambda t: _with_sums(model, terms_around(process, x, t, varying=False))
 
     def substep(earlier: LinearMoments | None, edges: Floats) -> LinearMoments:
@@ -204,6 +207,45 @@ def default_substeps(process: Diffusion) -> int:
     return 8 if uses_time(process) else 1
 
 
+def _around_typical(model: StateSpace, data: Panel) -> tuple[State, Terms]:
+    """A typical state, and the coefficients there. Regimes count by their shares."""
+    system, kind = lower(model), kind_of(model)
+    typical = typical_state(model, data, is_linear=kind != "linearised")
+    each = [
+        terms_around(process, typical, data.times[0], varying=kind == "quasi")
+        for process in system.each_regime()
+    ]
+    if not system.switches:
+        return typical, each[0]
+    shares = system.regime_shares()
+    return typical, jax.tree.map(lambda *v: jnp.tensordot(shares, jnp.stack(v), 1), *each)
+
+
+def start_of(model: StateSpace, data: Panel) -> Start:
+    """At the first date, or at t = 0 if the model has an `initial_state`."""
+    first = with_fields(model, process=process_of(model))
+    return Start.of(first, data, *_around_typical(model, data))
+
+
+def jump_effects(model: StateSpace, data: Panel, shares: np.ndarray) -> Array:
+    """How a jump at these shares of each step moves the filter's state at the step's end."""
+    speed = _with_sums(model, _around_typical(model, data)[1])[0][1:].T
+    size, steps = len(states_of(model.process)), _steps(model, data)
+    is_state = np.arange(len(speed)) < size
+
+    def one(step: _Step, share: Scalar) -> Array:
+        left, period = (1 - share) * step.dt, step.dt if step.period is None else step.period
+        before, last = (
+            (jnp.eye(len(speed)) + small.expm1(speed * span, 8))[:, :size]
+            for span in (jnp.maximum(left - period, 0), jnp.minimum(left, period))
+        )
+        return jnp.where(is_state, 1.0, 1 / period)[:, None] * small.product(last, before[:size])
+
+    steps = jax.tree.map(lambda v: v[-len(data.times) :], steps)
+    lengths = data.lengths if data.dt.ndim else data.dt[None]
+    return _for_each(lambda step: jax.vmap(one, (None, 0))(step, shares), steps, lengths)
+
+
 class Dynamics(NamedTuple):
     start: Start
     rows: PyTree  # what `step` needs of each date
@@ -217,20 +259,25 @@ class Dynamics(NamedTuple):
         step = self.step(around or belief, row)
         added = step.covariance[0]
         if len(step.covariance) > 1:
-            inside = _inside(self.process, belief)
-            added = step.covariance_from(jnp.append(inside, belief.mean[inside.size :]))
+            state = inside(self.process, belief)
+            added = step.covariance_from(jnp.append(state, belief.mean[state.size :]))
         return belief.after(step, added), step.slope
 
     @classmethod
-    def of(cls, model: StateSpace, data: Panel, substeps: int | None) -> "Dynamics":
+    def of(
+        cls, model: StateSpace, data: Panel, substeps: int | None, start: Start | None = None
+    ) -> "Dynamics":
         process, kind, steps = model.process, kind_of(model), _steps(model, data)
-        typical = typical_state(model, data, is_linear=kind != "linearised")
-        terms = terms_around(process, typical, data.times[0], varying=kind == "quasi")
-        start = Start.of(model, data, typical, terms)
+        typical, terms = _around_typical(model, data)
+        start = start or Start.of(model, data, typical, terms)
+
+        def flow(belief: Belief) -> _Flow:
+            if kind != "linearised":
+                return _exact_flow(model, typical, terms)
+            return _linearised_flow(model, belief, substeps or default_substeps(process))
 
         def linearised(belief: Belief, step: _Step) -> LinearMoments:
-            flow = _linearised_flow(model, belief, substeps or default_substeps(process))
-            return _over_a_step(model, flow, step)
+            return _over_a_step(model, flow(belief), step)
 
         def exact(step: _Step) -> LinearMoments:
             return _over_a_step(model, _exact_flow(model, typical, terms), step)
@@ -243,13 +290,15 @@ class Dynamics(NamedTuple):
         else:
             shared = exact(jax.tree.map(lambda v: v[0], steps))
             found = cls(start, None, lambda *_: shared, process)
-        if not isinstance(model.observed, Averaged):
-            return found
-        extra = len(model.observed.places(process))
-        wider = jax.tree.map(lambda v: jnp.pad(v, (0, extra)), start.belief)
-        # A nonlinear model is linearised where the first values show the state to be.
-        places = np.array(model.observed.places(process))
-        around = Belief(wider.mean.at[places].set(data.filled()[0]), 0 * wider.covariance)
-        belief = found.predict(wider, jax.tree.map(lambda v: v[0], found.rows), around)[0]
-        rows = jax.tree.map(lambda v: v[1:], found.rows)
-        return found._replace(start=start._replace(belief=belief), rows=rows)
+        places = model.observed.places(process) if isinstance(model.observed, Averaged) else ()
+        belief = jax.tree.map(lambda v: jnp.pad(v, (0, len(places))), start.belief)
+        if has_initial_state(process):  # from t = 0 to the first date, or to its period
+            span = jnp.where(steps.t[0] > -1e-9 * steps.dt[0], jnp.abs(steps.t[0]), jnp.nan)
+            lead = found._replace(step=lambda belief, _: flow(belief)(None, 0 * span, span))
+            belief = lead.predict(belief, None)[0]
+        if places:  # a nonlinear model is linearised where the first values show the state to be
+            mean = belief.mean.at[np.array(places)].set(data.filled()[0])
+            first = jax.tree.map(lambda v: v[0], found.rows)
+            belief = found.predict(belief, first, Belief(mean, 0 * belief.covariance))[0]
+            found = found._replace(rows=jax.tree.map(lambda v: v[1:], found.rows))
+        return found._replace(start=start._replace(belief=belief))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,18 +11,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from jaxdiff._data.series import Panel
 from jaxdiff._filters.base import Filter, OfPanel
 from jaxdiff._filters.kalman import dynamics
-from jaxdiff._filters.kalman.belief import NOISE_FLOOR, VAGUE, Belief, Normal, Readings
+from jaxdiff._filters.kalman.belief import VAGUE, Belief, Innovation, Normal, Readings
 from jaxdiff._filters.kalman.dynamics import Dynamics, Kind
+from jaxdiff._filters.kalman.start import Start
 from jaxdiff._model.diffusion import Diffusion, name_of
-from jaxdiff._model.observed import Averaged, Only, Reader, StateSpace, reader
+from jaxdiff._model.initial import starts_normally
+from jaxdiff._model.observed import (
+    NOISE_FLOOR,
+    Averaged,
+    Only,
+    Reader,
+    StateSpace,
+    has_normal_errors,
+    reader,
+)
 from jaxdiff._model.structure.facts import has_kinked_slopes, is_measured_linearly
 from jaxdiff._model.structure.traits import traits
-from jaxdiff._model.system import for_width, lower
+from jaxdiff._model.system import for_width, lower, process_of
 from jaxdiff._model.vector import states_of
 from jaxdiff._numerics import small
 from jaxdiff._numerics.optimize.minimize import with_jacobian
@@ -41,7 +52,12 @@ _DESCRIPTIONS = {
 
 
 def kind_of(model: Diffusion) -> Kind:
-    return dynamics.kind_of(model) if is_measured_linearly(model) else "linearised"
+    """What Kalman's filter alone would make of the model."""
+    system, kind = lower(model), dynamics.kind_of(model)
+    if not is_measured_linearly(model):
+        return "linearised"
+    is_normal = has_normal_errors(system.observed) and starts_normally(system.process)
+    return "quasi" if kind == "exact" and (system.switches or not is_normal) else kind
 
 
 class Run(NamedTuple):
@@ -74,55 +90,81 @@ def _tangent(read: Reader, x: State, t: Scalar) -> tuple[Array, Array]:
     return with_jacobian(lambda x: read(x, t), x)
 
 
+class Evidence(NamedTuple):
+    """What one date's values say against the belief before them."""
+
+    innovations: Innovation
+    used: Array
+    rest: Scalar
+
+    def log_density(self, start: Start) -> Array:
+        squares, totals, is_diffuse = self.innovations
+        deviances = squares / totals + jnp.log(totals)
+        if start.belief.unknown is not None:
+            # A value that settles a state is given. If the parameters alone made the state diffuse,
+            # by letting it explode, a search must not gain by that: the value counts as a wild one.
+            wild = jnp.where(start.is_explosive, deviances + math.log(VAGUE), -_LOG_TAU)
+            deviances = jnp.where(is_diffuse, wild, deviances)
+        return self.rest - (deviances.sum(axis=-1) + self.used * _LOG_TAU) / 2
+
+
+class Updates(NamedTuple):
+    """How each date's values change a belief."""
+
+    dates: PyTree
+    update: Callable[[Belief, PyTree, Scalar], tuple[Belief, Evidence]]
+    collapses: bool
+
+    @classmethod
+    def of(cls, model: StateSpace, data: Panel, first: Belief, passes: int) -> Updates:
+        (read, variances), is_linear = _sight(model, data), is_measured_linearly(model)
+        # Collapsing mixes the series, so it would hide which of them settles a diffuse state.
+        is_single = first.mean.size == 1 and data.seen is None and is_linear
+        collapses = first.unknown is None or is_single
+
+        def readings(around: State, t: Scalar, values: Array, seen: Array | None) -> Readings:
+            means, rows = _tangent(read, around, t)
+            targets = values - means + small.apply(rows, around)
+            used: Any = np.ones(values.size, bool) if seen is None else seen
+            found = Readings(rows, targets, variances, used, jnp.zeros(()))
+            return found.collapsed() if collapses else found
+
+        def update(predicted: Belief, date: PyTree, weight: Scalar) -> tuple[Belief, Evidence]:
+            def once(around: State, _: None) -> tuple[State, tuple[Belief, Evidence]]:
+                seen = date if is_linear else readings(around, *date)
+                seen = seen._replace(used=seen.used & (weight > 0))
+                filtered, innovations = seen.update(predicted)
+                return filtered.mean, (filtered, Evidence(innovations, seen.used.sum(), seen.rest))
+
+            if is_linear or passes == 1:
+                return once(predicted.mean, None)[1]
+            each = jax.lax.scan(once, predicted.mean, length=passes)[1]
+            return jax.tree.map(lambda v: v[-1], each)
+
+        dates: Any = data.times, data.values, data.seen
+        if is_linear:
+            origin = stop_gradient(jnp.nan_to_num(first.mean))
+            dates = jax.vmap(readings, (None, None, 0, 0))(origin, data.times[0], *dates[1:])
+        return cls(dates, update, collapses)
+
+
 def run(model: StateSpace, data: Panel, settings: Kalman | None = None) -> Run:
     model, settings = for_width(model, data.values.shape[1]), settings or Kalman()
-    moving, (read, variances) = Dynamics.of(model, data, settings.substeps), _sight(model, data)
-    first, is_linear = moving.start.belief, is_measured_linearly(model)
-    # Collapsing mixes the series, so it would hide which of them settles a diffuse state.
-    collapses = first.unknown is None or (first.mean.size == 1 and data.seen is None and is_linear)
-
-    def readings(around: State, t: Scalar, values: Array, seen: Array | None) -> Readings:
-        means, rows = _tangent(read, around, t)
-        targets = values - means + small.apply(rows, around)
-        used: Any = np.ones(values.size, bool) if seen is None else seen
-        found = Readings(rows, targets, variances, used, jnp.zeros(()))
-        return found.collapsed() if collapses else found
-
-    dates: Any = data.times, data.values, data.seen
-    if is_linear:
-        origin = stop_gradient(jnp.nan_to_num(first.mean))
-        dates = jax.vmap(readings, (None, None, 0, 0))(origin, data.times[0], *dates[1:])
+    moving = Dynamics.of(model, data, settings.substeps)
+    seeing = Updates.of(model, data, moving.start.belief, settings.passes)
 
     def step(predicted: Belief, row: tuple[Any, Scalar, Any]) -> tuple[Belief, Any]:
-        date, weight, ahead = row
-
-        def update(around: State, _: None) -> tuple[State, Any]:
-            seen = date if is_linear else readings(around, *date)
-            seen = seen._replace(used=seen.used & (weight > 0))
-            filtered, innovations = seen.update(predicted)
-            return filtered.mean, (filtered, innovations, seen.used.sum(), seen.rest)
-
-        if is_linear or settings.passes == 1:
-            filtered, *rest = update(predicted.mean, None)[1]
-        else:
-            each = jax.lax.scan(update, predicted.mean, length=settings.passes)[1]
-            filtered, *rest = jax.tree.map(lambda v: v[-1], each)
-        following, slope = moving.predict(filtered, ahead)
-        return following, (predicted, filtered, slope, *rest)
+        filtered, evidence = seeing.update(predicted, *row[:2])
+        following, slope = moving.predict(filtered, row[2])
+        return following, (predicted, filtered, slope, evidence)
 
     # Only the state is kept for derivatives where a step is large, so that memory stays small.
-    is_large = kind_of(model) == "linearised"
-    predicted, filtered, slopes, (squares, totals, is_diffuse), used, rest = jax.lax.scan(
-        jax.checkpoint(step) if is_large else step, first, (dates, data.weight, moving.rows)
-    )[1]
-    deviances = squares / totals + jnp.log(totals)
-    if first.unknown is not None:
-        # A value that settles a state is given. If the parameters alone made the state diffuse,
-        # by letting it explode, a search must not gain by that: the value counts as a wild one.
-        wild = jnp.where(moving.start.is_explosive, deviances + math.log(VAGUE), -_LOG_TAU)
-        deviances = jnp.where(is_diffuse, wild, deviances)
-    terms = rest - (deviances.sum(axis=1) + used * _LOG_TAU) / 2
-    is_given = jnp.zeros((len(terms), 1), bool) if collapses else is_diffuse
+    step = jax.checkpoint(step) if kind_of(model) == "linearised" else step
+    rows = seeing.dates, data.weight, moving.rows
+    predicted, filtered, slopes, evidence = jax.lax.scan(step, moving.start.belief, rows)[1]
+    is_given = evidence.innovations.is_diffuse
+    is_given = jnp.zeros((len(slopes), 1), bool) if seeing.collapses else is_given
+    terms = evidence.log_density(moving.start)
     return Run(predicted.normal(), filtered.normal(), slopes, terms, is_given)
 
 
@@ -148,21 +190,22 @@ def smoothed(found: Run) -> Normal:
     return jax.tree.map(lambda v, end: jnp.concatenate([v, end[None]]), earlier, last)
 
 
-def _observed_moments(model: StateSpace, data: Panel, found: Run) -> tuple[Array, Array]:
+def observed_moments(model: StateSpace, data: Panel, predicted: Normal) -> tuple[Array, Array]:
+    """The mean and the variance of each series at each date."""
     read, variances = _sight(for_width(model, data.values.shape[1]), data)
 
     def one(law: Normal, t: Scalar) -> tuple[Array, Array]:
         means, rows = _tangent(read, law.mean, t)
         return means, jnp.sum(small.product(rows, law.covariance) * rows, axis=1) + variances
 
-    return jax.vmap(one)(found.predicted, data.times)
+    return jax.vmap(one)(predicted, data.times)
 
 
 def predictions(
     model: StateSpace, data: Panel, settings: Kalman | None = None
 ) -> tuple[Array, Array]:
     """The mean and the variance of each observation, given the dates before it."""
-    return _observed_moments(model, data, run(model, data, settings))
+    return observed_moments(model, data, run(model, data, settings).predicted)
 
 
 class _KalmanLikelihood(OfPanel):
@@ -177,7 +220,7 @@ class _KalmanLikelihood(OfPanel):
 
     def residuals(self, model: Any) -> Tails:
         found = run(model, self.data, self.settings)
-        tails = normal_tails(self.data.values, *_observed_moments(model, self.data, found))
+        tails = normal_tails(self.data.values, *observed_moments(model, self.data, found.predicted))
         is_counted = self.data.mask & ~found.is_given
         tails = jnp.where(is_counted[..., None], tails, jnp.nan)[self.given(model) :]
         return tails[:, 0] if tails.shape[1] == 1 else tails
@@ -233,17 +276,23 @@ class Kalman(Filter):
         return f"Kalman({', '.join(settings)})"
 
     def check(self, model: Diffusion) -> None:
-        process, _, observed = lower(model)
+        process, observed = process_of(model), lower(model).observed
         if not observed:
             raise ModelError(
                 f"Kalman() needs observed=, such as jaxdiff.Noisy(), and cannot serve "
                 f"{name_of(model)}."
             )
+        if not has_normal_errors(observed):
+            raise ModelError(
+                f"Kalman() needs normal errors, which {name_of(model)} has not. Leave it out, or "
+                "use GridFilter() or Laplace()."
+            )
         if isinstance(observed, Only) and (lost := _unseen(process, observed.places(process))):
             raise ModelError(
                 f"Kalman() learns of a hidden state only through the drift of what is seen, so "
                 f"it cannot find {', '.join(lost)}. GridFilter() can, where one state is seen "
-                "and one is hidden. Otherwise observe more of the states."
+                "and one is hidden, has no jumps, starts from its stationary law and has one "
+                "regime. Otherwise observe more of the states."
             )
 
     def _likelihood(self, model: Diffusion, data: Data) -> Likelihood:

@@ -23,8 +23,8 @@ _SUPPORTED = """
     abs add add_any and argmax argmin atan2 broadcast_in_dim closed_call complex concatenate cond
     conj convert_element_type copy cos custom_jvp_call div dot_general dynamic_slice
     dynamic_update_slice eq erf erfc exp expm1 floor gather ge gt imag integer_pow iota is_finite
-    jit le log log1p logistic lt max min mul ne neg not or pad platform_index pow real reduce_and
-    reduce_max reduce_min reduce_or reduce_sum rem remat2 reshape rev rsqrt scan scatter
+    jit le lgamma log log1p logistic lt max min mul ne neg not or pad platform_index pow real
+    reduce_and reduce_max reduce_min reduce_or reduce_sum rem remat2 reshape rev rsqrt scan scatter
     scatter-add select_n sign sin slice split sqrt square squeeze stack stop_gradient sub tanh tile
     transpose unstack
 """

@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxdiff._model.closed_forms import closed_forms
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.jumps import has_jumps, local_moments
+from jaxdiff._model.jumps import rates_at
 from jaxdiff._model.structure.facts import is_gaussian_in_time, is_smooth_in_time, uses_time
-from jaxdiff._model.vector import covariance_rate, drift_vector, states_of
+from jaxdiff._model.vector import states_of
 from jaxdiff._numerics.quadrature import cut_at_breaks
-from jaxdiff._runtime.shapes import Count, Floats, Real, Scalar, Square, State, Steps
+from jaxdiff._runtime.shapes import Count, Floats, Real, Scalar, State, Steps
 from jaxdiff._runtime.tracing.batching import in_any_batch
 from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.affine.linear import LinearMoments, linear_moments
@@ -24,14 +24,6 @@ _NODES = 0.5 + np.array([-1, 1]) * 3**0.5 / 6
 _WEIGHTS = 0.25 + np.array([[1, -1], [-1, 1]]) * 3**0.5 / 6
 _PANELS = 4  # in a stretch
 _MOST_STRETCHES = 64
-
-
-def rates_at(process: Diffusion, x: State, t: Real) -> tuple[State, Square]:
-    """The mean and the covariance of the change per unit of time, jumps included."""
-    if has_jumps(process):
-        mean, variance = local_moments(process, x, jnp.asarray(t))
-        return mean, variance[None]
-    return drift_vector(process, x, t), covariance_rate(process, x, t)
 
 
 def terms_around(process: Diffusion, x: State, t: Real, *, varying: bool) -> Terms:

@@ -16,6 +16,7 @@ from jaxdiff._numerics import small
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Rows, Scalar, Square, State, Steps
 from jaxdiff._transitions.affine.coefficients import AffineProcess, affine_form
+from jaxdiff._transitions.affine.in_time import terms_around
 from jaxdiff._transitions.affine.linear import linear_moments
 from jaxdiff._transitions.exact.autoregression import normal_tails
 
@@ -24,7 +25,8 @@ def require_regular(density: object, model: Diffusion) -> None:
     if not traits(model).is_regular:
         raise ModelError(
             f"{name_of(model)} has a singular covariance: its diffusion gives fewer independent "
-            f"shocks than states. {density!r} needs a regular one, so add a shock, or drop a state."
+            f"shocks than states. {density!r} needs a regular one, so leave it out, add a shock, "
+            "or drop a state."
         )
 
 
@@ -61,6 +63,17 @@ class NormalMoves(NamedTuple):
     def euler(cls, model: Diffusion, x0: Array, dt: Steps, t0: Steps) -> "NormalMoves":
         def one(x: State, dt: Scalar, t: Scalar) -> tuple[State, Square]:
             return x + drift_vector(model, x, t) * dt, covariance_rate(model, x, t) * dt
+
+        steps = (jnp.broadcast_to(v, len(x0)) for v in (dt, t0))
+        return cls(*jax.vmap(one)(x0, *steps), (False,) * x0.shape[1])
+
+    @classmethod
+    def linearised(cls, model: Diffusion, x0: Array, dt: Steps, t0: Steps) -> "NormalMoves":
+        """Unlike Euler's, it is regular where the drift carries the shocks to the other states."""
+
+        def one(x: State, dt: Scalar, t: Scalar) -> tuple[State, Square]:
+            law = linear_moments(*terms_around(model, x, t + dt / 2, varying=False), dt, 3)
+            return law.mean(x), law.covariance[0]
 
         steps = (jnp.broadcast_to(v, len(x0)) for v in (dt, t0))
         return cls(*jax.vmap(one)(x0, *steps), (False,) * x0.shape[1])

@@ -153,7 +153,7 @@ class Expansion(Density):
             )
 
     def _together(self, model: Diffusion, rows: Transitions) -> Rows:
-        if uses_time(model) or self.form != "log":
+        if uses_time(model) or self.form != "log" or has_several_states(model):
             return super()._together(model, rows)
         return SharedTable.of(model, rows, self.order, self.nodes).log_densities(
             model, rows, self.order

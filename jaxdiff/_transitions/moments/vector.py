@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._model.diffusion import Diffusion, name_of
+from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.structure.facts import is_algebraic, uses_time
 from jaxdiff._model.structure.traced import Structure, fact
 from jaxdiff._model.structure.traits import in_logs, to_logs
@@ -67,7 +68,9 @@ def _is_polynomial(structure: Structure) -> bool:
 
 
 def has_moments(model: Diffusion) -> bool:
-    return bool(affine_form(model)) or (not uses_time(model) and _is_polynomial(model))
+    if has_jumps(model) or uses_time(model):
+        return False
+    return bool(affine_form(model)) or _is_polynomial(model)
 
 
 def _generator(line: Array, square: Array, powers: list[tuple[int, ...]]) -> Array:
@@ -99,8 +102,8 @@ def moments_of_change(
     form, size = affine_form(model), x0.size
     if not has_moments(model):
         raise ModelError(
-            f"With several states, moments need a polynomial or affine model that is free of time, "
-            f"which {name_of(model)} is not. Use simulate()."
+            f"With several states, moments need a polynomial or affine model that is free of time "
+            f"and of jumps, which {name_of(model)} is not. Use simulate()."
         )
     if math.comb(size + order, size) > _MAX_MONOMIALS:
         raise ModelError(f"The order {order} is too high for {size} states. Lower it.")

@@ -1,0 +1,130 @@
+"""Where one hidden state can be at each date, by a normal filter, and the nodes to lay there."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdiff._data.series import Panel
+from jaxdiff._filters.kalman import filter as kalman
+from jaxdiff._filters.laplace.forward import forward
+from jaxdiff._filters.laplace.path import HiddenPath, to_states
+from jaxdiff._model.diffusion import domain, with_slope
+from jaxdiff._model.observed import NOISE_FLOOR, StateSpace, has_normal_errors, shows_states
+from jaxdiff._model.system import in_regime, lower, process_of
+from jaxdiff._numerics.interval import Interval
+from jaxdiff._runtime.shapes import Rows
+from jaxdiff._runtime.tracing.precision import stop_gradient
+
+_REACH = 6.5  # standard deviations
+_WIDEST = 100  # of the standard deviations given all dates
+
+
+class Windows(NamedTuple):
+    """Each date's range. Above a lower bound its coordinate is the root of the distance to that."""
+
+    low: Rows
+    high: Rows
+    floor: float
+    focus: tuple[Rows, Rows] | None = None  # the middle and the width of where nodes are closest
+
+    @classmethod
+    def around(cls, states: Interval, low: Rows, high: Rows, focus: Any = None) -> "Windows":
+        width = stop_gradient(high - low)
+        high = jnp.clip(high, states.lower + width / 4, states.upper - width * 1e-4)
+        low = jnp.clip(low, states.lower + width * 1e-4, states.upper - width / 4)
+        return cls(low, high, states.lower, focus)
+
+    def _coordinate(self, x: Array) -> Array:
+        return x if math.isinf(self.floor) else jnp.sqrt(x - self.floor)
+
+    def states(self, z: Any) -> tuple[Array, Array]:
+        """At points of [−1, 1], in one row or in one for each date; and the slope there."""
+        low, high = (self._coordinate(end)[:, None] for end in (self.low, self.high))
+        y = low + (z + 1) / 2 * (high - low)
+        if math.isinf(self.floor):
+            return y, (high - low) / 2 + 0 * y
+        return self.floor + y**2, y * (high - low)
+
+    def nodes(self, fineness: int) -> tuple[Any, Any]:
+        """Points of [−1, 1] and their widths. Without a focus, all dates share them."""
+        if self.focus is None:
+            z = np.linspace(-1, 1, fineness + 1)[None, 1::2]
+            return z, 2 / z.size
+        low, high, count = (
+            self._coordinate(self.low),
+            self._coordinate(self.high),
+            2 * fineness // 3,
+        )
+        middle, slope = with_slope(self._coordinate, jnp.clip(self.focus[0], self.low, self.high))
+        middle, width = (
+            2 * (middle - low) / (high - low) - 1,
+            2 * slope * self.focus[1] / (high - low),
+        )
+        first, last = (jnp.arcsinh((end - middle) / width)[:, None] for end in (-1, 1))
+        u = first + (last - first) * (np.arange(count)[None] + 0.5) / count
+        z = middle[:, None] + width[:, None] * jnp.sinh(u)
+        return z, width[:, None] * jnp.cosh(u) * (last - first) / count
+
+
+def deviations(model: StateSpace, data: Panel) -> Array:
+    own = model.observed.deviations(process_of(model))
+    return jnp.sqrt(own**2 + (NOISE_FLOOR * data.scales()) ** 2)
+
+
+def _laws(model: StateSpace, data: Panel) -> tuple[Array, Array]:
+    """The means and the spreads, by (predicted, filtered or smoothed; regime; date)."""
+
+    def in_one(index: Any) -> tuple[Array, Array]:
+        own = in_regime(model, index)
+        is_normal = has_normal_errors(model.observed)
+        found = kalman.run(own, data) if is_normal else forward(HiddenPath.of(own, data, None))
+        laws = jax.tree.map(lambda *v: jnp.stack(v), *found[:2], kalman.smoothed(found))
+        mean, spread = laws.mean, laws.spread
+        if not is_normal:  # a bounded state's law is skewed, so its longer side counts
+            mean, *sides = (to_states(own.process, mean + k * spread) for k in (0, -2, 2))
+            spread = jnp.maximum(*(jnp.abs(side - mean) for side in sides)) / 2
+        return mean[..., 0], spread[..., 0]
+
+    model, data = stop_gradient((model, data))
+    each = [in_one(i) for i in range(lower(model).regimes)]
+    return jax.tree.map(lambda *v: jnp.stack(v, axis=1), *each)
+
+
+def _without_padding(data: Panel, values: Any) -> Any:
+    return jax.tree.map(lambda v: jnp.where(data.weight > 0, v, v[data.last]), values)
+
+
+def windows_of(model: StateSpace, data: Panel, fineness: int) -> Windows:
+    (means, spreads), states = _laws(model, data), domain(process_of(model))
+    if not has_normal_errors(model.observed):
+        # A wild value may have been an error or a move, so the prediction must be covered too.
+        means, spreads = (v.at[0, :, 0].set(v[0, :, 1]) for v in (means, spreads))
+        reach = _REACH * (fineness / 60) ** 0.25 * np.array([0.8, 1, 1])[:, None, None] * spreads
+        middle, width = means[2].mean(axis=0), spreads[2].min(axis=0)
+        low = jnp.maximum(jnp.min(means - reach, axis=(0, 1)), middle - _WIDEST * width)
+        high = jnp.minimum(jnp.max(means + reach, axis=(0, 1)), middle + _WIDEST * width)
+        return Windows.around(states, *_without_padding(data, (low, high, (middle, 3 * width))))
+    low = jnp.min(means[1:] - _REACH * spreads[1:], axis=(0, 1))
+    high = jnp.max(means[1:] + _REACH * spreads[1:], axis=(0, 1))
+    if shows_states(model.observed):
+        # A narrow window moves with its observation and its noise, so no derivative cancels.
+        noise, values = deviations(model, data)[0], data.values[:, 0]
+        is_tied = data.mask[:, 0] & (high - low > _REACH * noise)
+        low, high = (
+            jnp.where(is_tied, values + noise * stop_gradient((v - values) / noise), v)
+            for v in (low, high)
+        )
+    return Windows.around(states, *_without_padding(data, (low, high)))
+
+
+def predicted_windows(model: StateSpace, data: Panel) -> Windows:
+    """They hold the state's law before each date is seen, and reach to where it then lies."""
+    (mean, filtered, _), (spread, *_) = _laws(model, data)
+    spread = spread.at[:, 0].min(_WIDEST * spread[:, 1])  # it may start diffusely
+    reach = jnp.maximum(8 * spread, jnp.abs(filtered - mean) + 4 * spread)
+    low, high = jnp.min(mean - reach, axis=0), jnp.max(mean + reach, axis=0)
+    return Windows.around(domain(process_of(model)), low, high)
