@@ -86,6 +86,7 @@ class MLE(LikelihoodEstimator):
         is_spike = status == Status.vanishing_diffusion.value
         status = first_of(
             (~objective.likelihood.is_possible(task.start), Status.invalid),
+            (~jnp.isfinite(found.value) & likelihood.has_inner_search, Status.no_mode),
             (unresolved & objective.likelihood.fails_unresolved & ~is_spike, Status.unresolved),
             (status != Status.converged.value, status),
             (unresolved, Status.unresolved),

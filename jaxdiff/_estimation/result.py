@@ -36,6 +36,7 @@ class Status(enum.IntEnum):
     negative_slope = 7
     unresolved = 8
     vanishing_diffusion = 9
+    no_mode = 10
 
     def __str__(self) -> str:
         return self.name
@@ -86,6 +87,11 @@ _REMEDIES = {
         "that place the zero clear of the data. If the model has jumps, which then explain every "
         "move, fix sigma or use a longer step. If one regime holds only the moves of exactly zero, "
         "use fewer regimes or a longer step."
+    ),
+    Status.no_mode: (
+        "Laplace's method found no most likely path of the hidden states. Check that the law can "
+        "give the data at every state. Then start from a model with values nearer the answer, "
+        "raise the substeps, or for one hidden state use GridFilter()."
     ),
 }
 

@@ -158,21 +158,23 @@ def short_of_the_spike(
 
 
 def _renumbered(found: Minimum, coordinates: Coordinates, arrays: tuple[str, ...]) -> Minimum:
-    """With the entries of these arrays exchanged so that the first one rises, if all are free."""
+    """With the rows of these arrays exchanged so that the first one rises, if all are free."""
     model, place = coordinates.template, {name: i for i, name in enumerate(coordinates.names)}
     entries = {label: i for label, i in parameters.labels(model, *arrays).items() if i}
     if not entries or not set(entries) <= set(place):
         return found
-    keys = np.array([place[label] for label in parameters.labels(model, arrays[0])])
+    firsts = {i[0]: place[k] for k, i in reversed(parameters.labels(model, arrays[0]).items())}
+    keys = np.array([firsts[row] for row in sorted(firsts)])
     order, sources = jnp.argsort(found.position[keys]), jnp.arange(len(place))
-    for own in (parameters.labels(model, name) for name in arrays):
-        if any(own.values()):  # or it is no array
+    for name in arrays:
+        if any((own := parameters.labels(model, name)).values()):  # or it is no array
             index = tuple(np.transpose(list(own.values())))
-            table = np.zeros((keys.size,) * len(index), int)
+            table = np.zeros(np.max(index, axis=1) + 1, int)
             table[index] = [place[label] for label in own]
-            sources = sources.at[table[index]].set(
-                jnp.asarray(table)[tuple(order[i] for i in index)]
-            )
+            # The rates between regimes are the one array whose columns go with its rows.
+            axes = 2 if name == "rates" else 1
+            moved = tuple(order[i] if axis < axes else i for axis, i in enumerate(index))
+            sources = sources.at[table[index]].set(jnp.asarray(table)[moved])
     point = found.point
     point = point._replace(
         position=point.position[sources],

@@ -15,6 +15,7 @@ from jaxdiff._model.closed_forms import closed_forms, exact_law, is_valid
 from jaxdiff._model.confined import confined
 from jaxdiff._model.diffusion import Diffusion, domain, name_of, require_model
 from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.measures import require_no_vector_jumps
 from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._model.structure.traits import from_logs, in_logs, positive_states, to_logs
 from jaxdiff._model.system import lower
@@ -210,6 +211,7 @@ def bridge(
     process = lower(model).dynamics
     if lower(process).switches:
         raise ModelError(f"A bridge needs one regime, which {name_of(process)} has not.")
+    require_no_vector_jumps(process, "A bridge")
     first, last, step, start = map(as_float, (x0, x, dt, t0))
     own = (len(states_of(process)),) * has_several_states(process)
     if (first.shape, last.shape, step.shape, start.shape) != (own, own, (), ()):

@@ -21,10 +21,11 @@ from jaxdiff._filters.kalman import filter as kalman
 from jaxdiff._filters.kalman.filter import Kalman
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion, domain
+from jaxdiff._model.jumps import rates_at
 from jaxdiff._model.observed import reader
 from jaxdiff._model.periods import with_period
-from jaxdiff._model.system import lower
-from jaxdiff._model.vector import covariance_rate, drift_vector, ends_of, has_several_states
+from jaxdiff._model.system import in_regime, lower, process_of
+from jaxdiff._model.vector import ends_of, has_several_states
 from jaxdiff._runtime.shapes import Count, Floats, Rows, Scalar, State, Steps, Vector
 from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._simulation.futures import PathRequest, Plan, likelihood_for, paths_from, period_ahead
@@ -137,12 +138,16 @@ def _in_closed_form(
 
 
 def _from_draws(draws: np.ndarray, asked: ForecastRequest) -> np.ndarray:
-    """From the axes (path, series). The density is a kernel's estimate."""
+    """From the axes (path, series). The density is a kernel's estimate, or a count's frequency."""
     from scipy.stats import t
 
     draws = draws.reshape(len(draws), -1)
     width = 0.6 * np.subtract(*np.quantile(draws, [0.75, 0.25], axis=0)) * len(draws) ** -0.2
+    is_count = np.all(draws == draws.round(), axis=0)
+    width = np.where(is_count, 1.0, width)
     density = t.pdf((asked.values - draws) / width, _DEGREES).mean(axis=0) / width
+    hits = (np.sum(draws == asked.values, axis=0) + 0.5) / (len(draws) + 1)
+    density = np.where(is_count, hits, density)
     quantiles = np.quantile(draws, asked.levels, axis=0)
     return np.column_stack([draws.mean(axis=0), *quantiles, np.log(density)])
 
@@ -216,10 +221,10 @@ def _next_means(process: Diffusion, x0: Array, dt: Steps, t0: Rows) -> Array:
     def change(x: State, dt: Scalar, t: Scalar) -> State:
         if vector_moments.has_moments(process):
             return vector_moments.moments_of_change(process, x, dt, 1)[:, 0]
-        bend = jax.hessian(drift_vector, 1)(process, x, t)
-        middle = x + dt / 2 * drift_vector(process, x, t)
-        spread = jnp.einsum("ijk,jk->i", bend, covariance_rate(process, x, t))
-        return dt * (drift_vector(process, middle, t + dt / 2) + dt / 4 * spread)
+        mean, covariance = rates_at(process, x, t)
+        bend = jax.hessian(lambda x: rates_at(process, x, t)[0])(x)
+        spread = jnp.einsum("ijk,jk->i", bend, covariance)
+        return dt * (rates_at(process, x + dt / 2 * mean, t + dt / 2)[0] + dt / 4 * spread)
 
     return x0 + jax.vmap(change)(x0, dt + 0 * t0, t0)
 
@@ -240,15 +245,15 @@ def one_step_means(model: Diffusion, likelihood: Likelihood, moves: Transitions)
     spread = jnp.minimum(spread, 0.9 * jnp.minimum(mean - low, high - mean))
     points = jnp.stack([mean - spread, mean + spread]).swapaxes(1, 2)
 
-    def seen(process: Diffusion, x0: Array) -> Array:
-        x = _next_means(process, x0, moves.dt, moves.t0)
-        read = reader(system.observed, process) if system.observed else lambda x, t: x
+    def seen(own: Diffusion, x0: Array) -> Array:
+        x = _next_means(process := process_of(own), x0, moves.dt, moves.t0)
+        read = reader(lower(own).observed, process) if system.observed else lambda x, t: x
         return jax.vmap(read)(x, moves.t0 + moves.dt)
 
-    def in_regime(index: Count) -> Array:
-        each = functools.partial(seen, system.regime(index))
+    def of_regime(index: Count) -> Array:
+        each = functools.partial(seen, in_regime(model, index))
         return jax.lax.map(lambda rows: jax.lax.map(each, rows), points).mean(axis=0)
 
     between = jax.vmap(system.regime_moves)(jnp.roll(moves.dt + 0 * moves.t0, 1))
-    means = jax.lax.map(in_regime, jnp.arange(system.regimes))
+    means = jax.lax.map(of_regime, jnp.arange(system.regimes))
     return jnp.einsum("na,nab,bans->ns", beliefs.chances.sum(axis=2), between, means)

@@ -16,6 +16,7 @@ from jaxdiff._filters.columns import padded
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion, domain
+from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.observed import Averaged
 from jaxdiff._model.periods import overlaps, period_of, with_period
@@ -183,8 +184,9 @@ def _first_state(likelihood: Likelihood, model: Diffusion) -> State:
 
 def replica(model: Diffusion, series: Dataset, density: Density | None) -> Simulator:
     """It makes series that are observed as this one was, from the same start."""
-    start, timing, process = series.values[0], series.observations, process_of(model)
-    if lower(model).observed:
+    timing, process = series.observations, process_of(model)
+    start = None if has_initial_state(process) else series.values[0]
+    if start is not None and lower(model).observed:
         low, high = ends_of(process)
         start = _first_state(likelihood_for(model, series, density), model)
         start = np.clip(start, low + 1e-9, high - 1e-9)

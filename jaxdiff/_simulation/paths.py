@@ -10,12 +10,13 @@ from jaxtyping import PRNGKeyArray
 from jaxdiff._catalogue.curves.yields import under_pricing_measure
 from jaxdiff._model.closed_forms import closed_forms, exact_law
 from jaxdiff._model.diffusion import Diffusion, name_of
+from jaxdiff._model.initial import InitialState, has_initial_state
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.observed import Averaged, StateSpace, reader
+from jaxdiff._model.observed import Averaged, has_normal_errors
+from jaxdiff._model.series_laws import series_law, series_means
 from jaxdiff._model.structure.facts import uses_time
-from jaxdiff._model.switching import Switching, regime_count, regime_moves, regime_shares
-from jaxdiff._model.system import lower, process_of
-from jaxdiff._model.vector import has_several_states
+from jaxdiff._model.system import in_regime, lower, process_of
+from jaxdiff._model.vector import as_argument, has_several_states
 from jaxdiff._runtime.errors import ModelError, require_choice
 from jaxdiff._runtime.shapes import Count, Floats, Rows, Scalar, Steps
 from jaxdiff._simulation import affine_paths, schemes, vector_paths
@@ -78,40 +79,11 @@ class Stepping(NamedTuple):
             return affine_paths.path(process, key, x0, dt, t0.size)
         return exact_law(process, dt, t0 if uses_time(process) else t0[0]).path(key, x0, t0.size)
 
-    def _switching(
-        self, model: Switching, key: PRNGKeyArray, x0: Array, dt: Steps, t0: Rows
-    ) -> Rows:
-
-        def step(
-            state: tuple[Scalar, Count], row: tuple[Array, Scalar, Scalar]
-        ) -> tuple[tuple[Scalar, Count], Scalar]:
-            (x, regime), (key, dt, t) = state, row
-            one, other = jax.random.split(key)
-
-            def moved(regime: Count) -> Scalar:
-                return self.states(self.moving(model.regime(regime)), one, x, dt, t[None])[0]
-
-            # An exact law's tables serve all paths, if they do not depend on each one's regime.
-            regimes = jnp.arange(regime_count(model))
-            x = jax.lax.map(moved, regimes)[regime] if self.scheme == "exact" else moved(regime)
-            moves = regime_moves(model, dt) if shared is None else shared
-            following = draw_place(other, moves[regime])
-            if self.hold is not None:
-                holds = (t + dt - t0[0]) / self.hold
-                following = jnp.where(jnp.abs(holds - holds.round()) < 1e-5, following, regime)
-            return (x, following), x
-
-        hold, (first, rest) = dt if self.hold is None else self.hold, jax.random.split(key)
-        shared = None if hold.ndim else regime_moves(model, hold)
-        regime = draw_place(first, regime_shares(model)) if self.regime is None else self.regime
-        rows = jax.random.split(rest, t0.size), dt + 0 * t0, t0
-        return jnp.concatenate([x0[None], jax.lax.scan(step, (x0, regime), rows)[1]])
-
     def _averages(
-        self, model: StateSpace, key: PRNGKeyArray, x0: Array, dt: Steps, t0: Rows
-    ) -> Array:
+        self, model: Any, key: PRNGKeyArray, x0: Array, steps: tuple[Steps, Rows, Rows]
+    ) -> tuple[Array, Array]:
         """By the trapezoid rule. Each step is any missing periods, and then the pieces of one."""
-        period = model.observed.periods(dt) + 0 * t0
+        dt, period, t0 = steps
         pieces = jnp.tile(period[:, None] / _PIECES, (1, _PIECES))
         has_gaps = bool(dt.ndim or model.observed.period)
         before = _PIECES if has_gaps and self.scheme != "exact" else 1  # a scheme needs them short
@@ -121,29 +93,88 @@ class Stepping(NamedTuple):
         finer = self._replace(substeps=max(self.substeps // 16, 1))
         states = finer.states(self.moving(model), key, x0, lengths.ravel(), times.ravel())
         states = states.reshape(*lengths.shape, *x0.shape)[:, before - 1 :]
-        means = (states.sum(1) - (states[:, 0] + states[:, -1]) / 2) / _PIECES
-        return jnp.concatenate([x0[None], means])
+        return (states.sum(1) - (states[:, 0] + states[:, -1]) / 2) / _PIECES, states[-1, -1]
+
+    def _in_one_regime(
+        self, model: Any, key: PRNGKeyArray, x0: Array, steps: tuple[Steps, Rows, Rows]
+    ) -> tuple[Array, Array]:
+        """The states or their averages after the steps (dt, period, t0); and the last state."""
+        if isinstance(lower(model).observed, Averaged):
+            return self._averages(model, key, x0, steps)
+        states = self.states(self.moving(model), key, x0, steps[0], steps[2])
+        return states, states[-1]
+
+    def _switching(
+        self, model: Any, key: PRNGKeyArray, x0: Array, steps: tuple[Steps, Rows, Rows]
+    ) -> tuple[Array, Array]:
+        """The same values, and the regime of each step."""
+        system, (lengths, periods, t0) = lower(model), steps
+
+        def step(state: tuple[Array, Count], row: tuple[Array, ...]) -> tuple[Any, Any]:
+            (x, regime), (key, dt, period, t) = state, row
+            one, other = jax.random.split(key)
+            own = dt[None] if lengths.ndim and system.observed else dt, period[None], t[None]
+
+            def moved(regime: Count) -> tuple[Array, Array]:
+                return self._in_one_regime(in_regime(model, regime), one, x, own)
+
+            if self.scheme == "exact":  # its tables serve all paths, if they do not read the regime
+                each = jax.lax.map(moved, jnp.arange(system.regimes))
+                value, x = (v[regime] for v in each)
+            else:
+                value, x = moved(regime)
+            moves = system.regime_moves(dt) if shared is None else shared
+            following = draw_place(other, moves[regime])
+            if self.hold is not None:
+                holds = (t + dt - t0[0]) / self.hold
+                following = jnp.where(jnp.abs(holds - holds.round()) < 1e-5, following, regime)
+            return (x, following), (value[0], regime)
+
+        hold, (first, rest) = lengths if self.hold is None else self.hold, jax.random.split(key)
+        shared = None if hold.ndim else system.regime_moves(hold)
+        regime = draw_place(first, system.regime_shares()) if self.regime is None else self.regime
+        rows = jax.random.split(rest, t0.size), lengths + 0 * t0, periods, t0
+        return jax.lax.scan(step, (x0, regime), rows)[1]
+
+    def _measured(self, model: Any, key: PRNGKeyArray, states: Array, times: Floats) -> Array:
+        process, observed = model.process, model.observed
+        if self.has_noise and not has_normal_errors(observed):
+            law, keys = series_law(observed, process), jax.random.split(key, times.size)
+            return jax.vmap(lambda x, t, key: law(x, t).draw(key))(states, times, keys)
+        values = jax.vmap(series_means(observed, process))(states, times)
+        if self.has_noise:
+            deviations = jnp.reshape(observed.deviations(process), (1, -1))
+            values += deviations * jax.random.normal(key, values.shape)
+        return values
 
     def seen(self, model: Any, key: PRNGKeyArray, x0: Array, dt: Steps, times: Floats) -> Array:
         """At each of the times, the first one included."""
-        if lower(model).switches:
-            return self._switching(model, key, x0, dt, times[:-1])
-        if not lower(model).observed:
-            return jnp.concatenate(
-                [x0[None], self.states(self.moving(model), key, x0, dt, times[:-1])]
-            )
-        process, observed, (key, errors) = model.process, model.observed, jax.random.split(key)
-        is_averaged = isinstance(observed, Averaged)
-        states = (
-            self._averages(model, key, x0, dt, times[:-1])
-            if is_averaged
-            else self._replace(is_risk_neutral=False).seen(self.moving(model), key, x0, dt, times)
+        system, t0 = lower(model), times[:-1]
+        key, errors = jax.random.split(key) if system.observed else (key, key)
+        periods = system.observed.periods(dt) if isinstance(system.observed, Averaged) else dt
+        route = self._switching if system.switches else self._in_one_regime
+        later, regimes = route(model, key, x0, (dt, periods + 0 * t0, t0))
+        states = jnp.concatenate([x0[None], later])
+        if not system.observed:
+            return states
+        values, *others = (
+            self._measured(in_regime(model, i), errors, states.reshape(times.size, -1), times)
+            for i in range(system.regimes)
         )
-        values = jax.vmap(reader(observed, process))(states.reshape(times.size, -1), times)
-        if self.has_noise:
-            deviations = jnp.reshape(observed.deviations(process), (1, -1))
-            values += deviations * jax.random.normal(errors, values.shape)
+        for i, each in enumerate(others, 1):
+            values = jnp.where(jnp.append(regimes[0], regimes)[:, None] == i, each, values)
         return values[:, 0] if values.shape[1] == 1 else values
+
+
+def first_state(model: Diffusion, stepping: Stepping, key: PRNGKeyArray, t0: Scalar) -> Array:
+    """A draw from the model's `initial_state`, carried on to t0; or from its stationary law."""
+    if not has_initial_state(process := process_of(model)):
+        return stationary_start(model, key)
+    first, rest = jax.random.split(key)
+    x = as_argument(process, InitialState.of(process).draw(first))
+    dt = jnp.where(t0 > 0, t0, 1.0) / _PIECES
+    later = stepping.states(process, rest, x, dt, dt * jnp.arange(_PIECES))[-1]
+    return jnp.where(t0 > 0, later, jnp.where(t0 == 0, x, jnp.nan))
 
 
 def stationary_start(model: Diffusion, key: PRNGKeyArray) -> Array:

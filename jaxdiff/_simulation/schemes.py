@@ -5,6 +5,8 @@ state stays outside, where it moves by the drift at the boundary alone, and is r
 on the boundary: full truncation, as Lord, Koekkoek and van Dijk (2010) call it.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -67,17 +69,25 @@ def diffuse(
     return x + jnp.where(states.contains(x), change, jnp.clip(a * h, -limit, limit))
 
 
-def jump(model: JumpDiffusion, key: PRNGKeyArray, x: Scalar, t: Scalar, h: Scalar) -> Scalar:
-    """The jumps of one substep. NaN if they are too frequent for it."""
-    expected = coefficient(model, "jump_intensity", _just_inside(model, x), t) * h
+def after_jumps(
+    key: PRNGKeyArray, x: Array, expected: Scalar, draw: Callable[[PRNGKeyArray, Array], Array]
+) -> Array:
+    """Those of one substep. NaN if they are too frequent for it."""
     first, *keys = jax.random.split(key, _MOST_JUMPS + 1)
     left, mass = jax.random.uniform(first), jnp.exp(-expected)
     for count, key in enumerate(keys, 1):
         left, mass = left - mass, mass * expected / count
-        with explained(model, "jump_size", "a NumPyro distribution of one number"):
-            size = jnp.reshape(model.jump_size(_just_inside(model, x), t).sample(key), ())
-        x += jnp.where(left > 0, size, 0.0)
+        x += jnp.where(left > 0, draw(key, x), 0.0)
     return jnp.where(expected > MOST_EXPECTED_JUMPS, jnp.nan, x)
+
+
+def jump(model: JumpDiffusion, key: PRNGKeyArray, x: Scalar, t: Scalar, h: Scalar) -> Scalar:
+    def draw(key: PRNGKeyArray, x: Scalar) -> Scalar:
+        with explained(model, "jump_size", "a NumPyro distribution of one number"):
+            return jnp.reshape(model.jump_size(_just_inside(model, x), t).sample(key), ())
+
+    expected = coefficient(model, "jump_intensity", _just_inside(model, x), t) * h
+    return after_jumps(key, x, expected, draw)
 
 
 def advance(

@@ -15,17 +15,18 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxdiff._data.observations import Observations
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.diffusion import Diffusion, name_of, require_model
+from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.observed import Averaged
 from jaxdiff._model.periods import require_period
 from jaxdiff._model.structure.facts import uses_time
-from jaxdiff._model.structure.traits import traits
+from jaxdiff._model.structure.traits import is_deterministic, traits
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import ends_of, has_several_states, states_of
 from jaxdiff._runtime.errors import DataError, ModelError, require_count
 from jaxdiff._runtime.shapes import Floats, Numbers, Steps
 from jaxdiff._runtime.tracing.compiled import jitted
 from jaxdiff._runtime.tracing.precision import as_float, is_traced
-from jaxdiff._simulation.paths import Stepping, checked_scheme, stationary_start
+from jaxdiff._simulation.paths import Stepping, checked_scheme, first_state
 
 _SUBSTEPS = 32
 _MAX_VALUES = 10**9
@@ -60,8 +61,10 @@ class Simulator(eqx.Module):
             raise DataError(f"dt must be one number, or one for each of the {n} steps.")
         require_period(model, dt)
         scheme, process = checked_scheme(model, scheme), process_of(model)
-        if x0 is None and (
+        is_drawn = x0 is None and not has_initial_state(process)
+        if is_drawn and (
             uses_time(process)
+            or is_deterministic(process)
             or (has_several_states(process) and any(traits(process).nonstationary))
         ):
             raise ModelError(f"{name_of(model)} has no stationary law to start from. Give x0.")
@@ -95,7 +98,7 @@ class Simulator(eqx.Module):
                 jnp.append(dt.min(), dt) if dt.ndim else dt,
                 jnp.append(times[0] - dt.min(), times),
             )
-        x0 = stationary_start(self.model, first) if x0 is None else x0
+        x0 = first_state(self.model, stepping, first, times[0]) if x0 is None else x0
         values = stepping.seen(self.model, rest, x0, dt, times)[int(is_early) :]
         low, high = ends_of(process_of(self.model))
         state = x0.reshape(-1)[: low.size]
@@ -154,7 +157,8 @@ def simulate(
         key: From `jax.random.key`.
         n: The number of steps.
         dt: Their length: one number, or one for each step.
-        x0: The start, or one for each path. By default it is drawn from the stationary law.
+        x0: The start, or one for each path. By default it comes from the model's
+            `initial_state`, or else from the stationary law.
         t0: The time of the start.
         paths: How many independent paths.
         scheme: `"exact"`, `"euler"`, `"milstein"` or `"taylor1.5"`. By default exact draws where

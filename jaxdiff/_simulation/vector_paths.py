@@ -16,6 +16,7 @@ from jax.scipy.special import log_ndtr
 from jaxtyping import PRNGKeyArray
 
 from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.jumps import draw_jump, has_jumps, intensity_at
 from jaxdiff._model.structure.facts import may_be_undefined
 from jaxdiff._model.structure.switches import substeps_of
 from jaxdiff._model.structure.traits import from_logs, in_logs, point_of_rest, to_logs, traits
@@ -25,6 +26,7 @@ from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.shapes import Flag, Rows, Scalar, Square, State, Steps
 from jaxdiff._runtime.tracing.batching import in_any_batch
 from jaxdiff._runtime.tracing.precision import stop_gradient
+from jaxdiff._simulation.schemes import after_jumps
 from jaxdiff._transitions.affine.coefficients import AffineProcess
 from jaxdiff._transitions.affine.linear import linear_moments, stationary_moments
 from jaxdiff._transitions.exact.vector_normal import is_linear
@@ -121,11 +123,23 @@ def by_moments(
     logs, ranges = traits(model).proportional, states_of(model).values()
     typical = each_state(Interval.constrain, ranges, jnp.linspace(0.3, 0.7, len(ranges)))
 
+    def further(y: State, row: tuple[Array, ...]) -> tuple[State, None]:
+        key, t, h, z = row
+        y = substep(model, y, t, h, z)
+        if not has_jumps(model):
+            return y, None
+        x, t = from_logs(logs, y), t + h / 2
+        x = after_jumps(
+            key, x, h * intensity_at(model, x, t), lambda k, x: draw_jump(model, k, x, t)
+        )
+        return to_logs(logs, x), None
+
     def step(y: State, row: tuple[Array, Scalar, Scalar]) -> tuple[State, State]:
         key, dt, t0 = row
         times, lengths = substeps_of(model, typical, t0, dt, substeps)
-        rows = times, lengths, jax.random.normal(key, (times.size, y.size))
-        y = jax.lax.scan(lambda y, row: (substep(model, y, *row), None), y, rows)[0]
+        keys = jax.random.split(jax.random.fold_in(key, 1), times.size)
+        rows = keys, times, lengths, jax.random.normal(key, (times.size, y.size))
+        y = jax.lax.scan(further, y, rows)[0]
         return y, y
 
     rows = jax.random.split(key, t0.size), dt + 0 * t0, t0

@@ -19,7 +19,7 @@ from jaxdiff._filters.kalman import filter as kalman
 from jaxdiff._model import parameters
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.observed import StateSpace, reader
+from jaxdiff._model.observed import StateSpace, has_normal_errors, reader
 from jaxdiff._model.system import lower
 from jaxdiff._runtime.tracing.compiled import compiled
 
@@ -119,7 +119,10 @@ def _linearised(model: StateSpace, data: Panel) -> tuple[Array, Array, Array]:
 def may_have_other_maxima(coordinates: Coordinates) -> bool:
     system = lower(coordinates.template)
     noises = set(system.noises)
-    return noises <= set(coordinates.names) and len(noises) > len(system.state_names) + 1
+    is_normal = has_normal_errors(system.observed) and not system.switches
+    return (
+        is_normal and noises <= set(coordinates.names) and len(noises) > len(system.state_names) + 1
+    )
 
 
 def restarts(model: Any, data: Panel) -> dict[Hashable, Diffusion]:

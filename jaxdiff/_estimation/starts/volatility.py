@@ -12,13 +12,13 @@ from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.observed import StateSpace
 from jaxdiff._model.vector import covariance_rate, drift_vector, states_of
-from jaxdiff._numerics.optimize.minimize import Objective, minimize, with_jacobian
-from jaxdiff._runtime.shapes import Matrix, Rows, Scalar, Square, State, Vector
+from jaxdiff._numerics.optimize.minimize import SumOfSquares, minimize
+from jaxdiff._runtime.shapes import Rows, Scalar, Square, State, Vector
 
 _WINDOW = 12  # steps on each side, over which squared moves are smoothed
 
 
-class _Resemblance(Objective):
+class _Resemblance(SumOfSquares):
     """Least squares on the model's parameters and, after them, the hidden state's point of rest.
 
     There the model should have the data's local variance and drift. Its volatility should vary as
@@ -61,13 +61,6 @@ class _Resemblance(Objective):
                 0.02 * (position - self.origin),
             ]
         )
-
-    def __call__(self, position: Vector) -> Scalar:
-        return jnp.sum(self.residuals(position) ** 2) / 2
-
-    def derivatives(self, position: Vector) -> tuple[Scalar, Vector, Matrix]:
-        residuals, slopes = with_jacobian(self.residuals, position)
-        return residuals @ residuals / 2, residuals @ slopes, slopes.T @ slopes
 
 
 def volatility_start(coordinates: Coordinates, data: Panel) -> Diffusion:
