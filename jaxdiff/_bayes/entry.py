@@ -63,6 +63,7 @@ def sample(
     chains: int = 4,
     seed: int = 0,
     observed: Measurement | None = None,
+    initial: str | None = None,
     clock: str | None = None,
 ) -> Posterior:
     """Sample the posterior of a model's parameters with the No-U-Turn sampler.
@@ -79,6 +80,7 @@ def sample(
         seed: The seed of the random numbers.
         observed: What is seen of the state, if not the state itself. Hidden states are integrated
             out.
+        initial: `"stationary"` or `"diffuse"`: how the hidden states start, as in `StateSpace`.
         clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
 
     Returns:
@@ -90,7 +92,7 @@ def sample(
         0.018
     """
     problem, series = build_problem_for(
-        dataset(data, dt, clock, several=True), model, MLE(density), fixed, observed
+        dataset(data, dt, clock, several=True), model, MLE(density), fixed, observed, initial
     )
     check_request(problem, series)
     shape = require_count("chains", chains, 64), require_count("draws", draws, 10**6, least=8)

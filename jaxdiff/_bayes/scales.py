@@ -24,7 +24,8 @@ from jaxdiff._filters.columns import as_states
 from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import underlying, underlying_data
 from jaxdiff._model.coordinates import Coordinates
-from jaxdiff._model.diffusion import drift, volatility
+from jaxdiff._model.diffusion import Diffusion, drift, volatility
+from jaxdiff._model.structure.traits import is_deterministic
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import has_several_states
 from jaxdiff._numerics.interval import Interval, Magnitude
@@ -153,11 +154,18 @@ class RoughScales(PriorScales):
         return self.own.bijector(priors) if self.own else Bijector(tuple(map(support, priors)))
 
 
+def _has_own_scales(model: Diffusion) -> bool:
+    """Whether the series shows one state in one regime, which can be taken as seen exactly."""
+    system = lower(model)
+    is_single = not (system.switches or has_several_states(system.process))
+    return system.shows_all_states and is_single and not is_deterministic(system.process)
+
+
 @compiled
 def _rough(coordinates: Coordinates, data: Data) -> tuple[RoughScales, Transitions | None]:
     start: Any = automatic_starts(coordinates, data)[0]
     position, moves = coordinates.position(start), None
-    if lower(start).shows_all_states and not has_several_states(start.process):
+    if _has_own_scales(start):
         information, moves = jnp.eye(position.size), as_states(start, data)
     else:
         information = (

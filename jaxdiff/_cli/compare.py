@@ -12,6 +12,7 @@ def command(
     data: DataOptions,
     models: options.Models = None,
     observed: options.Observed = None,
+    initial: options.Initial = None,
     method: options.Method = None,
     report: options.Report = None,
     as_json: options.Json = False,
@@ -26,6 +27,7 @@ def command(
             methods.by_name(method) if method else None,
             dt=data.step,
             observed=measurement(observed),
+            initial=initial,
         )
     if as_json:
         options.print_json({"table": tables.records(result.table())})

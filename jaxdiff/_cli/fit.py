@@ -39,6 +39,7 @@ def command(
     data: DataOptions,
     process: ModelOptions,
     observed: options.Observed = None,
+    initial: options.Initial = None,
     method: options.Method = None,
     fix: options.Fix = None,
     report: options.Report = None,
@@ -51,7 +52,9 @@ def command(
     seen = models.measurement(observed)
     series = data.series()
     with options.cautions_in_the_summary(not as_json):
-        result = jd.fit(chosen, series, estimator, dt=data.step, fixed=fixed, observed=seen)
+        result = jd.fit(
+            chosen, series, estimator, dt=data.step, fixed=fixed, observed=seen, initial=initial
+        )
     if as_json:
         options.print_json(facts(result, chosen, series, data.step))
     else:

@@ -5,12 +5,14 @@ import textwrap
 from jaxdiff._cli import models
 
 _GROUPS = {
-    "Several states": ["heston", "cev-volatility", "andersen-lund", "vector-ou:2"],
+    "Several states": ["heston", "bates", "cev-volatility", "andersen-lund", "vector-ou:2"],
     "Yield curves, for jaxdiff curve": ["afns", "gaussian-factors:3", "cir-factors:2"],
 }
 _BUILT_ON_THEM = {
     "NAME+averaged": "each value is the mean over its period; in fit, --observed averaged",
     "NAME+noisy": "each value has a normal error; in fit, --observed noisy",
+    "NAME+counts": "each value is a Poisson count with the mean exp(state)",
+    "NAME+returns": "each value has the variance exp(state); or returns:heavy, for Student's t",
     "switching-NAME": "sigma switches between two regimes; or switching-cir:kappa:sigma:3",
     "shadow-NAME": "a Gaussian yield curve whose short rate stays above zero",
 }

@@ -15,13 +15,13 @@ _Step = Annotated[int, typer.Option(help="The observations from one date of a re
 
 
 def _settings(
-    data: DataOptions, method: str | None, observed: str | None, output: Path | None
+    data: DataOptions, method: str | None, seen: tuple[str | None, ...], output: Path | None
 ) -> dict[str, Any]:
     data.require_source()
     if output and data.file and output.resolve() == Path(data.file).resolve():
         raise DataError(f"The output would replace the data in {output}. Choose another name.")
     chosen = methods.by_name(method) if method else None
-    return {"method": chosen, "dt": data.step, "observed": measurement(observed)}
+    return {"method": chosen, "dt": data.step, "observed": measurement(seen[0]), "initial": seen[1]}
 
 
 def _finish(fits: "jd.Fits", *how: Any) -> None:
@@ -35,6 +35,7 @@ def fit_each(
     data: DataOptions,
     process: ModelOptions,
     observed: options.Observed = None,
+    initial: options.Initial = None,
     method: options.Method = None,
     fix: options.Fix = None,
     output: tables.Output = None,
@@ -42,7 +43,10 @@ def fit_each(
     as_json: options.Json = False,
 ) -> None:
     """Fit a model to each column of a file."""
-    settings, fixed = _settings(data, method, observed, output), options.assignments(fix, "--fix")
+    settings, fixed = (
+        _settings(data, method, (observed, initial), output),
+        options.assignments(fix, "--fix"),
+    )
     model, table = process.model_class(), data.series(as_table=True)
     with options.cautions_in_the_summary(not (as_csv or as_json)):
         fits = jd.fit_each(model, table, fixed=fixed, **settings)
@@ -55,6 +59,7 @@ def rolling(
     window: Annotated[int, typer.Option(help="The number of observations in each fit.")],
     step: _Step = 1,
     observed: options.Observed = None,
+    initial: options.Initial = None,
     method: options.Method = None,
     fix: options.Fix = None,
     output: tables.Output = None,
@@ -62,7 +67,10 @@ def rolling(
     as_json: options.Json = False,
 ) -> None:
     """Fit a model to a window that moves along a series."""
-    settings, fixed = _settings(data, method, observed, output), options.assignments(fix, "--fix")
+    settings, fixed = (
+        _settings(data, method, (observed, initial), output),
+        options.assignments(fix, "--fix"),
+    )
     model, series = process.model_class(), data.series()
     with options.cautions_in_the_summary(not (as_csv or as_json)):
         fits = jd.rolling(model, series, window=window, step=step, fixed=fixed, **settings)
@@ -82,13 +90,14 @@ def backtest(
     window: Annotated[int | None, typer.Option(help="The most observations in a fit.")] = None,
     level: Annotated[float, typer.Option(help="The coverage of the intervals.")] = 0.9,
     observed: options.Observed = None,
+    initial: options.Initial = None,
     method: options.Method = None,
     output: tables.Output = None,
     as_csv: tables.Csv = False,
     as_json: options.Json = False,
 ) -> None:
     """Score models' forecasts out of sample, beside a random walk's."""
-    settings, series = _settings(data, method, observed, output), data.series()
+    settings, series = _settings(data, method, (observed, initial), output), data.series()
     is_year = len(first) == 4 and series.index.dtype.kind == "M" and first > "1600"
     with options.cautions_in_the_summary(not (as_csv or as_json)):
         result = jd.backtest(
@@ -118,6 +127,7 @@ def change_point(
     bootstrap: Annotated[int, typer.Option(help="Simulated series for the p-value.")] = 0,
     seed: options.Seed = 0,
     observed: options.Observed = None,
+    initial: options.Initial = None,
     method: options.Method = None,
     fix: options.Fix = None,
     output: tables.Output = None,
@@ -125,7 +135,10 @@ def change_point(
     as_json: options.Json = False,
 ) -> None:
     """Find the date at which a model's parameters change, and test whether they do."""
-    settings, fixed = _settings(data, method, observed, output), options.assignments(fix, "--fix")
+    settings, fixed = (
+        _settings(data, method, (observed, initial), output),
+        options.assignments(fix, "--fix"),
+    )
     chosen = options.listed(names) if names else None
     model, series = process.model_class(), data.series()
     with options.cautions_in_the_summary(not (as_csv or as_json)):
@@ -171,6 +184,7 @@ def scenarios(
     ] = None,
     seed: options.Seed = 0,
     observed: options.Observed = None,
+    initial: options.Initial = None,
     method: options.Method = None,
     fix: options.Fix = None,
     output: tables.Output = None,
@@ -178,7 +192,10 @@ def scenarios(
     as_json: options.Json = False,
 ) -> None:
     """Fit a model, and simulate its future from the last date, as CSV."""
-    settings, fixed = _settings(data, method, observed, output), options.assignments(fix, "--fix")
+    settings, fixed = (
+        _settings(data, method, (observed, initial), output),
+        options.assignments(fix, "--fix"),
+    )
     ahead = options.number(horizon, "--horizon")
     is_curve = is_for_curves(process.model) and not observed
     if kind or maturities:

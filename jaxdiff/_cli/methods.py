@@ -7,7 +7,7 @@ from jaxdiff._runtime.errors import ModelError
 
 _ESTIMATORS = ["mle", "gmm", "least-squares", "one-step", "continuous-least-squares"]
 _DENSITIES = ["exact", "expansion", "fourier", "fokker-planck", "euler", "gaussian", "lognormal"]
-_DENSITIES += ["shoji-ozaki", "kessler", "elerian", "kalman", "grid-filter"]
+_DENSITIES += ["shoji-ozaki", "kessler", "elerian", "kalman", "grid-filter", "laplace"]
 _SETTINGS = {
     "gmm": {"iterated": "weighting", "two-step": "weighting", "continuous": "weighting"},
     "least-squares": dict.fromkeys(["none", "diffusion", "quasi"], "weights")
@@ -15,6 +15,7 @@ _SETTINGS = {
     "expansion": {"log": "form", "density": "form"},
 }
 _NUMBERS = {"gmm": "moments", "expansion": "order", "fourier": "nodes", "fokker-planck": "nodes"}
+_NUMBERS |= {"kalman": "substeps", "grid-filter": "nodes", "laplace": "substeps"}
 NAMES = (
     f"{', '.join(_ESTIMATORS + _DENSITIES)}; settings follow colons, as in gmm:two-step, "
     "least-squares:quasi or expansion:3"

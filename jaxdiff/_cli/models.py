@@ -9,7 +9,10 @@ from jaxdiff._runtime.errors import ModelError
 
 _SIZED = {"vector-ou": 2, "gaussian-factors": 3, "cir-factors": 2}  # with their usual sizes
 USUAL = "vasicek,cir,ckls"
-OBSERVED = "averaged, noisy, averaged:1/12, noisy:0.002 or only:STATE"
+OBSERVED = (
+    "averaged, noisy, counts, returns or only:STATE; settings follow colons, as in averaged:1/12, "
+    "noisy:0.002 or returns:heavy"
+)
 
 
 def by_name(text: str) -> "type[jd.Diffusion]":
@@ -31,7 +34,8 @@ def by_name(text: str) -> "type[jd.Diffusion]":
     if settings:
         raise ModelError(f"The model {name} has no setting {settings[0]!r}.")
     several: dict[str, Any] = {"heston": jd.Heston, "cev-volatility": jd.CEVVolatility}
-    return catalogue.by_name(text, several | {"andersen-lund": jd.AndersenLund, "afns": jd.AFNS})
+    several |= {"bates": jd.Bates, "andersen-lund": jd.AndersenLund, "afns": jd.AFNS}
+    return catalogue.by_name(text, several)
 
 
 def is_for_curves(name: str | None) -> bool:
@@ -48,8 +52,13 @@ def measurement(text: str | None) -> "jd.Measurement | None":
                 return None
             case "averaged", [] | [_]:
                 return jd.Averaged(*(float(Fraction(each)) for each in settings))
-            case "noisy", [] | [_]:
-                return jd.Noisy(*map(float, settings))
+            case "noisy", [] | [_] | [_, "heavy"]:
+                noise = [float(each) for each in settings if each != "heavy"]
+                return jd.Noisy(noise[0] if noise else None, "heavy" in settings)
+            case "counts", []:
+                return jd.Counts()
+            case "returns", [] | ["heavy"]:
+                return jd.Returns(bool(settings))
             case "only", [_, *_]:
                 return jd.Only(*(int(each) if each.isdecimal() else each for each in settings))
     except (ValueError, ArithmeticError):

@@ -33,6 +33,9 @@ Parameters = Annotated[
 Observed = Annotated[
     str | None, typer.Option(help=f"What is seen of the state: {models.OBSERVED}.")
 ]
+Initial = Annotated[
+    str | None, typer.Option(help="How the hidden states start: stationary or diffuse.")
+]
 Models = Annotated[
     list[str] | None,
     typer.Option(

@@ -37,6 +37,7 @@ def command(
     data: DataOptions,
     process: ModelOptions,
     observed: options.Observed = None,
+    initial: options.Initial = None,
     prior: Annotated[
         list[str] | None, typer.Option(help='Such as "kappa=LogNormal(-1,1)". Repeatable.')
     ] = None,
@@ -68,6 +69,7 @@ def command(
             chains=chains,
             seed=seed,
             observed=models.measurement(observed),
+            initial=initial,
         )
     if as_json:
         checked = dataset(series, data.step, several=True)

@@ -25,6 +25,7 @@ _MODEL = dict.fromkeys(["model", "drift", "diffusion", "domain", "positive"], st
 _MODEL |= dict.fromkeys(["jump_size", "jump_intensity"], str)
 _PASSED_ON = {
     "n": int,
+    "initial": str,
     "replications": int,
     "seed": int,
     "x0": _NUMBER,

@@ -180,6 +180,7 @@ def backtest(
     method: Estimator | None = None,
     dt: Numbers | None = None,
     observed: Measurement | None = None,
+    initial: str | None = None,
     clock: str | None = None,
 ) -> Backtest:
     """Refit models as time passes, and score their forecasts beside a random walk's.
@@ -199,6 +200,7 @@ def backtest(
         method: The estimator for all models, in place of each one's default.
         dt: The time between observations, if not what the dates say.
         observed: What is seen of the state, if not the state itself.
+        initial: `"stationary"` or `"diffuse"`: how the hidden states start, as in `StateSpace`.
         clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
 
     Returns:
@@ -220,7 +222,7 @@ def backtest(
     with one_job():
         posed = {
             name: build_problem_for(
-                whole, model, method, None, None if lower(model).observed else observed
+                whole, model, method, None, None if lower(model).observed else observed, initial
             )
             for name, model in named.items()
         }

@@ -256,6 +256,7 @@ def change_point(
     dt: Numbers | None = None,
     fixed: Mapping[str, float] | None = None,
     observed: Measurement | None = None,
+    initial: str | None = None,
     clock: str | None = None,
 ) -> ChangePoint:
     """Find the date at which a model's parameters change, and test whether they do.
@@ -273,6 +274,7 @@ def change_point(
         dt: The time between observations, if not what the dates say.
         fixed: Parameters to hold on both sides.
         observed: What is seen of the state, if not the state itself.
+        initial: `"stationary"` or `"diffuse"`: how the hidden states start, as in `StateSpace`.
         clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
 
     Returns:
@@ -292,7 +294,7 @@ def change_point(
     with one_job(), waiting("looking for a change"):
         method = method or MLE()
         problem, whole = build_problem_for(
-            dataset(series, dt, clock, several=True), model, method, fixed, observed
+            dataset(series, dt, clock, several=True), model, method, fixed, observed, initial
         )
         changing = _changing(names, problem.coordinates)
         pooled = fit_as_asked(problem, whole, method)

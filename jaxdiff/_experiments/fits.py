@@ -212,6 +212,7 @@ def fit_each(
     dt: Numbers | None = None,
     fixed: Mapping[str, float] | None = None,
     observed: Measurement | None = None,
+    initial: str | None = None,
     clock: str | None = None,
 ) -> Fits:
     """Fit one model to many series at once, each with the result that `fit` would give.
@@ -224,6 +225,7 @@ def fit_each(
         dt: The time between observations, if not what the dates say.
         fixed: Parameters to hold in every fit.
         observed: What is seen of the state, if not the state itself.
+        initial: `"stationary"` or `"diffuse"`: how the hidden states start, as in `StateSpace`.
         clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
 
     Returns:
@@ -239,8 +241,8 @@ def fit_each(
         index, each = _each_series(frame, dt, clock)
         posed = _posed(
             each,
-            Candidate.of(model, observed),
-            lambda v: build_problem_for(v, model, method, fixed, observed),
+            Candidate.of(model, observed, initial),
+            lambda v: build_problem_for(v, model, method, fixed, observed, initial),
         )
         if not (groups := list(posed)):
             raise DataError(
@@ -268,6 +270,7 @@ def rolling(
     dt: Numbers | None = None,
     fixed: Mapping[str, float] | None = None,
     observed: Measurement | None = None,
+    initial: str | None = None,
     clock: str | None = None,
 ) -> Fits:
     """Fit a model to a window that moves along a series, each time as `fit` would.
@@ -281,6 +284,7 @@ def rolling(
         dt: The time between observations, if not what the dates say.
         fixed: Parameters to hold in every fit.
         observed: What is seen of the state, if not the state itself.
+        initial: `"stationary"` or `"diffuse"`: how the hidden states start, as in `StateSpace`.
         clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
 
     Returns:
@@ -293,7 +297,7 @@ def rolling(
     """
     with one_job():
         problem, whole = build_problem_for(
-            dataset(series, dt, clock, several=True), model, method, fixed, observed
+            dataset(series, dt, clock, several=True), model, method, fixed, observed, initial
         )
         window = require_count("window", window, len(whole.labels), least=3)
         stops = np.arange(window, len(whole.labels) + 1, require_count("step", step, 10**9))

@@ -205,6 +205,7 @@ def study(
     substeps: int | None = None,
     chunk: int | None = None,
     observed: Measurement | None = None,
+    initial: str | None = None,
 ) -> Study:
     """Simulate a model many times, and apply several estimators to the same paths.
 
@@ -227,6 +228,7 @@ def study(
         observed: What is seen of the truth, and how the fits take it. For fits that ignore it, give
             a `StateSpace` as the truth and a plain `model`. They estimate a noise, though its true
             value is given here. To hold it, put it in `fixed` too.
+        initial: `"stationary"` or `"diffuse"`: how the hidden states start, as in `StateSpace`.
 
     Returns:
         Every replication's estimates, and a table of their bias, spread and coverage.
@@ -247,10 +249,12 @@ def study(
     methods = {repr(methods): methods} if isinstance(methods, Estimator) else methods
     if not isinstance(methods, Mapping) or not methods:
         raise ModelError('methods must name one estimator or more, as {"MLE": jaxdiff.MLE()} does.')
-    if isinstance(observed, Noisy) and not observed.given():
+    if isinstance(observed, Noisy) and "noise" not in observed.given():
         raise ModelError("A study needs the true noise, as in Noisy(0.002). Its fits estimate it.")
     request = (
-        Candidate.of(parameters.neutral(truth)) if model is None else Candidate.of(model, observed)
+        Candidate.of(parameters.neutral(truth), None, initial)
+        if model is None
+        else Candidate.of(model, observed, initial)
     )
     width = math.prod(Experiment(simulator, [], 0).series_shape)
     problems = [

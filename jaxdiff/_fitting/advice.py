@@ -15,7 +15,7 @@ from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._model import parameters
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.observed import Averaged, Noisy
+from jaxdiff._model.observed import Averaged, Noisy, has_normal_errors
 from jaxdiff._model.structure.facts import dependences
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import has_several_states
@@ -77,10 +77,9 @@ def _described(model: Diffusion) -> tuple[_Model, _Model]:
         else _Model("model" if name == "Formula" else name, "", name)
     )
     dynamics, regimes, observed = lower(model)
-    if regimes > 1:
-        return base.switching(dynamics.switched[0], regimes), base
+    own = base.switching(dynamics.switched[0], regimes) if regimes > 1 else base
     is_spelt = isinstance(observed, Averaged | Noisy)
-    return base.seen_as(type(observed).__name__) if is_spelt else base, base
+    return own.seen_as(type(observed).__name__) if is_spelt else own, base
 
 
 def _leads(fit: Outcome, fault: Fault) -> list[tuple[str, list[_Model]]]:
@@ -90,9 +89,9 @@ def _leads(fit: Outcome, fault: Fault) -> list[tuple[str, list[_Model]]]:
     is_price = "mu" in parameters.declarations(process) and is_positive
     if has_several_states(process):
         is_heston = base.name == "Heston" and fault is not Fault.dependence
-        return [
-            ("Let the volatility's own volatility grow with it", [ours("CEVVolatility")])
-        ] * is_heston
+        leads = [("Let the volatility's own volatility grow with it", [ours("CEVVolatility")])]
+        leads += [("For heavy tails, add jumps", [ours("Bates")])] * (fault is Fault.shape)
+        return leads * is_heston
     if fault is Fault.dependence:
         if is_price or not is_plain:  # a price's errors would grow with it, and ours do not
             return []
@@ -142,9 +141,7 @@ def _leads(fit: Outcome, fault: Fault) -> list[tuple[str, list[_Model]]]:
         )
     if is_positive and (is_price or lower(model).switches):
         hidden = ours("Heston" if is_price else "AndersenLund")
-        leads.append(
-            ("For the clusters, give volatility a hidden process, which is slow to fit", [hidden])
-        )
+        leads.append(("For the clusters, give volatility a hidden process", [hidden]))
     return leads
 
 
@@ -160,7 +157,7 @@ def _command(own: _Model, others: list[_Model]) -> str:
 
 def steps(fit: Outcome, faults: list[Fault], tried: Container[str] = ()) -> list[Step]:
     """Commands that compare the fit with models that address its faults, unless already tried."""
-    if fit.series.values.ndim > 1:
+    if fit.series.values.ndim > 1 or not has_normal_errors(lower(fit.model).observed):
         return []
     own, found = _described(fit.model)[0], []
     for purpose, models in (lead for fault in faults for lead in _leads(fit, fault)):

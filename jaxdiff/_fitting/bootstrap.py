@@ -12,6 +12,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from jaxdiff._catalogue.laws import Returns
 from jaxdiff._estimation.result import Status
 from jaxdiff._fitting.hypotheses import Surface
 from jaxdiff._fitting.outcome import Outcome
@@ -154,13 +155,10 @@ class Bootstrap:
         return Summary("Parametric bootstrap", {"Replications": count}, [table], notes, [printed])
 
 
-def _extras(model: Diffusion) -> tuple[bool, int, bool]:
-    is_noisy = isinstance(lower(model).observed, Noisy)
-    return (
-        has_jumps(process_of(model)),
-        lower(model).regimes,
-        is_noisy,
-    )
+def _extras(model: Diffusion) -> tuple[bool, int, bool, bool]:
+    _, regimes, observed = lower(model)
+    has_heavy_tails = isinstance(observed, Noisy | Returns) and observed.heavy_tails
+    return has_jumps(process_of(model)), regimes, isinstance(observed, Noisy), has_heavy_tails
 
 
 def on_a_boundary(model: Diffusion, null: Diffusion) -> bool:

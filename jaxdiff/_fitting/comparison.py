@@ -255,6 +255,7 @@ def _fit_all(
     series: Dataset,
     method: Estimator | None,
     observed: Measurement | None,
+    initial: str | None,
 ) -> dict[str, Outcome | str]:
     """Each model's fit, or why it refuses the series. Their programs compile side by side."""
     outcomes: dict[str, Outcome | str] = {}
@@ -262,7 +263,7 @@ def _fit_all(
     for name, model in models.items():
         try:
             found = build_problem_for(
-                series, model, method, None, None if lower(model).observed else observed
+                series, model, method, None, None if lower(model).observed else observed, initial
             )
             check_request(*found)
             posed[name] = found
@@ -286,6 +287,7 @@ def compare(
     *,
     dt: Numbers | None = None,
     observed: Measurement | None = None,
+    initial: str | None = None,
     clock: str | None = None,
 ) -> Comparison:
     """Fit several models to one series, and rank them.
@@ -298,6 +300,7 @@ def compare(
             with jumps are ranked too.
         dt: The time between observations, if not what the dates say.
         observed: What is seen of the state, for every model that does not say.
+        initial: `"stationary"` or `"diffuse"`: how the hidden states start, as in `StateSpace`.
         clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
 
     Returns:
@@ -309,7 +312,7 @@ def compare(
     """
     named, checked = by_name(models, "compare"), dataset(data, dt, clock, several=True)
     with one_job():
-        outcomes = _fit_all(named, checked, method, observed)
+        outcomes = _fit_all(named, checked, method, observed, initial)
         for name, fit in outcomes.items():
             if isinstance(fit, Outcome) and fit.converged:
                 warn(fit.cautions(), f"{name}: ")

@@ -19,6 +19,7 @@ from jaxdiff._fitting.covariances import covariance
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._inference.delta import delta_method
 from jaxdiff._model.coordinates import Coordinates
+from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.system import lower
 from jaxdiff._model.vector import short_rate
 from jaxdiff._report.summary import Summary
@@ -56,6 +57,10 @@ def _analysis(
     }
 
 
+def has_curve(model: Diffusion) -> bool:
+    return isinstance(lower(model).observed, Yields) and not lower(model).switches
+
+
 class Curve:
     """The curve behind a fit to a panel of yields. Rates are decimals, by date and maturity.
 
@@ -74,8 +79,11 @@ class Curve:
 
     def __init__(self, fit: Outcome) -> None:
         model: Any = fit.model
-        if not isinstance(lower(model).observed, Yields):
-            raise ModelError("Only a fit with observed=jaxdiff.Yields() has a curve.")
+        if not has_curve(model):
+            raise ModelError(
+                "Only a fit with observed=jaxdiff.Yields() and one regime has a curve. Use its "
+                "states() and fittedvalues."
+            )
         self._fit, self.factors = fit, fit.states(smooth=True)[0]
         self.maturities = pd.Series(model.observed.maturities, fit.series.names, name="years")
         self.observed = self._table(fit.series.table)

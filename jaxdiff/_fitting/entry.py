@@ -30,6 +30,7 @@ def fit(
     dt: Numbers | None = None,
     fixed: Mapping[str, float] | None = None,
     observed: Measurement | None = None,
+    initial: str | None = None,
     clock: str | None = None,
 ) -> Fit:
     """Fit a model to a series.
@@ -44,7 +45,8 @@ def fit(
         dt: The time between observations, if not what the dates say.
         fixed: Parameters to hold, such as `{"gamma": 1.5}`.
         observed: What is seen of the state, if not the state itself: `Noisy()`, `Averaged()`,
-            `Only(...)`, `Yields()` or a `Measurement` of your own.
+            `Only(...)`, `Yields()`, `Counts()`, `Returns()` or a `Measurement` of your own.
+        initial: `"stationary"` or `"diffuse"`: how the hidden states start, as in `StateSpace`.
         clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
 
     Returns:
@@ -61,7 +63,9 @@ def fit(
     """
     with one_job():
         series = dataset(data, dt, clock, several=True)
-        outcome = fit_as_asked(*build_problem_for(series, model, method, fixed, observed), method)
+        outcome = fit_as_asked(
+            *build_problem_for(series, model, method, fixed, observed, initial), method
+        )
         warn(outcome.cautions())
     return Fit(outcome)
 
@@ -81,6 +85,7 @@ def estimate(
     *,
     fixed: Mapping[str, Any] | None = None,
     observed: Measurement | None = None,
+    initial: str | None = None,
 ) -> Estimate:
     """Estimate a model in pure JAX, under `jit`, `vmap` or `grad` if you like.
 
@@ -92,6 +97,7 @@ def estimate(
         method: The estimator; by default `MLE()`, or `GMM()` for a model with jumps.
         fixed: Parameters to hold, by name.
         observed: What is seen of the state, if not the state itself.
+        initial: `"stationary"` or `"diffuse"`: how the hidden states start, as in `StateSpace`.
 
     Returns:
         The fitted model, its covariance and its status, all as arrays.
@@ -102,5 +108,7 @@ def estimate(
         0.22 converged
     """
     density = getattr(method, "density", None)
-    request, observations = Candidate.of(model, observed).for_observations(observations, density)
+    request, observations = Candidate.of(model, observed, initial).for_observations(
+        observations, density
+    )
     return _estimate(build_problem(request, method, fixed), observations)

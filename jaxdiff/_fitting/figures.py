@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff import plot
-from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._fitting import remarks
+from jaxdiff._fitting.curve import has_curve
 from jaxdiff._inference.delta import Derived
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.system import lower
@@ -56,15 +56,12 @@ def _of_hidden_states(fits: Mapping[str, PlotData]) -> list[Figure]:
         if fit.states is None or not (fit.states[1] > 0).to_numpy().any():
             continue
         means, spreads = fit.states
-        if lower(fit.model).switches:
-            return [
-                Figure(
-                    f"The chance of each regime of {name}.",
-                    functools.partial(plot.states, means.iloc[:, 1:]),
-                )
-            ]
-        hidden = [k for k in means if (spreads[k] > 1e-6 * means[k].abs()).any()]
-        return [
+        regimes = list(means)[-lower(fit.model).regimes :] * lower(fit.model).switches
+        hidden = [
+            k for k in means if (spreads[k] > 1e-6 * means[k].abs()).any() and k not in regimes
+        ]
+        chances = functools.partial(plot.states, means[regimes[1:]])
+        return [Figure(f"The chance of each regime of {name}.", chances)] * bool(regimes) + [
             Figure(
                 f"The hidden {k} of {name}, with two standard deviations.",
                 functools.partial(plot.states, means[[k]], spreads[[k]]),
@@ -168,6 +165,6 @@ def figures(
     model: Diffusion, series: Dataset, fits: Mapping[str, PlotData], forecast: pd.DataFrame | None
 ) -> list[Figure]:
     """Those that suit the model. The forecast is the first fit's, or without fits a posterior's."""
-    if isinstance(lower(model).observed, Yields):
+    if has_curve(model):
         return _of_curves(series, fits, forecast)
     return (_of_one_state if lower(model).is_plain else _of_each_series)(series, fits, forecast)

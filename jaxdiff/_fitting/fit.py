@@ -24,7 +24,9 @@ from jaxdiff._inference import goodness
 from jaxdiff._inference.delta import Quantity, delta_method
 from jaxdiff._inference.replication.chunks import Analysis
 from jaxdiff._inference.significance import Test, critical_value, wald_table
+from jaxdiff._model.diffusion import name_of
 from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.system import lower
 from jaxdiff._report.summary import Summary
 from jaxdiff._runtime.errors import ModelError, require_choice, require_count
 from jaxdiff._runtime.progress import waiting
@@ -284,9 +286,9 @@ class Fit:
 
         Args:
             null: The values under the hypothesis, by name; or the fit of the smaller model.
-            bootstrap: No jumps, one regime and no noise lie on a boundary, where the chi-squared
-                law fails. Against a fit of such a model the p-value comes from this many
-                replications.
+            bootstrap: No jumps, one regime, no noise and normal tails lie on a boundary, where the
+                chi-squared law fails. Against a fit of such a model the p-value comes from this
+                many replications.
             seed: The seed of those replications.
 
         Returns:
@@ -409,11 +411,11 @@ class Fit:
 
     @property
     def jump_probabilities(self) -> pd.Series:
-        """The chance that each step held a jump, given the values at its ends."""
+        """The chance that each step held a jump, given the data."""
         fit = self._outcome
         fit.require_estimate()
-        if not has_jumps(self.model):
-            raise ModelError(f"{type(self.model).__name__} has no jumps. Fit one such as Merton.")
+        if not has_jumps(lower(self.model).dynamics):
+            raise ModelError(f"{name_of(self.model)} has no jumps, or has regimes. Try Merton.")
         values = _jump_probabilities(fit.problem.likelihood(fit.data), self.model)
         return pd.Series(values[: self.nobs], fit.series.labels[1:], name="jump")
 

@@ -51,6 +51,8 @@ def horizons(
                 f"Each value is a mean over {period:.6g}, so the horizon must be at least that."
             )
         rows = min(rows, max(math.floor(length / period + 1e-6), 1))
+        if lower(model).switches:  # a period must not straddle two regimes
+            return data.step * max(round(length / rows / data.step), 1) * np.arange(1, rows + 1)
     return length * np.arange(1, rows + 1) / rows
 
 

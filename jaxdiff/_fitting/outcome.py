@@ -20,6 +20,7 @@ from jaxdiff._filters.base import uncounted_dates
 from jaxdiff._filters.choice import fallback_filter, finer, is_last_resort, reference_density
 from jaxdiff._filters.columns import padded
 from jaxdiff._filters.kalman.filter import Kalman
+from jaxdiff._filters.laplace.filter import Laplace
 from jaxdiff._fitting import remarks
 from jaxdiff._fitting.remarks import outlier
 from jaxdiff._inference.delta import ACCURATE, Correction, Derived, correction
@@ -337,7 +338,9 @@ class Outcome:
             else "Leave the density out to do better"
         )
         text = f"This approximate estimate lies {size} from {self.ideal}. {remedy}."
-        return [Caution(Concern.inaccurate, text, warns=self.density_was_open)]
+        # Laplace's method has an error of its own, which is worth a warning only if it is large.
+        is_usual = isinstance(self.problem.density, Laplace) and self.accuracy < 0.5
+        return [Caution(Concern.inaccurate, text, warns=self.density_was_open and not is_usual)]
 
     def cautions(self, *, in_full: bool = False) -> list[Caution]:
         """Only `in_full` do they measure a density that the user chose, which takes time."""

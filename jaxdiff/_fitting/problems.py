@@ -4,33 +4,40 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.observations import Observations, require_one_series
+from jaxdiff._data.series import Panel
 from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.gmm import GMM
 from jaxdiff._estimation.mle import MLE
 from jaxdiff._estimation.problem import Problem
-from jaxdiff._filters.columns import by_name, for_columns
+from jaxdiff._filters.columns import by_name, for_columns, padded
 from jaxdiff._filters.kalman.filter import Kalman
 from jaxdiff._model import parameters
 from jaxdiff._model.checks import check_values
 from jaxdiff._model.closed_forms import closed_forms
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion, name_of, require_model
+from jaxdiff._model.initial import InitialState, has_initial_state, require_initial
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.observed import Averaged, BuiltIn, Measurement, Only, StateSpace
+from jaxdiff._model.observed import Averaged, BuiltIn, Measurement, Only, StateSpace, writes_law
 from jaxdiff._model.periods import require_period
+from jaxdiff._model.series_laws import series_law
 from jaxdiff._model.structure.facts import is_smooth_in_time
 from jaxdiff._model.structure.switches import switches_within
-from jaxdiff._model.system import lower, process_of
+from jaxdiff._model.system import initial_of, lower, process_of
 from jaxdiff._model.vector import has_several_states, states_of
 from jaxdiff._runtime.errors import DataError, ModelError
 from jaxdiff._runtime.shapes import Numbers, Scalar
 from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._runtime.tracing.precision import as_float, require_x64
+from jaxdiff._runtime.tracing.pytrees import with_fields
 from jaxdiff._transitions.density import Density
 from jaxdiff._transitions.exact.density import has_exact_law
 
@@ -43,23 +50,36 @@ class Candidate(NamedTuple):
     template: Diffusion
     is_automatic: bool
     given: tuple[str, ...] = ()  # what `observed=` holds
+    initial: str | None = None  # which waits for the columns, since they may leave a state hidden
 
     @classmethod
-    def of(cls, model: Estimable, observed: Any = None) -> "Candidate":
+    def of(cls, model: Estimable, observed: Any = None, initial: str | None = None) -> "Candidate":
         process, _, own = lower(model)
         if own and isinstance(process, type):
-            return cls.of(process, own)
+            return cls.of(process, own, initial or initial_of(cast(Any, model)))
         is_class = isinstance(model, type) and issubclass(model, Diffusion)
         template: Any = parameters.placeholder(cast(Any, model)) if is_class else model
         require_model(template, composite=True)
         if observed is None:
-            return cls(template, is_class)
+            return cls(template, is_class, (), initial)
         if isinstance(observed, type) and issubclass(observed, Measurement):
             observed = (
                 observed() if issubclass(observed, BuiltIn) else parameters.placeholder(observed)
             )
         template = StateSpace(template, observed)
-        return cls(template, is_class, observed.given() if isinstance(observed, BuiltIn) else ())
+        given = observed.given() if isinstance(observed, BuiltIn) else ()
+        return cls(template, is_class, given, initial)
+
+    def _bound(self, model: Diffusion) -> "Candidate":
+        require_initial(process_of(model), self.initial)
+        if self.initial and lower(model).observed:
+            model = with_fields(model, initial=self.initial)
+        elif self.initial == "stationary":
+            raise ModelError(
+                f"{name_of(model)} is seen exactly, so its likelihood is given the first date, and "
+                "no start enters it. Leave initial out, or give observed=."
+            )
+        return self._replace(template=model)
 
     def for_columns(
         self, names: Sequence[str] | None, width: int, density: Density | None
@@ -67,7 +87,7 @@ class Candidate(NamedTuple):
         """Bound to the data's columns; and the order in which it takes them."""
         by_column = "noise" in self.given
         model, order = for_columns(self.template, names, width, density, noises_by_column=by_column)
-        return self._replace(template=model), order
+        return self._bound(model), order
 
     def for_observations(
         self, observations: Observations, density: Density | None
@@ -75,7 +95,7 @@ class Candidate(NamedTuple):
         """The same for the pure layer, with the observations as the model takes them."""
         by_column = "noise" in self.given
         model, found = by_name(self.template, observations, density, noises_by_column=by_column)
-        return self._replace(template=model), found
+        return self._bound(model), found
 
     def names_in(self, series: Dataset) -> tuple[str, ...] | None:
         """Those that say what the series show. One series' name counts only if a state has it."""
@@ -116,7 +136,7 @@ def build_problem(
     fixed: Mapping[str, Numbers] | None = None,
 ) -> Problem:
     require_x64()
-    template, automatic, given = model if isinstance(model, Candidate) else Candidate.of(model)
+    template, automatic, given, _ = model if isinstance(model, Candidate) else Candidate.of(model)
     held = _held(template, fixed)
     kept = parameters.labels(template, *given)
     free = tuple(key for key in parameters.declarations(template) if key not in {*held, *kept})
@@ -142,7 +162,7 @@ def build_problem(
 def whole_dates(series: Dataset, model: Diffusion) -> Dataset:
     """Without the dates that have no value, or that lack one which the model needs."""
     is_seen = ~np.isnan(series.table)
-    is_whole = is_seen.all(axis=1) if has_several_states(model) else is_seen.any(axis=1)
+    is_whole = is_seen.any(axis=1) if lower(model).observed else is_seen.all(axis=1)
     if is_whole.all():
         return series
     if is_whole.sum() < 2:
@@ -162,7 +182,7 @@ _switches_within = compiled(switches_within)
 
 def _needs_kalman(model: Diffusion, series: Dataset) -> bool:
     """It loses nothing to a gap in one of several states, and steps over a switch in time."""
-    if not has_several_states(model):
+    if lower(model).observed or not has_several_states(model := process_of(model)):
         return False
     if has_exact_law(model):
         return bool(np.isnan(series.table).any())
@@ -179,10 +199,11 @@ def build_problem_for(
     method: Estimator | None = None,
     fixed: Mapping[str, Numbers] | None = None,
     observed: Any = None,
+    initial: str | None = None,
 ) -> tuple[Problem, Dataset]:
     """The problem, and the series as its model takes it."""
     density, width = getattr(method, "density", None), series.table.shape[1]
-    request = Candidate.of(model, observed)
+    request = Candidate.of(model, observed, initial)
     if density is None and _needs_kalman(request.template, series):
         density = Kalman()
     request, order = request.for_columns(request.names_in(series), width, density)
@@ -205,12 +226,57 @@ def _check_yields(yields: Yields, series: Dataset) -> None:
         )
 
 
+@compiled
+def _could_give(model: StateSpace, data: Panel) -> tuple[Array, Array]:
+    """For each value, whether the law could give it; for each date, whether it takes its gaps."""
+    process = process_of(model)
+    law, ranges = series_law(model.observed, process), states_of(process).values()
+    x = jnp.array([each.interior + 0.25 * (not each.bounded) for each in ranges])
+
+    def one(values: Array, seen: Array, t: Scalar) -> tuple[Array, Array]:
+        return law(x, t).could_give(values, seen), law(x, t).takes_gaps(seen)
+
+    return jax.vmap(one)(data.values, data.mask, data.times)
+
+
+def _check_law(model: Any, series: Dataset) -> None:
+    found = _could_give(model, padded(model, series.observations))
+    is_possible, takes_gaps = (np.asarray(each)[: len(series.labels)] for each in found)
+    name = type(model.observed).__name__
+    for row, column in np.argwhere(~is_possible)[:1]:
+        raise DataError(
+            f"The law of {name} cannot give the value {series.table[row, column]:g} "
+            f"{series.where(row)}{f' in {series.names[column]}' * (series.values.ndim > 1)}. "
+            f"Correct it and any others, {np.sum(~is_possible)} in all, or use another law."
+        )
+    for row in np.flatnonzero(~takes_gaps)[:1]:
+        raise DataError(
+            f"Only some series have a value {series.where(row)}, and the law of {name} has no "
+            "marginals. Drop such dates, or use a multivariate normal or Student's law."
+        )
+
+
+def _check_initial_state(model: Diffusion, series: Dataset) -> None:
+    observed, timing = lower(model).observed, series.observations
+    first = float(timing.times[0]) - isinstance(observed, Averaged) * np.ravel(timing.dt)[0]
+    is_exact = isinstance(observed, Only) and InitialState.of(process_of(model)).is_known
+    if first < -1e-12 or (is_exact and first <= 0):
+        raise DataError(
+            f"{name_of(model)} has its initial_state at t = 0, so the data must begin after that, "
+            f"not at t = {first:g}. Give Observations later times, or leave the first date out."
+        )
+
+
 def check_data(model: Diffusion, series: Dataset) -> None:
     """Raise a `DataError` if the model could not have made the series."""
     (dynamics, _, observed), process = lower(model), process_of(model)
     require_period(model, series.observations.dt)
     if isinstance(observed, Yields):
         _check_yields(observed, series)
+    if writes_law(observed):
+        _check_law(model, series)
+    if has_initial_state(process):
+        _check_initial_state(model, series)
     if not (observed or has_several_states(process)):
         require_one_series(series.values)
     if isinstance(observed, Only | Averaged | None):

@@ -27,6 +27,7 @@ from jaxdiff._filters.choice import (
     successor,
 )
 from jaxdiff._filters.columns import padded
+from jaxdiff._filters.laplace.filter import Laplace
 from jaxdiff._fitting.outcome import OPTIMISE_AFTER, Outcome, prepare_accuracy
 from jaxdiff._fitting.problems import check_request
 from jaxdiff._fitting.remarks import HOPELESS, hopeless, outlier, quantities
@@ -41,6 +42,7 @@ from jaxdiff._transitions.affine.fourier import Fourier
 from jaxdiff._transitions.density import Density
 
 _ROUNDS = 6  # of restarts, which go on while one of them does better
+_FILTERS_FAULTS = Status.out_of_steps, Status.not_finite, Status.unresolved, Status.no_mode
 _APART = 0.01  # in the log-likelihood: closer ends are one maximum
 
 
@@ -72,6 +74,7 @@ def _starts_apart(problem: Problem) -> bool:
     """Then one search serves any start, and the start is not optimised along with a grid."""
     template = problem.coordinates.template
     has_grid = problem.density is not None and is_on_a_grid(template, problem.density)
+    has_grid |= isinstance(problem.density, Laplace)
     return may_need_restarts(problem) or (problem.automatic and has_grid)
 
 
@@ -169,7 +172,7 @@ def _is_settled(fit: Outcome) -> bool:
     if hopeless(fit.derived):
         return True
     if is_last_resort(density):
-        return fit.status not in (Status.out_of_steps, Status.not_finite, Status.unresolved)
+        return fit.status not in _FILTERS_FAULTS
     # A table cannot see a zero of the diffusion beside the data, at this order or the next.
     blind = fit.status in (Status.unresolved, Status.vanishing_diffusion)
     return not blind and bool(fit.measured[1].change < ACCURATE)
@@ -188,7 +191,7 @@ def _fit_accurately(problem: Problem, series: Dataset) -> Outcome:
             estimates.append(last)
         better, distance = (last.measured[0], last.accuracy) if is_measured else (used, math.nan)
         density = successor(last.model, used, better, distance)
-        if last.status is Status.unresolved:
+        if last.status in (Status.unresolved, Status.no_mode):
             density = density or fallback_filter(last.model, used)
         if density is None or density in tried:
             return min(reversed(estimates), key=lambda fit: fit.accuracy, default=last)

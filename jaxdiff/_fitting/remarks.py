@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._catalogue.curves.yields import Yields
-from jaxdiff._data.dataset import Dataset, show_date
+from jaxdiff._data.dataset import Dataset
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.result import Status
 from jaxdiff._estimation.reversion import level_and_half_life
@@ -36,8 +36,8 @@ LEVEL, _HALF_LIFE, _FELLER_RATIO, _PINCH_RATIO, _SURPRISE, _FORGETTING, _STAYS =
 _FIRST = (
     "The first value is unlikely under the stationary law, from which the hidden state starts: it "
     "lies {:.3g} standard deviations out. That distorts the estimates, the volatility above all. "
-    "Leave out the first dates, in which the series settles. If it does not revert, fit a model "
-    'that starts diffusely, such as from_formulas("mu", "sigma").'
+    "Leave out the first dates, in which the series settles. Or let it start anywhere, with "
+    'initial="diffuse".'
 )
 _NO_MEMORY = (
     "A factor forgets its past within one step, so it acts as a further noise. Its speed and its "
@@ -66,7 +66,7 @@ def quantities(model: Any, data: Data) -> Float[Array, " derived"]:
         found[_PINCH_RATIO] = ratio_at_the_pinch(model, data)
     elif is_curve:  # the quickest factor's speed, times the step
         typical = typical_state(still, data, is_linear=True)
-        slopes = jax.jacfwd(drift_vector, 1)(still.process, typical, data.times[0])
+        slopes = jax.jacfwd(drift_vector, 1)(process_of(still), typical, data.times[0])
         found[_FORGETTING] = jnp.max(-jnp.diagonal(slopes)) * jnp.min(data.dt)
     elif system.observed:
         found[_SURPRISE] = first_surprise(still, data)
@@ -176,11 +176,8 @@ def outlier(series: Dataset) -> Outlier | None:
     if sizes.max() < _WILD:
         return None
     row = 1 + int(np.argmax(sizes > max(sizes.max() / 2, _WILD)))  # not the move back
-    where = (
-        f"on {show_date(series.labels[row])}" if series.dated else f"at index {series.labels[row]}"
-    )
     text = (
-        f"The value {values[row]:g} {where} follows {values[row - 1]:g}, a move of "
+        f"The value {values[row]:g} {series.where(row)} follows {values[row - 1]:g}, a move of "
         f"{sizes[row - 1]:.0f} times the usual size. If it is a mistake, correct or drop it."
     )
     return Outlier(float(sizes.max()), text)

@@ -10,12 +10,16 @@ from jax import Array
 
 from jaxdiff._data.dataset import Dataset, Dates
 from jaxdiff._data.observations import Observations
+from jaxdiff._filters.base import Filter
 from jaxdiff._filters.columns import padded
+from jaxdiff._filters.grid_filter import GridFilter
 from jaxdiff._filters.kalman.filter import Kalman
+from jaxdiff._filters.kalman.mixture import KalmanMixture
 from jaxdiff._filters.volatility_grid import hidden_place
 from jaxdiff._fitting.outcome import Outcome, states_by
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.observed import Only, StateSpace
+from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.observed import Only, StateSpace, has_normal_errors
 from jaxdiff._model.periods import overlaps, period_of, with_period
 from jaxdiff._model.switching import Switching, regime_moves
 from jaxdiff._model.system import lower, process_of
@@ -51,13 +55,18 @@ def _unabridged(series: Dataset, dates: Dates, rows: np.ndarray) -> Dataset:
 def _by_filter(fit: Outcome, whole: Dataset, smooth: bool) -> Tables:
     """Kalman's runs on through the gaps, where a grid has no value to lay its nodes around."""
     model: Any = fit.model
-    density = fit.problem.density if isinstance(fit.problem.density, Kalman) else Kalman()
+    density: Any = fit.problem.density
+    is_normal = has_normal_errors(lower(model).observed)
+    if not isinstance(density, Filter) or (isinstance(density, GridFilter) and is_normal):
+        density = Kalman()
     if not lower(model).observed:
         model = StateSpace(model, Only(*states_of(model)))
     period = period_of(model, fit.series.observations.dt)
     if overlaps(period, whole.observations.dt):  # the gaps lie within the periods
-        blank = np.full((len(whole.labels), len(states_of(model.process))), np.nan)
+        blank = np.full((len(whole.labels), len(lower(model).state_names)), np.nan)
         return blank, blank
+    if lower(model).switches or has_jumps(process_of(model)):
+        density = KalmanMixture.usual(model, density) if isinstance(density, Kalman) else density
     likelihood = likelihood_of(model, density, padded(model, whole.observations))
     means, spreads = states_by(likelihood, with_period(model, period), smooth)
     return np.asarray(means), np.asarray(spreads)
@@ -98,9 +107,9 @@ def at_all_dates(fit: Outcome, *, smooth: bool) -> tuple[pd.DataFrame, pd.DataFr
     before = np.searchsorted(rows, np.arange(dates.labels.size), side="right") - 1
     known = (tables[0].to_numpy(), tables[1].to_numpy())
     whole = _unabridged(fit.series, dates, rows)
-    if lower(model).switches:
+    if lower(model).switches and not lower(model).observed:
         found = _of_regimes(fit, known, before, smooth)
-    elif hidden_place(model) is not None and not isinstance(fit.problem.density, Kalman):
+    elif hidden_place(model) is not None and isinstance(fit.problem.density, GridFilter):
         found = _bridged(fit, known, whole, rows, before, smooth)
     else:
         found = _by_filter(fit, whole, smooth)

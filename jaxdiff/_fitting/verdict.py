@@ -8,12 +8,11 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._estimation.gmm import GMM
 from jaxdiff._fitting import covariances, forecasts, remarks
 from jaxdiff._fitting.advice import LEVEL, Fault, by_fault, steps
-from jaxdiff._fitting.curve import Curve
+from jaxdiff._fitting.curve import Curve, has_curve
 from jaxdiff._fitting.figures import PlotData, figures
 from jaxdiff._fitting.intervals import in_step_with, intervals
 from jaxdiff._fitting.outcome import Outcome
@@ -167,7 +166,7 @@ def _goodness_summary(fit: Outcome) -> Summary:
 def _shown(fit: Outcome) -> PlotData:
     transform = fit.residuals[..., 0].ravel() if fit.problem.density else None
     is_hidden = lower(fit.model).is_hidden
-    curve = Curve(fit) if isinstance(lower(fit.model).observed, Yields) else None
+    curve = Curve(fit) if has_curve(fit.model) else None
     transform = None if transform is None else transform[~np.isnan(transform)]
     return PlotData(
         fit.model, fit.derived, transform, fit.states(smooth=True) if is_hidden else None, curve
@@ -193,7 +192,7 @@ def figures_of(series: Dataset, fits: Mapping[str, Outcome]) -> list[Figure]:
 
 def write_report(path: str | os.PathLike[str], fit: Outcome) -> None:
     name, before = name_of(fit.model), [summarize(fit)]
-    if fit.has_estimate and isinstance(lower(fit.model).observed, Yields):
+    if fit.has_estimate and has_curve(fit.model):
         before.append(Curve(fit).summary())
     after = [_goodness_summary(fit)] if fit.has_estimate and fit.problem.density else []
     verdict = (

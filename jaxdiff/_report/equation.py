@@ -14,9 +14,12 @@ from jaxdiff._catalogue.curves.maturities import listed
 from jaxdiff._catalogue.curves.shadow import unfloored
 from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._catalogue.jumps import Kou, Merton
+from jaxdiff._catalogue.laws import Counts, Returns
+from jaxdiff._catalogue.several_states import Bates
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.observed import Averaged, Noisy, Only
+from jaxdiff._model.inheritance import replaces
+from jaxdiff._model.jumps import has_jumps, jumping_places
+from jaxdiff._model.observed import Averaged, Noisy, Only, writes_law
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import has_several_states, states_of
 from jaxdiff._runtime.tracing.formulas import NoFormulaError, Term, add, formulas, term
@@ -91,6 +94,15 @@ def _jumps(process: Any) -> str:
     return text
 
 
+def _vector_jumps(process: Any) -> str:
+    if type(process) is Bates:
+        return (
+            "\nAt the rate intensity, price is multiplied by exp(J), and J is Normal(mean, spread)"
+        )
+    names = (list(states_of(process))[i] for i in jumping_places(process))
+    return f"\nAt the rate jump_intensity, jump_size is added to {' and '.join(names)}"
+
+
 def equation(model: Diffusion) -> str:
     """With a line for each state. One too long to read is given in general terms."""
     process = unfloored(process_of(model))[0]
@@ -110,7 +122,7 @@ def equation(model: Diffusion) -> str:
             else "dX = drift(X, t) dt + diffusion(X, t) dW"
         )
     if has_jumps(process):
-        text += _jumps(process)
+        text += (_vector_jumps if has_several_states(process) else _jumps)(process)
     if (system := lower(model)).switches:
         switched = " and ".join(system.dynamics.switched)
         text += f", with {switched} set by one of {system.regimes} regimes"
@@ -119,14 +131,22 @@ def equation(model: Diffusion) -> str:
 
 def what_is_seen(model: Diffusion) -> str | None:
     """None if it is the state itself."""
-    process, _, observed = lower(model)
+    process, observed = process_of(model), lower(model).observed
     match observed:
         case None:
             return None
+        case Counts() if not replaces(observed, Counts, "law"):
+            return "a Poisson count with the mean exp(state)"
+        case Returns() if not replaces(observed, Returns, "law"):
+            law = "Student's t" if observed.heavy_tails else "normal"
+            return f"a {law} value with the mean 0 and the variance exp(state)"
+        case _ if writes_law(observed):
+            return f"a draw from {type(observed).__name__}.law"
         case Averaged():
             return "the mean over each period"
         case Noisy():
-            return "the state plus a normal error, whose standard deviation is noise"
+            law = "Student's t" if observed.heavy_tails else "normal"
+            return f"the state plus a {law} error, whose standard deviation is noise"
         case Only():
             names = list(states_of(process))
             return f"{', '.join(names[i] for i in observed.places(process))} alone"

@@ -9,10 +9,18 @@ import numpy as np
 
 from jaxdiff._model import parameters
 from jaxdiff._model.diffusion import Diffusion, domain, drift, volatility
-from jaxdiff._model.jumps import all_jump_rates, has_jumps
-from jaxdiff._model.observed import Averaged, reader
-from jaxdiff._model.system import lower, process_of
-from jaxdiff._model.vector import covariance_rate, drift_vector, each_state, states_of
+from jaxdiff._model.initial import InitialState, has_initial_state
+from jaxdiff._model.jumps import all_jump_rates, has_jumps, rates_at
+from jaxdiff._model.observed import Averaged, reader, writes_law
+from jaxdiff._model.series_laws import series_law
+from jaxdiff._model.system import initial_of, lower, process_of
+from jaxdiff._model.vector import (
+    covariance_rate,
+    drift_vector,
+    each_state,
+    has_several_states,
+    states_of,
+)
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.shapes import Floats
 from jaxdiff._runtime.tracing.compiled import compiled
@@ -41,9 +49,20 @@ def _of_any_model(model: Diffusion) -> Floats:
         x,
         *jax.vmap(lambda x, t: (drift_vector(process, x, t), covariance_rate(process, x, t)))(x, t),
     ]
-    if has_jumps(process):
+    if has_jumps(process) and has_several_states(process):
+        rows += jax.vmap(lambda x, t: rates_at(process, x, t))(x, t)
+    elif has_jumps(process):
         rows.append(all_jump_rates(process, x[:, 0], t, 4))
-    if observed := lower(model).observed:
+    if has_initial_state(process):
+        rows += InitialState.of(process).moments()
+    if initial := initial_of(model):
+        rows.append(jnp.array(float(initial == "diffuse")))
+    if writes_law(observed := lower(model).observed):
+        law = series_law(observed, process)
+        means = jax.vmap(lambda x, t: law(x, t).mean())(x, t)
+        values = jnp.round(jnp.nan_to_num(means)) + 1
+        rows += [means, jax.vmap(lambda x, t, y: law(x, t).log_density(y, y == y))(x, t, values)]
+    elif observed:
         rows += [jax.vmap(reader(observed, process))(x, t), observed.deviations(process)]
         rows.append(jnp.array(float(isinstance(observed, Averaged))))
     rows += list(parameters.values(model).values())
