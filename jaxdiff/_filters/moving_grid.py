@@ -32,7 +32,7 @@ from jaxdiff._model.observed import (
     shows_states,
     writes_law,
 )
-from jaxdiff._model.series_laws import series_law
+from jaxdiff._model.series_laws import Dates, series_law
 from jaxdiff._model.system import for_width, in_regime, lower, process_of
 from jaxdiff._numerics import chebyshev
 from jaxdiff._runtime.shapes import Flag, Nodes, Rows, Scalar, Tails
@@ -79,10 +79,8 @@ class MovingGridLikelihood(OfPanel, Discrete):
         law = self._law(model)
 
         def at(x: Array) -> Array:
-            each = jax.vmap(
-                lambda x, t, *seen: law(x[None], t).log_density(*seen), (0, None, None, None)
-            )
-            return jax.vmap(each)(x, self.data.times, self.data.filled(), self.data.mask)
+            each = jax.vmap(lambda x, date: date.log_density(law, x[None]), (0, None))
+            return jax.vmap(each)(x, Dates.of(self.data))
 
         if not writes_law(model.observed):
             return at(x)

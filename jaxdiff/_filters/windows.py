@@ -57,7 +57,7 @@ class Windows(NamedTuple):
         low, high, count = (
             self._coordinate(self.low),
             self._coordinate(self.high),
-            2 * fineness // 3,
+            8 * fineness // 15,
         )
         middle, slope = with_slope(self._coordinate, jnp.clip(self.focus[0], self.low, self.high))
         middle, width = (

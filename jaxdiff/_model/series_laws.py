@@ -13,6 +13,7 @@ from jax import Array
 from jax.scipy.special import betainc, gammaln, ndtr
 from jaxtyping import Bool, Float, PRNGKeyArray
 
+from jaxdiff._data.series import Panel
 from jaxdiff._model.diffusion import Diffusion, explained
 from jaxdiff._model.jump_sizes import without_wrappers
 from jaxdiff._model.observed import Measurement, has_normal_errors, reader, writes_law
@@ -49,7 +50,7 @@ class _Part(eqx.Module):
     size: int = eqx.field(static=True)
 
     @abc.abstractmethod
-    def log_density(self, values: Values, seen: Seen) -> Scalar: ...
+    def log_density(self, values: Values, seen: Seen | None) -> Scalar: ...
 
     @abc.abstractmethod
     def tails(self, values: Values, key: PRNGKeyArray) -> Float[Array, "series 2"]:
@@ -78,9 +79,9 @@ class _Errors(_Part):
     scale: Values
     df: Array | None
 
-    def log_density(self, values: Values, seen: Seen) -> Scalar:
+    def log_density(self, values: Values, seen: Seen | None) -> Scalar:
         logs = _log_bell(((values - self.centre) / self.scale) ** 2, 1, self.df)
-        return jnp.sum(jnp.where(seen, logs - jnp.log(self.scale), 0.0))
+        return jnp.sum(logs - jnp.log(self.scale), where=seen)
 
     def tails(self, values: Values, key: PRNGKeyArray) -> Float[Array, "series 2"]:
         z = (values - self.centre) / self.scale
@@ -107,11 +108,11 @@ class _Any(_Part):
         inside = self.law.support(values.reshape(self.law.shape()))
         return jnp.broadcast_to(jnp.ravel(inside), self.size)
 
-    def log_density(self, values: Values, seen: Seen) -> Scalar:
+    def log_density(self, values: Values, seen: Seen | None) -> Scalar:
         logs = jnp.ravel(self.law.log_prob(values.reshape(self.law.shape())))
         if self.law.event_shape:  # it has no marginals
-            logs = jnp.where(seen.all(), logs / self.size, jnp.nan)
-        return jnp.sum(jnp.where(seen, jnp.where(self._contains(values), logs, -jnp.inf), 0.0))
+            logs = jnp.where(seen is None or seen.all(), logs / self.size, jnp.nan)
+        return jnp.sum(jnp.where(self._contains(values), logs, -jnp.inf), where=seen)
 
     def tails(self, values: Values, key: PRNGKeyArray) -> Float[Array, "series 2"]:
         shaped = values.reshape(self.law.shape())
@@ -146,13 +147,39 @@ class _Any(_Part):
 class _Correlated(_Any):
     """A multivariate normal or Student's law, whose marginals are of its own kind."""
 
+    def _of_all(self, values: Values) -> Scalar:
+        """Number by number, which takes far less to compile and to differentiate than a solve."""
+        has_root, indices = not self._has_covariance, range(self.size)
+        given = self.law.scale_tril if has_root else self.law.covariance_matrix
+        rows, errors = [list(row) for row in given], list(values - self.law.loc)
+        for i in indices:
+            if not has_root:  # Cholesky's step
+                rows[i][i] = jnp.sqrt(rows[i][i])
+            errors[i] /= rows[i][i]
+            for j in indices[i + 1 :]:
+                if not has_root:
+                    rows[j][i] /= rows[i][i]
+                    for k in indices[i + 1 : j + 1]:
+                        rows[j][k] -= rows[j][i] * rows[k][i]
+                errors[j] -= rows[j][i] * errors[i]
+        squares, df = jnp.asarray(sum(each**2 for each in errors)), getattr(self.law, "df", None)
+        return _log_bell(squares, self.size, df) - sum(jnp.log(abs(rows[i][i])) for i in indices)
+
+    @property
+    def _has_covariance(self) -> bool:
+        """As it was given, so that NumPyro's own root of it is never computed."""
+        return "covariance_matrix" in vars(self.law) and not hasattr(self.law, "df")
+
     def _shape(self) -> tuple[Array, Array | None]:
-        if "covariance_matrix" in vars(self.law) and not hasattr(self.law, "df"):
-            return self.law.covariance_matrix, None  # so that no root is taken
+        if self._has_covariance:
+            return self.law.covariance_matrix, None
         root = self.law.scale_tril
         return small.product(root, root.T), getattr(self.law, "df", None)
 
-    def log_density(self, values: Values, seen: Seen) -> Scalar:
+    def log_density(self, values: Values, seen: Seen | None) -> Scalar:
+        if seen is None and self.size <= 6:
+            return self._of_all(values)
+        seen = jnp.ones(self.size, bool) if seen is None else seen
         (matrix, df), errors = self._shape(), jnp.where(seen, values - self.law.loc, 0.0)
         matrix = jnp.where(seen[:, None] & seen[None], matrix, np.eye(self.size))
         solved, pivots = small.solve(matrix, errors[:, None])
@@ -187,16 +214,17 @@ class SeriesLaw(NamedTuple):
 
     parts: list[_Part]
 
-    def _each(self, *columns: Array) -> list[tuple[Any, ...]]:
+    def _each(self, *columns: Any) -> list[tuple[Any, ...]]:
         sizes = [part.size for part in self.parts]
         if sum(sizes) != columns[0].size:
             raise DataError(
                 f"The measurement gives {sum(sizes)} series, but the data has {columns[0].size}."
             )
-        return list(zip(self.parts, *(jax.lax.split(v, sizes) for v in columns), strict=True))
+        pieces = ([None] * len(sizes) if v is None else jax.lax.split(v, sizes) for v in columns)
+        return list(zip(self.parts, *pieces, strict=True))
 
-    def log_density(self, values: Values, seen: Seen) -> Scalar:
-        """Of those that are `seen`. The others must hold values that could have been."""
+    def log_density(self, values: Values, seen: Seen | None) -> Scalar:
+        """Of those that are `seen`, or of all. The others must hold values that could have been."""
         return jnp.stack([part.log_density(*own) for part, *own in self._each(values, seen)]).sum()
 
     def tails(self, values: Values, key: PRNGKeyArray) -> Float[Array, "series 2"]:
@@ -254,3 +282,22 @@ def series_means(observed: Measurement, process: Diffusion) -> Callable[[State, 
     if writes_law(observed):
         return lambda x, t: series_law(observed, process)(x, t).mean()
     return reader(observed, process)
+
+
+class Dates(NamedTuple):
+    """One date of a `Panel`, or a batch of them, as a law takes it."""
+
+    values: Array
+    seen: Array | None
+    times: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, data: Panel) -> "Dates":
+        return cls(data.filled(), data.seen, data.times, data.weight)
+
+    def log_density(self, law: Callable[[State, Scalar], SeriesLaw], x: State) -> Scalar:
+        """Of one date, given the state."""
+        return jnp.where(
+            self.weight > 0, law(x, self.times).log_density(self.values, self.seen), 0.0
+        )

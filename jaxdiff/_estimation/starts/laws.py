@@ -16,7 +16,7 @@ from jaxdiff._filters.kalman.belief import Normal
 from jaxdiff._filters.laplace.forward import conditioned
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.series_laws import series_law
+from jaxdiff._model.series_laws import Dates, series_law
 from jaxdiff._model.vector import each_state, has_several_states, states_of
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._numerics.optimize.minimize import Objective, minimize
@@ -26,17 +26,17 @@ _ROUNDS = 7
 _MOST_BLOCKS = 512
 
 
-def _cost(model: Any, line: State, block: tuple[Array, Array, Array]) -> Scalar:
+def _cost(model: Any, line: State, block: Dates) -> Scalar:
     """Of one block's dates, at a state in its unbounded coordinates."""
     x = each_state(Interval.constrain, states_of(model.process).values(), line)
     law = series_law(model.observed, model.process)
-    return -jax.vmap(lambda values, seen, t: law(x, t).log_density(values, seen))(*block).sum()
+    return -jax.vmap(lambda date: date.log_density(law, x))(block).sum()
 
 
 class _GivenStates(Objective):
     coordinates: Coordinates
     lines: Array
-    blocks: tuple[Array, Array, Array]
+    blocks: Dates
 
     def __call__(self, position: Vector) -> Scalar:
         model, first = self.coordinates.model(position), self.coordinates.template
@@ -53,27 +53,29 @@ def rough_path(coordinates: Coordinates, data: Panel) -> tuple[Diffusion, Transi
     template: Any = coordinates.template
     length = int(np.clip(len(data.times) // 32, 2, 8))
     count, ranges = min(len(data.times) // length, _MOST_BLOCKS), states_of(template.process)
-    columns = data.filled(), data.mask, data.times, data.dt + 0 * data.times
-    *blocks, steps = (v[: count * length].reshape(count, length, *v.shape[1:]) for v in columns)
-    weights = 1.0 * blocks[1].any(axis=(1, 2))
+    blocks, steps, seen = jax.tree.map(
+        lambda v: v[: count * length].reshape(count, length, *v.shape[1:]),
+        (Dates.of(data), data.dt + 0 * data.times, data.mask),
+    )
+    weights = 1.0 * seen.any(axis=(1, 2))
     own = Coordinates(template, coordinates.within(template.observed).names)
 
     def improve(found: tuple[Array, Vector], _: None) -> tuple[tuple[Array, Vector], None]:
         lines, position = found
         if own.names:
-            objective = _GivenStates(own, lines, tuple(blocks))
+            objective = _GivenStates(own, lines, blocks)
             position = minimize(
                 objective, position, max_step=own.max_step, tolerance=0.5, patience=8
             )[0]
         model = own.model(position) if own.names else template
         # Half a date's information holds a state that its block leaves open, as zero counts do.
-        bends = jax.vmap(jax.hessian(lambda *row: _cost(model, *row)))(lines, tuple(blocks))
+        bends = jax.vmap(jax.hessian(lambda *row: _cost(model, *row)))(lines, blocks)
         precision = weights @ jnp.abs(jnp.diagonal(bends, axis1=1, axis2=2)) / (2 * length)
         prior = Normal(
             weights @ lines / weights.sum(), jnp.diag(weights.sum() / (precision + 1e-12))
         )
         each = jax.vmap(lambda block: conditioned(lambda y: _cost(model, y, block), prior)[0].mean)
-        return (each(tuple(blocks)), position), None
+        return (each(blocks), position), None
 
     first = jnp.zeros((count, len(ranges))), own.position(template) if own.names else jnp.zeros(0)
     lines, position = jax.lax.scan(improve, first, length=_ROUNDS)[0]
@@ -82,7 +84,7 @@ def rough_path(coordinates: Coordinates, data: Panel) -> tuple[Diffusion, Transi
         x[:-1],
         x[1:],
         dt[:-1] if data.dt.ndim else dt[0],
-        blocks[2][:-1, 0],
+        blocks.times[:-1, 0],
         weights[:-1] * weights[1:],
     )
     model = own.model(position) if own.names else template

@@ -19,7 +19,7 @@ from jaxdiff._filters.kalman.start import diffuse_states
 from jaxdiff._filters.laplace import mode
 from jaxdiff._filters.laplace.forward import forward
 from jaxdiff._filters.laplace.particles import log_correction
-from jaxdiff._filters.laplace.path import HiddenPath, to_states
+from jaxdiff._filters.laplace.path import HiddenPath, is_linear, to_states
 from jaxdiff._model.diffusion import Diffusion, name_of, with_slope
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.observed import Averaged, Only, has_normal_errors, writes_law
@@ -49,11 +49,15 @@ class _LaplaceLikelihood(OfPanel):
         return HiddenPath.of(model, self.data, self.settings.substeps)
 
     def near(self, model: Diffusion) -> Self:
+        if is_linear(model) and writes_law(lower(model).observed):  # then any path serves
+            return self
         guess = forward(stop_gradient(self._path(model))).filtered.mean
         return dataclasses.replace(self, guess=guess)
 
     def _mode(self, path: HiddenPath) -> tuple[mode.Point, mode.Factors]:
         guess = self.near(path.model).guess if self.guess is None else self.guess
+        if guess is None:
+            guess = jnp.tile(stop_gradient(path.start.mean), (len(self.data.times), 1))
         point = mode.mode(path, guess)
         return point, mode.factored(path, point)
 

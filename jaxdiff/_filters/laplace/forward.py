@@ -53,10 +53,14 @@ def conditioned(cost: Callable[[State], Scalar], law: Normal) -> tuple[Normal, S
             trials[jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))]
         ), None
 
+    def polish(z: State, _: None) -> tuple[State, tuple[Scalar, Square, Array]]:
+        value, step, inverse, pivots = newton(z)
+        return z + jnp.where(jnp.abs(step).max() < 0.1, step, 0.0), (value, inverse, pivots)
+
+    # Of two more steps, the first gives the mode its derivatives.
     z = stop_gradient(jax.lax.scan(search, 0 * law.mean, length=_ROUNDS)[0])
-    step = newton(z)[1]  # which gives the mode its derivatives
-    z += jnp.where(jnp.abs(step).max() < 0.1, step, 0.0)
-    value, _, inverse, pivots = newton(z)
+    z, both = jax.lax.scan(polish, z, length=2)
+    value, inverse, pivots = (each[1] for each in both)
     # The mean lies beside the mode, by the mean slope around it.
     offsets = small.cholesky(inverse).T * math.sqrt(z.size)
     slopes = jax.vmap(jax.grad(whitened))(z[None] + jnp.concatenate([offsets, -offsets]))

@@ -23,7 +23,7 @@ from jaxdiff._model.diffusion import Diffusion, with_slope
 from jaxdiff._model.initial import InitialState, has_initial_state, starts_normally
 from jaxdiff._model.measures import shock_count
 from jaxdiff._model.observed import NOISE_FLOOR, StateSpace
-from jaxdiff._model.series_laws import SeriesLaw, series_law
+from jaxdiff._model.series_laws import Dates, SeriesLaw, series_law
 from jaxdiff._model.structure.traits import traits
 from jaxdiff._model.system import for_width, process_of
 from jaxdiff._model.vector import drift_vector, each_state, loadings, states_of
@@ -129,7 +129,7 @@ class HiddenPath(eqx.Module):
     model: StateSpace
     start: Normal
     rows: PyTree  # what `move` needs of each stage
-    dates: tuple[Array, Array, Array]  # the values, whether each is seen, and the time
+    dates: Dates
     floor: Array
     stages: int = eqx.field(static=True)
 
@@ -140,8 +140,7 @@ class HiddenPath(eqx.Module):
         start, rows = (
             _linear_stages(model, data) if stages == 1 else _nonlinear_stages(model, data, stages)
         )
-        dates = data.filled(), data.mask, data.times
-        return cls(model, start, rows, dates, NOISE_FLOOR * data.scales(), stages)
+        return cls(model, start, rows, Dates.of(data), NOISE_FLOOR * data.scales(), stages)
 
     @property
     def size(self) -> int:
@@ -179,4 +178,4 @@ class HiddenPath(eqx.Module):
     def cost(self) -> Callable[[State, Any], Scalar]:
         """Minus the log-density of one of the `dates`, given the coordinates."""
         law = self.law()
-        return lambda y, date: -law(y, date[2]).log_density(*date[:2])
+        return lambda y, date: -date.log_density(law, y)
