@@ -17,6 +17,7 @@ nav:
       - Models of one state: models.md
       - Jumps: jumps.md
       - Averages, noise and regimes: hidden-states.md
+      - Counts, returns and other laws: laws.md
       - Several states: several-states.md
       - Yield curves: curves.md
   - Estimating:

@@ -31,12 +31,12 @@ TASKS = {
         InverseCIR ThreeHalves ReducibleCEV NonlinearDrift DoubleWell QuadraticVariance Jacobi
         SeasonalVasicek""",
     "Jumps, regimes and several states": """Merton Kou JumpVasicek ExponentialJumpCIR JumpCIR
-        switching Heston CEVVolatility AndersenLund vector_ou""",
-    "What is observed": "Averaged Noisy Only Measurement StateSpace",
+        switching Heston Bates CEVVolatility AndersenLund vector_ou""",
+    "What is observed": "Averaged Noisy Only Counts Returns Measurement StateSpace",
     "Yield curves": "Yields Curve AFNS gaussian_factors cir_factors shadow_rate",
     "Estimators": "MLE GMM LeastSquares ContinuousLeastSquares OneStep Estimator",
     "Densities and filters": """Exact Expansion Fourier FokkerPlanck Euler ShojiOzaki Kessler
-        Elerian Gaussian Lognormal Kalman GridFilter Density""",
+        Elerian Gaussian Lognormal Kalman GridFilter Laplace Density""",
     "Pure JAX functions": """estimate Estimate log_likelihood log_density cdf stationary_log_density
         conditional_moments conditional_statistics moment_conditions""",
     "Paths and passages": "simulate bridge first_passage expected_passage_time",

@@ -89,8 +89,7 @@ def choose_density(model: Diffusion, density: Density | None = None) -> Density:
     if not (system.is_hidden or isinstance(density, Filter)):
         density = with_vector_jumps(model, density)
     density.check(model)
-    if system.observed:
-        require_stationary(model)
+    require_stationary(model)
     return density
 
 
@@ -152,8 +151,8 @@ def reference_density(model: Diffusion, density: Density) -> Density | None:
     if isinstance(density, Laplace):
         return _beyond_laplace(model, density)
     if isinstance(density, WithJumps):
-        within = reference_density(between_jumps(model), density.density)
-        return WithJumps(within or density.density, 2 * density.level)
+        between = reference_density(between_jumps(model), density.density)
+        return WithJumps(between or density.density, 2 * density.level)
     if has_exact_law(model):
         return None if isinstance(density, Exact) else Exact()
     if has_several_states(model):

@@ -107,6 +107,7 @@ class MovingGridLikelihood(OfPanel, Discrete):
         """Its nodes are by (regime, state). The log-density of the first date comes with it."""
         system, data, windows = lower(model), self.data, windows_of(model, self.data, self.nodes)
         (z, widths), count = windows.nodes(self.nodes), 3 + self.nodes // 12
+        count *= 2 if windows.focus and domain(system.process).bounded else 1  # they reach further
         (x, slopes), few = windows.states(z), windows.states(chebyshev.nodes(count)[None])[0]
         logs = _by_regime(
             model, lambda m: _between(m.process, self.density, data, few[:-1], few[1:])

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxdiff._data.series import Panel
 from jaxdiff._filters.kalman import filter as kalman
+from jaxdiff._filters.kalman.belief import Normal
 from jaxdiff._filters.laplace.forward import forward
 from jaxdiff._filters.laplace.path import HiddenPath, to_states
 from jaxdiff._model.diffusion import domain, with_slope
@@ -52,8 +53,7 @@ class Windows(NamedTuple):
     def nodes(self, fineness: int) -> tuple[Any, Any]:
         """Points of [−1, 1] and their widths. Without a focus, all dates share them."""
         if self.focus is None:
-            z = np.linspace(-1, 1, fineness + 1)[None, 1::2]
-            return z, 2 / z.size
+            return np.linspace(-1, 1, fineness + 1)[None, 1::2], 2 / (fineness // 2)
         low, high, count = (
             self._coordinate(self.low),
             self._coordinate(self.high),
@@ -75,23 +75,28 @@ def deviations(model: StateSpace, data: Panel) -> Array:
     return jnp.sqrt(own**2 + (NOISE_FLOOR * data.scales()) ** 2)
 
 
-def _laws(model: StateSpace, data: Panel) -> tuple[Array, Array]:
-    """The means and the spreads, by (predicted, filtered or smoothed; regime; date)."""
+def _laws(model: StateSpace, data: Panel) -> Normal:
+    """By (predicted, filtered or smoothed; regime; date), in the coordinates of their filter."""
 
-    def in_one(index: Any) -> tuple[Array, Array]:
-        own = in_regime(model, index)
-        is_normal = has_normal_errors(model.observed)
+    def in_one(index: int) -> Normal:
+        own, is_normal = in_regime(model, index), has_normal_errors(model.observed)
         found = kalman.run(own, data) if is_normal else forward(HiddenPath.of(own, data, None))
-        laws = jax.tree.map(lambda *v: jnp.stack(v), *found[:2], kalman.smoothed(found))
-        mean, spread = laws.mean, laws.spread
-        if not is_normal:  # a bounded state's law is skewed, so its longer side counts
-            mean, *sides = (to_states(own.process, mean + k * spread) for k in (0, -2, 2))
-            spread = jnp.maximum(*(jnp.abs(side - mean) for side in sides)) / 2
-        return mean[..., 0], spread[..., 0]
+        return jax.tree.map(lambda *v: jnp.stack(v), *found[:2], kalman.smoothed(found))
 
     model, data = stop_gradient((model, data))
     each = [in_one(i) for i in range(lower(model).regimes)]
     return jax.tree.map(lambda *v: jnp.stack(v, axis=1), *each)
+
+
+def _ends(model: StateSpace, means: Array, reaches: Array) -> tuple[Array, Array]:
+    """For each date, the least and the greatest state within these reaches of any of the means."""
+    means, reaches = (v.reshape(-1, *v.shape[-2:]) for v in (means, reaches))
+    if has_normal_errors(model.observed):
+        return jnp.min(means - reaches, axis=(0, 2)), jnp.max(means + reaches, axis=(0, 2))
+    # A root's coordinate folds over at zero, so its ends need not be the state's.
+    between = means[None] + np.linspace(-1, 1, 17)[:, None, None, None] * reaches[None]
+    x = to_states(process_of(model), between)
+    return x.min(axis=(0, 1, 3)), x.max(axis=(0, 1, 3))
 
 
 def _without_padding(data: Panel, values: Any) -> Any:
@@ -99,17 +104,21 @@ def _without_padding(data: Panel, values: Any) -> Any:
 
 
 def windows_of(model: StateSpace, data: Panel, fineness: int) -> Windows:
-    (means, spreads), states = _laws(model, data), domain(process_of(model))
+    laws, states = _laws(model, data), domain(process_of(model))
+    means, spreads = laws.mean, laws.spread
     if not has_normal_errors(model.observed):
         # A wild value may have been an error or a move, so the prediction must be covered too.
         means, spreads = (v.at[0, :, 0].set(v[0, :, 1]) for v in (means, spreads))
-        reach = _REACH * (fineness / 60) ** 0.25 * np.array([0.8, 1, 1])[:, None, None] * spreads
+        reach = _REACH * (fineness / 60) ** 0.25 * np.array([0.8, 1, 1]).reshape(3, 1, 1, 1)
         middle, width = means[2].mean(axis=0), spreads[2].min(axis=0)
-        low = jnp.maximum(jnp.min(means - reach, axis=(0, 1)), middle - _WIDEST * width)
-        high = jnp.minimum(jnp.max(means + reach, axis=(0, 1)), middle + _WIDEST * width)
-        return Windows.around(states, *_without_padding(data, (low, high, (middle, 3 * width))))
-    low = jnp.min(means[1:] - _REACH * spreads[1:], axis=(0, 1))
-    high = jnp.max(means[1:] + _REACH * spreads[1:], axis=(0, 1))
+        (low, high), (least, most), (below, above) = (
+            _ends(model, *each)
+            for each in [(means, reach * spreads), (middle, _WIDEST * width), (middle, width)]
+        )
+        ends = jnp.maximum(low, least), jnp.minimum(high, most)
+        focus = (above + below) / 2, 1.5 * (above - below)
+        return Windows.around(states, *_without_padding(data, (*ends, focus)))
+    low, high = _ends(model, means[1:], _REACH * spreads[1:])
     if shows_states(model.observed):
         # A narrow window moves with its observation and its noise, so no derivative cancels.
         noise, values = deviations(model, data)[0], data.values[:, 0]
@@ -123,8 +132,8 @@ def windows_of(model: StateSpace, data: Panel, fineness: int) -> Windows:
 
 def predicted_windows(model: StateSpace, data: Panel) -> Windows:
     """They hold the state's law before each date is seen, and reach to where it then lies."""
-    (mean, filtered, _), (spread, *_) = _laws(model, data)
+    laws = _laws(model, data)
+    (mean, filtered, _), spread = laws.mean, laws.spread[0]
     spread = spread.at[:, 0].min(_WIDEST * spread[:, 1])  # it may start diffusely
     reach = jnp.maximum(8 * spread, jnp.abs(filtered - mean) + 4 * spread)
-    low, high = jnp.min(mean - reach, axis=0), jnp.max(mean + reach, axis=0)
-    return Windows.around(domain(process_of(model)), low, high)
+    return Windows.around(domain(process_of(model)), *_ends(model, mean, reach))

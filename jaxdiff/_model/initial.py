@@ -41,7 +41,7 @@ def _from_shocks(law: Any, shocks: Array) -> Array:
     if isinstance(law, distributions.TransformedDistribution):
         value = _from_shocks(law.base_dist, shocks)
         for transform in law.transforms:
-            value = transform(value)
+            value = jnp.asarray(transform(value))
         return value
     if isinstance(law, distributions.Normal | distributions.Delta):
         return law.mean + getattr(law, "scale", 0.0) * shocks
@@ -63,8 +63,8 @@ class InitialState(NamedTuple):
         owner: Any = physical_of(process)
         given, size = owner.initial_state(), len(states_of(process))
         try:
-            given = given if hasattr(given, "log_prob") else jnp.asarray(given, float)
-            shape = given.shape() if hasattr(given, "log_prob") else given.shape
+            is_law = hasattr(given, "log_prob")
+            shape = given.shape() if is_law else (given := jnp.asarray(given, float)).shape
         except (TypeError, ValueError):
             shape = None
         if shape != (size,) and (shape, size) != ((), 1):

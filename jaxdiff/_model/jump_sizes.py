@@ -126,13 +126,14 @@ def vector_quadrature(distribution: Any, count: int) -> tuple[Array, Array]:
     if isinstance(law, distributions.TransformedDistribution):
         points, masses = vector_quadrature(law.base_dist, count)
         for transform in law.transforms:
-            points = jax.vmap(transform)(points)
+            points = jnp.asarray(jax.vmap(transform)(points))
         return points, masses
     if isinstance(law, distributions.MultivariateNormal | distributions.Normal):
         z, weights = hermite_e.hermegauss(5 if size < 4 else 3)
         points, masses = _product([(jnp.asarray(z), jnp.asarray(weights / weights.sum()))] * size)
-        root = law.scale_tril if law.event_shape else jnp.diag(jnp.broadcast_to(law.scale, size))
-        return law.mean[None] + points @ root.T, masses
+        if isinstance(law, distributions.Normal):
+            return law.mean[None] + points * jnp.reshape(law.scale, (1, -1)), masses
+        return law.mean[None] + points @ law.scale_tril.T, masses
     if isinstance(law, distributions.Delta):
         return law.mean[None], jnp.ones(1)
     if law.event_shape:

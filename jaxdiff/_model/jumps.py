@@ -113,7 +113,9 @@ def own_method(model: Diffusion, name: str) -> Callable[..., Any] | None:
 
 def jumping_places(model: Any) -> list[int]:
     """Those of the states that jump, in the order of `jump_size`."""
-    names, given = list(states_of(model)), model.jump_states if has_several_states(model) else ()
+    names, given = list(states_of(model)), model.jump_states
+    if not has_several_states(model):
+        return [0]
     given = [given] if isinstance(given, str) else list(given) or names
     if not set(given) <= set(names) or len(set(given)) < len(given):
         raise ModelError(

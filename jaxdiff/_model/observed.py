@@ -110,8 +110,8 @@ class BuiltIn(Measurement):
         """`observe`, with the work that does not depend on the state done once."""
         return lambda x, t: _observe(self, process, x, t)
 
-    def in_regime(self, dynamics: Diffusion, index: Any) -> Self:
-        """For one regime of a model that switches."""
+    def in_regime(self, model: Any, index: Any) -> Self:
+        """For one regime of the `StateSpace` that holds it."""
         return self
 
 

@@ -108,7 +108,7 @@ def in_regime(model: Model, index: Any) -> Any:
     if not (system.switches and system.observed):
         return system.regime(index) if system.switches else model
     seen = system.observed
-    seen = seen.in_regime(system.dynamics, index) if isinstance(seen, BuiltIn) else seen
+    seen = seen.in_regime(model, index) if isinstance(seen, BuiltIn) else seen
     return with_fields(model, process=system.regime(index), observed=seen)
 
 

@@ -99,8 +99,8 @@ def _counts(expected: Scalar, most: int) -> Float[Array, "3 counts"]:
     chances = jnp.exp(odds - jnp.where(expected < _MOST_JUMPS / 3, expected, jnp.nan))
     rest = jax.nn.softmax(odds[most:])
     mean, variance = rest @ counts[most:], rest @ counts[most:] ** 2 - (rest @ counts[most:]) ** 2
-    lumped = zip((chances, counts, 0 * counts), (chances[most:].sum(), mean, variance), strict=True)
-    return jnp.stack([jnp.append(each[:most], last) for each, last in lumped])
+    fewer = jnp.stack([chances, counts, 0 * counts])[:, :most]
+    return jnp.column_stack([fewer, jnp.stack([chances[most:].sum(), mean, variance])])
 
 
 def jump_cases(

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxdiff._data.series import Transitions
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.measures import between_jumps
@@ -23,7 +24,7 @@ from jaxdiff._numerics import small
 from jaxdiff._numerics.optimize.minimize import with_jacobian
 from jaxdiff._runtime.shapes import Rows, Scalar, Square, State, Steps, Tails
 from jaxdiff._transitions.affine.linear import linear_moments
-from jaxdiff._transitions.density import Density
+from jaxdiff._transitions.density import Density, log_densities
 from jaxdiff._transitions.exact.autoregression import normal_tails
 from jaxdiff._transitions.jump_cases import Cases, Resolution, jump_cases, jumps_in_logs
 
@@ -92,7 +93,8 @@ class WithJumps(Density):
         def at(points: Array) -> Rows:
             is_inside = contains(model, points)
             points = jnp.where(is_inside[:, None], points, x0)
-            values = self.density.log_density(between_jumps(model), points, x0, dt, t0)
+            rows = Transitions(x0, points, dt, t0 + jnp.zeros(len(x)), jnp.ones(len(x)))
+            values = log_densities(between_jumps(model), self.density, rows)
             return jnp.where(is_inside, values, -jnp.inf)
 
         points, weights = jax.vmap(of_row)(to_logs(logs, x), steps)

@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from scipy import linalg
 
 import jaxdiff as jd
@@ -32,7 +33,12 @@ class Equations:
         self.jump_moments = self._over_paths(
             lambda m, x, t: [m.jump_size(x, t).mean, m.jump_size(x, t).variance], (2,)
         )
-        self._jump = self._over_paths(lambda m, x, t, key: m.jump_size(x, t).sample(key), (1,))
+        self._jump = self._over_paths(lambda m, x, t, key: m.jump_size(x, t).sample(key), (-1,))
+        names = list(row.model.states) if self.is_vector else ["state"]
+        jumping = getattr(row.model, "jump_states", ()) or names
+        self._onto_states = np.eye(self.size)[list(map(names.index, jumping))]
+        self.log_law = self._over_paths(lambda m, x, t, y: self._law(m, x, t).log_prob(y), (-1,))
+        self._draw = self._over_paths(lambda m, x, t, key: self._law(m, x, t).sample(key), (-1,))
         self._observe = self._over_paths(
             lambda m, x, t: self.model.observed.observe(m, x, t), (-1,)
         )
@@ -66,17 +72,29 @@ class Equations:
             paths = np.minimum(first + np.arange(_JUMPS_AT_ONCE), len(x) - 1)
             keys = random.integers(2**32, size=(_JUMPS_AT_ONCE, 2), dtype=np.uint32)
             sizes.append(self._jump(x[paths], t, regime[paths], keys))
-        return np.concatenate(sizes)[: len(x)]
+        return np.concatenate(sizes)[: len(x)] @ self._onto_states
+
+    def _law(self, process, x, t):
+        """Of independent series."""
+        seen = self.model.observed
+        if isinstance(seen, jd.Noisy):
+            return dist.StudentT(seen.df, jnp.ravel(x), seen.noise * jnp.sqrt(1 - 2 / seen.df))
+        return seen.law(process, x, t)
+
+    def draw(self, random, x, t):
+        return self._draw(x, t, None, random.integers(2**32, size=(len(x), 2), dtype=np.uint32))
 
     def observe(self, x, t):
         return self._observe(x, t) if self.row.places is None else x[:, self.row.places]
 
     @functools.cached_property
     def deviations(self):
+        if self.row.has_law:
+            return np.zeros(1)
         width = self.observe(self.start[None], self.row.t0).shape[1]
         if self.row.observed is None:
             return np.zeros(width)
-        return np.broadcast_to(self.model.observed.deviations(self.model.process), width)
+        return np.broadcast_to(self.model.observed.deviations(self.regimes[0]), width)
 
     def regime_moves(self, dt):
         rates = np.array(self.row.values.get("rates", [[0]]), float)

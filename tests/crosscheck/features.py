@@ -1,5 +1,6 @@
 """The features whose every pair the table must cover, each read off a row's model and data."""
 
+import dataclasses
 import itertools
 
 import numpy as np
@@ -12,7 +13,7 @@ def _reads_time(row):
     process, x = row.regimes[0], np.asarray(row.start, float)
     names = "drift", "diffusion", "jump_intensity", "discount_rate", "risk_neutral_drift"
     methods = [getattr(process, name) for name in names if hasattr(process, name)]
-    if _is_users(type(row.observed)):
+    if _is_users(type(row.observed)) and not row.has_law:
         methods.append(lambda x, t: row.observed.observe(process, x, t))
     return any(np.any(method(x, 0.1) != method(x, 0.7)) for method in methods)
 
@@ -33,6 +34,10 @@ FEATURES = {
     "noise": lambda row: any(hasattr(each, "noise") for each in row.measurements),
     "averages": lambda row: _is_seen_by(row, jd.Averaged),
     "yields": lambda row: _is_seen_by(row, jd.Yields),
+    "a law": lambda row: any(
+        dataclasses.replace(row, observed=v).has_law for v in row.measurements
+    ),
+    "a chosen start": lambda row: bool(row.initial) or hasattr(row.model, "initial_state"),
     "gaps": lambda row: len(row.gaps) > 0,
     "uneven steps": lambda row: np.ptp(np.diff(row.times)) > 1e-9,
     "a user's class": lambda row: _is_users(row.model),

@@ -137,3 +137,52 @@ class Squared(jd.Measurement):
 
     def observe(self, process, x, t):
         return 10 * x**2
+
+
+class JumpingTwoFactor(TwoFactor, jd.JumpDiffusion):
+    def jump_intensity(self, x, t):
+        return 1.5
+
+    def jump_size(self, x, t):
+        return dist.MultivariateNormal(jnp.array([0.01, 0.0]), 1e-4 * jnp.array([[2, 1], [1, 1.0]]))
+
+
+class Started(SeasonalTwoFactor):
+    def initial_state(self):
+        return jnp.array([0.02, 0.06])
+
+
+class Cycle(jd.VectorDiffusion):
+    """FitzHugh and Nagumo's neuron, with noise in its recovery alone."""
+
+    speed: float = jd.parameter(lower=0)
+    sigma: float = jd.parameter(lower=0)
+    states: ClassVar = {"voltage": LINE, "recovery": LINE}
+
+    def drift(self, x, t):
+        return jnp.array([self.speed * (x[0] - x[0] ** 3 - x[1]), 1.5 * x[0] - x[1] + 0.8])
+
+    def diffusion(self, x, t):
+        return jnp.array([[0.0], [self.sigma]])
+
+    def initial_state(self):
+        return jnp.zeros(2)
+
+
+class Proportional(jd.Measurement):
+    noise: float = jd.parameter(lower=0)
+
+    def law(self, process, x, t):
+        return dist.Normal(x, self.noise * x)
+
+
+class Arrivals(jd.Measurement):
+    def law(self, process, x, t):
+        return dist.Poisson(jnp.exp(30 * x + jnp.sin(t)))
+
+
+class Voltage(jd.Measurement):
+    noise: float = jd.parameter(lower=0)
+
+    def observe(self, process, x, t):
+        return x[0]

@@ -17,11 +17,17 @@ FILTERS, PARTICLES = 16, 2000  # the filters are independent, so their scatter m
 def _first(equations, random, values):
     """The particles given the first values, and their weights."""
     row, paths = equations.row, euler.at_start(equations, random, FILTERS * PARTICLES)
+    if hasattr(row.model, "initial_state"):  # the rows that have one give its values
+        paths.x[:] = row.process.initial_state()
+        paths, _ = euler.advance(equations, random, paths, 0.0, row.t0, row.substeps)
+        return paths, _error_density(equations, paths.x, row.t0, values)
     pinned = list(range(equations.size) if row.observed is None else row.diffuse)
     if stationary := [i for i in range(equations.size) if i not in pinned]:
         slope = tangent(lambda x: equations.drift(x, row.t0), equations.start)[1]
         speed = -np.linalg.eigvals(slope[np.ix_(stationary, stationary)]).real.max()
-        paths, _ = euler.advance(equations, random, paths, row.t0, 8 / speed, 256)
+        for _ in range(32):
+            paths, _ = euler.advance(equations, random, paths, row.t0, 1 / (4 * speed), 8)
+            paths = euler.switched(equations, random, paths, 1 / (4 * speed))
     for i in pinned:  # under a flat prior, a state is its first value less the error
         k = row.places.index(i)
         paths.x[:, i] = values[k] - equations.deviations[k] * random.standard_normal(len(paths.x))
@@ -31,7 +37,11 @@ def _first(equations, random, values):
 
 
 def _error_density(equations, x, t, values):
-    each = stats.norm.pdf(values, equations.observe(x, t), equations.deviations)
+    if equations.row.has_law:
+        filled = np.tile(np.nan_to_num(values, nan=1.0), (len(x), 1))
+        each = np.exp(equations.log_law(x, t, None, filled))
+    else:
+        each = stats.norm.pdf(values, equations.observe(x, t), equations.deviations)
     return each[:, ~np.isnan(values)].prod(axis=1)
 
 
@@ -52,21 +62,21 @@ def _last_substep(equations, random, paths, t, h, values):
 
 
 def _resampled(random, paths, weights):
-    points, kept = (np.arange(PARTICLES) + random.random()) / PARTICLES, []
-    for k, sums in enumerate(np.cumsum(weights.reshape(FILTERS, PARTICLES), axis=1)):
-        kept.append(k * PARTICLES + np.searchsorted(sums, points * sums[-1]))
-    return Paths(*(v[np.concatenate(kept)] for v in paths))
+    kept = euler.resampled(random, weights.reshape(FILTERS, PARTICLES))
+    return Paths(*(v[kept] for v in paths))
 
 
 def particle_filter(equations, data):
-    """The log-likelihood given the first date, its standard error, and the last date's paths."""
+    """The log-likelihood, its standard error, and the last date's paths."""
     row, random = equations.row, euler.generator(equations.row, "particles")
     times, table, totals = data.index.to_numpy(), data.to_numpy(), np.zeros(FILTERS)
-    paths = _resampled(random, *_first(equations, random, table[0]))
+    paths, weights = _first(equations, random, table[0])
+    totals += row.counts_first_date * np.log(weights.reshape(FILTERS, PARTICLES).mean(axis=1))
+    paths = _resampled(random, paths, weights)
     for t, dt, values in zip(times[:-1], np.diff(times), table[1:], strict=True):
         substeps = row.substeps * round(dt / min(row.steps))
         h = dt / substeps
-        if equations.deviations.any():
+        if equations.deviations.any() or row.has_law:
             paths, _ = euler.advance(equations, random, paths, t, dt, substeps)
             weights = _error_density(equations, paths.x, t + dt, values)
         else:
@@ -74,6 +84,4 @@ def particle_filter(equations, data):
             paths, weights = _last_substep(equations, random, paths, t + dt - h, h, values)
         totals += np.log(weights.reshape(FILTERS, PARTICLES).mean(axis=1))
         paths = euler.switched(equations, random, _resampled(random, paths, weights), dt)
-    ratios = np.exp(totals - totals.max())  # it is the likelihood that is unbiased, not its log
-    error = ratios.std(ddof=1) / ratios.mean() / FILTERS**0.5
-    return totals.max() + np.log(ratios.mean()), error, paths
+    return *euler.pooled(totals), paths

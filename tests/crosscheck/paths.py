@@ -4,6 +4,7 @@ The drift is averaged over both ends of a substep, as in Heun's rule. That leave
 second order in speed * substep, so a fast drift needs tens of substeps and not thousands.
 """
 
+import functools
 import zlib
 from typing import NamedTuple
 
@@ -78,7 +79,9 @@ def next_date(equations, random, paths, t, dt):
         )
     else:
         paths, _ = advance(equations, random, paths, t, dt, substeps)
-        seen = equations.observe(paths.x, t + dt)
+        seen = (functools.partial(equations.draw, random) if row.has_law else equations.observe)(
+            paths.x, t + dt
+        )
     errors = equations.deviations * random.standard_normal(seen.shape)
     return switched(equations, random, paths, dt), seen + errors
 
@@ -122,3 +125,18 @@ def bond_prices(row, maturities, count=20_000, substeps_a_year=50):
         exponent = exponent + rate * span
         found.append(np.exp(-exponent))
     return np.mean(found, axis=1), np.std(found, axis=1) / count**0.5
+
+
+def resampled(random, weights):
+    """The places of the particles that go on, for filters in rows."""
+    points, kept = (np.arange(weights.shape[1]) + random.random()) / weights.shape[1], []
+    for k, sums in enumerate(np.cumsum(weights, axis=1)):
+        kept.append(k * weights.shape[1] + np.searchsorted(sums, points * sums[-1]))
+    return np.concatenate(kept)
+
+
+def pooled(totals):
+    """The log-likelihood of independent filters, and its standard error."""
+    ratios = np.exp(totals - totals.max())  # it is the likelihood that is unbiased, not its log
+    error = ratios.std(ddof=1) / ratios.mean() / totals.size**0.5
+    return totals.max() + np.log(ratios.mean()), error

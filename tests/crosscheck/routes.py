@@ -11,6 +11,7 @@ import jaxdiff as jd
 from tests.crosscheck import paths
 from tests.crosscheck.equations import Equations
 from tests.crosscheck.gaussian import dense_gaussian
+from tests.crosscheck.histories import history_filter
 from tests.crosscheck.particles import particle_filter
 
 ERRORS = 4.5  # standard errors: a Monte Carlo estimate is further off once in thousands of times
@@ -40,6 +41,7 @@ sample = functools.cache(paths.sample)
 def _reference(row, data):
     """The log-likelihood, its tolerance, and draws of the state at the last date."""
     method = particle_filter if row.particles else dense_gaussian
+    method = history_filter if row.histories else method
     total, error, last = method(Equations(row), data.dropna(how="all"))
     assert error < 0.25, f"The particles' error of {error:.2f} is too large to check anything."
     # The particles' substeps are an approximation too.
@@ -89,7 +91,7 @@ def _held(row):
     held = {k: v for k, v in row.values.items() if k not in (row.free, "rates")}
     for (i, j), rate in np.ndenumerate(row.values.get("rates", [[0]])):
         held |= {f"rates[{i},{j}]": rate} if i != j else {}
-    if Equations(row).deviations.any():
+    if hasattr(row.observed, "noise"):
         held["noise"] = row.observed.noise
     if isinstance(row.observed, jd.Yields) and not hasattr(row.model, "risk_neutral_drift"):
         held["price_of_risk"] = row.whole_model.observed.price_of_risk
@@ -100,7 +102,9 @@ def _call(function, row, data, start=None, **settings):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jd.FitWarning)  # short series earn cautions
         model, observed = (row.model_class, row.observed) if start is None else (start, None)
-        return function(model, data, fixed=_held(row), observed=observed, **settings)
+        return function(
+            model, data, fixed=_held(row), observed=observed, initial=row.initial, **settings
+        )
 
 
 def _fit(row, data, start=None):

@@ -24,7 +24,9 @@ class Row:
     t0: float = 0.0
     gaps: tuple[Any, ...] = ()  # indices into the table of (date, series)
     diffuse: tuple[int, ...] = ()  # the hidden or noisy states that have no stationary law
+    initial: str | None = None
     particles: bool = False  # whether the reference is the particle filter or the dense Gaussian
+    histories: bool = False  # or else particles of regimes and jumps, each with a normal law
     substeps: int = 16  # of an Euler path within a step: about 16 for each unit of speed * step
     slack: float = 0.0  # in the log-likelihood, for an approximation that the row must explain
     density: Any = None  # for `log_likelihood`, which unlike `fit` never refines the default
@@ -57,7 +59,19 @@ class Row:
 
     @property
     def whole_model(self):
-        return functools.reduce(jd.StateSpace, filter(None, self.measurements), self.process)
+        seen = functools.partial(jd.StateSpace, initial=self.initial)
+        return functools.reduce(seen, filter(None, self.measurements), self.process)
+
+    @property
+    def has_law(self):
+        own = getattr(type(self.observed), "law", jd.Measurement.law)
+        return own is not jd.Measurement.law or getattr(self.observed, "heavy_tails", False)
+
+    @property
+    def counts_first_date(self):
+        has_own_law = self.has_law and not isinstance(self.observed, jd.Noisy)
+        is_panel = isinstance(self.observed, jd.Yields)
+        return has_own_law or is_panel or hasattr(self.model, "initial_state")
 
     @property
     def times(self):

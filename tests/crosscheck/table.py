@@ -13,6 +13,8 @@ JUMPS = RATE | {"intensity": 1.5, "mean": 0.01, "spread": 0.015}
 SEASONS = {"kappa": 4.0, "theta": 0.05, "trend": 0.0, "sine": 0.03, "cosine": 0.01, "sigma": 0.01}
 TWO = {"kappa": 3.0, "theta": 0.05, "sigma": 0.015}
 HESTON = {"mu": 0.05, "kappa": 3.0, "theta": 0.04, "sigma": 0.35, "rho": -0.6}
+BATES = HESTON | {"intensity": 12.0, "mean": -0.02, "spread": 0.04}
+LOGS = {"kappa": 1.0, "theta": 1.0, "sigma": 0.8}
 AFNS = {"kappa": [0.2, 0.5, 1.2], "theta": [0.06, -0.02, 0], "sigma": [0.006, 0.011, 0.025]}
 REGIMES = {"sigma": [0.015, 0.035], "rates": [[0, 0.8], [1.5, 0]]}
 
@@ -35,6 +37,15 @@ HestonFormula = jd.from_formulas(
         "price": "sqrt(variance)*price",
         "variance": ["rho*sigma*sqrt(variance)", "sqrt(1 - rho^2)*sigma*sqrt(variance)"],
     },
+    **_positive,
+)
+BatesFormula = jd.from_formulas(
+    {"price": "mu*price", "variance": "kappa*(theta - variance)"},
+    {
+        "price": "sqrt(variance)*price",
+        "variance": ["rho*sigma*sqrt(variance)", "sqrt(1 - rho^2)*sigma*sqrt(variance)"],
+    },
+    jump_size={"price": "log-normal(mean, spread)"},
     **_positive,
 )
 Dose = jd.from_formulas("4.02*ka/volume*exp(-ka*t) - ke*x", "sigma", positive=["sigma"])
@@ -80,7 +91,8 @@ ROWS = [
     Row("noisy-kinked", models.Kinked, RATE, 0.045, jd.Noisy(0.005), particles=True),
     Row("noisy-jumps", jd.JumpVasicek, JUMPS, 0.06, jd.Noisy(0.006), particles=True,
         density=jd.GridFilter()),
-    Row("noisy-jumps-quasi", jd.JumpVasicek, JUMPS, 0.06, jd.Noisy(0.006), gaps=DATES),
+    Row("noisy-jumps-quasi", jd.JumpVasicek, JUMPS, 0.06, jd.Noisy(0.006), gaps=DATES,
+        density=jd.Kalman()),
     Row("sensors", models.Reverting, RATE, 0.05, models.Drifting(0.004), t0=1.0, gaps=RAGGED,
         free="sigma"),
     Row("squared", jd.CIR, ROOT, 0.06, models.Squared(0.006), particles=True,
@@ -96,7 +108,7 @@ ROWS = [
     Row("averaged-cir", jd.CIR, ROOT, 0.06, jd.Averaged(), formulas=CIRFormula,
         slack=0.01),  # the filter's variance is held off zero, which is 5 deviations away
     Row("averaged-seasonal-jumps", models.SeasonalSpiky, RATE, 0.05, jd.Averaged(0.25),
-        steps=(0.25, 0.5, 0.25), gaps=DATES, diffuse=(0,)),
+        steps=(0.25, 0.5, 0.25), gaps=DATES, diffuse=(0,), density=jd.Kalman()),
 
     # Several states.
     Row("two", models.TwoFactor, TWO, [0.03, 0.05], steps=UNEVEN, bonds=(1, 10), free="sigma"),
@@ -129,25 +141,58 @@ ROWS = [
     Row("jump-yields", models.SpikyPriced, RATE, 0.05, jd.Yields(**YIELDS), steps=UNEVEN,
         gaps=RAGGED, bonds=(1, 5)),
     Row("seasonal-yields", models.SeasonalPriced, RATE, 0.05, jd.Yields(**YIELDS), diffuse=(0,)),
+    Row("diffuse-yields", models.Priced, RATE, 0.05, jd.Yields(**YIELDS), diffuse=(0,),
+        initial="diffuse"),
+    Row("regime-yields", models.Priced, RATE | REGIMES | {"kappa": [0.7, 2.0], "sigma": 0.02}, 0.05,
+        jd.Yields([0.5, 2, 7], noise=0.004), switches=("kappa",), particles=True,
+        slack=0.1),  # the first state is taken as normal
+
+    # Regimes and jumps with what hides the state.
+    Row("noisy-regimes", models.Seasonal, RATE | REGIMES, 0.05, jd.Noisy(0.006), t0=0.3,
+        switches=("sigma",), particles=True, steps=UNEVEN, gaps=DATES, diffuse=(0,),
+        initial="diffuse"),
+    Row("noisy-root-regimes", jd.CIR, ROOT | REGIMES | {"sigma": [0.05, 0.12]}, 0.06,
+        jd.Noisy(0.006), switches=("sigma",), particles=True, density=jd.GridFilter()),
+    Row("noisy-jump-mixture", jd.JumpVasicek, JUMPS, 0.06, jd.Noisy(0.006), particles=True,
+        gaps=DATES, free="sigma"),
+    Row("averaged-regimes", jd.Vasicek, RATE | REGIMES, 0.05, jd.Averaged(), switches=("sigma",),
+        particles=True, histories=True, diffuse=(0,), initial="diffuse", free="theta"),
+    Row("averaged-jumps", models.Spiky, RATE, 0.05, jd.Averaged(0.25), steps=(0.25, 0.5),
+        particles=True, histories=True, diffuse=(0,), initial="diffuse"),
+
+    # Regimes and jumps of several states.
+    Row("two-regimes", models.TwoFactor, TWO | REGIMES, [0.03, 0.05], switches=("sigma",),
+        particles=True, substeps=8, dates=12),
+    Row("two-jumping", models.JumpingTwoFactor, TWO, [0.03, 0.05], particles=True, dates=10,
+        steps=(0.1,), substeps=8),
+    Row("two-jumping-noisy", models.JumpingTwoFactor, TWO, [0.03, 0.05], jd.Noisy(0.01),
+        particles=True, gaps=RAGGED),
+    Row("bates", jd.Bates, BATES, [100, 0.04], particles=True, steps=(1 / 52,), substeps=8,
+        dates=10, formulas=BatesFormula),
+    Row("hidden-bates", jd.Bates, BATES, [100, 0.04], jd.Only("price"), particles=True,
+        steps=(1 / 52,), dates=40, substeps=8, diffuse=(0,), free="theta"),
+
+    # Laws, and starts.
+    Row("counts", jd.Vasicek, LOGS, 1.0, jd.Counts(), particles=True, steps=UNEVEN, gaps=DATES,
+        free="theta"),
+    Row("heavy-returns", jd.Vasicek, LOGS, 1.0, jd.Returns(df=5), particles=True),
+    Row("returns-regimes", jd.Vasicek, LOGS | REGIMES | {"sigma": [0.5, 1.2]}, 1.0, jd.Returns(),
+        switches=("sigma",), particles=True),
+    Row("heavy-noise", jd.Vasicek, RATE, 0.05, jd.Noisy(0.004, df=3), particles=True),
+    Row("proportional", jd.CIR, ROOT, 0.06, models.Proportional(0.1), particles=True),
+    Row("two-counts", models.Started, TWO, [0.03, 0.05], models.Arrivals(), t0=0.5,
+        particles=True, steps=UNEVEN, gaps=RAGGED),
+    Row("cycle", models.Cycle, {"speed": 3.0, "sigma": 0.3}, [0.0, 0.0], models.Voltage(0.1),
+        t0=0.1, steps=(0.1,), particles=True),
 ]
 
 # Combinations that must raise a ModelError: the pair of features, the row, and words of the error.
-_regimes = {"start": 0.05, "switches": ("sigma",)}
 REFUSED = [
-    (("jumps", "several states"), Row("heston-jumps", models.SpikyHeston, HESTON, [100, 0.04]),
-     "jump"),
-    (("regimes", "several states"),
-     Row("two-regimes", models.TwoFactor, TWO | REGIMES, [0.03, 0.05], switches=("sigma",)),
-     "one state"),
-    (("regimes", "noise"),
-     Row("noisy-regimes", jd.Vasicek, RATE | REGIMES, observed=jd.Noisy(0.01), **_regimes),
-     "observed="),
-    (("regimes", "averages"),
-     Row("averaged-regimes", jd.Vasicek, RATE | REGIMES, observed=jd.Averaged(), **_regimes),
-     "observed="),
-    (("regimes", "yields"),
-     Row("regime-yields", jd.Vasicek, RATE | REGIMES, observed=jd.Yields(**YIELDS), **_regimes),
-     "observed="),
+    (("jumps", "a law"), Row("jump-counts", jd.JumpVasicek, JUMPS, 1.0, jd.Counts()), "Noisy"),
+    (("a law", "averages"),
+     Row("averaged-counts", jd.Vasicek, LOGS, 1.0, (jd.Averaged(), jd.Counts())), "observed="),
+    (("a law", "yields"),
+     Row("counted-yields", jd.Vasicek, LOGS, 1.0, (jd.Yields(**YIELDS), jd.Counts())), "observed="),
     (("noise", "averages"),
      Row("noisy-averages", jd.Vasicek, RATE, 0.05, (jd.Averaged(), jd.Noisy(0.01))), "observed="),
     (("averages", "yields"),

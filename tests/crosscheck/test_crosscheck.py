@@ -35,6 +35,19 @@ SLOW = {
     "afns": "likelihood yields",
     "jump-yields": "likelihood prices yields",
     "seasonal-yields": "likelihood",
+    "diffuse-yields": "likelihood",
+    "regime-yields": "likelihood",
+    "noisy-regimes": "likelihood",
+    "averaged-regimes": "likelihood fit forecast",
+    "averaged-jumps": "likelihood",
+    "two-regimes": "likelihood",
+    "two-jumping": "likelihood",
+    "bates": "likelihood",
+    "returns-regimes": "likelihood",
+    "heavy-noise": "likelihood",
+    "proportional": "likelihood",
+    "two-counts": "likelihood",
+    "cycle": "likelihood",
 }
 
 

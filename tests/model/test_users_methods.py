@@ -41,8 +41,7 @@ def own_state_space(**names):
 
 
 REFUSED = [
-    ("jump_intensity", lambda: subclass(jd.Heston, jd.JumpDiffusion, **JUMPS)(*HESTON)),
-    ("jump_intensity", lambda: subclass(jd.JumpDiffusion, jd.Heston, **JUMPS)(*HESTON)),
+    ("jump_moments", lambda: subclass(jd.Bates, jump_moments=zero)(*HESTON, 1, 0, 0.1)),
     ("jump_intensity", lambda: subclass(jd.Heston, **JUMPS)(*HESTON)),
     ("jump_intensity", lambda: subclass(jd.Vasicek, **JUMPS)(*VASICEK)),
     ("jump_transform", lambda: subclass(jd.Vasicek, jump_transform=zero)(*VASICEK)),

@@ -116,7 +116,11 @@ def switching_offsets(
     """
     times = np.union1d(schedule.times, np.linspace(0, 1, 97) ** 2 * schedule.times[-1])
     own = jnp.stack(
-        [jax.vmap(functools.partial(_priced, affine_curve(m)))(times)[0][:, 0] for m in regimes], 1
+        [
+            jax.vmap(functools.partial(_priced, affine_curve(m)))(jnp.asarray(times))[0][:, 0]
+            for m in regimes
+        ],
+        1,
     )
     steps = jax.vmap(lambda h, rise: small.expm1(h * generator - jnp.diag(rise)))(
         np.diff(times), jnp.diff(own, axis=0)

@@ -75,7 +75,7 @@ class Yields(BuiltIn):
     _given: tuple[str, ...] = eqx.field(static=True)
     price_of_risk: Array = parameters.laid_out(_risk_layout)
     noise: Array = parameters.laid_out(noise_layout)
-    _offsets: Array | None  # within a regime: what later switches add to its own curve
+    _offsets: Array | None = eqx.field(repr=False)  # what later switches add to a regime's curve
     counts_first_date: ClassVar[bool] = True
 
     def __init__(
@@ -145,9 +145,9 @@ class Yields(BuiltIn):
         curve = curve_of(self.pricing(process), self.schedule(), offsets=self._offsets)
         return lambda x, t: curve(x)
 
-    def in_regime(self, dynamics: Any, index: Any) -> Self:
-        system, whole = lower(dynamics), StateSpace(dynamics, Yields([1.0]))
-        if unfloored(system.process)[1] is not None or not _shares_slopes(whole):
+    def in_regime(self, model: Any, index: Any) -> Self:
+        system, dynamics = lower(model), model.process
+        if unfloored(system.process)[1] is not None or not _shares_slopes(model):
             raise ModelError(
                 f"The yields of {name_of(dynamics)} have no closed form, since what switches "
                 "changes how the curve moves with the state. Let a level switch, or the volatility "

@@ -1,6 +1,6 @@
 """Starts for any model, from the starts of its parts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jaxdiff._filters.kalman.start import typical_state
 from jaxdiff._filters.laplace.filter import Laplace
 from jaxdiff._filters.volatility_grid import lays_out_a_grid
 from jaxdiff._model import parameters
-from jaxdiff._model.closed_forms import Values, closed_forms
+from jaxdiff._model.closed_forms import closed_forms
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.observed import Only, writes_law
@@ -93,10 +93,12 @@ def _regime_starts(coordinates: Coordinates, data: Data) -> list[Diffusion]:
     return [start(0.7, 20)] + [start(0.3, 60), start(1.2, 8)] * (count > 2 or bool(in_drift))
 
 
-def _with_process_start(coordinates: Coordinates, values: Values, moves: Transitions) -> Diffusion:
+def _with_process_start(
+    coordinates: Coordinates, values: Mapping[str, Any], moves: Transitions
+) -> Diffusion:
     """With these values, and those that the process takes from these moves of its states."""
     if (inner := coordinates.within(process_of(coordinates.template))).names:
-        values = values | parameters.values(automatic_starts(inner, moves)[0])
+        values = {**values, **parameters.values(automatic_starts(inner, moves)[0])}
     return coordinates.with_values(values)
 
 

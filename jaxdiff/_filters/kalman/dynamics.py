@@ -243,7 +243,9 @@ def jump_effects(model: StateSpace, data: Panel, shares: np.ndarray) -> Array:
 
     steps = jax.tree.map(lambda v: v[-len(data.times) :], steps)
     lengths = data.lengths if data.dt.ndim else data.dt[None]
-    return _for_each(lambda step: jax.vmap(one, (None, 0))(step, shares), steps, lengths)
+    return _for_each(
+        lambda step: jax.vmap(one, (None, 0))(step, jnp.asarray(shares)), steps, lengths
+    )
 
 
 class Dynamics(NamedTuple):

@@ -70,11 +70,11 @@ def diffuse_states(model: Diffusion) -> np.ndarray:
     return nonstationary(process)
 
 
-def require_stationary(model: StateSpace) -> None:
+def require_stationary(model: Diffusion) -> None:
     """If that start is asked for. A state that is seen exactly is given, and needs no law."""
-    if model.initial != "stationary":
+    if initial_of(model) != "stationary":
         return
-    process, seen = process_of(model), model.observed
+    process, seen = process_of(model), lower(model).observed
     lacks = nonstationary(process) | traits(process).nonstationary
     if isinstance(seen, Only):
         lacks[list(seen.places(process))] = False

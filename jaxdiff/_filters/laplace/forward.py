@@ -35,7 +35,7 @@ def convex(bend: Square, room: float = 0.0) -> Square:
 
 def conditioned(cost: Callable[[State], Scalar], law: Normal) -> tuple[Normal, Scalar]:
     """The law given a value with this negative log-density, and that value's log-density."""
-    root, identity = small.cholesky(law.covariance), np.eye(law.mean.size)
+    root, identity = small.cholesky(law.covariance), jnp.eye(law.mean.size)
 
     def whitened(z: State) -> Scalar:
         return cost(law.mean + small.apply(root, z))

@@ -65,7 +65,7 @@ def _conditions(path: HiddenPath, point: Point) -> Point:
 
 def factored(path: HiddenPath, point: Point, is_exact: Flag | bool = True) -> Factors:
     """Unless it `is_exact`, the matrix is made positive definite, as by Gauss and Newton."""
-    size, own = path.size, np.diag(np.arange(path.size + path.shocks) >= path.size)
+    size, own = path.size, jnp.diag(1.0 * (np.arange(path.size + path.shocks) >= path.size))
 
     def of_stage(both: Array, pull: State, row: PyTree) -> tuple[Array, Array]:
         def move(v: Array) -> State:
@@ -172,7 +172,8 @@ def mode(path: HiddenPath, guess: Float[Array, "dates states"]) -> Point:
         def goes_on(tried: tuple[Scalar, Point, Scalar]) -> Flag:
             return is_convex & ~(tried[2] < search.cost + is_near) & (tried[0] > 1e-4)
 
-        _, point, cost = jax.lax.while_loop(goes_on, attempt, (1.0, search.point, jnp.inf))
+        untried = jnp.ones(()), search.point, jnp.full((), jnp.inf)
+        _, point, cost = jax.lax.while_loop(goes_on, attempt, untried)
         is_better = cost < search.cost + is_near
         point, cost = jax.tree.map(
             lambda new, old: jnp.where(is_better, new, old), (point, cost), search[:2]

@@ -153,7 +153,11 @@ class Expansion(Density):
             )
 
     def _together(self, model: Diffusion, rows: Transitions) -> Rows:
-        if uses_time(model) or self.form != "log" or has_several_states(model):
+        if has_several_states(model) and not uses_time(model):
+            return vector_expansion.log_density(
+                model, self.order, rows.x, rows.x0, rows.dt, rows.t0, are_one_series=True
+            )
+        if uses_time(model) or self.form != "log":
             return super()._together(model, rows)
         return SharedTable.of(model, rows, self.order, self.nodes).log_densities(
             model, rows, self.order

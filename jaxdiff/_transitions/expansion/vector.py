@@ -27,6 +27,7 @@ from jaxdiff._transitions.expansion import near_zero, vector_series
 from jaxdiff._transitions.statistics import SufficientStatistics
 
 _TOLERANCE = 0.01
+_NODES = 40
 
 
 def highest_order(model: Diffusion) -> int:
@@ -111,14 +112,45 @@ def _by_rows(
     return in_blocks(block, (to_logs(logs, x), to_logs(logs, x0), *steps), 64)
 
 
-def log_density(model: Diffusion, order: int, x: Array, x0: Array, dt: Steps, t0: Steps) -> Rows:
+def _from_a_table(
+    model: Diffusion, order: int, y0: Array, dt: Steps, is_used: Flag
+) -> Float[Array, "rows monomials"]:
+    """`series_at`, for a model whose coefficients depend on one state alone."""
+    (axis,), still = _axes(model), stop_gradient(y0)
+    low, high = (
+        f(still[:, axis], where=is_used, initial=v) for f, v in ((jnp.min, 1e9), (jnp.max, -1e9))
+    )
+    centre, half = (high + low) / 2, jnp.abs(high - low) / 2 + 1e-9
+    points = (
+        jnp.tile(still[0], (_NODES, 1)).at[:, axis].set(centre + half * chebyshev.nodes(_NODES))
+    )
+    table = series_at(model, order, points, jnp.full(_NODES, jnp.mean(dt)), jnp.zeros(_NODES))
+    return chebyshev.basis(jnp.clip((y0[:, axis] - centre) / half, -1, 1), _NODES) @ table
+
+
+def log_density(
+    model: Diffusion,
+    order: int,
+    x: Array,
+    x0: Array,
+    dt: Steps,
+    t0: Steps,
+    *,
+    are_one_series: bool = False,
+) -> Rows:
+    """Rows of one series may share a table."""
     size, logs = x.shape[1], np.array(positive_states(model), float)
 
     def read(series: Array, y: Array, y0: Array, dt: Rows, _: Rows) -> Rows:
         terms = series * vector_series.algebra(size, order).monomials(y - y0, dt)
         return terms.sum(1) - size / 2 * jnp.log(dt) - y @ logs
 
-    values = _by_rows(read, model, order, x, x0, dt, t0)
+    if are_one_series and len(_axes(model)) == 1 and not uses_time(model) and len(x) > 4 * _NODES:
+        y, y0 = (to_logs(positive_states(model), v) for v in (x, x0))
+        is_used = ~near_zero.are_near_zero(model, order, x0, x0, dt, t0)
+        values = read(_from_a_table(model, order, y0, dt, is_used), y, y0, dt + 0 * y[:, 0], t0)
+    else:
+        values = _by_rows(read, model, order, x, x0, dt, t0)
     if not near_zero.may_near_zero(model).any():
         return values
     is_near = near_zero.are_near_zero(model, order, x, x0, dt, t0)
