@@ -8,9 +8,9 @@ import sys
 import jax
 
 GROUPS = ["likelihood", "densities", "moments", "simulation", "reading", "inference", "bayes"]
-GROUPS += ["pricing", "jumps", "hidden", "many", "commands", "scripts"]
+GROUPS += ["pricing", "jumps", "hidden", "many", "commands", "scripts", "laplace"]
 # Of accuracy, and slow: run only by name.
-CHECKS = ["papers", "restarts", "calibration", "crosscheck", "volatility"]
+CHECKS = ["papers", "restarts", "calibration", "crosscheck", "volatility", "neuron"]
 
 
 def main() -> None:

@@ -11,11 +11,13 @@ from collections.abc import Iterator
 from benchmarks.timing import Row, process
 
 _SCRIPT = """
-import math, os, resource, warnings
+import math, os, resource, sys, warnings
 import jax.numpy as jnp
+import pandas as pd
 import jaxdiff as jd
 
 warnings.simplefilter("ignore")
+sys.path.append(os.getcwd())
 os.chdir(os.environ["JAXDIFF_TEST_DATA"])
 
 def rates(name):
@@ -52,6 +54,12 @@ _BLISS = f'panel("panels/fama_bliss_cdr_1987_2002"), {_YIELDS}'
 _LONGER = f'panel("panels/fama_bliss_dra_1972_2000"), {_YIELDS}'
 _ZEROS = 'panel("panels/gsw_zero_1989_2017")["3M 6M 1Y 2Y 3Y 5Y 7Y 10Y".split()]'
 _PAR = 'panel("downloads/treasury_daily_rates"), observed=jd.Yields(kind="par")'
+_POUND = 'pd.read_csv("hidden/pound_dollar_1981_1985.csv")["demeaned"], dt=1'
+_CURRENCIES = (
+    '(laplace := __import__("benchmarks.laplace").laplace).Volatilities, laplace.currencies(), '
+    "dt=1, observed=laplace.Correlated"
+)
+_REGIMES, _FUNDS = 'jd.switching(jd.Vasicek, "sigma")', 'rates("fedfunds_monthly")["1963":"1998"]'
 _ROWS = {
     "Hidden Heston, 3,463 days": (f"jd.Heston, {_INDEX}", 3),
     "cir_factors(2), 192 months of 16 yields": (f"jd.cir_factors(2), {_BLISS}", 5),
@@ -63,6 +71,11 @@ _ROWS = {
     "QuadraticVariance, Shiller's rates": ('jd.QuadraticVariance, rates("shiller_1y_annual")', 7),
     "Vasicek with a step in time": ('Stepped, rates("fedfunds_monthly")', 7),
     "CIR with a step in time": ('SteppedCIR, rates("fedfunds_monthly")', 7),
+    "The pound's volatility, 945 days": (f"jd.Vasicek, {_POUND}, observed=jd.Returns()", 5),
+    "Three currencies by Laplace's method": (_CURRENCIES, 5),
+    "Regimes with noise, 432 months": (f"{_REGIMES}, {_FUNDS}, observed=jd.Noisy()", 5),
+    "Regimes with averages, the example": (f"{_REGIMES}, jd.example(), observed=jd.Averaged()", 5),
+    "Hidden Bates, 3,463 days": (f"jd.Bates, {_INDEX}", 7),
 }
 
 

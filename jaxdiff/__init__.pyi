@@ -36,7 +36,7 @@ from ._experiments.fits import Fits, fit_each, rolling
 from ._experiments.scores import Backtest
 from ._experiments.study import Study, study
 from ._filters.functions import cdf, log_density, log_likelihood, stationary_log_density
-from ._filters.grid_filter import GridFilter
+from ._filters.grid.filter import GridFilter
 from ._filters.kalman.filter import Kalman
 from ._filters.laplace.filter import Laplace
 from ._fitting.bootstrap import Bootstrap

@@ -76,6 +76,11 @@ def names_in_examples():
     return modules | {"rates": rates, "fit": jd.fit(jd.Vasicek, rates)}
 
 
+def _is_base(member):
+    """`Measurement` is not abstract, since either of two methods completes it."""
+    return inspect.isabstract(member) or member is jd.Measurement
+
+
 def _function(member):
     """What is called with the arguments, or None if users never call it."""
     if isinstance(member, property | functools.cached_property):
@@ -83,7 +88,7 @@ def _function(member):
     if not inspect.isclass(member):
         return member
     is_ours_to_build = member in RESULTS or issubclass(member, Exception | int)
-    return None if is_ours_to_build or inspect.isabstract(member) else member.__init__
+    return None if is_ours_to_build or _is_base(member) else member.__init__
 
 
 def arguments(member):
@@ -124,7 +129,7 @@ def types(member):
 
 def entries(name, member):
     yield name, member
-    if member in RESULTS or inspect.isabstract(member) or member in (jd.Status, jd.HullWhite):
+    if member in RESULTS or _is_base(member) or member in (jd.Status, jd.HullWhite):
         for key, inner in vars(member).items():
             kinds = property | functools.cached_property
             documented = isinstance(inner, kinds) or inspect.isroutine(inner)

@@ -20,7 +20,7 @@ from jaxtyping import Float
 from jaxdiff._catalogue.curves.shadow import unfloored
 from jaxdiff._data.series import Transitions
 from jaxdiff._estimation.estimator import Task
-from jaxdiff._filters.volatility_grid import lays_out_a_grid
+from jaxdiff._filters.grid.volatility import lays_out_a_grid
 from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import closed_forms
 from jaxdiff._model.coordinates import Coordinates

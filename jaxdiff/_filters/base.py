@@ -57,6 +57,11 @@ class Filtered(Likelihood):
         return scores.T @ scores
 
 
+def steps_before(dt: Steps) -> Rows:
+    """A regime's move into a step takes the time of the step before, or else of the first."""
+    return jnp.append(dt[0], dt[:-1]) if dt.ndim else dt[None]
+
+
 def uncounted_dates(model: Diffusion, series: int) -> int:
     """The first dates that a likelihood is given: to settle the states that start diffusely."""
     if not (observed := lower(model).observed):

@@ -2,11 +2,13 @@
 
 import dataclasses
 import math
+from typing import Any
 
 from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.series import Transitions
 from jaxdiff._filters.base import Filter
-from jaxdiff._filters.grid_filter import GridFilter, grid_serves
+from jaxdiff._filters.grid.filter import GridFilter, grid_serves
+from jaxdiff._filters.grid.volatility import lays_out_a_grid
 from jaxdiff._filters.kalman import dynamics
 from jaxdiff._filters.kalman.filter import MOST_SUBSTEPS, Kalman, kind_of
 from jaxdiff._filters.kalman.mixture import KalmanMixture
@@ -14,7 +16,6 @@ from jaxdiff._filters.kalman.start import require_stationary
 from jaxdiff._filters.laplace.filter import MOST_SUBSTEPS as MOST_LAPLACE_SUBSTEPS
 from jaxdiff._filters.laplace.filter import GuidedParticles, Laplace
 from jaxdiff._filters.laplace.path import USUAL_SUBSTEPS, is_linear
-from jaxdiff._filters.volatility_grid import lays_out_a_grid
 from jaxdiff._model.diffusion import Diffusion, require_model
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.measures import between_jumps, continuous
@@ -113,7 +114,8 @@ def _finer_filter(model: Diffusion, density: GridFilter) -> Density | None:
         within = reference_density(process, density.within(model))
     if not lower(model).observed:
         return within and GridFilter(within, nodes=density.nodes)
-    return GridFilter(within or density.density, nodes=min(2 * density.nodes, 768))
+    nodes = min(2 * density.nodes, 768) if density.nodes < 768 else 384
+    return GridFilter(within or density.density, nodes=nodes)
 
 
 def finer_kalman(model: Diffusion, density: Kalman) -> Kalman | None:
@@ -147,7 +149,7 @@ def reference_density(model: Diffusion, density: Density) -> Density | None:
         return GridFilter() if by_grid else finer_kalman(model, density)
     if isinstance(density, KalmanMixture):
         within = finer_kalman(continuous(model), density.within)
-        return density.finer(model, within or density.within)
+        return density.reference(model, within or density.within)
     if isinstance(density, Laplace):
         return _beyond_laplace(model, density)
     if isinstance(density, WithJumps):
@@ -203,6 +205,13 @@ def fallback_filter(model: Diffusion, density: Density) -> Density | None:
     return finer_kalman(model, Kalman()) or Kalman(substeps=1)
 
 
+def _is_worth_a_search(model: Diffusion, density: KalmanMixture | WithJumps, other: Any) -> bool:
+    if isinstance(density, WithJumps):
+        return density.level < 4
+    is_finer = (other.level, other.memory) > (density.level, density.memory)
+    return is_finer and other.is_affordable(model)
+
+
 def successor(
     model: Diffusion, density: Density, measured_by: Density, distance: float
 ) -> Density | None:
@@ -214,7 +223,7 @@ def successor(
         is_new = (density.substeps or 1) < 64 and density.passes < 27
         return measured_by if is_new and not math.isnan(distance) else None
     if isinstance(density, KalmanMixture | WithJumps):
-        is_new = density.level < 4 and measured_by != density
+        is_new = _is_worth_a_search(model, density, measured_by)
         return measured_by if is_new and not math.isnan(distance) else None
     if isinstance(density, Laplace):  # substeps are all that can be refined
         substeps = 2 * (density.substeps or USUAL_SUBSTEPS)

@@ -12,7 +12,7 @@ from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.observations import Observations, names_of, require_observations, unnamed
 from jaxdiff._data.series import Panel, Transitions, as_panel, as_transitions
 from jaxdiff._filters.base import Filter
-from jaxdiff._filters.grid_filter import GridFilter
+from jaxdiff._filters.grid.filter import GridFilter
 from jaxdiff._model.diffusion import Diffusion, name_of, require_model
 from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.measures import between_jumps

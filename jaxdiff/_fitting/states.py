@@ -12,10 +12,10 @@ from jaxdiff._data.dataset import Dataset, Dates
 from jaxdiff._data.observations import Observations
 from jaxdiff._filters.base import Filter
 from jaxdiff._filters.columns import padded
-from jaxdiff._filters.grid_filter import GridFilter
+from jaxdiff._filters.grid.filter import GridFilter
+from jaxdiff._filters.grid.volatility import hidden_place
 from jaxdiff._filters.kalman.filter import Kalman
 from jaxdiff._filters.kalman.mixture import KalmanMixture
-from jaxdiff._filters.volatility_grid import hidden_place
 from jaxdiff._fitting.outcome import Outcome, states_by
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.jumps import has_jumps

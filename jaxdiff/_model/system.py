@@ -1,4 +1,4 @@
-"""Any model as its parts. Outside this package, code reads these and never a model's class."""
+"""Any model as its parts. Outside this package, code reads these and not a model's class."""
 
 from typing import Any, NamedTuple, TypeVar
 

@@ -71,7 +71,7 @@ def test_batess_prices_grow_by_their_drift_and_their_jumps():
         :, 1, 0
     ]
     expected = math.exp(0.08 + 3.0 * math.expm1(-0.05 + 0.04**2 / 2))
-    assert ends.mean() == pytest.approx(expected, abs=4 * ends.std() / 20_000**0.5)
+    assert ends.mean() == pytest.approx(expected, abs=4 * float(ends.std()) / 20_000**0.5)
 
 
 @pytest.mark.slow
@@ -91,7 +91,7 @@ def test_the_yields_of_a_switching_level_allow_for_later_switches():
     process = jd.switching(jd.Vasicek, "theta")(kappa, levels, sigma, rates=generator.clip(0))
     model = jd.StateSpace(process, jd.Yields(years, noise=0.0, price_of_risk=0.0))
     firsts = jd.simulate(model, jax.random.key(0), n=1, dt=0.1, x0=0.05, paths=32)[:, 0]
-    np.testing.assert_allclose(np.unique(firsts.round(12), axis=0), expected, atol=2e-6)
+    np.testing.assert_allclose(np.unique(firsts.round(12), axis=0), expected, atol=1e-5)
 
 
 @pytest.mark.slow

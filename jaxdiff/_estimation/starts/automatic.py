@@ -15,10 +15,10 @@ from jaxdiff._estimation.starts.one_state import one_state_starts
 from jaxdiff._estimation.starts.screening import best_climb, evolved, thinned
 from jaxdiff._estimation.starts.volatility import volatility_start
 from jaxdiff._filters.columns import as_states
+from jaxdiff._filters.grid.volatility import lays_out_a_grid
 from jaxdiff._filters.kalman.filter import Kalman
 from jaxdiff._filters.kalman.start import typical_state
 from jaxdiff._filters.laplace.filter import Laplace
-from jaxdiff._filters.volatility_grid import lays_out_a_grid
 from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import closed_forms
 from jaxdiff._model.coordinates import Coordinates

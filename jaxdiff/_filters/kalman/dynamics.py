@@ -229,11 +229,13 @@ def start_of(model: StateSpace, data: Panel) -> Start:
 
 def jump_effects(model: StateSpace, data: Panel, shares: np.ndarray) -> Array:
     """How a jump at these shares of each step moves the filter's state at the step's end."""
-    speed = _with_sums(model, _around_typical(model, data)[1])[0][1:].T
-    size, steps = len(states_of(model.process)), _steps(model, data)
-    is_state = np.arange(len(speed)) < size
+    process, typical = model.process, _around_typical(model, data)[0]
+    size, steps = typical.size, _steps(model, data)
 
     def one(step: _Step, share: Scalar) -> Array:
+        terms = terms_around(process, typical, step.t + (1 + share) / 2 * step.dt, varying=False)
+        speed = _with_sums(model, terms)[0][1:].T
+        is_state = np.arange(len(speed)) < size
         left, period = (1 - share) * step.dt, step.dt if step.period is None else step.period
         before, last = (
             (jnp.eye(len(speed)) + small.expm1(speed * span, 8))[:, :size]
@@ -242,7 +244,7 @@ def jump_effects(model: StateSpace, data: Panel, shares: np.ndarray) -> Array:
         return jnp.where(is_state, 1.0, 1 / period)[:, None] * small.product(last, before[:size])
 
     steps = jax.tree.map(lambda v: v[-len(data.times) :], steps)
-    lengths = data.lengths if data.dt.ndim else data.dt[None]
+    lengths = None if uses_time(process) else data.lengths if data.dt.ndim else data.dt[None]
     return _for_each(
         lambda step: jax.vmap(one, (None, 0))(step, jnp.asarray(shares)), steps, lengths
     )

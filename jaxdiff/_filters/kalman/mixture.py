@@ -4,7 +4,6 @@ A branch is one step's regime and case of jumps. Laws that differ only in older 
 filter remembers are merged into one with the same mean and covariance, as by Kim (1994).
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._data.series import Panel
-from jaxdiff._filters.base import Filter, OfPanel
+from jaxdiff._filters.base import Filter, OfPanel, steps_before
 from jaxdiff._filters.kalman import dynamics
 from jaxdiff._filters.kalman.belief import Belief
 from jaxdiff._filters.kalman.dynamics import Dynamics
@@ -36,7 +35,7 @@ from jaxdiff._transitions.exact.autoregression import normal_tails
 from jaxdiff._transitions.jump_cases import Cases, Resolution, jump_cases
 from jaxdiff._transitions.likelihood import Beliefs, Likelihood
 
-_USUAL_LAWS, _MOST_LAWS = 16, 1000  # that are updated at each date
+_USUAL_LAWS, _MOST_LAWS, _MOST_IN_A_REFERENCE = 16, 1000, 6000  # that are updated at each date
 
 
 class _Mixture(NamedTuple):
@@ -143,8 +142,7 @@ class _MixtureLikelihood(OfPanel):
         system, regimes = lower(model), self._regimes(model)
         branches = _branches(model, self.settings.level)
         each = branches ** (self.settings.memory + 1) // len(regimes)
-        # The move into a step takes the time of the step before.
-        moves = jax.vmap(system.regime_moves)(jnp.roll(jnp.atleast_1d(data.dt), 1))
+        moves = jax.vmap(system.regime_moves)(steps_before(data.dt))
         moves = jnp.broadcast_to(moves, (len(data.times), *moves.shape[1:]))
 
         def step(predicted: _Mixture, row: Any) -> tuple[_Mixture, Any]:
@@ -251,13 +249,23 @@ class KalmanMixture(Filter):
         laws = _USUAL_LAWS // len(states_of(process_of(model))) ** 2
         return cls(within, max(int(math.log(laws + 0.5, _branches(model, 1))) - 1, 1), 1)
 
-    def finer(self, model: Diffusion, within: Kalman) -> "KalmanMixture":
-        """It has more cases of the jumps and a longer memory, as far as those are affordable."""
-        levels = [2 * self.level] * has_jumps(process_of(model)) + [self.level]
-        for level, memory in ((k, m) for k in levels for m in (self.memory + 1, self.memory)):
-            if _branches(model, level) ** (memory + 1) <= _MOST_LAWS:
-                return KalmanMixture(within, memory, level)
-        return dataclasses.replace(self, within=within)
+    def _laws(self, model: Diffusion) -> int:
+        return _branches(model, self.level) ** (self.memory + 1)
+
+    def is_affordable(self, model: Diffusion) -> bool:
+        """For a whole search."""
+        return self._laws(model) <= _MOST_LAWS
+
+    def reference(self, model: Diffusion, within: Kalman) -> "KalmanMixture":
+        """With more cases of the jumps and a longer memory; or with fewer, if that is too much."""
+        level = self.level * (2 if has_jumps(process_of(model)) else 1)
+        longer = KalmanMixture(within, self.memory + 1, level)
+        if longer.is_affordable(model):
+            return longer
+        finer = KalmanMixture(within, self.memory, level) if level > self.level else longer
+        if finer._laws(model) <= _MOST_IN_A_REFERENCE:
+            return finer
+        return KalmanMixture(within, max(self.memory - 1, 1), max(self.level // 2, 1))
 
     def __repr__(self) -> str:
         level = f", at level {self.level}" * (self.level > 1)
@@ -270,7 +278,7 @@ class KalmanMixture(Filter):
                 f"{name_of(model)} has jumps, which cannot start from initial_state. Leave that "
                 "out, or use Kalman(), which gives a quasi-likelihood."
             )
-        if _branches(model, 1) ** 2 > 4 * _MOST_LAWS:
+        if _branches(model, 2) ** 2 > _MOST_IN_A_REFERENCE:
             raise ModelError(
                 f"{name_of(model)} has {_branches(model, 1)} cases of regimes and jumps in a step, "
                 "which is too many. Use fewer regimes, or normal jumps."

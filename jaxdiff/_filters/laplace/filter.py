@@ -69,8 +69,9 @@ class _LaplaceLikelihood(OfPanel):
             total += log_correction(path, *found)
         if given := self.given(model):
             total -= forward(path.first(given)).terms.sum()
-        if writes_law(model.observed):  # a diffuse state has the density 1
-            spreads = path.start.spread[diffuse_states(model)]
+        elif (is_diffuse := diffuse_states(model)).any():  # such a state has the density 1
+            slopes = with_slope(lambda y: to_states(model.process, y), found[0].states[0])[1]
+            spreads = jnp.abs(slopes * path.start.spread)[is_diffuse]
             total += jnp.log(math.sqrt(2 * math.pi) * spreads).sum()
         return jnp.where(self.is_possible(model), total, -jnp.inf)
 

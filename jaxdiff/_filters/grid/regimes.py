@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdiff._data.series import Transitions
-from jaxdiff._filters.discrete import Chain, Discrete
+from jaxdiff._filters.grid.discrete import Chain, Discrete
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.switching import Switching, regime_count, regime_moves, regime_shares
 from jaxdiff._model.system import process_of

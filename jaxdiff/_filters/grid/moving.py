@@ -18,12 +18,12 @@ from jaxtyping import Float
 
 from jaxdiff._data.series import Panel, Transitions
 from jaxdiff._filters import predictive
-from jaxdiff._filters.base import OfPanel
-from jaxdiff._filters.discrete import Chain, Discrete
+from jaxdiff._filters.base import OfPanel, steps_before
+from jaxdiff._filters.grid.discrete import Chain, Discrete
+from jaxdiff._filters.grid.windows import Windows, deviations, predicted_windows, windows_of
 from jaxdiff._filters.kalman.dynamics import start_of
 from jaxdiff._filters.kalman.filter import Kalman
 from jaxdiff._filters.kalman.start import diffuse_states
-from jaxdiff._filters.windows import Windows, deviations, predicted_windows, windows_of
 from jaxdiff._model.diffusion import Diffusion, domain
 from jaxdiff._model.observed import (
     NOISE_FLOOR,
@@ -119,8 +119,7 @@ class MovingGridLikelihood(OfPanel, Discrete):
         else:
             spreads = chebyshev.basis(z, count)
             peak = logs.max(axis=(1, 2, 3)) + seen[1:].max(axis=(1, 2))
-        # The move into a step takes the time of the step before.
-        moves = jax.vmap(system.regime_moves)(jnp.roll(data.dt + 0 * data.times, 1)[:-1])
+        moves = jax.vmap(system.regime_moves)(steps_before(data.dt + 0 * data.times)[:-1])
 
         def move(law: Nodes, row: tuple[Array, ...]) -> Nodes:
             logs, seen, moves, *own = row

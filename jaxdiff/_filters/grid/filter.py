@@ -5,9 +5,9 @@ from __future__ import annotations
 import equinox as eqx
 
 from jaxdiff._filters.base import Filter
-from jaxdiff._filters.moving_grid import MovingGridLikelihood
-from jaxdiff._filters.regimes import RegimeLikelihood
-from jaxdiff._filters.volatility_grid import VolatilityGridLikelihood, hidden_place
+from jaxdiff._filters.grid.moving import MovingGridLikelihood
+from jaxdiff._filters.grid.regimes import RegimeLikelihood
+from jaxdiff._filters.grid.volatility import VolatilityGridLikelihood, hidden_place
 from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.jumps import has_jumps

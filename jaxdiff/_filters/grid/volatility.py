@@ -19,7 +19,7 @@ from jaxtyping import PyTree
 
 from jaxdiff._data.series import Transitions
 from jaxdiff._filters.base import OfPanel
-from jaxdiff._filters.discrete import Chain, Discrete
+from jaxdiff._filters.grid.discrete import Chain, Discrete
 from jaxdiff._filters.kalman import filter as kalman
 from jaxdiff._model.diffusion import Diffusion, domain, volatility, with_slope
 from jaxdiff._model.jumps import has_jumps, jump_points, jumping_places
