@@ -20,13 +20,13 @@ from jaxdiff._runtime.shapes import Scalar, State
 from jaxdiff._runtime.tracing.precision import stop_gradient
 
 _MOST_PARTICLES = 256
-_MOST_VALUES = 2**22  # of particles times dates, which a gradient keeps
+_MOST_VALUES = 2**20  # of particles times stages, which bounds the time and the memory
 
 
 def log_correction(path: HiddenPath, point: Point, factors: Factors) -> Scalar:
     """The log-likelihood less Laplace's approximation to it. The random numbers are fixed."""
     cost, dates = path.cost(), len(path.dates.times)
-    count = int(np.clip(_MOST_VALUES // dates // 2 * 2, 32, _MOST_PARTICLES))
+    count = int(np.clip(_MOST_VALUES // len(point.states) // 2 * 2, 32, _MOST_PARTICLES))
 
     def of_particle(y: State, z: Array, row: PyTree) -> tuple[State, Scalar]:
         """One stage: the new state, and the cost beyond the quadratic one, but for the series."""
