@@ -22,7 +22,7 @@ from jaxdiff._model.diffusion import (
     physical_of,
     volatility,
 )
-from jaxdiff._model.inheritance import JUMP_METHODS, Unused, has_method
+from jaxdiff._model.inheritance import JUMP_METHODS, Unused, has_method, unused
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Flag, Floats, Real, Scalar, Square, State
@@ -73,7 +73,8 @@ class VectorDiffusion(Composite, NamesStates):
         """
 
 
-def unused_with_several_states(model: VectorDiffusion, *, has_jumps: bool) -> Unused:
+@unused.register(VectorDiffusion)
+def unused_with_several_states(model: VectorDiffusion, *, has_jumps: bool = False) -> Unused:
     if (count := len(states_of(model))) > MAX_STATES:
         raise ModelError(
             f"{type(model).__name__} has {count} states; the limit is {MAX_STATES}. Model a few "

@@ -73,9 +73,9 @@ class Yields(BuiltIn):
     _shocks: int | None = eqx.field(static=True)
     _is_common: bool = eqx.field(static=True)
     _given: tuple[str, ...] = eqx.field(static=True)
+    _offsets: Array | None  # within a regime, what later switches add to its own curve
     price_of_risk: Array = parameters.laid_out(_risk_layout)
     noise: Array = parameters.laid_out(noise_layout)
-    _offsets: Array | None = eqx.field(repr=False)  # what later switches add to a regime's curve
     counts_first_date: ClassVar[bool] = True
 
     def __init__(
