@@ -35,9 +35,9 @@ class Voltage(jd.Measurement):
 
 
 def run() -> Iterator[str]:
-    truth = jd.StateSpace(Neuron(0.1, 1.5, 0.8, 0.3), Voltage(0.1))
+    truth = jd.StateSpace(Neuron(0.1, 1.5, 0.8, 0.3), Voltage(0.1), initial="diffuse")
     with warnings.catch_warnings(action="ignore", category=jd.FitWarning):
         study = jd.study(
-            truth, jd.MLE(), n=1000, dt=0.02, replications=64, x0=jnp.zeros(2), model=truth
+            truth, jd.MLE(), n=500, dt=0.02, replications=40, x0=jnp.zeros(2), model=truth
         )
     yield str(study.summary())

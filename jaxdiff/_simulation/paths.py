@@ -61,8 +61,7 @@ class Stepping(NamedTuple):
 
     def moving(self, model: Diffusion) -> Diffusion:
         """The process that moves the state. What is seen of it stays the model's own."""
-        if lower(model).switches:
-            return self.moving(process_of(model))
+        model = in_regime(model, 0)
         return process_of(under_pricing_measure(model) if self.is_risk_neutral else model)
 
     def states(

@@ -95,6 +95,17 @@ def test_the_yields_of_a_switching_level_allow_for_later_switches():
 
 
 @pytest.mark.slow
+def test_risk_neutral_scenarios_of_regimes_take_the_price_of_risk():
+    """With the short rate as a series, its mean tends to theta − price·sigma/kappa."""
+    process = Regimes(2.0, 0.05, [0.01, 0.01], rates=[[0, 1], [1, 0]])
+    model = jd.StateSpace(process, jd.Yields([0, 2], noise=0.001, price_of_risk=-4.0))
+    data = jd.simulate(model, jax.random.key(0), n=20, dt=0.25)
+    held = {"kappa": 2.0, "theta": 0.05, "sigma": 0.01, "rates": 1.0, "price_of_risk": -4.0}
+    paths = jd.fit(model, data, dt=0.25, fixed=held).simulate(5, measure="risk-neutral")
+    assert paths.iloc[-1].to_numpy()[:1000].mean() == pytest.approx(0.07, abs=1e-3)
+
+
+@pytest.mark.slow
 def test_an_oscillator_with_noise_in_its_velocity_is_recovered_from_all_or_part_of_it():
     """The law of a step is Van Loan's."""
     path = np.asarray(jd.simulate(Oscillator(4.0, 0.5, 1.0), jax.random.key(2), n=500, dt=0.1))
