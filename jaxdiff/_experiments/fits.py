@@ -19,8 +19,9 @@ from jaxdiff._experiments.batch import Found, Stretches, fit_stretches
 from jaxdiff._fitting.problems import Candidate, Estimable, as_taken, build_problem_for
 from jaxdiff._inference.delta import ACCURATE
 from jaxdiff._model.diffusion import name_of
+from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.observed import Measurement
-from jaxdiff._model.system import lower
+from jaxdiff._model.system import lower, process_of
 from jaxdiff._report.summary import Summary, with_errors
 from jaxdiff._runtime.errors import DataError, FitWarning, require_count
 from jaxdiff._runtime.names import unclaimed
@@ -301,7 +302,9 @@ def rolling(
         )
         window = require_count("window", window, len(whole.labels), least=3)
         stops = np.arange(window, len(whole.labels) + 1, require_count("step", step, 10**9))
-        stretches = Stretches.within(whole, stops - window, stops, own_years=whole.dated)
+        has_origin = has_initial_state(process_of(problem.coordinates.template))  # at t = 0
+        own_years = whole.dated and not has_origin
+        stretches = Stretches.within(whole, stops - window, stops, own_years=own_years)
         found = fit_stretches(problem, method, stretches, "Windows")
     index = pd.Index(whole.labels[stops - 1], name="date" if whole.dated else "last")
     title = f"{name_of(problem.coordinates.template)} on windows of {window} observations"

@@ -150,6 +150,25 @@ def test_an_ordinary_differential_equation_is_fitted_as_by_least_squares():
     )
 
 
+class FromFive(jd.Vasicek):
+    def initial_state(self):
+        return 5.0
+
+
+@pytest.mark.slow
+def test_a_later_window_has_forgotten_the_initial_state():
+    """Years after t = 0 the state's law is the stationary one, whose first value then counts."""
+    truth = jd.StateSpace(FromFive(2.0, 1.0, 1.2), jd.Noisy(0.2))
+    values = np.asarray(jd.simulate(truth, jax.random.key(0), n=119, dt=1 / 12))
+    series, held = pd.Series(values, pd.date_range("2000", periods=120, freq="MS")), {"kappa": 2.0}
+    fits = jd.rolling(FromFive, series, window=60, step=60, fixed=held, observed=jd.Noisy(0.2))
+    theta, sigma = fits.params.iloc[1]
+    lags = np.abs(np.subtract.outer(*[np.arange(60) / 12] * 2))
+    covariance = sigma**2 / 4 * np.exp(-2 * lags) + 0.04 * np.eye(60)
+    expected = stats.multivariate_normal.logpdf(values[60:] - theta, cov=covariance)
+    assert fits.llf.iloc[1] == pytest.approx(expected, abs=1e-3)
+
+
 @pytest.mark.parametrize("wrong", [2.5, -1])
 def test_a_value_that_is_no_count_is_refused_with_its_date(wrong):
     counts = pd.Series(np.arange(12.0), pd.date_range("2001-01-01", periods=12, freq="MS"))
