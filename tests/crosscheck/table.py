@@ -167,7 +167,7 @@ ROWS = [
         steps=(0.1,), substeps=8),
     Row("two-jumping-noisy", models.JumpingTwoFactor, TWO, [0.03, 0.05], jd.Noisy(0.01),
         particles=True, gaps=RAGGED),
-    Row("bates", jd.Bates, BATES, [100, 0.04], particles=True, steps=(1 / 52,), substeps=8,
+    Row("bates", jd.Bates, BATES, [100, 0.04], particles=True, steps=(1 / 52,), substeps=4,
         dates=10, formulas=BatesFormula),
     Row("hidden-bates", jd.Bates, BATES, [100, 0.04], jd.Only("price"), particles=True,
         steps=(1 / 52,), dates=40, substeps=8, diffuse=(0,), free="theta"),
