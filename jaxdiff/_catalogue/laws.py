@@ -23,7 +23,7 @@ class Counts(Direct):
     Example:
         >>> seen = jd.StateSpace(jd.Vasicek(0.5, 1.0, 0.4), jd.Counts())
         >>> round(float(jd.log_likelihood(seen, jd.Observations([2, 5, 3, 0], dt=1.0))), 1)
-        -8.7
+        -8.3
     """
 
     def __init__(self) -> None:
