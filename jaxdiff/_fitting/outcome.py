@@ -27,8 +27,9 @@ from jaxdiff._inference.delta import ACCURATE, Correction, Derived, correction
 from jaxdiff._model import parameters
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.observed import Averaged, Only
-from jaxdiff._model.system import lower, process_of
+from jaxdiff._model.system import initial_of, lower, process_of
 from jaxdiff._model.vector import states_of
 from jaxdiff._numerics.interval import Magnitude
 from jaxdiff._report.caution import Caution, Concern
@@ -70,6 +71,10 @@ _EDGE = (
 _FEW = (
     "{} dates are too few for the {} parameters of the process, however many series there are. "
     "Its speeds and volatilities mean little, and their errors do not hold. Use a longer sample."
+)
+_FAR_START = (
+    ' Or use initial="diffuse": a first state far from the drift\'s zero draws the search to where '
+    "the stationary law ends, and the likelihood jumps there."
 )
 _J_TEST = "The J test rejects true models too often, and GMM's standard errors run small."
 
@@ -233,6 +238,13 @@ class Outcome:
             return f"{self.status.remedy} {_EDGE.format(listed(lost) or 'some of them')}"
         blamed = list(itertools.compress(self.names, self.estimate.blamed))
         remedy = self.status.remedy + (f" This concerns {listed(blamed)}." if blamed else "")
+        is_open = not (initial_of(self.model) or has_initial_state(process_of(self.model)))
+        if (
+            is_open
+            and self.status is Status.out_of_steps
+            and isinstance(self.problem.density, Laplace)
+        ):
+            remedy += _FAR_START
         return f"{wild.text} Otherwise: {remedy}" if (wild := outlier(self.series)) else remedy
 
     def require_estimate(self) -> None:
