@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxdiff._data.series import Panel
 from jaxdiff._filters.kalman.start import diffuse_states
@@ -17,7 +18,7 @@ from jaxdiff._model.observed import Only, writes_law
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import states_of
 from jaxdiff._runtime.errors import ModelError
-from jaxdiff._runtime.shapes import Flag, Matrix, Rows, Scalar, Steps, Vector
+from jaxdiff._runtime.shapes import Flag, Matrix, Rows, Scalar, Steps, Tails, Vector
 from jaxdiff._transitions.density import Density
 from jaxdiff._transitions.likelihood import Likelihood
 
@@ -82,6 +83,11 @@ class OfPanel(Filtered):
 
     def weights(self, model: Diffusion) -> Rows:
         return self.data.weight[self.given(model) :]
+
+    def as_residuals(self, model: Any, tails: Array) -> Tails:
+        """From the axes (date, series, side): the dates that count, and no axis for one series."""
+        tails = tails[self.given(model) :]
+        return tails[:, 0] if tails.shape[1] == 1 else tails
 
     def is_possible(self, model: Any) -> Flag:
         possible = super().is_possible(model)

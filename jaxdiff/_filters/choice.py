@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.series import Transitions
@@ -205,13 +204,6 @@ def fallback_filter(model: Diffusion, density: Density) -> Density | None:
     return finer_kalman(model, Kalman()) or Kalman(substeps=1)
 
 
-def _is_worth_a_search(model: Diffusion, density: KalmanMixture | WithJumps, other: Any) -> bool:
-    if isinstance(density, WithJumps):
-        return density.level < 4
-    is_finer = (other.level, other.memory) > (density.level, density.memory)
-    return is_finer and other.is_affordable(model)
-
-
 def successor(
     model: Diffusion, density: Density, measured_by: Density, distance: float
 ) -> Density | None:
@@ -222,8 +214,11 @@ def successor(
     if isinstance(density, Kalman):
         is_new = (density.substeps or 1) < 64 and density.passes < 27
         return measured_by if is_new and not math.isnan(distance) else None
-    if isinstance(density, KalmanMixture | WithJumps):
-        is_new = _is_worth_a_search(model, density, measured_by)
+    if isinstance(density, WithJumps):
+        return measured_by if density.level < 4 and not math.isnan(distance) else None
+    if isinstance(density, KalmanMixture) and isinstance(measured_by, KalmanMixture):
+        is_finer = (measured_by.level, measured_by.memory) > (density.level, density.memory)
+        is_new = is_finer and measured_by.is_affordable(model)
         return measured_by if is_new and not math.isnan(distance) else None
     if isinstance(density, Laplace):  # substeps are all that can be refined
         substeps = 2 * (density.substeps or USUAL_SUBSTEPS)

@@ -180,6 +180,11 @@ def as_taken(series: Dataset, model: Diffusion, order: Sequence[int]) -> Dataset
 _switches_within = compiled(switches_within)
 
 
+def _any_state(process: Diffusion) -> np.ndarray:
+    """One inside the ranges, and off zero, where a coefficient may vanish."""
+    return np.array([v.interior + 0.25 * (not v.bounded) for v in states_of(process).values()])
+
+
 def _needs_kalman(model: Diffusion, series: Dataset) -> bool:
     """It loses nothing to a gap in one of several states, and steps over a switch in time."""
     if lower(model).observed or not has_several_states(model := process_of(model)):
@@ -188,8 +193,7 @@ def _needs_kalman(model: Diffusion, series: Dataset) -> bool:
         return bool(np.isnan(series.table).any())
     if is_smooth_in_time(model):
         return False
-    state = [each.interior + 0.25 * (not each.bounded) for each in states_of(model).values()]
-    states, timing = np.tile(state, (series.nobs, 1)), series.observations
+    states, timing = np.tile(_any_state(model), (series.nobs, 1)), series.observations
     return bool(_switches_within(model, states, np.asarray(timing.times)[:-1], timing.dt).any())
 
 
@@ -230,11 +234,11 @@ def _check_yields(yields: Yields, series: Dataset) -> None:
 def _could_give(model: StateSpace, data: Panel) -> tuple[Array, Array]:
     """For each value, whether the law could give it; for each date, whether it takes its gaps."""
     process = process_of(model)
-    law, ranges = series_law(model.observed, process), states_of(process).values()
-    x = jnp.array([each.interior + 0.25 * (not each.bounded) for each in ranges])
+    law_at, x = series_law(model.observed, process), jnp.asarray(_any_state(process))
 
     def one(values: Array, seen: Array, t: Scalar) -> tuple[Array, Array]:
-        return law(x, t).could_give(values, seen), law(x, t).takes_gaps(seen)
+        law = law_at(x, t)
+        return law.could_give(values) | ~seen, law.takes_gaps(seen)
 
     return jax.vmap(one)(data.values, data.mask, data.times)
 

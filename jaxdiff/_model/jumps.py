@@ -101,6 +101,10 @@ def has_jumps(model: Diffusion) -> TypeGuard[JumpDiffusion]:
     return isinstance(model, JumpDiffusion)
 
 
+def has_vector_jumps(model: Diffusion) -> bool:
+    return has_several_states(model) and has_jumps(model)
+
+
 def own_method(model: Diffusion, name: str) -> Callable[..., Any] | None:
     """An optional method, unless a subclass has changed what it was written for."""
     model = physical_of(model)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiff._model.diffusion import Diffusion, Repriced, name_of
-from jaxdiff._model.jumps import JumpDiffusion, has_jumps
+from jaxdiff._model.jumps import JumpDiffusion, has_jumps, has_vector_jumps
 from jaxdiff._model.switching import Switching
 from jaxdiff._model.system import process_of
 from jaxdiff._model.vector import (
@@ -102,7 +102,7 @@ def between_jumps(process: Diffusion) -> Diffusion:
 
 
 def require_no_vector_jumps(process: Diffusion, job: str) -> None:
-    if has_several_states(process) and has_jumps(process):
+    if has_vector_jumps(process):
         raise ModelError(
             f"{job} cannot yet allow for jumps in several states, which {name_of(process)} has. "
             "Use the paths of simulate(), or a model without jumps."

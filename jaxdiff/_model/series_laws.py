@@ -62,7 +62,7 @@ class _Part(eqx.Module):
     @abc.abstractmethod
     def mean(self) -> Values: ...
 
-    def could_give(self, values: Values, seen: Seen) -> Seen:
+    def could_give(self, values: Values) -> Seen:
         """At some state, and some values of the parameters."""
         return jnp.ones(self.size, bool)
 
@@ -133,7 +133,7 @@ class _Any(_Part):
         except NotImplementedError:
             return jnp.full(self.size, jnp.nan)
 
-    def could_give(self, values: Values, seen: Seen) -> Seen:
+    def could_give(self, values: Values) -> Seen:
         if not is_traced(self.law.support):
             return self._contains(values)
         is_count = (values == jnp.round(values)) & (values >= 0)
@@ -237,9 +237,8 @@ class SeriesLaw(NamedTuple):
     def mean(self) -> Values:
         return jnp.concatenate([part.mean() for part in self.parts])
 
-    def could_give(self, values: Values, seen: Seen) -> Seen:
-        found = [part.could_give(*own) for part, *own in self._each(values, seen)]
-        return jnp.concatenate(found) | ~seen
+    def could_give(self, values: Values) -> Seen:
+        return jnp.concatenate([part.could_give(own) for part, own in self._each(values)])
 
     def takes_gaps(self, seen: Seen) -> Array:
         whole = [own.all() | ~own.any() | part.takes_gaps for part, own in self._each(seen)]

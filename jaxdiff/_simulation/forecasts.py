@@ -14,7 +14,7 @@ from jax.scipy.special import ndtri
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.observations import Observations
 from jaxdiff._data.series import Transitions, as_panel
-from jaxdiff._filters.base import uncounted_dates
+from jaxdiff._filters.base import steps_before, uncounted_dates
 from jaxdiff._filters.choice import choose_density, over_any_step
 from jaxdiff._filters.columns import data_for
 from jaxdiff._filters.kalman import filter as kalman
@@ -254,6 +254,6 @@ def one_step_means(model: Diffusion, likelihood: Likelihood, moves: Transitions)
         each = functools.partial(seen, in_regime(model, index))
         return jax.lax.map(lambda rows: jax.lax.map(each, rows), points).mean(axis=0)
 
-    between = jax.vmap(system.regime_moves)(jnp.roll(moves.dt + 0 * moves.t0, 1))
+    between = jax.vmap(system.regime_moves)(steps_before(moves.dt + 0 * moves.t0))
     means = jax.lax.map(of_regime, jnp.arange(system.regimes))
     return jnp.einsum("na,nab,bans->ns", beliefs.chances.sum(axis=2), between, means)

@@ -1,7 +1,7 @@
 """The default density of a process that is seen exactly."""
 
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.jumps import has_jumps, has_vector_jumps
 from jaxdiff._model.measures import between_jumps
 from jaxdiff._model.vector import has_several_states
 from jaxdiff._transitions.affine.coefficients import affine_form
@@ -15,7 +15,7 @@ from jaxdiff._transitions.vector_jumps import WithJumps
 
 
 def plain_density(model: Diffusion) -> Density:
-    if has_several_states(model) and has_jumps(model):
+    if has_vector_jumps(model):
         return WithJumps(plain_density(between_jumps(model)))
     if has_exact_law(model):
         return Exact()

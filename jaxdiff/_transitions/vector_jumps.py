@@ -16,16 +16,17 @@ from jaxtyping import Float
 
 from jaxdiff._data.series import Transitions
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.jumps import has_vector_jumps
 from jaxdiff._model.measures import between_jumps
 from jaxdiff._model.structure.traits import from_logs, in_logs, to_logs, traits
-from jaxdiff._model.vector import contains, has_several_states
+from jaxdiff._model.vector import contains
 from jaxdiff._numerics import small
 from jaxdiff._numerics.optimize.minimize import with_jacobian
 from jaxdiff._runtime.shapes import Rows, Scalar, Square, State, Steps, Tails
 from jaxdiff._transitions.affine.linear import linear_moments
 from jaxdiff._transitions.density import Density, log_densities
 from jaxdiff._transitions.exact.autoregression import normal_tails
+from jaxdiff._transitions.exact.vector_normal import NormalMoves
 from jaxdiff._transitions.jump_cases import Cases, Resolution, jump_cases, jumps_in_logs
 
 
@@ -37,9 +38,8 @@ class _Step(NamedTuple):
     jumps: Cases
 
 
-def _log_normal(errors: State, covariance: Square) -> Scalar:
-    solved, pivots = small.solve(covariance, errors[:, None])
-    return -(jnp.sum(errors * solved[:, 0]) + jnp.log(2 * math.pi * pivots).sum()) / 2
+def _log_normal(errors: Float[Array, "rows states"], covariance: Square) -> Rows:
+    return NormalMoves(0 * errors, covariance[None], (False,) * len(covariance)).log_density(errors)
 
 
 def _cubature(y: State, step: _Step, mean: State, covariance: Square) -> tuple[Array, Array]:
@@ -49,8 +49,8 @@ def _cubature(y: State, step: _Step, mean: State, covariance: Square) -> tuple[A
     left = small.product(gain, covariance) + 1e-12 * step.covariance
     offsets = small.cholesky((left + left.T) / 2).T * math.sqrt(y.size)
     moves = small.apply(gain, errors)[None] + jnp.concatenate([offsets, -offsets])
-    own = jax.vmap(_log_normal, (0, None))(moves, step.covariance)
-    return step.mean[None] + moves, _log_normal(errors, total) - own - math.log(len(moves))
+    own = _log_normal(moves, step.covariance)
+    return step.mean[None] + moves, _log_normal(errors[None], total) - own - math.log(len(moves))
 
 
 class WithJumps(Density):
@@ -130,5 +130,5 @@ class WithJumps(Density):
 
 def with_vector_jumps(process: Diffusion, density: Density) -> Density:
     """A density of several states serves between their jumps."""
-    is_needed = has_several_states(process) and has_jumps(process)
-    return WithJumps(density) if is_needed and not isinstance(density, WithJumps) else density
+    is_needed = has_vector_jumps(process) and not isinstance(density, WithJumps)
+    return WithJumps(density) if is_needed else density

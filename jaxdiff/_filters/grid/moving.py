@@ -215,8 +215,7 @@ class MovingGridLikelihood(OfPanel, Discrete):
 
     def residuals(self, model: Any) -> Tails:
         if lower(model).switches or not has_normal_errors(model.observed):
-            tails = self._predictions(model, predictive.predicted_tails)[self.given(model) :]
-            return tails[:, 0] if tails.shape[1] == 1 else tails
+            return self.as_residuals(model, self._predictions(model, predictive.predicted_tails))
         if not shows_states(model.observed):
             return likelihood_of(model, Kalman(), self.data).residuals(model)
         # The next state's law on a wide grid, and then the chance that the error makes up the rest.

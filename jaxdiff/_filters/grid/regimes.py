@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdiff._data.series import Transitions
+from jaxdiff._filters.base import steps_before
 from jaxdiff._filters.grid.discrete import Chain, Discrete
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.switching import Switching, regime_count, regime_moves, regime_shares
@@ -42,10 +43,9 @@ class RegimeLikelihood(Discrete):
     def chain(self, model: Switching) -> Chain:
         logs = self._by_regime(model, lambda m: log_densities(m, self.density, self.data)).T
         peak = stop_gradient(logs.max(axis=1))
-        # The move into a step takes the time of the step before.
         between = functools.partial(regime_moves, model)
         shared = between(self.data.dt) if self.data.regular else None
-        moves = None if self.data.regular else jax.vmap(between)(jnp.roll(self.data.dt, 1))
+        moves = None if self.data.regular else jax.vmap(between)(steps_before(self.data.dt))
 
         def move(law: Nodes, row: tuple[Array, Any]) -> Nodes:
             return small.apply((row[1] if shared is None else shared).T, law) * row[0]

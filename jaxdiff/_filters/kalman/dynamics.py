@@ -1,5 +1,6 @@
 """How the mean and the covariance of a hidden state move from date to date."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
@@ -280,14 +281,13 @@ class Dynamics(NamedTuple):
                 return _exact_flow(model, typical, terms)
             return _linearised_flow(model, belief, substeps or default_substeps(process))
 
-        def linearised(belief: Belief, step: _Step) -> LinearMoments:
+        def over(belief: Belief, step: _Step) -> LinearMoments:
             return _over_a_step(model, flow(belief), step)
 
-        def exact(step: _Step) -> LinearMoments:
-            return _over_a_step(model, _exact_flow(model, typical, terms), step)
+        exact = functools.partial(over, start.belief)  # an exact flow does not read it
 
         if kind == "linearised":
-            found = cls(start, steps, linearised, process)
+            found = cls(start, steps, over, process)
         elif data.dt.ndim or uses_time(process):
             rows = _for_each(exact, steps, None if uses_time(process) else data.lengths)
             found = cls(start, rows, lambda _, step: step, process)

@@ -222,8 +222,7 @@ class _KalmanLikelihood(OfPanel):
         found = run(model, self.data, self.settings)
         tails = normal_tails(self.data.values, *observed_moments(model, self.data, found.predicted))
         is_counted = self.data.mask & ~found.is_given
-        tails = jnp.where(is_counted[..., None], tails, jnp.nan)[self.given(model) :]
-        return tails[:, 0] if tails.shape[1] == 1 else tails
+        return self.as_residuals(model, jnp.where(is_counted[..., None], tails, jnp.nan))
 
     def beliefs(self, model: Any, *, smooth: bool) -> Beliefs:
         found, size = run(model, self.data, self.settings), len(states_of(model.process))

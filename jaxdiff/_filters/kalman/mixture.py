@@ -202,8 +202,7 @@ class _MixtureLikelihood(OfPanel):
         tails = normal_tails(self.data.values[:, None], *self._predictions(model, found))
         tails = jnp.einsum("nl,nlst->nst", found.predicted.chances, tails)
         is_counted = self.data.mask & ~found.is_given
-        tails = jnp.where(is_counted[..., None], tails, jnp.nan)[self.given(model) :]
-        return tails[:, 0] if tails.shape[1] == 1 else tails
+        return self.as_residuals(model, jnp.where(is_counted[..., None], tails, jnp.nan))
 
     def predicted_means(self, model: Any) -> Array:
         found = self._run(model)

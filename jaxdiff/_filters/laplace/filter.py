@@ -90,8 +90,7 @@ class _LaplaceLikelihood(OfPanel):
     def residuals(self, model: Any) -> Tails:
         if has_normal_errors(model.observed):
             return likelihood_of(model, self._kalman, self.data).residuals(model)
-        tails = predictive.predicted_tails(*self._predicted(model))[self.given(model) :]
-        return tails[:, 0] if tails.shape[1] == 1 else tails
+        return self.as_residuals(model, predictive.predicted_tails(*self._predicted(model)))
 
     def predicted_means(self, model: Any) -> Array | None:
         if has_normal_errors(model.observed):

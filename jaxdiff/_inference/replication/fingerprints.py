@@ -10,7 +10,7 @@ import numpy as np
 from jaxdiff._model import parameters
 from jaxdiff._model.diffusion import Diffusion, domain, drift, volatility
 from jaxdiff._model.initial import InitialState, has_initial_state
-from jaxdiff._model.jumps import all_jump_rates, has_jumps, rates_at
+from jaxdiff._model.jumps import all_jump_rates, has_jumps, has_vector_jumps, rates_at
 from jaxdiff._model.observed import Averaged, reader, writes_law
 from jaxdiff._model.series_laws import series_law
 from jaxdiff._model.system import initial_of, lower, process_of
@@ -18,7 +18,6 @@ from jaxdiff._model.vector import (
     covariance_rate,
     drift_vector,
     each_state,
-    has_several_states,
     states_of,
 )
 from jaxdiff._numerics.interval import Interval
@@ -49,7 +48,7 @@ def _of_any_model(model: Diffusion) -> Floats:
         x,
         *jax.vmap(lambda x, t: (drift_vector(process, x, t), covariance_rate(process, x, t)))(x, t),
     ]
-    if has_jumps(process) and has_several_states(process):
+    if has_vector_jumps(process):
         rows += jax.vmap(lambda x, t: rates_at(process, x, t))(x, t)
     elif has_jumps(process):
         rows.append(all_jump_rates(process, x[:, 0], t, 4))

@@ -20,12 +20,11 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._model.diffusion import Diffusion, coefficient, domain
-from jaxdiff._model.jumps import JumpDiffusion, has_jumps, sizes_at
+from jaxdiff._model.jumps import JumpDiffusion, has_jumps, has_vector_jumps, sizes_at
 from jaxdiff._model.structure.facts import dependences, has_algebraic_rate, is_algebraic
 from jaxdiff._model.structure.traced import Structure, fact
 from jaxdiff._model.structure.traits import from_logs, in_logs, positive_states, to_logs
 from jaxdiff._model.vector import (
-    has_several_states,
     has_short_rate,
     short_rate,
     states_of,
@@ -163,7 +162,7 @@ def affine_form(structure: Structure) -> AffineForm | None:
     if dependences(structure).uses_time or not is_algebraic(structure):
         return None
     model = structure.arbitrary()
-    if has_several_states(model) and has_jumps(model):  # the transform is of one state's jumps
+    if has_vector_jumps(model):  # the transform is of one state's jumps
         return None
     for logs, (is_affine, *others, rate) in zip(_choices(model), _all_facts(model), strict=True):
         if is_affine:
