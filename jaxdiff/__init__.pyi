@@ -46,6 +46,7 @@ from ._fitting.entry import estimate, fit
 from ._fitting.fit import Fit
 from ._fitting.planning import asymptotic_covariance, fisher_information
 from ._fitting.quotes import Calibration, calibrate_risk
+from ._model.covariates import covariate
 from ._model.diffusion import Diffusion
 from ._model.formulas.classes import from_formulas
 from ._model.jumps import JumpDiffusion
@@ -170,6 +171,7 @@ __all__ = [
     "conditional_moments",
     "conditional_statistics",
     "coupon_bond_price",
+    "covariate",
     "estimate",
     "example",
     "expectation",

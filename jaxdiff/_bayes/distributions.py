@@ -21,6 +21,7 @@ from jaxdiff._filters.functions import cdf, log_density, log_likelihood
 from jaxdiff._fitting.problems import Candidate, build_problem
 from jaxdiff._model import parameters
 from jaxdiff._model.broadcast import broadcast
+from jaxdiff._model.covariates import unbound
 from jaxdiff._model.diffusion import Diffusion, domain, require_model
 from jaxdiff._runtime.names import unclaimed
 from jaxdiff._runtime.shapes import Floats, Numbers
@@ -146,4 +147,4 @@ def series_model(
     numpyro.factor(
         unclaimed("likelihood", free.names), jnp.where(jnp.isnan(value) | outside, -jnp.inf, value)
     )
-    return sampled
+    return unbound(sampled)

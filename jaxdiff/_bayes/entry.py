@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -65,6 +66,7 @@ def sample(
     observed: Measurement | None = None,
     initial: str | None = None,
     clock: str | None = None,
+    covariates: Any = None,
 ) -> Posterior:
     """Sample the posterior of a model's parameters with the No-U-Turn sampler.
 
@@ -82,6 +84,7 @@ def sample(
             out.
         initial: `"stationary"` or `"diffuse"`: how the hidden states start, as in `StateSpace`.
         clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
+        covariates: A DataFrame or a mapping by name, for the fields that `covariate` declares.
 
     Returns:
         The draws, with their diagnostics and forecasts.
@@ -92,7 +95,12 @@ def sample(
         0.018
     """
     problem, series = build_problem_for(
-        dataset(data, dt, clock, several=True), model, MLE(density), fixed, observed, initial
+        dataset(data, dt, clock, several=True, covariates=covariates),
+        model,
+        MLE(density),
+        fixed,
+        observed,
+        initial,
     )
     check_request(problem, series)
     shape = require_count("chains", chains, 64), require_count("draws", draws, 10**6, least=8)

@@ -30,6 +30,7 @@ from jaxdiff._fitting.outcome import QUASI
 from jaxdiff._inference.delta import Quantity
 from jaxdiff._inference.significance import critical_value
 from jaxdiff._model.coordinates import Coordinates
+from jaxdiff._model.covariates import unbound
 from jaxdiff._model.diffusion import name_of
 from jaxdiff._report.caution import Caution, Concern, texts
 from jaxdiff._report.equation import equation, what_is_seen
@@ -168,19 +169,25 @@ class Posterior:
         Returns:
             A Series by (chain, draw), or a DataFrame if the function has several values.
         """
-        values = np.asarray(_over_draws(function, self._coordinates, self.draws.to_numpy()))
+        values = np.asarray(
+            _over_draws(function, unbound(self._coordinates), self.draws.to_numpy())
+        )
         table = pd.DataFrame(values, self.draws.index)
         return table[0].rename(None) if values.shape[1] == 1 else table
 
-    @property
-    def _source(self) -> forecasts.Source:
-        return forecasts.Source(self._coordinates, self._data, self.density)
+    def _source(self, covariates: Any) -> forecasts.Source:
+        return forecasts.Source(self._coordinates, self._data, self.density, covariates)
 
     def _thinned(self, count: int) -> np.ndarray:
         return self.draws.to_numpy()[np.linspace(0, len(self.draws) - 1, count).astype(int)]
 
     def predictive(
-        self, horizon: float | None = None, paths: int = 1000, *, seed: int = 0
+        self,
+        horizon: float | None = None,
+        paths: int = 1000,
+        *,
+        seed: int = 0,
+        covariates: Any = None,
     ) -> pd.DataFrame:
         """Paths from the last observation, each with parameters from a draw of its own.
 
@@ -189,14 +196,16 @@ class Posterior:
                 steps.
             paths: The number of paths.
             seed: The seed of the random numbers.
+            covariates: Their future, as in `Fit.forecast`.
 
         Returns:
             A row for each horizon, and a column for each path.
         """
         ahead = forecasts.horizons(self._coordinates.template, self._data, horizon)
         vectors = self._thinned(require_count("paths", paths, 100_000))
-        return self._source.scenarios(
-            self._source.paths(vectors, ahead, 1, seed), pd.Index(ahead, name="horizon")
+        source = self._source(covariates)
+        return source.scenarios(
+            source.paths(vectors, ahead, 1, seed), pd.Index(ahead, name="horizon")
         )
 
     def forecast(
@@ -205,6 +214,7 @@ class Posterior:
         quantiles: Sequence[float] = forecasts.QUANTILES,
         *,
         seed: int = 0,
+        covariates: Any = None,
     ) -> pd.DataFrame:
         """The mean and quantiles of future values, with the uncertainty of the parameters.
 
@@ -213,12 +223,13 @@ class Posterior:
                 steps.
             quantiles: The levels of the quantiles.
             seed: The seed of the random numbers.
+            covariates: Their future, as in `Fit.forecast`.
 
         Returns:
             A table laid out as that of `Fit.forecast`.
         """
         ahead = forecasts.horizons(self._coordinates.template, self._data, horizon)
-        return self._source.fan(self._thinned(1000), ahead, quantiles, seed)
+        return self._source(covariates).fan(self._thinned(1000), ahead, quantiles, seed)
 
     def to_arviz(self) -> Any:
         """The draws for ArviZ, with each transition's log-likelihood for `arviz.loo`.

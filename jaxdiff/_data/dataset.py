@@ -10,6 +10,14 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff._data.calendar import outsized, spacing
+from jaxdiff._data.covariates import (
+    Schedules,
+    Timeline,
+    aligned,
+    elapsed_of,
+    on_other_dates,
+    stamps_of,
+)
 from jaxdiff._data.inputs import (
     as_numbers,
     as_steps,
@@ -18,12 +26,16 @@ from jaxdiff._data.inputs import (
     dates_of,
     is_duration,
     oldest_first,
+    show_date,
+    show_stamp,
 )
 from jaxdiff._data.observations import (
     Observations,
+    covariates_of,
     names_of,
     require_one_series,
     unnamed,
+    with_covariates,
     with_values,
 )
 from jaxdiff._numerics.interval import Interval
@@ -31,11 +43,6 @@ from jaxdiff._runtime.errors import DataError
 from jaxdiff._runtime.shapes import Numbers
 
 SeriesLike: TypeAlias = "pd.Series | pd.DataFrame | Observations | Dataset | Numbers"
-
-
-def show_date(date: np.datetime64) -> str:
-    midnight = date == date.astype("datetime64[D]")
-    return str(np.datetime_as_string(date, unit="D" if midnight else "s"))
 
 
 def show_step(step: float) -> str:
@@ -97,7 +104,19 @@ class Dataset:
     @property
     def elapsed(self) -> np.ndarray:
         """The sum of the steps before each date."""
-        return np.append(0, np.cumsum(np.broadcast_to(self.observations.dt, self.nobs)))
+        return elapsed_of(self.observations.dt, len(self.values))
+
+    @property
+    def covariates(self) -> Schedules:
+        return covariates_of(self.observations)
+
+    def covariates_at(self, elapsed: np.ndarray, other: Observations) -> Observations:
+        """Other observations, of the dates at these elapsed times, with this one's covariates."""
+        if not self.covariates:
+            return other
+        return with_covariates(
+            other, on_other_dates(self.covariates, self.elapsed, elapsed, other.times)
+        )
 
     def with_columns(self, places: Sequence[int]) -> "Dataset":
         observations = with_values(self.observations, self.table[:, places].squeeze())
@@ -110,6 +129,7 @@ class Dataset:
         whole = self.observations
         steps = np.add.reduceat(np.broadcast_to(whole.dt, self.nobs)[: rows[-1]], rows[:-1])
         observations = Observations(self.values[rows], steps, times=np.asarray(whole.times)[rows])
+        observations = self.covariates_at(self.elapsed[rows], observations)
         all_dates = self.all_dates or Dates(self.labels, self.elapsed)
         return dataclasses.replace(
             self, observations=observations, labels=self.labels[rows], all_dates=all_dates
@@ -121,18 +141,29 @@ class Dataset:
         steps = np.asarray(whole.dt)[first : stop - 1] if whole.dt.ndim else whole.dt
         times = np.asarray(whole.times)[rows] - origin
         observations = Observations(self.values[rows], steps, times=times)
+        observations = self.covariates_at(self.elapsed[rows], observations)
         return dataclasses.replace(
             self, observations=observations, labels=self.labels[rows], skipped=0, all_dates=None
         )
 
-    def followed_by(self, values: np.ndarray | float, steps: np.ndarray) -> Observations:
-        """With these values after each of some further steps."""
+    def followed_by(
+        self, values: np.ndarray | float, steps: np.ndarray, ahead: Schedules
+    ) -> Observations:
+        """With these values after each of some further steps, which have these covariates."""
         past, rows = self.observations, np.broadcast_to(values, (steps.size, self.table.shape[1]))
-        return Observations(
+        found = Observations(
             np.vstack([self.table, rows]),
             np.append(np.broadcast_to(past.dt, self.nobs), steps),
             times=np.append(past.times, past.times[-1] + np.cumsum(steps)),
         )
+        own = self.covariates
+        return with_covariates(found, {k: own[k].followed_by(v) for k, v in ahead.items()})
+
+    def later_covariates(self, origin: int, steps: np.ndarray) -> Schedules:
+        """Those that came to pass over these steps from a date."""
+        since = np.append(0, np.cumsum(steps))
+        times, elapsed = self.observations.times[origin] + since, self.elapsed
+        return on_other_dates(self.covariates, elapsed, elapsed[origin] + since, times)
 
     def with_series(self, values: np.ndarray, name: str) -> "Dataset":
         """Another series, with a value at each of these dates."""
@@ -180,7 +211,7 @@ class Dataset:
 
     def where(self, row: int) -> str:
         """For a message."""
-        return f"on {show_date(self.labels[row])}" if self.dated else f"at index {self.labels[row]}"
+        return show_stamp(self.labels[row])
 
     def require_inside(self, domain: Interval, model: str, column: int = 0) -> None:
         values = self.table[:, column]
@@ -200,11 +231,7 @@ class Dataset:
 
 def _listed(values: np.ndarray, labels: np.ndarray, wrong: np.ndarray) -> str:
     rows = np.flatnonzero(wrong)
-    dated = labels.dtype.kind == "M"
-    shown = [
-        f"{values[i]:.6g} " + (f"on {show_date(labels[i])}" if dated else f"at index {labels[i]}")
-        for i in rows[:3]
-    ]
+    shown = [f"{values[i]:.6g} {show_stamp(labels[i])}" for i in rows[:3]]
     return ", ".join(shown) + (", ..." if rows.size > 3 else "")
 
 
@@ -312,7 +339,12 @@ def _is_collection(data: Any) -> bool:
 
 
 def dataset(
-    data: Any, dt: Numbers | None = None, clock: str | None = None, *, several: bool = False
+    data: Any,
+    dt: Numbers | None = None,
+    clock: str | None = None,
+    *,
+    several: bool = False,
+    covariates: Any = None,
 ) -> Dataset:
     """Check a Series, an array or `Observations`. A missing value lengthens its step."""
     if isinstance(data, Dataset):
@@ -334,6 +366,9 @@ def dataset(
     columns = names_of(data) or None if timed else columns
     if timed and (dt is not None or clock is not None):
         raise DataError("These Observations have their steps already. Leave dt and clock out.")
+    if timed and covariates is not None:
+        added = Observations(data.values, data.dt, times=data.times, covariates=covariates)
+        data = with_covariates(data, covariates_of(data) | covariates_of(added))
     values, dates = as_numbers(data.values if timed else data, "values"), dates_of(data)
     if not (several and values.ndim == 2 and values.shape[1]):
         require_one_series(values)
@@ -347,10 +382,18 @@ def dataset(
     if dates is None:
         if clock is not None:
             raise DataError("The data has no dates, so it has no clock. Give the step as dt.")
-        found = _undated(data if timed else Observations(data, dt))
+        found = _undated(data if timed else Observations(data, dt, covariates=covariates))
     else:
         found = _dated(values, dates, dt, clock_of(data, clock))
         found = _with_blanks(found, dates) if missing else found
+        if covariates is not None:
+            stamps, timing = found.labels.astype("datetime64[us]"), found.observations
+            line = Timeline(
+                stamps, found.elapsed, timing.times, stamps_of(data), True, columns or ()
+            )
+            found = dataclasses.replace(
+                found, observations=with_covariates(timing, aligned(covariates, line))
+            )
 
     found = dataclasses.replace(found, columns=columns)
     for label, column in zip(found.names, found.table.T, strict=True):

@@ -1,10 +1,15 @@
-"""The dates that follow a series."""
+"""The dates that follow a series, and their covariates."""
+
+from collections.abc import Container
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxdiff._data.covariates import Schedules, Timeline, aligned, by_name
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._runtime.errors import DataError
+from jaxdiff._runtime.tracing.pytrees import with_fields
 
 
 def future_dates(series: Dataset, count: int) -> pd.DatetimeIndex:
@@ -28,3 +33,44 @@ def future_dates(series: Dataset, count: int) -> pd.DatetimeIndex:
         gap = gaps.median() if is_even else pd.Timedelta(gaps.mean()).round("s")
         dates = [last + k * gap for k in steps]
     return pd.DatetimeIndex(dates, name="date")
+
+
+def future_timeline(series: Dataset, count: int) -> Timeline:
+    """The last date, and so many after it."""
+    elapsed = series.step * np.arange(count + 1)
+    times = series.observations.times[-1] + elapsed
+    if series.dated:
+        stamps = np.append(series.labels[-1], future_dates(series, count)).astype("datetime64[us]")
+    else:
+        stamps = series.labels[-1] + np.arange(count + 1)
+    return Timeline(stamps, elapsed, times, stamps, series.dated, series.columns or ())
+
+
+def future_covariates(
+    series: Dataset, covariates: Any, line: Timeline, measured: Container[str]
+) -> Schedules:
+    """An array may leave out the last date of the series, which keeps the value that it had.
+
+    It always keeps that of a covariate that was `measured` there.
+    """
+    found, past = {}, series.covariates
+    for name, each in by_name(covariates).items():
+        if name not in past:
+            continue
+        own, index = line, getattr(each, "index", None)
+        if getattr(index, "name", None) == "time" and not series.dated:
+            own = line._replace(stamps=line.times, given=line.times, is_indexed=True)
+        elif np.shape(each)[:1] != line.stamps.shape:
+            own = line._replace(given=line.stamps[1:])
+        later, last = aligned({name: each}, own, is_future=True)[name], past[name].values[-1, 0]
+        if later.values[0, 0].size != last.size:
+            raise DataError(
+                f"The covariate {name!r} has the shape {later.values.shape[2:]} at each later "
+                f"date, but had {last.shape}."
+            )
+        values = later.values.reshape(*later.offsets.shape, *last.shape).copy()
+        if name in measured or np.isnan(values[0, 0]).all():
+            is_last = np.isfinite(later.offsets[0]).sum() == 1  # then unused pieces repeat it
+            values[0, : later.pieces if is_last else 1] = last
+        found[name] = with_fields(later, values=values)
+    return found

@@ -12,7 +12,7 @@ from jaxdiff._runtime.errors import DataError
 from jaxdiff._runtime.tracing.precision import is_traced
 
 
-def _is_series(data: Any) -> bool:
+def is_pandas(data: Any) -> bool:
     pandas = sys.modules.get("pandas")  # a Series cannot exist before pandas is imported
     return pandas is not None and isinstance(data, pandas.Series | pandas.DataFrame)
 
@@ -60,7 +60,7 @@ def on_one_clock(index: Any) -> np.ndarray:
 
 def dates_of(data: Any) -> np.ndarray | None:
     """Those of a pandas Series or DataFrame, if it has any."""
-    index = _as_dates(data.index) if _is_series(data) else None
+    index = _as_dates(data.index) if is_pandas(data) else None
     return None if index is None else on_one_clock(index)
 
 
@@ -122,3 +122,13 @@ def oldest_first(stamps: np.ndarray, steps: Any) -> tuple[np.ndarray, Any]:
     if np.all(stamps[1:] <= stamps[:-1]):
         return order, steps[::-1]
     raise DataError("With one dt for each step, the dates must be in order. Sort the series.")
+
+
+def show_date(date: np.datetime64) -> str:
+    midnight = date == date.astype("datetime64[D]")
+    return str(np.datetime_as_string(date, unit="D" if midnight else "s"))
+
+
+def show_stamp(stamp: Any) -> str:
+    """For a message: a date, or a place in an index."""
+    return f"on {show_date(stamp)}" if stamp.dtype.kind == "M" else f"at index {stamp:g}"

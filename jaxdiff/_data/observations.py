@@ -13,7 +13,8 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._data.calendar import spacing
-from jaxdiff._data.inputs import as_numbers, as_steps, clock_of, dates_of, oldest_first
+from jaxdiff._data.covariates import Schedules, Timeline, aligned, elapsed_of, stamps_of
+from jaxdiff._data.inputs import as_numbers, as_steps, clock_of, dates_of, is_pandas, oldest_first
 from jaxdiff._runtime.errors import DataError
 from jaxdiff._runtime.shapes import Numbers, Steps
 from jaxdiff._runtime.tracing.precision import is_traced, require_x64
@@ -73,6 +74,8 @@ class Observations(eqx.Module):
         times: When each observation was made. Either of `dt` and `times` implies the other, with
             `dt` alone starting at 0.
         clock: `"calendar"` or `"trading"`, where the dates give the steps.
+        covariates: A DataFrame or a mapping by name. Pandas objects are aligned by their index,
+            and arrays have a row for each date.
 
     Example:
         >>> print(jd.Observations(rates).dt, jd.Observations([0.05, 0.06, 0.04], dt=0.5).times)
@@ -84,13 +87,42 @@ class Observations(eqx.Module):
     times: Float[Array, " dates"]
     _lengths: Float[Array, " lengths"] | None = eqx.field(repr=False)
     _names: Names = eqx.field(static=True, repr=False)
+    _covariates: Schedules = eqx.field(repr=False)
 
     def __init__(
-        self, values: Any, dt: Any = None, *, times: Numbers | None = None, clock: str | None = None
+        self,
+        values: Any,
+        dt: Any = None,
+        *,
+        times: Numbers | None = None,
+        clock: str | None = None,
+        covariates: Any = None,
     ) -> None:
         require_x64()
         self.values, self.dt, self.times = _timed(values, dt, times, clock)
         self._lengths, self._names = _distinct(self.dt), Names.of(values)
+        self._covariates = {}
+        if covariates is not None:
+            line = _timeline(values, self.dt, self.times, is_sorted=times is None)
+            self._covariates = aligned(covariates, line)
+
+
+def _timeline(data: Any, dt: Any, times: Any, *, is_sorted: bool) -> Timeline:
+    """Rows were sorted only if their index gave the times."""
+    given, is_indexed = stamps_of(data), is_pandas(data)
+    is_sorted &= given.dtype.kind == "M" or (is_indexed and data.index.name == "time")
+    if not (is_sorted or np.all(given[1:] > given[:-1])):
+        given, is_indexed = np.arange(given.size), False
+    elapsed = None if is_traced(dt) else elapsed_of(dt, given.size)
+    return Timeline(np.sort(given), elapsed, times, given, is_indexed, Names.of(data).labels)
+
+
+def covariates_of(observations: Observations) -> Schedules:
+    return observations._covariates
+
+
+def with_covariates(observations: Observations, covariates: Schedules) -> Observations:
+    return with_fields(observations, _covariates=covariates)
 
 
 def names_of(observations: Observations) -> tuple[str, ...]:

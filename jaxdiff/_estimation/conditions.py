@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxdiff._data.observations import Observations
+from jaxdiff._data.observations import Observations, require_observations
 from jaxdiff._data.series import Transitions, as_transitions
+from jaxdiff._filters.covariates import bound
 from jaxdiff._model.closed_forms import underlying, underlying_data
 from jaxdiff._model.diffusion import Diffusion, require_model
 from jaxdiff._model.structure.facts import is_polynomial, map_parameters
@@ -165,6 +166,7 @@ def moment_conditions(
     """
     require_x64()
     require_model(model)
+    model = bound(model, require_observations(observations))
     return _moment_conditions(model, observations, check_order(moments))
 
 

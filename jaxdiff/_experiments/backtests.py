@@ -11,15 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxdiff._data.covariates import Schedules
 from jaxdiff._data.dataset import Dataset, SeriesLike, dataset
 from jaxdiff._data.inputs import checked_steps
 from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._experiments.batch import Stretches, fit_stretches
 from jaxdiff._experiments.scores import RANDOM_WALK, Backtest
+from jaxdiff._filters.covariates import require_declared, with_covariates_in
 from jaxdiff._fitting.comparison import by_name
 from jaxdiff._fitting.problems import Estimable, build_problem_for
 from jaxdiff._fitting.refinement import leaves_density_open
+from jaxdiff._model.covariates import schedules_in
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.observed import Measurement
 from jaxdiff._model.system import lower
@@ -85,6 +88,14 @@ def _random_walk(series: Dataset, schedule: _Schedule, levels: np.ndarray) -> np
     return np.stack([mean, *(mean + z * spread for z in norm.ppf(levels)), score], axis=-1)
 
 
+def _known_future(model: Diffusion, series: Dataset, schedule: _Schedule, i: int) -> Schedules:
+    if not schedules_in(model):
+        return {}
+    steps = np.full(schedule.steps, schedule.spans[i] / schedule.steps)
+    ahead = series.later_covariates(schedule.origins[i], steps)
+    return schedules_in(with_covariates_in(model, ahead, np.full(steps.size + 1, np.nan)))
+
+
 def _forecasts(
     name: str,
     problem: Problem,
@@ -119,6 +130,7 @@ def _forecasts(
                     levels,
                     length,
                     density,
+                    _known_future(model, series, schedule, i),
                 )
                 for i in places
             }
@@ -182,10 +194,11 @@ def backtest(
     observed: Measurement | None = None,
     initial: str | None = None,
     clock: str | None = None,
+    covariates: Any = None,
 ) -> Backtest:
     """Refit models as time passes, and score their forecasts beside a random walk's.
 
-    A forecast uses no value after its origin.
+    A forecast uses no value after its origin, but takes the future of any covariates as known.
 
     Args:
         models: Classes or instances, in a list or by name, as `compare` takes them.
@@ -202,6 +215,7 @@ def backtest(
         observed: What is seen of the state, if not the state itself.
         initial: `"stationary"` or `"diffuse"`: how the hidden states start, as in `StateSpace`.
         clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
+        covariates: A DataFrame or a mapping by name, for the fields that `covariate` declares.
 
     Returns:
         Every forecast, with a table of scores and tests.
@@ -216,16 +230,28 @@ def backtest(
         raise ModelError(f"The name {RANDOM_WALK!r} is that of the benchmark. Choose another.")
     if not 0 < level < 1:
         raise ModelError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
-    whole, refit = dataset(series, dt, clock, several=True), require_count("refit", refit, 10**9)
+    whole, refit = (
+        dataset(series, dt, clock, several=True, covariates=covariates),
+        require_count("refit", refit, 10**9),
+    )
     levels, tables = np.array([1 - level, 1 + level]) / 2, {}
     notes: list[str] = []
     with one_job():
         posed = {
             name: build_problem_for(
-                whole, model, method, None, None if lower(model).observed else observed, initial
+                whole,
+                model,
+                method,
+                None,
+                None if lower(model).observed else observed,
+                initial,
+                is_alone=False,
             )
             for name, model in named.items()
         }
+        require_declared(
+            (each[0].coordinates.template for each in posed.values()), whole.covariates
+        )
         whole = _common(whole, {name: own for name, (_, own) in posed.items()})
         schedule = _Schedule.of(whole, start, horizon, step, window)
         for name, (problem, own) in posed.items():
@@ -237,5 +263,7 @@ def backtest(
         warnings.warn(note, FitWarning, stacklevel=2)
     ahead = f"{schedule.steps} step{'s' * (schedule.steps > 1)}"
     facts = {"Data": whole.describe(), "Horizon": ahead}
+    if names := list({k: 0 for each, _ in posed.values() for k in schedules_in(each)}):
+        facts["Covariates"] = f"{', '.join(names)}, whose future is taken as known at each origin"
     overlap = math.ceil(schedule.steps / step) - 1
     return Backtest(pd.concat(tables, names=["model"]), level, overlap, facts, notes)

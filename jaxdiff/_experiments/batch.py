@@ -25,6 +25,7 @@ from jaxdiff._fitting.refinement import (
     may_need_restarts,
 )
 from jaxdiff._inference.delta import ACCURATE, correction
+from jaxdiff._model.covariates import schedules_in
 from jaxdiff._numerics.interval import Magnitude
 from jaxdiff._runtime.errors import DataError, ModelError
 from jaxdiff._runtime.progress import progress_bar
@@ -245,7 +246,9 @@ class _Run:
 
     def together(self, problem: Problem, rows: np.ndarray) -> None:
         model, density = problem.coordinates.template, problem.density
-        if not rows.size or not values_in_a_batch(model, density):
+        # A batch shares its model, and so the times of its covariates.
+        is_apart = schedules_in(model) and (self.stretches.origins.any() or rows.size == 1)
+        if is_apart or not rows.size or not values_in_a_batch(model, density):
             self.alone(rows)
             return
         better = reference_density(model, density) if density else None

@@ -258,6 +258,7 @@ def change_point(
     observed: Measurement | None = None,
     initial: str | None = None,
     clock: str | None = None,
+    covariates: Any = None,
 ) -> ChangePoint:
     """Find the date at which a model's parameters change, and test whether they do.
 
@@ -276,6 +277,7 @@ def change_point(
         observed: What is seen of the state, if not the state itself.
         initial: `"stationary"` or `"diffuse"`: how the hidden states start, as in `StateSpace`.
         clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
+        covariates: A DataFrame or a mapping by name, for the fields that `covariate` declares.
 
     Returns:
         The date, the p-value and the fits on both sides.
@@ -294,7 +296,12 @@ def change_point(
     with one_job(), waiting("looking for a change"):
         method = method or MLE()
         problem, whole = build_problem_for(
-            dataset(series, dt, clock, several=True), model, method, fixed, observed, initial
+            dataset(series, dt, clock, several=True, covariates=covariates),
+            model,
+            method,
+            fixed,
+            observed,
+            initial,
         )
         changing = _changing(names, problem.coordinates)
         pooled = fit_as_asked(problem, whole, method)

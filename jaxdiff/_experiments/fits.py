@@ -21,6 +21,7 @@ from jaxdiff._inference.delta import ACCURATE
 from jaxdiff._model.diffusion import name_of
 from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.observed import Measurement
+from jaxdiff._model.structure.facts import reads_time
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._report.summary import Summary, with_errors
 from jaxdiff._runtime.errors import DataError, FitWarning, require_count
@@ -131,9 +132,11 @@ def _labelled(found: Found, names: tuple[str, ...], index: pd.Index, title: str)
     return fits
 
 
-def _checked(data: Any, dt: Numbers | None, clock: str | None) -> Dataset | str:
+def _checked(
+    data: Any, dt: Numbers | None, clock: str | None, covariates: Any = None
+) -> Dataset | str:
     try:
-        return dataset(data, dt, clock, several=True)
+        return dataset(data, dt, clock, several=True, covariates=covariates)
     except DataError as error:
         return str(error)
 
@@ -158,18 +161,22 @@ def _columns(frame: pd.DataFrame, dt: Numbers | None, clock: str | None) -> list
 
 
 def _each_series(
-    data: Any, dt: Numbers | None, clock: str | None
+    data: Any, dt: Numbers | None, clock: str | None, covariates: Any
 ) -> tuple[pd.Index, list[Dataset | str]]:
     if isinstance(data, list | tuple):
         data = dict(enumerate(data))
     if isinstance(data, Mapping):
-        return pd.Index(list(data)), [_checked(each, dt, clock) for each in data.values()]
+        return pd.Index(list(data)), [
+            _checked(each, dt, clock, covariates) for each in data.values()
+        ]
     if np.ndim(data) != 2:
         raise DataError(
             "fit_each needs a DataFrame or an array with a column for each series, or a list or "
             "mapping of series. For one series, use fit."
         )
     frame = data if isinstance(data, pd.DataFrame) else pd.DataFrame(as_numbers(data, "values"))
+    if covariates is not None:
+        return frame.columns, [_checked(v, dt, clock, covariates) for _, v in frame.items()]
     return frame.columns, _columns(frame, dt, clock)
 
 
@@ -182,7 +189,8 @@ def _alike(each: list[Dataset | str], request: Candidate) -> list[list[int]]:
             is_ragged = is_table and bool(np.isnan(series.values).any())
             may_be_named = is_table or not lower(request.template).is_plain
             names = request.names_in(series) if may_be_named else None
-            groups.setdefault((names, series.table.shape[1], is_ragged), []).append(i)
+            own = i if series.covariates else None  # the model holds them
+            groups.setdefault((names, series.table.shape[1], is_ragged, own), []).append(i)
     return list(groups.values())
 
 
@@ -215,6 +223,7 @@ def fit_each(
     observed: Measurement | None = None,
     initial: str | None = None,
     clock: str | None = None,
+    covariates: Any = None,
 ) -> Fits:
     """Fit one model to many series at once, each with the result that `fit` would give.
 
@@ -228,6 +237,7 @@ def fit_each(
         observed: What is seen of the state, if not the state itself.
         initial: `"stationary"` or `"diffuse"`: how the hidden states start, as in `StateSpace`.
         clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
+        covariates: A DataFrame or a mapping by name, for the fields that `covariate` declares.
 
     Returns:
         A row for each series. One that cannot be fitted has a status and a reason.
@@ -239,7 +249,7 @@ def fit_each(
         {'early': 0.023, 'late': 0.01}
     """
     with one_job():
-        index, each = _each_series(frame, dt, clock)
+        index, each = _each_series(frame, dt, clock, covariates)
         posed = _posed(
             each,
             Candidate.of(model, observed, initial),
@@ -273,6 +283,7 @@ def rolling(
     observed: Measurement | None = None,
     initial: str | None = None,
     clock: str | None = None,
+    covariates: Any = None,
 ) -> Fits:
     """Fit a model to a window that moves along a series, each time as `fit` would.
 
@@ -287,6 +298,7 @@ def rolling(
         observed: What is seen of the state, if not the state itself.
         initial: `"stationary"` or `"diffuse"`: how the hidden states start, as in `StateSpace`.
         clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
+        covariates: A DataFrame or a mapping by name, for the fields that `covariate` declares.
 
     Returns:
         A row for each window, by its last date. `plot.rolling` draws it.
@@ -298,12 +310,18 @@ def rolling(
     """
     with one_job():
         problem, whole = build_problem_for(
-            dataset(series, dt, clock, several=True), model, method, fixed, observed, initial
+            dataset(series, dt, clock, several=True, covariates=covariates),
+            model,
+            method,
+            fixed,
+            observed,
+            initial,
         )
         window = require_count("window", window, len(whole.labels), least=3)
         stops = np.arange(window, len(whole.labels) + 1, require_count("step", step, 10**9))
         has_origin = has_initial_state(process_of(problem.coordinates.template))  # at t = 0
         own_years = whole.dated and not has_origin
+        own_years &= not whole.covariates or reads_time(problem.coordinates.template)
         stretches = Stretches.within(whole, stops - window, stops, own_years=own_years)
         found = fit_stretches(problem, method, stretches, "Windows")
     index = pd.Index(whole.labels[stops - 1], name="date" if whole.dated else "last")

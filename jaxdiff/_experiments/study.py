@@ -9,6 +9,7 @@ import math
 import os
 import warnings
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -27,6 +28,7 @@ from jaxdiff._inference.replication.engine import MAX_REPLICATIONS, replicate
 from jaxdiff._model import parameters
 from jaxdiff._model.checks import check_start, check_values
 from jaxdiff._model.coordinates import Coordinates
+from jaxdiff._model.covariates import declared, unbound
 from jaxdiff._model.diffusion import Diffusion, require_model
 from jaxdiff._model.observed import Direct, Measurement, Noisy, StateSpace
 from jaxdiff._model.system import for_width, lower
@@ -35,7 +37,7 @@ from jaxdiff._runtime.errors import FitWarning, ModelError, require_count, requi
 from jaxdiff._runtime.names import unclaimed
 from jaxdiff._runtime.shapes import Numbers
 from jaxdiff._runtime.tracing.compiled import compiled
-from jaxdiff._simulation.simulate import Simulator
+from jaxdiff._simulation.simulate import Simulator, with_covariates_over
 
 _Z = 1.959963984540054
 
@@ -158,7 +160,7 @@ def _frame(
     values = {name: vectors[:, i] for i, name in enumerate(names)}
     variances = {name: covariances[:, i, i] for i, name in enumerate(names)}
     for name, function in derived.items():
-        each = _derive(function, problem.coordinates, vectors, covariances)
+        each = _derive(function, unbound(problem.coordinates), vectors, covariances)
         values[name], variances[name] = np.ravel(each.value), np.ravel(each.variance)
     ours = {f"{name}_se": np.sqrt(np.abs(variance)) for name, variance in variances.items()}
     ours["j"] = results[f"{k}.j"] if problem.spare_conditions else np.full(len(vectors), np.nan)
@@ -206,6 +208,7 @@ def study(
     chunk: int | None = None,
     observed: Measurement | None = None,
     initial: str | None = None,
+    covariates: Any = None,
 ) -> Study:
     """Simulate a model many times, and apply several estimators to the same paths.
 
@@ -229,6 +232,7 @@ def study(
             a `StateSpace` as the truth and a plain `model`. They estimate a noise, though its true
             value is given here. To hold it, put it in `fixed` too.
         initial: `"stationary"` or `"diffuse"`: how the hidden states start, as in `StateSpace`.
+        covariates: The same in every replication, with a row for each of the n + 1 dates.
 
     Returns:
         Every replication's estimates, and a table of their bias, spread and coverage.
@@ -243,7 +247,7 @@ def study(
     truth = truth if observed is None else StateSpace(truth, observed)
     if isinstance(seen := lower(truth).observed, Direct):
         truth = for_width(truth, len(seen.places(lower(truth).process)))
-    simulator = Simulator.of(truth, n, checked_steps(dt), x0, 0.0, scheme, substeps)
+    simulator = Simulator.of(truth, n, checked_steps(dt), x0, 0.0, scheme, substeps, covariates)
     check_values(truth)
     check_start(truth, x0)
     methods = {repr(methods): methods} if isinstance(methods, Estimator) else methods
@@ -256,6 +260,9 @@ def study(
         if model is None
         else Candidate.of(model, observed, initial)
     )
+    if covariates is not None and declared(request.template):
+        fitted = with_covariates_over(request.template, covariates, simulator.n, simulator.dt)
+        request = request._replace(template=fitted)
     width = math.prod(Experiment(simulator, [], 0).series_shape)
     problems = [
         build_problem(

@@ -15,6 +15,7 @@ from jaxdiff._filters.kalman.start import require_stationary
 from jaxdiff._filters.laplace.filter import MOST_SUBSTEPS as MOST_LAPLACE_SUBSTEPS
 from jaxdiff._filters.laplace.filter import GuidedParticles, Laplace
 from jaxdiff._filters.laplace.path import USUAL_SUBSTEPS, is_linear
+from jaxdiff._model.covariates import in_a_step, require_values
 from jaxdiff._model.diffusion import Diffusion, require_model
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.measures import between_jumps, continuous
@@ -46,7 +47,7 @@ _LAPLACES_OWN = 0.2  # standard errors, which more substeps would seldom remove
 
 def _grid_does_better(model: Diffusion) -> bool:
     """Than Kalman's filter. The grid's density within a step must be smooth, and quick."""
-    process = process_of(model)
+    process = in_a_step(process_of(model))
     if has_several_states(process):
         return grid_serves(model) and lays_out_a_grid(model)
     is_smooth = not has_jumps(process) and (is_smooth_in_time(process) or has_exact_law(process))
@@ -55,7 +56,7 @@ def _grid_does_better(model: Diffusion) -> bool:
 
 def _laplace_does_better(model: Diffusion) -> bool:
     """Than Kalman's filter, which follows a drift that bends only by its tangent at the mean."""
-    process, observed = process_of(model), lower(model).observed
+    process, observed = in_a_step(process_of(model)), lower(model).observed
     if isinstance(observed, Averaged | Only | Yields) or dependences(process).drift_degree <= 1:
         return False
     is_smooth = is_smooth_in_time(process) and not has_kinked_slopes(model)
@@ -79,6 +80,7 @@ def choose_density(model: Diffusion, density: Density | None = None) -> Density:
     """The given density if it can serve the model, or else the model's default."""
     require_x64()
     require_model(model, composite=True)
+    require_values(model)
     system = lower(model)
     if density is None:
         density = _filter(model) if system.is_hidden else plain_density(model)
@@ -88,7 +90,7 @@ def choose_density(model: Diffusion, density: Density | None = None) -> Density:
         density = KalmanMixture.usual(model, density)
     if not (system.is_hidden or isinstance(density, Filter)):
         density = with_vector_jumps(model, density)
-    density.check(model)
+    density.check(model if system.observed else in_a_step(model))
     require_stationary(model)
     return density
 
@@ -151,6 +153,7 @@ def reference_density(model: Diffusion, density: Density) -> Density | None:
         return density.reference(model, within or density.within)
     if isinstance(density, Laplace):
         return _beyond_laplace(model, density)
+    model = in_a_step(model)
     if isinstance(density, WithJumps):
         between = reference_density(between_jumps(model), density.density)
         return WithJumps(between or density.density, 2 * density.level)

@@ -9,9 +9,17 @@ import numpy as np
 
 from jaxdiff._catalogue.curves import maturities as naming
 from jaxdiff._catalogue.curves.yields import Yields
-from jaxdiff._data.observations import Observations, names_of, require_observations, unnamed
+from jaxdiff._data.observations import (
+    Observations,
+    covariates_of,
+    names_of,
+    require_observations,
+    unnamed,
+    with_covariates,
+)
 from jaxdiff._data.series import Panel, Transitions, as_panel, as_transitions
 from jaxdiff._filters.base import Filter
+from jaxdiff._filters.covariates import bound, require_complete
 from jaxdiff._filters.grid.filter import GridFilter
 from jaxdiff._model.diffusion import Diffusion, name_of, require_model
 from jaxdiff._model.initial import has_initial_state
@@ -51,8 +59,8 @@ def _at_maturities(
     """Maturities that the user gave hold, unless the names say the same ones in another order."""
     own, columns, years = yields.maturities or (), yields.columns or (), _years(names)
     if not own:
-        bound = with_fields(yields.bound(process, names), columns=tuple(names))
-        return bound, list(range(len(names)))
+        named = with_fields(yields.bound(process, names), columns=tuple(names))
+        return named, list(range(len(names)))
     is_whole, same = len(names) == len(own), np.isclose(np.reshape(years, (-1, 1)), own)
     if set(names) <= set(columns) and len(set(columns)) == len(columns):
         places = list(map(columns.index, names))
@@ -170,7 +178,9 @@ def by_name(
 ) -> tuple[Diffusion, Observations]:
     """The model as the observations show it, and those in its order and with no names."""
     width = math.prod(require_observations(observations).values.shape[1:])
-    names = names_of(observations)
+    require_complete(model, covariates_of(observations), observations.values, "at index {}".format)
+    names, model = names_of(observations), bound(model, observations)
+    observations = with_covariates(observations, {})
     if width == 1 and isinstance(lower(model).observed, Yields):
         names = ()  # one series' name is never read as a maturity
     model, order = for_columns(model, names, width, density, noises_by_column=noises_by_column)

@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdiff._data.covariates import elapsed_of, on_other_dates
 from jaxdiff._data.observations import Observations
 from jaxdiff._filters.choice import choose_density
 from jaxdiff._filters.columns import by_name, data_for
 from jaxdiff._model.broadcast import broadcast
 from jaxdiff._model.closed_forms import is_valid
+from jaxdiff._model.covariates import schedules_in, with_schedules
 from jaxdiff._model.diffusion import Diffusion, domain, require_model
 from jaxdiff._model.observed import Averaged
 from jaxdiff._model.system import lower
@@ -72,20 +74,26 @@ def log_density(
     return _log_density(choose_density(model, density), model, *map(as_float, (x, x0, dt, t0)))
 
 
-def _without_blank_dates(model: Diffusion, observations: Observations) -> Observations:
+def _without_blank_dates(
+    model: Diffusion, observations: Observations
+) -> tuple[Diffusion, Observations]:
     """As a fit has them: a date with no value is part of a longer step."""
     values, dt = observations.values, observations.dt
-    if not lower(model).observed or is_traced(values):
-        return observations
+    if not lower(model).observed or is_traced((values, schedules_in(model))):
+        return model, observations
     has_value = ~np.isnan(np.reshape(np.asarray(values), (len(values), -1))).all(axis=1)
     if isinstance(lower(model).observed, Averaged):  # the steps give its period
         has_value = np.maximum.accumulate(has_value)
     kept = np.flatnonzero(has_value)
     if not 2 <= kept.size < len(values):
-        return observations
+        return model, observations
     xp = jnp if is_traced(dt) else np
     steps = xp.diff(xp.append(0, xp.cumsum(dt))[kept]) if dt.ndim else dt * np.diff(kept)
-    return Observations(values[kept], steps, times=observations.times[kept])
+    found = Observations(values[kept], steps, times=observations.times[kept])
+    if own := schedules_in(model):
+        elapsed = elapsed_of(dt, len(values))
+        model = with_schedules(model, on_other_dates(own, elapsed, elapsed[kept], found.times))
+    return model, found
 
 
 @jitted
@@ -117,8 +125,7 @@ def log_likelihood(
         >>> round(float(jd.log_likelihood(jd.Vasicek(0.5, 0.05, 0.02), jd.Observations(rates))), 2)
         644.92
     """
-    model, observations = by_name(model, observations, density)
-    observations = _without_blank_dates(model, observations)
+    model, observations = _without_blank_dates(*by_name(model, observations, density))
     return _log_likelihood(choose_density(model, density), model, observations)
 
 

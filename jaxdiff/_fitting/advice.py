@@ -13,6 +13,7 @@ from jaxdiff._catalogue.gaussian import Vasicek
 from jaxdiff._catalogue.square_root import CIR
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._model import parameters
+from jaxdiff._model.covariates import declared
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.observed import Averaged, Noisy, has_normal_errors
@@ -158,6 +159,8 @@ def _command(own: _Model, others: list[_Model]) -> str:
 def steps(fit: Outcome, faults: list[Fault], tried: Container[str] = ()) -> list[Step]:
     """Commands that compare the fit with models that address its faults, unless already tried."""
     if fit.series.values.ndim > 1 or not has_normal_errors(lower(fit.model).observed):
+        return []
+    if declared(fit.model):  # the models on offer have no covariates
         return []
     own, found = _described(fit.model)[0], []
     for purpose, models in (lead for fault in faults for lead in _leads(fit, fault)):

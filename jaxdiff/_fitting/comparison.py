@@ -14,6 +14,7 @@ import pandas as pd
 
 from jaxdiff._data.dataset import Dataset, SeriesLike, dataset
 from jaxdiff._estimation.estimator import Estimator
+from jaxdiff._filters.covariates import require_declared
 from jaxdiff._fitting import verdict
 from jaxdiff._fitting.advice import steps
 from jaxdiff._fitting.covariances import tic
@@ -262,15 +263,18 @@ def _fit_all(
     posed = {}
     for name, model in models.items():
         try:
-            found = build_problem_for(
-                series, model, method, None, None if lower(model).observed else observed, initial
-            )
+            seen = None if lower(model).observed else observed
+            found = build_problem_for(series, model, method, None, seen, initial, is_alone=False)
             check_request(*found)
             posed[name] = found
         except DataError as error:
             outcomes[name] = str(error)
     if series.values.ndim > 1 and not posed:
         raise DataError(str(next(iter(outcomes.values()))))
+    if len(posed) == len(models):
+        require_declared(
+            (each[0].coordinates.template for each in posed.values()), series.covariates
+        )
     for batch in (list(posed)[i : i + _AT_ONCE] for i in range(0, len(posed), _AT_ONCE)):
         for problem, own in map(posed.__getitem__, batch):
             prepare_residuals(
@@ -289,6 +293,7 @@ def compare(
     observed: Measurement | None = None,
     initial: str | None = None,
     clock: str | None = None,
+    covariates: Any = None,
 ) -> Comparison:
     """Fit several models to one series, and rank them.
 
@@ -302,6 +307,7 @@ def compare(
         observed: What is seen of the state, for every model that does not say.
         initial: `"stationary"` or `"diffuse"`: how the hidden states start, as in `StateSpace`.
         clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
+        covariates: A DataFrame or a mapping by name, for the fields that `covariate` declares.
 
     Returns:
         The ranking, with each model's fit and tests.
@@ -310,7 +316,10 @@ def compare(
         >>> jd.compare([jd.Vasicek, jd.CIR], rates).table()["aic"].round().to_dict()
         {'CIR': -1388.0, 'Vasicek': -1294.0}
     """
-    named, checked = by_name(models, "compare"), dataset(data, dt, clock, several=True)
+    named, checked = (
+        by_name(models, "compare"),
+        dataset(data, dt, clock, several=True, covariates=covariates),
+    )
     with one_job():
         outcomes = _fit_all(named, checked, method, observed, initial)
         for name, fit in outcomes.items():

@@ -13,6 +13,7 @@ from jaxdiff._estimation.result import Estimate
 from jaxdiff._fitting.fit import Fit
 from jaxdiff._fitting.problems import Candidate, build_problem, build_problem_for
 from jaxdiff._fitting.refinement import fit_as_asked
+from jaxdiff._model.covariates import unbound
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.observed import Measurement
 from jaxdiff._report.caution import warn
@@ -32,6 +33,7 @@ def fit(
     observed: Measurement | None = None,
     initial: str | None = None,
     clock: str | None = None,
+    covariates: Any = None,
 ) -> Fit:
     """Fit a model to a series.
 
@@ -48,6 +50,7 @@ def fit(
             `Only(...)`, `Yields()`, `Counts()`, `Returns()` or a `Measurement` of your own.
         initial: `"stationary"` or `"diffuse"`: how the hidden states start, as in `StateSpace`.
         clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
+        covariates: A DataFrame or a mapping by name, for the fields that `covariate` declares.
 
     Returns:
         The estimates, and the inference that follows from them. A fit that fails comes back with
@@ -62,7 +65,7 @@ def fit(
         {'kappa': 0.144, 'theta': 0.055, 'sigma': 0.063}
     """
     with one_job():
-        series = dataset(data, dt, clock, several=True)
+        series = dataset(data, dt, clock, several=True, covariates=covariates)
         outcome = fit_as_asked(
             *build_problem_for(series, model, method, fixed, observed, initial), method
         )
@@ -111,4 +114,4 @@ def estimate(
     request, observations = Candidate.of(model, observed, initial).for_observations(
         observations, density
     )
-    return _estimate(build_problem(request, method, fixed), observations)
+    return unbound(_estimate(build_problem(request, method, fixed), observations))

@@ -13,6 +13,7 @@ from jaxdiff._data.dataset import Dataset
 from jaxdiff._fitting import remarks
 from jaxdiff._fitting.curve import has_curve
 from jaxdiff._inference.delta import Derived
+from jaxdiff._model.covariates import schedules_in
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.system import lower
 from jaxdiff._report.page import Figure
@@ -167,4 +168,5 @@ def figures(
     """Those that suit the model. The forecast is the first fit's, or without fits a posterior's."""
     if has_curve(model):
         return _of_curves(series, fits, forecast)
-    return (_of_one_state if lower(model).is_plain else _of_each_series)(series, fits, forecast)
+    is_plain = lower(model).is_plain and not schedules_in(model)
+    return (_of_one_state if is_plain else _of_each_series)(series, fits, forecast)

@@ -7,6 +7,7 @@ import functools
 import math
 import os
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -24,6 +25,7 @@ from jaxdiff._inference import goodness
 from jaxdiff._inference.delta import Quantity, delta_method
 from jaxdiff._inference.replication.chunks import Analysis
 from jaxdiff._inference.significance import Test, critical_value, wald_table
+from jaxdiff._model.covariates import unbound
 from jaxdiff._model.diffusion import name_of
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.system import lower
@@ -43,7 +45,7 @@ class Fit:
     """A fitted model, in the language of statsmodels.
 
     Attributes:
-        model: The model with its estimated and fixed values.
+        model: The model with its estimated and fixed values. It does not keep the covariates.
         method: The estimator, with the density that it used.
         status: Why the estimator stopped; `status.remedy` explains.
         converged: Whether the estimate is a regular maximum. One on an edge of the parameters is
@@ -61,7 +63,7 @@ class Fit:
 
     def __init__(self, outcome: Outcome) -> None:
         self._outcome, self._names = outcome, outcome.names
-        self.model, self.method = outcome.model, outcome.problem.method
+        self.model, self.method = unbound(outcome.model), outcome.problem.method
         self.status, self.converged = outcome.status, outcome.converged
         self.nobs, self.llf = len(outcome.counted), verdict.criteria(outcome)[0]
 
@@ -144,7 +146,7 @@ class Fit:
         if not isinstance(self.method, GMM):
             raise ModelError(f"Only GMM has moment conditions, and this fit used {self.method!r}.")
         fit, moments = self._outcome, self.method.moments
-        values = _condition_statistics(fit.problem.coordinates, self.model, fit.data, moments)
+        values = _condition_statistics(fit.problem.coordinates, fit.model, fit.data, moments)
         index = pd.MultiIndex.from_arrays(
             list(condition_indices(moments)), names=["moment", "instrument"]
         )
@@ -346,7 +348,7 @@ class Fit:
         """
         self._outcome.require_estimate()
         arguments = (
-            self._outcome.coordinates,
+            unbound(self._outcome.coordinates),
             self.params.to_numpy(),
             self.cov_params(kind).to_numpy(),
         )
@@ -416,7 +418,7 @@ class Fit:
         fit.require_estimate()
         if not has_jumps(lower(self.model).dynamics):
             raise ModelError(f"{name_of(self.model)} has no jumps, or has regimes. Try Merton.")
-        values = _jump_probabilities(fit.problem.likelihood(fit.data), self.model)
+        values = _jump_probabilities(fit.problem.likelihood(fit.data), fit.model)
         return pd.Series(values[: self.nobs], fit.series.labels[1:], name="jump")
 
     def goodness_of_fit(self, bins: int = 10, *, bootstrap: int = 0, seed: int = 0) -> pd.DataFrame:
@@ -459,6 +461,7 @@ class Fit:
         uncertainty: bool = False,
         seed: int = 0,
         dates: bool = False,
+        covariates: Any = None,
     ) -> pd.DataFrame:
         """The mean and quantiles from the last observation, at each step up to `horizon`.
 
@@ -469,6 +472,8 @@ class Fit:
             seed: The seed of the 20,000 simulated paths that serve unless the law is exact and
                 certain.
             dates: Index the rows by date, and not by horizon.
+            covariates: Their future, which a model that has any needs: by date, or with a row for
+                each step.
 
         Returns:
             A row for each step, with the columns `mean` and one for each quantile.
@@ -477,7 +482,9 @@ class Fit:
             >>> fit.forecast(1, [0.05, 0.95]).iloc[-1].round(3).to_dict()
             {'mean': 0.035, '5%': 0.009, '95%': 0.061}
         """
-        return forecasts.of_fit(self._outcome, horizon, quantiles, uncertainty, seed, bool(dates))
+        return forecasts.of_fit(
+            self._outcome, horizon, quantiles, uncertainty, seed, bool(dates), covariates=covariates
+        )
 
     def simulate(
         self,
@@ -488,6 +495,7 @@ class Fit:
         seed: int = 0,
         measure: str = "physical",
         noise: bool = True,
+        covariates: Any = None,
     ) -> pd.DataFrame:
         """Scenarios of the future, from the last observation or the filtered state.
 
@@ -499,6 +507,7 @@ class Fit:
             measure: `"physical"`, or for a fit to yields also `"risk-neutral"`.
             noise: Add fresh errors of measurement at each date, as the data has them. Without them
                 the paths are the model's own values, as pricing needs.
+            covariates: Their future, as in `forecast`.
 
         Returns:
             A row for each date, and a column for each path; with several series, for each (series,
@@ -509,7 +518,7 @@ class Fit:
             (8, 100)
         """
         return forecasts.scenarios(
-            self._outcome, horizon, paths, uncertainty, seed, measure, bool(noise)
+            self._outcome, horizon, paths, uncertainty, seed, measure, bool(noise), covariates
         )
 
     def report(self, path: str | os.PathLike[str]) -> None:

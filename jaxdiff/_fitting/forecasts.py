@@ -12,17 +12,26 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._catalogue.curves.yields import Yields
+from jaxdiff._data.covariates import Schedules, by_name
 from jaxdiff._data.dataset import Dataset
-from jaxdiff._data.future import future_dates
-from jaxdiff._data.inputs import checked_steps
+from jaxdiff._data.future import future_covariates, future_dates, future_timeline
+from jaxdiff._data.inputs import checked_steps, show_stamp
+from jaxdiff._filters.covariates import require_complete, with_covariates_in
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.coordinates import Coordinates
+from jaxdiff._model.covariates import declared, schedules_in
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.periods import overlaps, period_of
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._numerics import small
-from jaxdiff._runtime.errors import ModelError, require_choice, require_count, require_seed
+from jaxdiff._runtime.errors import (
+    DataError,
+    ModelError,
+    require_choice,
+    require_count,
+    require_seed,
+)
 from jaxdiff._runtime.shapes import Matrix
 from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._simulation.forecasts import exact_forecast
@@ -41,7 +50,7 @@ def horizons(
 ) -> np.ndarray:
     """One row for each of the data's steps, by default twenty; else up to a hundred rows."""
     length = 20 * data.step if horizon is None else float(checked_steps(horizon, "The horizon"))
-    if every_step:
+    if every_step or schedules_in(model):
         steps = max(round(length / data.step), 1)
         return data.step * np.arange(1, require_count("The horizon's steps", steps, _MAX_ROWS) + 1)
     rows = min(max(round(length / data.step), 1), 100)
@@ -88,6 +97,25 @@ class Source(NamedTuple):
     coordinates: Coordinates
     data: Dataset
     density: Density | None
+    covariates: Any = None  # of the future, as the user gave them
+
+    def covariates_ahead(self, count: int) -> Schedules:
+        """From the last date, over so many steps."""
+        model, given = self.coordinates.template, by_name(self.covariates)
+        if not (names := schedules_in(model)):
+            if given:
+                raise ModelError("This fit took no covariates, so leave them out here too.")
+            return {}
+        for name in names.keys() - given.keys():
+            raise DataError(
+                f"A forecast needs the future of the covariate {name!r}. Give covariates= with a "
+                f"value for each of the next {count} dates, or one number to hold it at."
+            )
+        line, measured = future_timeline(self.data, count), declared(lower(model).observed)
+        ahead = future_covariates(self.data, {k: given[k] for k in names}, line, measured)
+        seen = np.vstack([self.data.table[-1:], np.zeros((count, self.data.table.shape[1]))])
+        require_complete(model, ahead, seen, lambda row: show_stamp(line.stamps[row]))
+        return schedules_in(with_covariates_in(model, ahead, seen))
 
     def paths(
         self,
@@ -102,6 +130,7 @@ class Source(NamedTuple):
         """From the last observation, with the axes (horizon, series, path). Horizons are even."""
         dt, seed = np.full(ahead.size, ahead[0]), require_seed(seed)
         request = PathRequest(dt, self.data.step, each, seed, is_risk_neutral, has_noise)
+        request = request._replace(covariates=self.covariates_ahead(ahead.size))
         values = future_paths(self.coordinates, vectors, self.data, self.density, request)
         return values.reshape(len(values), ahead.size, -1).transpose(1, 2, 0)
 
@@ -157,15 +186,16 @@ def of_fit(
     seed: int = 0,
     dates: bool = False,
     paths: int = PATHS,
+    covariates: Any = None,
 ) -> pd.DataFrame:
     fit.require_estimate()
     ahead, levels = horizons(fit.model, fit.series, horizon, every_step=dates), _levels(quantiles)
     index = future_dates(fit.series, ahead.size) if dates else pd.Index(ahead, name="horizon")
+    source = Source(fit.coordinates, fit.series, fit.problem.density, covariates)
     question = fit.model, fit.series, ahead, levels, fit.problem.density
-    exact = None if uncertainty else exact_forecast(*question)
+    exact = None if uncertainty else exact_forecast(*question, source.covariates_ahead(ahead.size))
     if exact is not None:
         return _table(exact, ahead, levels, fit.series).set_axis(index)
-    source = Source(fit.coordinates, fit.series, fit.problem.density)
     return source.fan(_vectors(fit, uncertainty, seed), ahead, quantiles, seed, paths).set_axis(
         index
     )
@@ -186,6 +216,7 @@ def scenarios(
     seed: int,
     measure: str,
     noise: bool,
+    covariates: Any = None,
 ) -> pd.DataFrame:
     fit.require_estimate()
     require_choice("measure", measure, "physical", "risk-neutral")
@@ -197,7 +228,10 @@ def scenarios(
             "This fit knows no risk-neutral measure. Fit a panel with observed=Yields(), or "
             "simulate risk_neutral(fit.model, price_of_risk)."
         )
-    series, source = fit.series, Source(fit.coordinates, fit.series, fit.problem.density)
+    series, source = (
+        fit.series,
+        Source(fit.coordinates, fit.series, fit.problem.density, covariates),
+    )
     ahead = horizons(fit.model, series, horizon, every_step=True)
     count = require_count("paths", paths, _MAX_VALUES // (ahead.size * series.table.shape[1]))
     vectors = _vectors(fit, uncertainty, seed)[:count]
@@ -214,5 +248,5 @@ def scenarios(
 def for_figure(forecast: Callable[[float], pd.DataFrame], series: Dataset) -> pd.DataFrame | None:
     try:
         return forecast(series.span / 6)
-    except ModelError:  # the model explodes
+    except (DataError, ModelError):  # the model explodes, or needs the future of covariates
         return None

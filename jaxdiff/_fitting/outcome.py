@@ -97,7 +97,7 @@ def states_by(likelihood: Likelihood, model: Diffusion, smooth: bool) -> tuple[A
 
 @compiled
 def _one_step_means(model: Diffusion, likelihood: Likelihood, data: Data) -> Array:
-    return one_step_means(model, likelihood, data.moves())
+    return one_step_means(model, likelihood, data)
 
 
 def listed(names: Sequence[str]) -> str:

@@ -18,11 +18,13 @@ from jaxdiff._estimation.gmm import GMM
 from jaxdiff._estimation.mle import MLE
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._filters.columns import by_name, for_columns, padded
+from jaxdiff._filters.covariates import bound, require_complete, require_declared, round_length
 from jaxdiff._filters.kalman.filter import Kalman
 from jaxdiff._model import parameters
 from jaxdiff._model.checks import check_values
 from jaxdiff._model.closed_forms import closed_forms
 from jaxdiff._model.coordinates import Coordinates
+from jaxdiff._model.covariates import in_a_step, schedules_in
 from jaxdiff._model.diffusion import Diffusion, name_of, require_model
 from jaxdiff._model.initial import InitialState, has_initial_state, require_initial
 from jaxdiff._model.jumps import has_jumps
@@ -177,6 +179,21 @@ def as_taken(series: Dataset, model: Diffusion, order: Sequence[int]) -> Dataset
     return whole_dates(series if is_same else series.with_columns(order), model)
 
 
+def with_covariates_of(model: Diffusion, series: Dataset) -> Diffusion:
+    require_complete(model, series.covariates, series.values, series.where)
+    return bound(model, series.observations, round_length(len(series.labels)))
+
+
+def on_series(problem: Problem, series: Dataset) -> Problem:
+    """With the covariates of another stretch of its data."""
+    template, names = problem.coordinates.template, problem.coordinates.names
+    if not schedules_in(template):
+        return problem
+    return dataclasses.replace(
+        problem, coordinates=Coordinates(with_covariates_of(template, series), names)
+    )
+
+
 _switches_within = compiled(switches_within)
 
 
@@ -189,10 +206,12 @@ def _needs_kalman(model: Diffusion, series: Dataset) -> bool:
     """It loses nothing to a gap in one of several states, and steps over a switch in time."""
     if lower(model).observed or not has_several_states(model := process_of(model)):
         return False
-    if has_exact_law(model):
+    if has_exact_law(in_a_step(model)):
         return bool(np.isnan(series.table).any())
-    if is_smooth_in_time(model):
+    if is_smooth_in_time(in_a_step(model)):
         return False
+    if schedules_in(in_a_step(model)):
+        return True
     states, timing = np.tile(_any_state(model), (series.nobs, 1)), series.observations
     return bool(_switches_within(model, states, np.asarray(timing.times)[:-1], timing.dt).any())
 
@@ -204,14 +223,22 @@ def build_problem_for(
     fixed: Mapping[str, Numbers] | None = None,
     observed: Any = None,
     initial: str | None = None,
+    *,
+    is_alone: bool = True,
 ) -> tuple[Problem, Dataset]:
-    """The problem, and the series as its model takes it."""
+    """The problem, and the series as its model takes it.
+
+    Unless the model `is_alone`, the covariates may be there for others.
+    """
     density, width = getattr(method, "density", None), series.table.shape[1]
     request = Candidate.of(model, observed, initial)
+    request = request._replace(template=with_covariates_of(request.template, series))
+    require_declared([request.template], series.covariates if is_alone else {})
     if density is None and _needs_kalman(request.template, series):
         density = Kalman()
     request, order = request.for_columns(request.names_in(series), width, density)
     series = as_taken(series, request.template, order)
+    request = request._replace(template=with_covariates_of(request.template, series))
     problem = build_problem(request, method, fixed)
     check_values(problem.coordinates.template, jointly=not problem.automatic)
     return problem, series

@@ -29,7 +29,7 @@ from jaxdiff._filters.choice import (
 from jaxdiff._filters.columns import padded
 from jaxdiff._filters.laplace.filter import Laplace
 from jaxdiff._fitting.outcome import OPTIMISE_AFTER, Outcome, prepare_accuracy
-from jaxdiff._fitting.problems import check_request
+from jaxdiff._fitting.problems import check_request, on_series
 from jaxdiff._fitting.remarks import HOPELESS, hopeless, outlier, quantities
 from jaxdiff._inference.delta import ACCURATE, Derived, delta_method
 from jaxdiff._model.diffusion import Diffusion, name_of
@@ -202,7 +202,7 @@ def _fit_accurately(problem: Problem, series: Dataset) -> Outcome:
 
 
 def fit_series(problem: Problem, series: Dataset, *, density_is_open: bool) -> Outcome:
-    check_request(problem, series)
+    check_request(problem := on_series(problem, series), series)
     with waiting(f"fitting {name_of(problem.coordinates.template)}"):
         if density_is_open:
             return _fit_accurately(problem, series)

@@ -12,6 +12,7 @@ from jaxdiff._data.dataset import Dataset, Dates
 from jaxdiff._data.observations import Observations
 from jaxdiff._filters.base import Filter
 from jaxdiff._filters.columns import padded
+from jaxdiff._filters.covariates import bound
 from jaxdiff._filters.grid.filter import GridFilter
 from jaxdiff._filters.grid.volatility import hidden_place
 from jaxdiff._filters.kalman.filter import Kalman
@@ -49,12 +50,13 @@ def _unabridged(series: Dataset, dates: Dates, rows: np.ndarray) -> Dataset:
     times = np.interp(dates.elapsed, known, series.observations.times)
     times += dates.elapsed - dates.elapsed.clip(known[0], known[-1])
     observations = Observations(values, np.diff(dates.elapsed), times=times)
+    observations = series.covariates_at(dates.elapsed - known[0], observations)
     return dataclasses.replace(series, observations=observations, labels=dates.labels)
 
 
 def _by_filter(fit: Outcome, whole: Dataset, smooth: bool) -> Tables:
     """Kalman's runs on through the gaps, where a grid has no value to lay its nodes around."""
-    model: Any = fit.model
+    model: Any = bound(fit.model, whole.observations)
     density: Any = fit.problem.density
     is_normal = has_normal_errors(lower(model).observed)
     if not isinstance(density, Filter) or (isinstance(density, GridFilter) and is_normal):

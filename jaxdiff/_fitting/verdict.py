@@ -18,6 +18,7 @@ from jaxdiff._fitting.intervals import in_step_with, intervals
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._inference import goodness
 from jaxdiff._inference.significance import Test
+from jaxdiff._model.covariates import schedules_in
 from jaxdiff._model.diffusion import name_of
 from jaxdiff._model.system import lower
 from jaxdiff._report.caution import texts
@@ -83,6 +84,7 @@ def pvalues(fit: Outcome) -> pd.Series:
 def _facts(fit: Outcome) -> dict[str, str]:
     facts = {"Model": equation(fit.model), "Observed": what_is_seen(fit.model) or ""}
     facts |= {"Data": fit.series.describe(), "Unit of time": fit.series.unit_of_time()}
+    facts["Covariates"] = ", ".join(schedules_in(fit.model))
     facts["Fixed"] = ", ".join(f"{name} = {value:.6g}" for name, value in fit.fixed.items())
     facts |= {"Method": repr(fit.problem.method), "Status": fit.status.name}
     llf, aic, bic = criteria(fit)
@@ -173,18 +175,18 @@ def _shown(fit: Outcome) -> PlotData:
     )
 
 
+def _is_plain(fit: Outcome) -> bool:
+    return lower(fit.model).is_plain and not schedules_in(fit.model)
+
+
 def figures_of(series: Dataset, fits: Mapping[str, Outcome]) -> list[Figure]:
     """Those that suit the best fit, which comes first, with the other fits that they can show."""
     valid = {name: fit for name, fit in fits.items() if fit.has_estimate}
     if not fits:
         return []
     best = next(iter((valid or fits).values()))
-    is_plain = lower(best.model).is_plain
-    shown = {
-        k: _shown(fit)
-        for k, fit in valid.items()
-        if not (is_plain and not lower(fit.model).is_plain)
-    }
+    is_plain = _is_plain(best)
+    shown = {k: _shown(fit) for k, fit in valid.items() if not (is_plain and not _is_plain(fit))}
     forecast = functools.partial(forecasts.of_fit, best, paths=forecasts.PATHS_IN_A_FIGURE)
     fan = forecasts.for_figure(forecast, series) if valid else None
     return figures(best.model, best.series, shown, fan)

@@ -6,6 +6,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from jaxdiff._data.series import Transitions
 from jaxdiff._model import parameters
+from jaxdiff._model.covariates import lacking, schedules_in
 from jaxdiff._model.diffusion import Diffusion, domain
 from jaxdiff._model.inheritance import overrides
 from jaxdiff._model.jumps import JumpDiffusion, has_jumps
@@ -88,6 +89,7 @@ def declare(model_class: type, forms: ClosedForms[Model]) -> None:
 def _is_same_process(model: Diffusion, parent: type[Diffusion]) -> bool:
     return (
         has_jumps(model) == issubclass(parent, JumpDiffusion)
+        and not (schedules_in(model) or lacking(model))
         and domain(model) == Interval(*parent.domain)
         and (type(model) is parent or not overrides(type(model), parent))
     )

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._model import parameters
+from jaxdiff._model.covariates import held, require_values
 from jaxdiff._model.inheritance import JUMP_METHODS, Unused, has_method, require_used, unused
 from jaxdiff._numerics.interval import Interval, MovingInterval
 from jaxdiff._runtime.errors import ModelError
@@ -158,12 +159,13 @@ def explained(model: object, name: str, expected: str) -> Iterator[None]:
             "numpy's or math's, and jnp.where(x > 0, a, b) in place of if."
         ) from error
     except (TypeError, ValueError) as error:
+        require_values(model)
         raise ModelError(f"{where} takes x and t and must return {expected}: {error}") from error
 
 
 def _call(model: Diffusion, name: str, x: Floats, t: Floats) -> Scalar:
     with explained(model, name, "one number"):
-        return jnp.asarray(getattr(model, name)(x, t), dtype=jnp.float64).reshape(())
+        return jnp.asarray(getattr(held(model, t), name)(x, t), dtype=jnp.float64).reshape(())
 
 
 def coefficient(model: Diffusion, name: str, x: Numbers, t: Any) -> Floats:

@@ -9,6 +9,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jaxtyping import PRNGKeyArray
 
+from jaxdiff._model.covariates import held, require_values
 from jaxdiff._model.diffusion import Diffusion, name_of, physical_of
 from jaxdiff._model.inheritance import has_method
 from jaxdiff._model.jump_sizes import without_wrappers
@@ -60,7 +61,8 @@ class InitialState(NamedTuple):
 
     @classmethod
     def of(cls, process: Diffusion) -> "InitialState":
-        owner: Any = physical_of(process)
+        owner: Any = held(physical_of(process), 0.0)
+        require_values(owner)
         given, size = owner.initial_state(), len(states_of(process))
         try:
             is_law = hasattr(given, "log_prob")

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
+from jaxdiff._model.covariates import held
 from jaxdiff._model.diffusion import (
     Composite,
     Diffusion,
@@ -131,7 +132,9 @@ def jumping_places(model: Any) -> list[int]:
 
 def intensity_at(model: Any, x: State, t: Real) -> Scalar:
     with explained(model, "jump_intensity", "one number"):
-        return jnp.asarray(model.jump_intensity(as_argument(model, x), t), float).reshape(())
+        return jnp.asarray(held(model, t).jump_intensity(as_argument(model, x), t), float).reshape(
+            ()
+        )
 
 
 def _onto_states(model: Any, sizes: Array) -> Array:
@@ -149,13 +152,13 @@ def _expected_of_sizes(model: Diffusion) -> str:
 def jump_points(model: Any, x: State, t: Real, count: int = 64) -> tuple[Array, Array]:
     """What a jump may add to the states, in rows, and the probability of each row."""
     with explained(model, "jump_size", _expected_of_sizes(model)):
-        sizes, masses = vector_quadrature(model.jump_size(as_argument(model, x), t), count)
+        sizes, masses = vector_quadrature(held(model, t).jump_size(as_argument(model, x), t), count)
         return _onto_states(model, sizes), masses
 
 
 def draw_jump(model: Any, key: PRNGKeyArray, x: State, t: Real) -> State:
     with explained(model, "jump_size", _expected_of_sizes(model)):
-        law = model.jump_size(as_argument(model, x), t)
+        law = held(model, t).jump_size(as_argument(model, x), t)
         laws = law if isinstance(law, list | tuple) else [law]
         keys = jax.random.split(key, len(laws))
         sizes = [jnp.ravel(each.sample(k)) for each, k in zip(laws, keys, strict=True)]
@@ -177,11 +180,11 @@ def jump_coefficients(model: JumpDiffusion, x: Any, t: Real) -> list[PyTree]:
 def sizes_at(model: JumpDiffusion, x: Real, t: Real, count: int = 64) -> tuple[Array, Array]:
     """Jump sizes from one state, and their probabilities."""
     with explained(model, "jump_size", "a NumPyro distribution of one number"):
-        return quadrature(model.jump_size(x, t), count)
+        return quadrature(held(model, t).jump_size(x, t), count)
 
 
 def jump_moments_at(model: JumpDiffusion, x: Real, t: Real, order: int) -> list[Array]:
-    given = own_method(model, "jump_moments")
+    given = own_method(held(model, t), "jump_moments")
     if given is None:
         sizes, weights = sizes_at(model, x, t)
         return [weights @ sizes**k for k in range(1, order + 1)]

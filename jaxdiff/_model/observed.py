@@ -13,6 +13,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._model import parameters
+from jaxdiff._model.covariates import held
 from jaxdiff._model.diffusion import Composite, Diffusion, explained, name_of, require_model
 from jaxdiff._model.inheritance import (
     PROCESS_METHODS,
@@ -126,7 +127,11 @@ def has_normal_errors(observed: Measurement | None) -> bool:
 
 def _observe(observed: Measurement, process: Diffusion, x: Array, t: Scalar) -> Array:
     with explained(observed, "observe", "a value for each series"):
-        return jnp.ravel(jnp.asarray(observed.observe(process, x, t), float))
+        return jnp.ravel(jnp.asarray(held(observed, t).observe(held(process, t), x, t), float))
+
+
+def deviations_at(observed: Measurement, process: Diffusion, t: Real) -> Array:
+    return jnp.asarray(held(observed, t).deviations(held(process, t)))
 
 
 def reader(observed: Measurement, process: Diffusion) -> Reader:

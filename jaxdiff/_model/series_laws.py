@@ -14,9 +14,16 @@ from jax.scipy.special import betainc, gammaln, ndtr
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxdiff._data.series import Panel
+from jaxdiff._model.covariates import held
 from jaxdiff._model.diffusion import Diffusion, explained
 from jaxdiff._model.jump_sizes import without_wrappers
-from jaxdiff._model.observed import Measurement, has_normal_errors, reader, writes_law
+from jaxdiff._model.observed import (
+    Measurement,
+    deviations_at,
+    has_normal_errors,
+    reader,
+    writes_law,
+)
 from jaxdiff._model.vector import as_argument
 from jaxdiff._numerics import small
 from jaxdiff._runtime.errors import DataError
@@ -254,7 +261,7 @@ def series_law(
         with explained(
             observed, "law", "a NumPyro distribution over the series, or a list of them"
         ):
-            found = observed.law(process, as_argument(process, x), t)
+            found = held(observed, t).law(held(process, t), as_argument(process, x), t)
             return SeriesLaw(
                 list(map(_part, found if isinstance(found, list | tuple) else [found]))
             )
@@ -262,11 +269,10 @@ def series_law(
     if writes_law(observed):
         return own
     read, df = reader(observed, process), None if has_normal_errors(observed) else observed.df
-    scale = jnp.sqrt(observed.deviations(process) ** 2 + floor**2)
-    scale = scale if df is None else scale * jnp.sqrt(1 - 2 / df)
 
     def with_errors(x: State, t: Scalar) -> SeriesLaw:
-        means = read(x, t)
+        means, scale = read(x, t), jnp.sqrt(deviations_at(observed, process, t) ** 2 + floor**2)
+        scale = scale if df is None else scale * jnp.sqrt(1 - 2 / df)
         if jnp.shape(scale) not in ((), (1,), means.shape):
             raise DataError(
                 f"{type(observed).__name__} gives {means.size} values, but there are {scale.size} "

@@ -94,7 +94,8 @@ def _build(model: type[Diffusion], names: tuple[str, ...], regimes: int) -> type
     required: dict[str, Any] = {}
     optional: dict[str, Any] = {}
     for field in dataclasses.fields(model):
-        settings = {k: getattr(field, k) for k in ("default", "default_factory", "metadata")}
+        kept = "default", "default_factory", "metadata", "kw_only"
+        settings = {k: getattr(field, k) for k in kept}
         has_default = (
             settings["default"] is not dataclasses.MISSING
             or settings["default_factory"] is not dataclasses.MISSING

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from jaxdiff._data.observations import NamesStates
 from jaxdiff._data.series import Transitions
+from jaxdiff._model.covariates import held
 from jaxdiff._model.diffusion import (
     Composite,
     Diffusion,
@@ -122,7 +123,7 @@ def states_of(model: Diffusion) -> dict[str, Interval]:
 def _shaped(model: Diffusion, name: str, x: State, t: Real, axes: int) -> Array:
     shape = f"({x.size},)" if axes == 1 else f"({x.size}, m), a row for each state"
     with explained(model, name, f"an array of the shape {shape}"):
-        value = jnp.asarray(getattr(model, name)(x, t), dtype=jnp.float64)
+        value = jnp.asarray(getattr(held(model, t), name)(x, t), dtype=jnp.float64)
         if value.ndim != axes or len(value) != x.size:
             raise ValueError(f"its shape is {value.shape}.")
     return value
@@ -169,7 +170,7 @@ def short_rate(model: Diffusion, x: State, t: Real) -> Scalar:
     if not hasattr(model := physical_of(model), "discount_rate"):
         return x[0]
     with explained(model, "discount_rate", "one number"):
-        rate = cast(Any, model).discount_rate(as_argument(model, x), t)
+        rate = cast(Any, held(model, t)).discount_rate(as_argument(model, x), t)
         return jnp.asarray(rate, jnp.float64).reshape(())
 
 

@@ -16,6 +16,7 @@ from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._catalogue.jumps import Kou, Merton
 from jaxdiff._catalogue.laws import Counts, Returns
 from jaxdiff._catalogue.several_states import Bates
+from jaxdiff._model.covariates import all_held
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.inheritance import replaces
 from jaxdiff._model.jumps import has_jumps, jumping_places
@@ -105,7 +106,7 @@ def _vector_jumps(process: Any) -> str:
 
 def equation(model: Diffusion) -> str:
     """With a line for each state. One too long to read is given in general terms."""
-    process = unfloored(process_of(model))[0]
+    process = unfloored(all_held(process_of(model)))[0]
     try:
         text = "\n".join(_diffusive(process))
     except NoFormulaError:

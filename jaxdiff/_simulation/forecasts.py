@@ -11,25 +11,28 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from jaxdiff._data.covariates import Schedules
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.observations import Observations
-from jaxdiff._data.series import Transitions, as_panel
+from jaxdiff._data.series import as_panel
 from jaxdiff._filters.base import steps_before, uncounted_dates
 from jaxdiff._filters.choice import choose_density, over_any_step
 from jaxdiff._filters.columns import data_for
+from jaxdiff._filters.covariates import bound, round_length
 from jaxdiff._filters.kalman import filter as kalman
 from jaxdiff._filters.kalman.filter import Kalman
 from jaxdiff._model.coordinates import Coordinates
+from jaxdiff._model.covariates import during, schedules_in
 from jaxdiff._model.diffusion import Diffusion, domain
 from jaxdiff._model.jumps import rates_at
-from jaxdiff._model.observed import reader
+from jaxdiff._model.observed import Only, StateSpace, reader
 from jaxdiff._model.periods import with_period
 from jaxdiff._model.system import in_regime, lower, process_of
-from jaxdiff._model.vector import ends_of, has_several_states
-from jaxdiff._runtime.shapes import Count, Floats, Rows, Scalar, State, Steps, Vector
+from jaxdiff._model.vector import ends_of, has_several_states, states_of
+from jaxdiff._runtime.shapes import Count, Data, Floats, Rows, Scalar, State, Steps, Vector
 from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._simulation.futures import PathRequest, Plan, likelihood_for, paths_from, period_ahead
-from jaxdiff._transitions.affine.in_time import integrated_law, is_integrated
+from jaxdiff._transitions.affine.in_time import integrated, integrated_law, is_integrated
 from jaxdiff._transitions.density import Density, likelihood_of
 from jaxdiff._transitions.exact.density import Exact, has_exact_law
 from jaxdiff._transitions.likelihood import Beliefs, Likelihood
@@ -51,6 +54,7 @@ class ForecastRequest(NamedTuple):
     levels: np.ndarray  # of the quantiles
     length: int  # to pad the series to, so that many requests share their compiled code
     density: Density | None  # that is known to be accurate over one step
+    covariates: Schedules  # from the origin on
 
     @property
     def dt(self) -> np.ndarray:
@@ -85,35 +89,55 @@ def _scored(
     coordinates: Coordinates, vector: Vector, density: Density, move: Floats, levels: Array
 ) -> Array:
     """The mean, the quantiles and the log-density of x, for the move (x0, x, dt, t0)."""
-    model, (x0, x, dt, t0) = coordinates.from_vector(vector), move
+    x0, x, dt, t0 = move
+    model = during(coordinates.from_vector(vector), t0)
     score = density.log_density(model, domain(model).sanitize(x)[None], x0[None], dt, t0)
     score = jnp.where(domain(model).contains(x), score, -jnp.inf)
     return jnp.append(_mean_and_quantiles(model, density, x0, dt, t0, levels), score)
 
 
 def _by_kalman(
-    model: Diffusion, series: Dataset, steps: np.ndarray, length: int | None, density: Any
+    model: Diffusion,
+    series: Dataset,
+    steps: np.ndarray,
+    ahead: Schedules,
+    length: int | None,
+    density: Any,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Means and spreads by (step, series): the filter runs on through dates with no values."""
     model = with_period(model, period_ahead(model, series, steps))
     later = slice(len(series.values), len(series.values) + steps.size)
-    data = as_panel(series.followed_by(np.nan, steps), length)
+    model = bound(model, series.followed_by(0.0, steps, ahead), round_length(length or later.stop))
+    data = as_panel(series.followed_by(np.nan, steps, {}), length)
     means, variances = _predictions(model, data, density if isinstance(density, Kalman) else None)
     return np.asarray(means[later]), np.sqrt(variances[later])
 
 
+def _for_kalman(model: Diffusion) -> Diffusion:
+    """A Gaussian model with covariates is carried from step to step, as the filter does."""
+    if lower(model).is_hidden or not (schedules_in(model) and is_integrated(model)):
+        return model
+    return StateSpace(model, Only(*states_of(model)))
+
+
 def exact_forecast(
-    model: Diffusion, series: Dataset, spans: np.ndarray, levels: np.ndarray, density: Any
+    model: Diffusion,
+    series: Dataset,
+    spans: np.ndarray,
+    levels: np.ndarray,
+    density: Any,
+    ahead: Schedules,
 ) -> np.ndarray | None:
     """A row for each horizon, with the mean and the quantiles; None if it takes simulation."""
     from scipy.stats import norm
 
+    model = _for_kalman(model)
     if lower(model).is_plain and has_exact_law(model):
         end = map(np.asarray, (series.values[-1], series.observations.times[-1]))
         return np.asarray(_by_quadrature(model, *end, spans, levels))
     if not lower(model).observed or kalman.kind_of(model) != "exact":
         return None
-    means, spreads = _by_kalman(model, series, np.diff(spans, prepend=0), None, density)
+    means, spreads = _by_kalman(model, series, np.diff(spans, prepend=0), ahead, None, density)
     return means[..., None] + spreads[..., None] * np.append(0, norm.ppf(levels))
 
 
@@ -123,6 +147,10 @@ def _in_closed_form(
     from scipy.stats import norm
 
     template, density = coordinates.template, asked.density
+    if asked.steps > 1 and schedules_in(template) and not lower(template).is_hidden:
+        if not is_integrated(template):
+            return None
+        template, density = _for_kalman(template), None
     if lower(template).is_plain:
         if not (density := (density if asked.steps == 1 else None) or over_any_step(template)):
             return None
@@ -131,8 +159,8 @@ def _in_closed_form(
         return None if np.isnan(found).any() else np.asarray(found)[None]
     if not isinstance(density := choose_density(template, density), Kalman):
         return None
-    model = _model_at(coordinates, vector)
-    mean, spread = (v[-1] for v in _by_kalman(model, past, asked.dt, asked.length, density))
+    model, future = _for_kalman(_model_at(coordinates, vector)), (asked.dt, asked.covariates)
+    mean, spread = (v[-1] for v in _by_kalman(model, past, *future, asked.length, density))
     quantiles = mean + spread * norm.ppf(asked.levels)[:, None]
     return np.column_stack([mean, *quantiles, norm.logpdf(asked.values, mean, spread)])
 
@@ -169,19 +197,23 @@ def _from_one_run(
     past, density = series.between(0, last + 1), choose_density(model, final.density)
     has_terms = final.steps == 1 and series.values.ndim == 1 and lower(model).is_hidden
 
-    def bound(observations: Observations) -> Likelihood:
-        return likelihood_of(model, density, data_for(model, observations, final.length))
+    def run(observations: Observations) -> tuple[Beliefs, Rows | None, bool]:
+        own = Coordinates(bound(model, observations, round_length(final.length)), coordinates.names)
+        likelihood = likelihood_of(model, density, data_for(model, observations, final.length))
+        return *_filtered(likelihood, own, vector, has_terms), likelihood.is_causal
 
     def start(origin: int) -> tuple[Beliefs, Plan]:
         dt = requests[origin].dt
-        request = PathRequest(dt, float(dt[0]), _PATHS, 0, is_quick=True)
+        request = PathRequest(
+            dt, float(dt[0]), _PATHS, 0, is_quick=True, covariates=requests[origin].covariates
+        )
         belief = beliefs.at(slice(origin, origin + 1))
         return belief, Plan.of(model, series.between(0, origin + 1), request)
 
-    likelihood = bound(past.followed_by(final.values, final.dt) if has_terms else past.observations)
-    beliefs, terms = _filtered(likelihood, coordinates, vector, has_terms)
-    if has_terms and not likelihood.is_causal:
-        beliefs = _filtered(bound(past.observations), coordinates, vector, has_terms)[0]
+    further = past.followed_by(final.values, final.dt, final.covariates) if has_terms else None
+    beliefs, terms, is_causal = run(further or past.observations)
+    if has_terms and not is_causal:
+        beliefs = run(past.observations)[0]
     runs = paths_from.each((coordinates, vector[None]), map(start, requests), runs=len(requests))
     for (origin, asked), paths in zip(requests.items(), runs, strict=True):
         found = _from_draws(np.asarray(paths)[0, :, -1], asked)
@@ -218,23 +250,28 @@ def _next_means(process: Diffusion, x0: Array, dt: Steps, t0: Rows) -> Array:
     if not has_several_states(process):
         return x0 + moments_of_change(process, x0[:, 0], dt, t0, 1)
 
+    if is_integrated(process):
+        shift, slope, _ = integrated(process, dt, t0)
+        return shift + jnp.sum(slope * x0[:, None], axis=2)
+
     def change(x: State, dt: Scalar, t: Scalar) -> State:
-        if vector_moments.has_moments(process):
-            return vector_moments.moments_of_change(process, x, dt, 1)[:, 0]
-        mean, covariance = rates_at(process, x, t)
-        bend = jax.hessian(lambda x: rates_at(process, x, t)[0])(x)
+        if vector_moments.has_moments(own := during(process, t)):
+            return vector_moments.moments_of_change(own, x, dt, 1)[:, 0]
+        mean, covariance = rates_at(own, x, t)
+        bend = jax.hessian(lambda x: rates_at(own, x, t)[0])(x)
         spread = jnp.einsum("ijk,jk->i", bend, covariance)
-        return dt * (rates_at(process, x + dt / 2 * mean, t + dt / 2)[0] + dt / 4 * spread)
+        return dt * (rates_at(own, x + dt / 2 * mean, t + dt / 2)[0] + dt / 4 * spread)
 
     return x0 + jax.vmap(change)(x0, dt + 0 * t0, t0)
 
 
-def one_step_means(model: Diffusion, likelihood: Likelihood, moves: Transitions) -> Array:
+def one_step_means(model: Diffusion, likelihood: Likelihood, data: Data) -> Array:
     """Of each date after the first, given those before it, by (date, series).
 
     Two points stand for a belief, which is exact where the drift is linear.
     """
-    system, near = lower(model), likelihood.near(model)
+    system, near, moves = lower(model), likelihood.near(model), data.moves()
+    ends = data.times[1:] if system.observed else moves.t0
     if not system.is_hidden:
         return _next_means(model, moves.by_date()[:-1], moves.dt, moves.t0)
     if (known := near.predicted_means(model)) is not None:
@@ -248,7 +285,7 @@ def one_step_means(model: Diffusion, likelihood: Likelihood, moves: Transitions)
     def seen(own: Diffusion, x0: Array) -> Array:
         x = _next_means(process := process_of(own), x0, moves.dt, moves.t0)
         read = reader(lower(own).observed, process) if system.observed else lambda x, t: x
-        return jax.vmap(read)(x, moves.t0 + moves.dt)
+        return jax.vmap(read)(x, ends)
 
     def of_regime(index: Count) -> Array:
         each = functools.partial(seen, in_regime(model, index))

@@ -10,11 +10,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
+from jaxdiff._data.covariates import Schedules
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._filters.choice import choose_density
 from jaxdiff._filters.columns import padded
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.coordinates import Coordinates
+from jaxdiff._model.covariates import with_schedules
 from jaxdiff._model.diffusion import Diffusion, domain
 from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.jumps import has_jumps
@@ -47,6 +49,7 @@ class PathRequest(NamedTuple):
     is_risk_neutral: bool = False
     has_noise: bool = True  # of measurement
     is_quick: bool = False  # with the fewest substeps
+    covariates: Schedules | None = None  # from the last date on
 
 
 def period_ahead(model: Diffusion, series: Dataset, dt: np.ndarray) -> float | None:
@@ -67,6 +70,7 @@ class Plan(NamedTuple):
     each: int
     period: float | None
     stepping: Stepping
+    covariates: Schedules
 
     @classmethod
     def of(cls, model: Diffusion, series: Dataset, request: PathRequest) -> "Plan":
@@ -95,7 +99,8 @@ class Plan(NamedTuple):
         how = request.is_risk_neutral, request.has_noise, as_float(step)
         stepping = Stepping("", 32 if system.is_plain else substeps, *how)
         t0, last_step, seed = map(np.asarray, (past.times[-1], np.ravel(past.dt)[-1], request.seed))
-        return cls(dt, rows, t0, last_step, seed, request.each, period, stepping)
+        ahead = request.covariates or {}
+        return cls(dt, rows, t0, last_step, seed, request.each, period, stepping, ahead)
 
 
 def _scheme(model: Diffusion, process: Diffusion, vectors: int) -> str:
@@ -119,6 +124,7 @@ def paths_from(coordinates: Coordinates, vectors: Array, start: tuple[Beliefs, P
 
     def paths(vector: Vector, belief: Beliefs, key: PRNGKeyArray) -> Array:
         model = with_period(coordinates.from_vector(vector), plan.period)
+        model = with_schedules(model, plan.covariates)
         system, process = lower(model), plan.stepping.moving(model)
         stepping = plan.stepping._replace(scheme=_scheme(model, process, len(vectors)))
 

@@ -9,10 +9,11 @@ from jaxtyping import PRNGKeyArray
 
 from jaxdiff._catalogue.curves.yields import under_pricing_measure
 from jaxdiff._model.closed_forms import closed_forms, exact_law
+from jaxdiff._model.covariates import declared, during, held, pieces_of, schedules_in
 from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.initial import InitialState, has_initial_state
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.observed import Averaged, has_normal_errors
+from jaxdiff._model.observed import Averaged, deviations_at, has_normal_errors
 from jaxdiff._model.series_laws import series_law, series_means
 from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._model.system import in_regime, lower, process_of
@@ -21,15 +22,23 @@ from jaxdiff._runtime.errors import ModelError, require_choice
 from jaxdiff._runtime.shapes import Count, Floats, Rows, Scalar, Steps
 from jaxdiff._simulation import affine_paths, schemes, vector_paths
 from jaxdiff._transitions import stationary
+from jaxdiff._transitions.affine.in_time import integrated, is_integrated
 from jaxdiff._transitions.exact.vector_normal import is_linear
 from jaxdiff._transitions.likelihood import draw_place
 
 _PIECES = 32  # of a period that is averaged
 
 
+def _has_integrated_draws(process: Diffusion) -> bool:
+    """Other models that move with time were released with a scheme, and keep their paths."""
+    return bool(declared(process)) and is_integrated(process)
+
+
 def best_scheme(model: Diffusion) -> str | None:
     """Exact draws if there are any, and else the default."""
     process = process_of(model)
+    if _has_integrated_draws(process):
+        return "exact"
     if has_several_states(process):
         return "exact" if is_linear(process) else None
     return "exact" if closed_forms(process).law or affine_paths.has_exact_jumps(process) else None
@@ -42,6 +51,7 @@ def checked_scheme(model: Diffusion, scheme: str | None) -> str:
         require_choice("With several states, scheme", scheme, "exact", "moments")
     else:
         is_exact = closed_forms(process).law or closed_forms(process).prefers_transform
+        is_exact = is_exact or _has_integrated_draws(process)
         scheme = scheme or (
             "exact" if is_exact else "milstein" if has_jumps(process) else "taylor1.5"
         )
@@ -68,6 +78,11 @@ class Stepping(NamedTuple):
         self, process: Diffusion, key: PRNGKeyArray, x0: Array, dt: Steps, t0: Rows
     ) -> Array:
         """After each of the steps, which start at the times `t0`."""
+        if self.scheme == "exact" and _has_integrated_draws(process):
+            found = vector_paths.linear_path(integrated(process, dt, t0), key, x0.ravel(), t0.size)
+            return found.reshape(-1, *x0.shape)
+        if schedules_in(process):
+            return self._step_by_step(process, key, x0, dt, t0)
         if has_several_states(process):
             if self.scheme == "exact":
                 return vector_paths.exactly(process, key, x0, dt, t0.size)
@@ -77,6 +92,27 @@ class Stepping(NamedTuple):
         if has_jumps(process):
             return affine_paths.path(process, key, x0, dt, t0.size)
         return exact_law(process, dt, t0 if uses_time(process) else t0[0]).path(key, x0, t0.size)
+
+    def _step_by_step(
+        self, process: Diffusion, key: PRNGKeyArray, x0: Array, dt: Steps, t0: Rows
+    ) -> Array:
+        """With the covariates held over each piece of each step."""
+
+        def step(x: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+            key, dt, t = row
+            edges = pieces_of(own := during(process, t), t, dt)
+            edges = jnp.stack([t, t + dt]) if edges is None else edges
+            finer = self._replace(substeps=max(self.substeps // (edges.size - 1), 1))
+
+            def piece(x: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+                key, t, span = row
+                span = jnp.maximum(span, 1e-12 * dt)
+                return finer.states(held(own, t + span / 2), key, x, span, t[None])[0], None
+
+            rows = jax.random.split(key, edges.size - 1), edges[:-1], jnp.diff(edges)
+            return (x := jax.lax.scan(piece, x, rows)[0]), x
+
+        return jax.lax.scan(step, x0, (jax.random.split(key, t0.size), dt + 0 * t0, t0))[1]
 
     def _averages(
         self, model: Any, key: PRNGKeyArray, x0: Array, steps: tuple[Steps, Rows, Rows]
@@ -142,7 +178,7 @@ class Stepping(NamedTuple):
             return jax.vmap(lambda x, t, key: law(x, t).draw(key))(states, times, keys)
         values = jax.vmap(series_means(observed, process))(states, times)
         if self.has_noise:
-            deviations = jnp.reshape(observed.deviations(process), (1, -1))
+            deviations = jax.vmap(lambda t: deviations_at(observed, process, t).ravel())(times)
             values += deviations * jax.random.normal(key, values.shape)
         return values
 

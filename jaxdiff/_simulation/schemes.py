@@ -13,6 +13,7 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from jaxdiff._model.confined import confined
+from jaxdiff._model.covariates import held
 from jaxdiff._model.diffusion import (
     Diffusion,
     coefficient,
@@ -84,7 +85,7 @@ def after_jumps(
 def jump(model: JumpDiffusion, key: PRNGKeyArray, x: Scalar, t: Scalar, h: Scalar) -> Scalar:
     def draw(key: PRNGKeyArray, x: Scalar) -> Scalar:
         with explained(model, "jump_size", "a NumPyro distribution of one number"):
-            return jnp.reshape(model.jump_size(_just_inside(model, x), t).sample(key), ())
+            return jnp.reshape(held(model, t).jump_size(_just_inside(model, x), t).sample(key), ())
 
     expected = coefficient(model, "jump_intensity", _just_inside(model, x), t) * h
     return after_jumps(key, x, expected, draw)

@@ -12,8 +12,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxdiff._data.covariates import Timeline, aligned
 from jaxdiff._data.observations import Observations
+from jaxdiff._filters.covariates import require_complete, require_declared, with_covariates_in
 from jaxdiff._model.closed_forms import is_valid
+from jaxdiff._model.covariates import at_times, require_values
 from jaxdiff._model.diffusion import Diffusion, name_of, require_model
 from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.observed import Averaged
@@ -30,6 +33,16 @@ from jaxdiff._simulation.paths import Stepping, checked_scheme, first_state
 
 _SUBSTEPS = 32
 _MAX_VALUES = 10**9
+
+
+def with_covariates_over(model: Diffusion, covariates: Any, n: int, dt: Steps) -> Diffusion:
+    """Over n steps from the time 0."""
+    dates, xp = np.arange(n + 1), jnp if is_traced(dt) else np
+    times = xp.append(0.0, xp.cumsum(xp.broadcast_to(dt, n)))
+    given = aligned(covariates, Timeline(dates, times, times, dates, False))
+    require_declared([model], given)
+    require_complete(model, given, 0.0 * dates, "at index {}".format)
+    return with_covariates_in(model, given, 0.0 * dates)
 
 
 class Simulator(eqx.Module):
@@ -54,12 +67,15 @@ class Simulator(eqx.Module):
         t0: Numbers = 0.0,
         scheme: str | None = None,
         substeps: int | None = None,
+        covariates: Any = None,
     ) -> Simulator:
         require_model(model, composite=True)
         n, dt = require_count("n", n, _MAX_VALUES), as_float(dt)
         if dt.shape not in ((), (n,)):
             raise DataError(f"dt must be one number, or one for each of the {n} steps.")
         require_period(model, dt)
+        model = model if covariates is None else with_covariates_over(model, covariates, n, dt)
+        require_values(model)
         scheme, process = checked_scheme(model, scheme), process_of(model)
         is_drawn = x0 is None and not has_initial_state(process)
         if is_drawn and (
@@ -89,7 +105,7 @@ class Simulator(eqx.Module):
         self, key: PRNGKeyArray, x0: Array | None = None
     ) -> Float[Array, " dates *series"]:
         first, rest = jax.random.split(key)
-        x0 = self.x0 if x0 is None else x0
+        x0, model = self.x0 if x0 is None else x0, at_times(self.model, self.times)
         stepping, dt, times = Stepping(self.scheme, self.substeps), self.dt, self.times
         # An average needs a period before the first date, to be like all the others.
         is_early = x0 is None and isinstance(lower(self.model).observed, Averaged)
@@ -98,8 +114,8 @@ class Simulator(eqx.Module):
                 jnp.append(dt.min(), dt) if dt.ndim else dt,
                 jnp.append(times[0] - dt.min(), times),
             )
-        x0 = first_state(self.model, stepping, first, times[0]) if x0 is None else x0
-        values = stepping.seen(self.model, rest, x0, dt, times)[int(is_early) :]
+        x0 = first_state(model, stepping, first, times[0]) if x0 is None else x0
+        values = stepping.seen(model, rest, x0, dt, times)[int(is_early) :]
         low, high = ends_of(process_of(self.model))
         state = x0.reshape(-1)[: low.size]
         possible = (
@@ -149,6 +165,7 @@ def simulate(
     paths: int | None = None,
     scheme: str | None = None,
     substeps: int | None = None,
+    covariates: Any = None,
 ) -> Float[Array, "*paths dates"]:
     """Simulate paths of a model, or of what is seen of it.
 
@@ -165,6 +182,7 @@ def simulate(
             the law is known, Milstein's scheme with jumps, and else Taylor's. Several states have
             `"exact"` if they are linear, and `"moments"`.
         substeps: How many parts a scheme cuts each step into; 32 by default.
+        covariates: A DataFrame or a mapping by name, with a row for each of the n + 1 dates.
 
     Returns:
         An array of the shape (n + 1,) or (paths, n + 1), with a last axis for several series.
@@ -174,7 +192,7 @@ def simulate(
         >>> jd.simulate(model, jax.random.key(0), n=120, dt=1 / 12, paths=10).shape
         (10, 121)
     """
-    simulator = Simulator.of(model, n, dt, x0, t0, scheme, substeps)
+    simulator = Simulator.of(model, n, dt, x0, t0, scheme, substeps, covariates)
     if paths is not None:
         paths = require_count("paths", paths, _MAX_VALUES // simulator.n)
     own = simulator.state_shape

@@ -28,7 +28,7 @@ from jaxdiff._runtime.tracing.batching import in_any_batch
 from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._simulation.schemes import after_jumps
 from jaxdiff._transitions.affine.coefficients import AffineProcess
-from jaxdiff._transitions.affine.linear import linear_moments, stationary_moments
+from jaxdiff._transitions.affine.linear import LinearMoments, linear_moments, stationary_moments
 from jaxdiff._transitions.exact.vector_normal import is_linear
 
 _FAR = 8.0  # in standard deviations: no shock reaches an edge beyond this
@@ -146,11 +146,8 @@ def by_moments(
     return from_logs(logs, jax.lax.scan(step, to_logs(logs, x0), rows)[1])
 
 
-def exactly(model: Diffusion, key: PRNGKeyArray, x0: State, dt: Steps, n: int) -> Array:
-    form, terms, _ = AffineProcess.of(model)
-    laws = jax.vmap(lambda dt: linear_moments(terms.drift, terms.covariance[:1], dt))(
-        jnp.atleast_1d(dt)
-    )
+def linear_path(laws: LinearMoments, key: PRNGKeyArray, x0: State, n: int) -> Array:
+    """From the normal law of each step, or one for all."""
     roots, z = jax.vmap(small.cholesky)(laws.covariance[:, 0]), jax.random.normal(key, (n, x0.size))
     rows = (
         jnp.broadcast_to(laws.slope, (n, x0.size, x0.size)),
@@ -160,7 +157,15 @@ def exactly(model: Diffusion, key: PRNGKeyArray, x0: State, dt: Steps, n: int) -
     def step(y: State, row: tuple[Square, State]) -> tuple[State, State]:
         return (y := small.apply(row[0], y) + row[1]), y
 
-    return from_logs(form.logs, jax.lax.scan(step, to_logs(form.logs, x0), rows)[1])
+    return jax.lax.scan(step, x0, rows)[1]
+
+
+def exactly(model: Diffusion, key: PRNGKeyArray, x0: State, dt: Steps, n: int) -> Array:
+    form, terms, _ = AffineProcess.of(model)
+    laws = jax.vmap(lambda dt: linear_moments(terms.drift, terms.covariance[:1], dt))(
+        jnp.atleast_1d(dt)
+    )
+    return from_logs(form.logs, linear_path(laws, key, to_logs(form.logs, x0), n))
 
 
 def stationary_draw(model: Diffusion, key: PRNGKeyArray) -> State:

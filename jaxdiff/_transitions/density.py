@@ -16,6 +16,7 @@ from jaxtyping import Float, PyTree
 
 from jaxdiff._data.series import Transitions
 from jaxdiff._model.closed_forms import is_valid
+from jaxdiff._model.covariates import by_step, in_a_step, schedules_in
 from jaxdiff._model.diffusion import Diffusion, domain, name_of, volatility
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.system import lower, process_of
@@ -60,6 +61,7 @@ class Density(eqx.Module):
 
     _patience: ClassVar[int] = PATIENCE
     _fails_unresolved: ClassVar[bool] = False  # whether too few nodes can derail a search
+    _has_tables: ClassVar[bool] = False  # which the steps of a series share, if they can
 
     @abc.abstractmethod
     def log_density(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
@@ -180,10 +182,16 @@ class _MarkovLikelihood(Likelihood):
         return self.density._fails_unresolved
 
     def is_costly(self, model: Diffusion) -> bool:
-        return self.density._is_costly(model)
+        has_own_tables = bool(schedules_in(model)) and self.density._has_tables
+        return has_own_tables or self.density._is_costly(in_a_step(model))
+
+    def _rows_at_once(self, model: Diffusion) -> int:
+        """With covariates, each step of an approximate density has a table or a grid of its own."""
+        rows = self.density._rows_at_once(in_a_step(model))
+        return min(rows, 64) if schedules_in(model) and self.density._has_tables else rows
 
     def near(self, model: Diffusion) -> Self:
-        statistics = self.density._summarize(model, self.data)
+        statistics = None if schedules_in(model) else self.density._summarize(model, self.data)
         return dataclasses.replace(self, statistics=statistics, inside=in_domain(model, self.data))
 
     def is_possible(self, model: Diffusion) -> Flag:
@@ -193,16 +201,19 @@ class _MarkovLikelihood(Likelihood):
 
     def _by_row(self, method: Callable[..., Array], model: Diffusion, data: Transitions) -> Array:
         def each(rows: Transitions) -> Array:
-            return method(model, rows.x, rows.x0, rows.dt, rows.t0)
+            return by_step(method, model, rows.x, rows.x0, rows.dt, rows.t0)
 
-        return rows_by_length(each, data) if self.density._needs_equal_steps(model) else each(data)
+        return rows_by_length(each, data) if self._needs_equal_steps(model) else each(data)
+
+    def _needs_equal_steps(self, model: Diffusion) -> bool:
+        return not schedules_in(model) and self.density._needs_equal_steps(model)
 
     def _terms(self, model: Diffusion, rows: Transitions) -> Rows:
         return self._by_row(self.density.log_density, model, rows)
 
     def total(self, model: Diffusion) -> Scalar:
         if self.statistics is None:
-            size = self.density._rows_at_once(model)
+            size = self._rows_at_once(model)
             total = self.data.sum_blocks(lambda rows: rows.total(self._terms(model, rows)), size)
         else:
             total = self.statistics.total(model, self.data)
@@ -230,9 +241,9 @@ class _MarkovLikelihood(Likelihood):
         return jnp.clip(-jnp.expm1(calm - self.terms(model)), 0, 1)
 
     def scores(self, model_at: Callable[[Vector], Diffusion], vector: Vector) -> Matrix:
-        if self.density._needs_equal_steps(model_at(vector)):
+        if self._needs_equal_steps(model_at(vector)):
             return super().scores(model_at, vector)
-        return jax.jacfwd(lambda v: self.density._together(model_at(v), self.data))(vector)
+        return jax.jacfwd(lambda v: log_densities(model_at(v), self.density, self.data))(vector)
 
     def score_products(self, model_at: Callable[[Vector], Diffusion], vector: Vector) -> Matrix:
         def block(rows: Transitions) -> Matrix:
@@ -240,7 +251,7 @@ class _MarkovLikelihood(Likelihood):
             scores = jnp.where(rows.weight[:, None] > 0, scores, 0)
             return (rows.weight[:, None] * scores).T @ scores
 
-        return self.data.sum_blocks(block, self.density._rows_at_once(model_at(vector)))
+        return self.data.sum_blocks(block, self._rows_at_once(model_at(vector)))
 
 
 def likelihood_of(model: Diffusion, density: Density, data: Data) -> Likelihood:
@@ -250,6 +261,8 @@ def likelihood_of(model: Diffusion, density: Density, data: Data) -> Likelihood:
 
 def log_densities(model: Diffusion, density: Density, rows: Transitions) -> Rows:
     """Of rows from one series, which may share work."""
+    if schedules_in(model):
+        return by_step(density.log_density, model, rows.x, rows.x0, rows.dt, rows.t0)
     return density._together(model, rows)
 
 
@@ -264,7 +277,7 @@ def description(density: Density, model: Diffusion) -> str | None:
 def _definition(density: Density, model: Diffusion, x: Rows, dt: Scalar) -> list[Floats]:
     has_own_tails = type(density).tails is not Density.tails
     methods = [density.log_density, *[density.tails] * has_own_tails]
-    return [method(model, x, x, dt, dt) for method in methods]
+    return [by_step(method, model, x, x, dt, dt) for method in methods]
 
 
 @probe.register

@@ -1,5 +1,6 @@
 """The default density of a process that is seen exactly."""
 
+from jaxdiff._model.covariates import in_a_step
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.jumps import has_jumps, has_vector_jumps
 from jaxdiff._model.measures import between_jumps
@@ -15,6 +16,7 @@ from jaxdiff._transitions.vector_jumps import WithJumps
 
 
 def plain_density(model: Diffusion) -> Density:
+    model = in_a_step(model)
     if has_vector_jumps(model):
         return WithJumps(plain_density(between_jumps(model)))
     if has_exact_law(model):

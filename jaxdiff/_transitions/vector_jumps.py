@@ -5,7 +5,7 @@ times the mean ratio of the diffusion's density to that approximation. A cubatur
 """
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -56,6 +56,8 @@ def _cubature(y: State, step: _Step, mean: State, covariance: Square) -> tuple[A
 class WithJumps(Density):
     density: Density  # between jumps
     level: int = eqx.field(static=True, default=1)
+
+    _has_tables: ClassVar[bool] = True
 
     def __repr__(self) -> str:
         return f"{self.density!r} between jumps" + f", at level {self.level}" * (self.level > 1)

@@ -8,6 +8,7 @@ from jaxdiff._filters.base import Filter
 from jaxdiff._filters.grid.moving import MovingGridLikelihood
 from jaxdiff._filters.grid.regimes import RegimeLikelihood
 from jaxdiff._filters.grid.volatility import VolatilityGridLikelihood, hidden_place
+from jaxdiff._model.covariates import in_a_step
 from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.jumps import has_jumps
@@ -77,7 +78,7 @@ class GridFilter(Filter):
                 "averages, panels, initial_state and more, use Kalman() or Laplace()."
             )
         if not (has_several_states(process := process_of(model)) and lower(model).observed):
-            self.within(model).check(process)
+            self.within(model).check(in_a_step(process))
 
     def _likelihood(self, model: Diffusion, data: Data) -> Likelihood:
         if not lower(model).observed:

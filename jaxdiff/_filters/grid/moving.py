@@ -24,6 +24,7 @@ from jaxdiff._filters.grid.windows import Windows, deviations, predicted_windows
 from jaxdiff._filters.kalman.dynamics import start_of
 from jaxdiff._filters.kalman.filter import Kalman
 from jaxdiff._filters.kalman.start import diffuse_states
+from jaxdiff._model.covariates import held
 from jaxdiff._model.diffusion import Diffusion, domain
 from jaxdiff._model.observed import (
     NOISE_FLOOR,
@@ -99,7 +100,7 @@ class MovingGridLikelihood(OfPanel, Discrete):
         if lower(model).switches:  # the stationary law of the whole has no formula
             start = start_of(model, self.data).belief.normal()
             return normal_log_density(x, start.mean[0], start.covariance[0, 0])
-        prior = log_stationary(process, x)
+        prior = log_stationary(held(process, self.data.times[0]), x)
         may_be_flat = model.initial is None and not lower(model).counts_first_date
         return jnp.where(jnp.isfinite(stop_gradient(prior)).any() | (not may_be_flat), prior, 0.0)
 
@@ -224,9 +225,7 @@ class MovingGridLikelihood(OfPanel, Discrete):
             wide.states(z),
             self._predicted(model, wide, jnp.asarray(z))[:, 0],
         )
-        variance = (
-            deviations(model, self.data)[0] ** 2 + (slopes / 256) ** 2 / 4
-        )  # as the cells allow
+        variance = deviations(model, self.data)[:, None] ** 2 + (slopes / 256) ** 2 / 4  # of a cell
         tails = jnp.einsum("np,nps->ns", masses, normal_tails(self.data.values, points, variance))
         return jnp.where(self.data.mask, tails, jnp.nan)[1:]
 

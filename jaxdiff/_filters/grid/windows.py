@@ -14,7 +14,13 @@ from jaxdiff._filters.kalman.belief import Normal
 from jaxdiff._filters.laplace.forward import forward
 from jaxdiff._filters.laplace.path import HiddenPath, to_states
 from jaxdiff._model.diffusion import domain, with_slope
-from jaxdiff._model.observed import NOISE_FLOOR, StateSpace, has_normal_errors, shows_states
+from jaxdiff._model.observed import (
+    NOISE_FLOOR,
+    StateSpace,
+    deviations_at,
+    has_normal_errors,
+    shows_states,
+)
 from jaxdiff._model.system import in_regime, lower, process_of
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._runtime.shapes import Rows
@@ -71,8 +77,9 @@ class Windows(NamedTuple):
 
 
 def deviations(model: StateSpace, data: Panel) -> Array:
-    own = model.observed.deviations(process_of(model))
-    return jnp.sqrt(own**2 + (NOISE_FLOOR * data.scales()) ** 2)
+    """Of the first series, by date."""
+    own = jax.vmap(lambda t: deviations_at(model.observed, process_of(model), t).ravel()[0])
+    return jnp.sqrt(own(data.times) ** 2 + (NOISE_FLOOR * data.scales()[0]) ** 2)
 
 
 def _laws(model: StateSpace, data: Panel) -> Normal:
@@ -121,7 +128,7 @@ def windows_of(model: StateSpace, data: Panel, fineness: int) -> Windows:
     low, high = _ends(model, means[1:], _REACH * spreads[1:])
     if shows_states(model.observed):
         # A narrow window moves with its observation and its noise, so no derivative cancels.
-        noise, values = deviations(model, data)[0], data.values[:, 0]
+        noise, values = deviations(model, data), data.values[:, 0]
         is_tied = data.mask[:, 0] & (high - low > _REACH * noise)
         low, high = (
             jnp.where(is_tied, values + noise * stop_gradient((v - values) / noise), v)

@@ -16,6 +16,7 @@ from jaxdiff._data.series import Panel
 from jaxdiff._filters.kalman.belief import Belief
 from jaxdiff._filters.kalman.start import Start, typical_state
 from jaxdiff._model.closed_forms import closed_forms, exact_law
+from jaxdiff._model.covariates import all_held, declared, during
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.jumps import has_jumps
@@ -36,8 +37,10 @@ from jaxdiff._runtime.tracing.pytrees import with_fields
 from jaxdiff._transitions.affine.coefficients import affine_form
 from jaxdiff._transitions.affine.in_time import (
     Terms,
+    gaussian_moments,
     moments_in_time,
     over_panels,
+    over_pieces,
     standing_still,
     terms_around,
 )
@@ -64,7 +67,7 @@ def kind_of(model: Diffusion) -> Kind:
     process = process_of(model)
     if _own_law(model):
         return "exact"
-    if uses_time(process):
+    if uses_time(process) or declared(process):
         known = dependences(process)
         if max(known.drift_degree, known.variance_degree) > 1 or has_jumps(process):
             return "linearised"
@@ -131,6 +134,7 @@ def _over_a_step(model: StateSpace, flow: _Flow, step: _Step) -> LinearMoments:
 
 
 def _exact_flow(model: StateSpace, typical: State, terms: Terms) -> _Flow:
+    """`terms` are those at the first date."""
     process, is_varying = model.process, len(terms[1]) > 1
 
     def terms_at(t: Scalar) -> Terms:
@@ -144,7 +148,11 @@ def _exact_flow(model: StateSpace, typical: State, terms: Terms) -> _Flow:
             )
         if uses_time(process):
             return moments_in_time(terms_at, t, span, is_smooth=is_smooth_in_time(process))
-        return linear_moments(*_with_sums(model, terms), span)
+        if not declared(process):
+            return linear_moments(*_with_sums(model, terms), span)
+        if is_varying:
+            return linear_moments(*terms_at(t), span)
+        return gaussian_moments(process, span, functools.partial(_with_sums, model))
 
     return flow
 
@@ -205,7 +213,7 @@ def _for_each(function: Callable[[_Step], PyTree], steps: _Step, lengths: Array 
 
 
 def default_substeps(process: Diffusion) -> int:
-    return 8 if uses_time(process) else 1
+    return 8 if uses_time(all_held(process)) else 1
 
 
 def _around_typical(model: StateSpace, data: Panel) -> tuple[State, Terms]:
@@ -234,7 +242,8 @@ def jump_effects(model: StateSpace, data: Panel, shares: np.ndarray) -> Array:
     size, steps = typical.size, _steps(model, data)
 
     def one(step: _Step, share: Scalar) -> Array:
-        terms = terms_around(process, typical, step.t + (1 + share) / 2 * step.dt, varying=False)
+        own, t = during(process, step.t), step.t + (1 + share) / 2 * step.dt
+        terms = terms_around(own, typical, t, varying=False)
         speed = _with_sums(model, terms)[0][1:].T
         is_state = np.arange(len(speed)) < size
         left, period = (1 - share) * step.dt, step.dt if step.period is None else step.period
@@ -276,13 +285,18 @@ class Dynamics(NamedTuple):
         typical, terms = _around_typical(model, data)
         start = start or Start.of(model, data, typical, terms)
 
-        def flow(belief: Belief) -> _Flow:
-            if kind != "linearised":
-                return _exact_flow(model, typical, terms)
-            return _linearised_flow(model, belief, substeps or default_substeps(process))
+        def flow(belief: Belief, t0: Scalar) -> _Flow:
+            def of_piece(own: Diffusion, *rest: Any) -> LinearMoments:
+                seen = with_fields(model, process=own)
+                if kind != "linearised":
+                    return _exact_flow(seen, typical, terms)(*rest)
+                return _linearised_flow(seen, belief, substeps or default_substeps(process))(*rest)
+
+            return functools.partial(over_pieces, of_piece, during(process, t0))
 
         def over(belief: Belief, step: _Step) -> LinearMoments:
-            return _over_a_step(model, flow(belief), step)
+            step = step if data.dt.ndim else step._replace(dt=data.dt)  # which steps then share
+            return _over_a_step(model, flow(belief, step.t), step)
 
         exact = functools.partial(over, start.belief)  # an exact flow does not read it
 
@@ -298,7 +312,9 @@ class Dynamics(NamedTuple):
         belief = jax.tree.map(lambda v: jnp.pad(v, (0, len(places))), start.belief)
         if has_initial_state(process):  # from t = 0 to the first date, or to its period
             span = jnp.where(steps.t[0] > -1e-9 * steps.dt[0], jnp.abs(steps.t[0]), jnp.nan)
-            lead = found._replace(step=lambda belief, _: flow(belief)(None, 0 * span, span))
+            lead = found._replace(
+                step=lambda belief, _: flow(belief, 0 * span)(None, 0 * span, span)
+            )
             belief = lead.predict(belief, None)[0]
         if places:  # a nonlinear model is linearised where the first values show the state to be
             mean = belief.mean.at[np.array(places)].set(data.filled()[0])

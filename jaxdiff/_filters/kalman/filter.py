@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -27,10 +28,15 @@ from jaxdiff._model.observed import (
     Only,
     Reader,
     StateSpace,
+    deviations_at,
     has_normal_errors,
     reader,
 )
-from jaxdiff._model.structure.facts import has_kinked_slopes, is_measured_linearly
+from jaxdiff._model.structure.facts import (
+    has_kinked_slopes,
+    is_measured_in_time,
+    is_measured_linearly,
+)
 from jaxdiff._model.structure.traits import traits
 from jaxdiff._model.system import for_width, lower, process_of
 from jaxdiff._model.vector import states_of
@@ -70,20 +76,21 @@ class Run(NamedTuple):
     is_given: Bool[Array, "dates _"]  # the values that only settle a diffuse state
 
 
-def _sight(model: StateSpace, data: Panel) -> tuple[Reader, Array]:
-    """The observations' means as a function of the filter's state, and their variances."""
+def _sight(model: StateSpace, data: Panel) -> tuple[Reader, Callable[[Scalar], Array]]:
+    """The observations' means as a function of the filter's state, and their variances by time."""
     process, observed, count = model.process, model.observed, data.values.shape[1]
     size, read = len(states_of(process)), reader(observed, process)
     if isinstance(observed, Averaged):
-        return lambda x, t: x[size:], jnp.zeros(count)
-    deviations, found = observed.deviations(process), jax.eval_shape(read, np.ones(size), 0.0)
-    if found.shape != (count,) or jnp.shape(deviations) not in ((), (count,)):
+        return lambda x, t: x[size:], lambda t: jnp.zeros(count)
+    deviations = functools.partial(deviations_at, observed, process)
+    found, own = jax.eval_shape(lambda x, t: (read(x, t), deviations(t)), np.ones(size), 0.0)
+    if found.shape != (count,) or own.shape not in ((), (count,)):
         raise DataError(
-            f"{type(observed).__name__} gives {found.size} values and {jnp.size(deviations)} "
+            f"{type(observed).__name__} gives {found.size} values and {own.size} "
             f"deviations, but the data has {count} series."
         )
     floor = 0.0 if isinstance(observed, Only) else NOISE_FLOOR * data.scales()
-    return read, jnp.broadcast_to(deviations**2 + floor**2, count)
+    return read, lambda t: jnp.broadcast_to(deviations(t) ** 2 + floor**2, count)
 
 
 def _tangent(read: Reader, x: State, t: Scalar) -> tuple[Array, Array]:
@@ -126,7 +133,7 @@ class Updates(NamedTuple):
             means, rows = _tangent(read, around, t)
             targets = values - means + small.apply(rows, around)
             used: Any = np.ones(values.size, bool) if seen is None else seen
-            found = Readings(rows, targets, variances, used, jnp.zeros(()))
+            found = Readings(rows, targets, variances(t), used, jnp.zeros(()))
             return found.collapsed() if collapses else found
 
         def update(predicted: Belief, date: PyTree, weight: Scalar) -> tuple[Belief, Evidence]:
@@ -144,7 +151,8 @@ class Updates(NamedTuple):
         dates: Any = data.times, data.values, data.seen
         if is_linear:
             origin = stop_gradient(jnp.nan_to_num(first.mean))
-            dates = jax.vmap(readings, (None, None, 0, 0))(origin, data.times[0], *dates[1:])
+            times, axis = (data.times, 0) if is_measured_in_time(model) else (data.times[0], None)
+            dates = jax.vmap(readings, (None, axis, 0, 0))(origin, times, *dates[1:])
         return cls(dates, update, collapses)
 
 
@@ -196,7 +204,7 @@ def observed_moments(model: StateSpace, data: Panel, predicted: Normal) -> tuple
 
     def one(law: Normal, t: Scalar) -> tuple[Array, Array]:
         means, rows = _tangent(read, law.mean, t)
-        return means, jnp.sum(small.product(rows, law.covariance) * rows, axis=1) + variances
+        return means, jnp.sum(small.product(rows, law.covariance) * rows, axis=1) + variances(t)
 
     return jax.vmap(one)(predicted, data.times)
 

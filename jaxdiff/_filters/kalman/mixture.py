@@ -20,6 +20,7 @@ from jaxdiff._filters.kalman import dynamics
 from jaxdiff._filters.kalman.belief import Belief
 from jaxdiff._filters.kalman.dynamics import Dynamics
 from jaxdiff._filters.kalman.filter import Kalman, Updates, observed_moments
+from jaxdiff._model.covariates import during
 from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.jumps import has_jumps, jump_points
@@ -86,8 +87,8 @@ def _jumps(
 
     def cases(x: Array, row: Any) -> Cases:
         t0, dt, effects = row
-        jumps = jump_points(process, x, t0 + dt / 2)
-        return jump_cases(process, x, (t0, dt), jumps, effects, resolution)
+        jumps = jump_points(own := during(process, t0), x, t0 + dt / 2)
+        return jump_cases(own, x, (t0, dt), jumps, effects, resolution)
 
     if dependences(process).jumps_read_state:
         return rows, lambda law, row: cases(dynamics.inside(process, law), row)

@@ -11,10 +11,18 @@ from jax import Array
 from jaxdiff._data.series import Panel
 from jaxdiff._filters.kalman.belief import Belief
 from jaxdiff._model.closed_forms import closed_forms
+from jaxdiff._model.covariates import all_held
 from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.initial import InitialState, has_initial_state
 from jaxdiff._model.jumps import rates_at
-from jaxdiff._model.observed import Only, StateSpace, reader, shows_states, writes_law
+from jaxdiff._model.observed import (
+    Only,
+    StateSpace,
+    deviations_at,
+    reader,
+    shows_states,
+    writes_law,
+)
 from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._model.structure.traced import Structure, fact
 from jaxdiff._model.structure.traits import is_deterministic, point_of_rest, traits
@@ -65,6 +73,8 @@ def diffuse_states(model: Diffusion) -> np.ndarray:
     process, size = process_of(model), len(states_of(process_of(model)))
     if has_initial_state(process) or initial_of(model) == "diffuse":
         return np.full(size, not has_initial_state(process))
+    if initial_of(model) == "stationary":  # as if the first covariates had always held
+        process = all_held(process)
     if writes_law(lower(model).observed):
         return nonstationary(process) | traits(process).nonstationary
     return nonstationary(process)
@@ -74,7 +84,7 @@ def require_stationary(model: Diffusion) -> None:
     """If that start is asked for. A state that is seen exactly is given, and needs no law."""
     if initial_of(model) != "stationary":
         return
-    process, seen = process_of(model), lower(model).observed
+    process, seen = all_held(process_of(model)), lower(model).observed
     lacks = nonstationary(process) | traits(process).nonstationary
     if isinstance(seen, Only):
         lacks[list(seen.places(process))] = False
@@ -135,7 +145,7 @@ class Start(NamedTuple):
         diffuse = is_nonstationary | is_explosive
         # The exact filter's result depends on neither of these. They keep its sums well scaled.
         usual = jnp.diagonal(rates_at(process, typical, data.times[0])[1]) * jnp.min(data.dt)
-        noise = 0.0 if has_law else model.observed.deviations(process)
+        noise = 0.0 if has_law else deviations_at(model.observed, process, data.times[0])
         usual = jnp.abs(usual) + jnp.mean(jnp.asarray(noise) ** 2)
         if shows_states(model.observed):
             typical = typical.at[np.array(model.observed.places(process))].set(data.filled()[0])
@@ -163,5 +173,5 @@ def first_surprise(model: StateSpace, data: Panel) -> Scalar:
     values, rows = with_jacobian(lambda x: read(x, t), typical)
     errors = data.values[0] - values - rows @ (law.mean - typical)
     variances = jnp.sum(rows @ law.covariance * rows, axis=1)
-    variances += model.observed.deviations(model.process) ** 2
+    variances += deviations_at(model.observed, model.process, t) ** 2
     return jnp.max(jnp.where(data.mask[0], jnp.abs(errors) / jnp.sqrt(variances), 0.0))

@@ -19,6 +19,7 @@ from jaxdiff._data.series import Panel
 from jaxdiff._filters.kalman import dynamics
 from jaxdiff._filters.kalman.belief import Normal
 from jaxdiff._filters.kalman.dynamics import Dynamics
+from jaxdiff._model.covariates import during
 from jaxdiff._model.diffusion import Diffusion, with_slope
 from jaxdiff._model.initial import InitialState, has_initial_state, starts_normally
 from jaxdiff._model.measures import shock_count
@@ -120,7 +121,8 @@ def _nonlinear_stages(model: StateSpace, data: Panel, count: int) -> tuple[Norma
     lengths = jnp.concatenate([jnp.zeros(1), jnp.full(count - 1, lead), jnp.repeat(lengths, count)])
     first = data.times[0] - lead * np.minimum(np.arange(count, 0, -1), count - 1)
     later = data.times[:-1, None] + lengths[count:].reshape(-1, count) * np.arange(count)[None]
-    return start, (np.arange(lengths.size) == 0, jnp.append(first, later), lengths)
+    dates = jnp.repeat(jnp.append(data.times[0], data.times[:-1]), count)  # that begin their steps
+    return start, (np.arange(lengths.size) == 0, jnp.append(first, later), lengths, dates)
 
 
 class HiddenPath(eqx.Module):
@@ -162,12 +164,12 @@ class HiddenPath(eqx.Module):
     def move(self, y: State, shocks: Array, row: PyTree) -> State:
         if self.stages == 1:
             return row[0] + small.apply(row[1], y) + small.apply(row[2], shocks)
-        process, (is_first, t, h), own = self.model.process, row, shocks[: self.size]
+        process, (is_first, t, h, date), own = self.model.process, row, shocks[: self.size]
         if has_initial_state(process):
             first = _from_states(process, InitialState.of(process).from_shocks(own))
         else:
             first = self.start.mean + small.apply(small.cholesky(self.start.covariance), own)
-        return _substep(process, jnp.where(is_first, first, y), shocks, t, h)
+        return _substep(during(process, date), jnp.where(is_first, first, y), shocks, t, h)
 
     def law(self) -> Callable[[State, Scalar], SeriesLaw]:
         """Of the series, given the coordinates and the time."""

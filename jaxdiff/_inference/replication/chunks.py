@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 from jaxdiff._data.observations import Observations, with_values
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._inference.replication.fingerprints import fingerprint
+from jaxdiff._model.covariates import at_times
 from jaxdiff._model.system import lower
 from jaxdiff._runtime.shapes import Count, Data, Floats
 from jaxdiff._runtime.tracing.batching import each_row
@@ -81,6 +82,8 @@ def simulate_chunk(
 def analyse_chunk(
     analysis: Analysis, paths: Float[Array, "chunk dates"], timing: Observations
 ) -> dict[str, Floats]:
+    analysis = at_times(analysis, timing.times)  # on a trading clock, they are not the data's
+
     def data(path: Array) -> Data:
         return analysis.problem.data(with_values(timing, path))
 

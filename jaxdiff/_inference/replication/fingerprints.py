@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiff._model import parameters
+from jaxdiff._model.covariates import schedules_in
 from jaxdiff._model.diffusion import Diffusion, domain, drift, volatility
 from jaxdiff._model.initial import InitialState, has_initial_state
 from jaxdiff._model.jumps import all_jump_rates, has_jumps, has_vector_jumps, rates_at
-from jaxdiff._model.observed import Averaged, reader, writes_law
+from jaxdiff._model.observed import Averaged, deviations_at, reader, writes_law
 from jaxdiff._model.series_laws import series_law
 from jaxdiff._model.system import initial_of, lower, process_of
 from jaxdiff._model.vector import (
@@ -62,11 +63,15 @@ def _of_any_model(model: Diffusion) -> Floats:
         values = jnp.round(jnp.nan_to_num(means)) + 1
         rows += [means, jax.vmap(lambda x, t, y: law(x, t).log_density(y, y == y))(x, t, values)]
     elif observed:
-        rows += [jax.vmap(reader(observed, process))(x, t), observed.deviations(process)]
+        rows += [jax.vmap(reader(observed, process))(x, t), deviations_at(observed, process, 0.0)]
         rows.append(jnp.array(float(isinstance(observed, Averaged))))
     rows += list(parameters.values(model).values())
     return jnp.nan_to_num(jnp.concatenate([jnp.ravel(row) for row in rows]))
 
 
 def fingerprint(model: Diffusion) -> list[float]:
-    return (_of_one_state if lower(model).is_plain else _of_any_model)(model).tolist()
+    found = (_of_one_state if lower(model).is_plain else _of_any_model)(model).tolist()
+    for each in schedules_in(model).values():
+        values = np.ravel(each.values)
+        found.append(float(np.nansum(values * np.sqrt(1.0 + np.arange(values.size)))))
+    return found

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._model import parameters
+from jaxdiff._model.covariates import covariate
 from jaxdiff._model.diffusion import POSITIVE, Diffusion
 from jaxdiff._model.formulas.parser import Node, parse
 from jaxdiff._model.inheritance import JUMP_METHODS, PROCESS_METHODS
@@ -73,6 +74,18 @@ class JumpFormulas(NamedTuple):
         return proportional(law, values[state]) if self.is_of_log else law
 
 
+def _fields(model: Diffusion, covariates: Iterable[str]) -> dict[str, Any]:
+    return parameters.values(model) | {name: 1.0 * getattr(model, name) for name in covariates}
+
+
+def _require_used(covariates: Iterable[str], used: Sequence[str]) -> None:
+    for name in covariates:
+        if name not in used or name in ("states", "domain", "jump_states", *PROCESS_METHODS):
+            raise ModelError(
+                f"{name!r} cannot be a covariate. Those must be among {', '.join(used)}."
+            )
+
+
 _MAX_STATES = 6
 Ranges = tuple[tuple[str, tuple[float, float]], ...]
 
@@ -83,6 +96,7 @@ class VectorFormulas(NamedTuple):
     diffusion: tuple[tuple[Node, ...], ...]  # a row for each state
     discount_rate: Node | None
     jumps: tuple[tuple[str, JumpFormulas], ...] = ()  # by state, all with one intensity
+    covariates: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, drift: Mapping[str, str], diffusion: Any, rate: str | None) -> "VectorFormulas":
@@ -127,7 +141,7 @@ class VectorFormulas(NamedTuple):
         formulas = [*self.drift, *self.loadings(), *filter(None, [self.discount_rate])]
         used = dict.fromkeys(name for formula in formulas for name in formula.names())
         used |= dict.fromkeys(name for _, law in self.jumps for name in law.names())
-        return [name for name in used if name not in (*self.states, "t")]
+        return [name for name in used if name not in (*self.states, "t", *self.covariates)]
 
     def _breaks(self, name: str, value: float) -> bool:
         """Whether a formula is not finite at this value of one name."""
@@ -136,7 +150,7 @@ class VectorFormulas(NamedTuple):
             return not np.isfinite([f(values, np) for f in (*self.drift, *self.loadings())]).all()
 
     def _ordinary(self) -> dict[str, Any]:
-        names = (*self.names(), *self.states, "t")
+        names = (*self.names(), *self.states, "t", *self.covariates)
         return {name: np.array(0.31 + 0.013 * i) for i, name in enumerate(names)}
 
     def natural_range(self, state: str) -> tuple[float, float]:
@@ -167,7 +181,7 @@ def build(formulas: VectorFormulas, ranges: Ranges, positive: frozenset[str]) ->
         return parameters.parameter(lower=0 if name in positive else None)
 
     def values_at(model: VectorDiffusion, x: Array, t: Array) -> dict[str, Any]:
-        values = parameters.values(model) | dict(zip(states, x, strict=True))
+        values = _fields(model, formulas.covariates) | dict(zip(states, x, strict=True))
         return values | {"t": jnp.asarray(t, float)}
 
     def jump_size(self: VectorDiffusion, x: Array, t: Array) -> list["Distribution"]:
@@ -190,7 +204,10 @@ def build(formulas: VectorFormulas, ranges: Ranges, positive: frozenset[str]) ->
         namespace |= {"jump_intensity": method(laws[0].intensity), "jump_size": jump_size}
     base = make("Formulas", (VectorDiffusion, *[JumpDiffusion] * bool(formulas.jumps)), namespace)
     every = {state: formulas.natural_range(state) for state in states} | dict(ranges)
-    return vector_class("Formula", base, {name: declared(name) for name in names}, every)
+    fields = {name: declared(name) for name in names}
+    return vector_class(
+        "Formula", base, fields | {k: covariate() for k in formulas.covariates}, every
+    )
 
 
 _MAX_PARAMETERS = 30
@@ -247,22 +264,25 @@ def _build(
     jumps: JumpFormulas | None,
     domain: tuple[float, float] | None,
     positive: frozenset[str] | None,
+    covariates: tuple[str, ...],
 ) -> type[Diffusion]:
     used = drift.names() + diffusion.names() + (jumps.names() if jumps else [])
-    names = [n for n in dict.fromkeys(used) if n not in ("x", "t")]
+    _require_used(covariates, used := [n for n in dict.fromkeys(used) if n not in ("x", "t")])
+    names = [n for n in used if n not in covariates]
     positive = _positive(names, positive, [drift], [diffusion])
     positive = positive.union(*map(_factors, jumps.scales() if jumps else []))
 
     def method(formula: Any) -> Any:
         return lambda self, x, t: formula(
-            parameters.values(self) | {"x": jnp.asarray(x, float), "t": jnp.asarray(t, float)}
+            _fields(self, covariates) | {"x": jnp.asarray(x, float), "t": jnp.asarray(t, float)}
         )
 
     namespace = {n: parameters.parameter(lower=0 if n in positive else None) for n in names}
+    namespace |= {name: covariate() for name in covariates}
     namespace |= {
-        "__annotations__": dict.fromkeys(names, Array),
+        "__annotations__": dict.fromkeys(namespace, Array),
         "__module__": __name__,
-        "domain": domain or _natural_domain(drift, diffusion, names),
+        "domain": domain or _natural_domain(drift, diffusion, used),
         "drift": method(drift),
         "diffusion": method(diffusion),
     }
@@ -286,6 +306,7 @@ def from_formulas(
     jump_size: str | Mapping[str, str] | None = None,
     jump_intensity: str | None = None,
     discount_rate: str | None = None,
+    covariates: Iterable[str] = (),
 ) -> type[Diffusion]:
     """Build a model class from two formulas in `x`, `t` and parameters of any other name.
 
@@ -303,6 +324,7 @@ def from_formulas(
             spread)"` for a jump of log x. With several states, a dictionary of those that jump.
         jump_intensity: Their rate, by default the parameter `intensity`.
         discount_rate: With several states, the short rate, for prices and yields.
+        covariates: The names that are covariates, and not parameters.
 
     Returns:
         A model class, whose parameters come in the order of their first use.
@@ -314,11 +336,16 @@ def from_formulas(
     """
     if positive is not None:
         positive = frozenset([positive] if isinstance(positive, str) else positive)
+    inputs = tuple(dict.fromkeys([covariates] if isinstance(covariates, str) else covariates or ()))
     if isinstance(drift, Mapping):
         formulas = VectorFormulas.of(drift, diffusion, discount_rate)
-        return _with_states(formulas.with_jumps(jump_intensity, jump_size), domain, positive)
+        formulas = formulas.with_jumps(jump_intensity, jump_size)
+        _require_used(inputs, formulas.names())
+        return _with_states(formulas._replace(covariates=inputs), domain, positive)
     if discount_rate is not None or isinstance(diffusion, Mapping):
         raise ModelError("One state is its own short rate, and has one formula as its diffusion.")
     ends: Any = None if domain is None else tuple(domain)
     jumps = JumpFormulas.of(jump_intensity, jump_size)
-    return _build(parse(drift, "drift"), parse(diffusion, "diffusion"), jumps, ends, positive)
+    return _build(
+        parse(drift, "drift"), parse(diffusion, "diffusion"), jumps, ends, positive, inputs
+    )

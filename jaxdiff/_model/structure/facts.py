@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxdiff._model.closed_forms import closed_forms
+from jaxdiff._model.covariates import all_held, held, schedules_in
 from jaxdiff._model.diffusion import Diffusion, coefficient, domain, drift, explained, volatility
 from jaxdiff._model.jumps import has_jumps, intensity_at, jump_coefficients, jump_rates
 from jaxdiff._model.observed import shows_states, writes_law
@@ -113,7 +114,7 @@ def _methods(model: Diffusion, x: State, t: Scalar) -> Smoothness:
     model, jumps = process_of(unbatched(model)), []
     if has_jumps(model):
         with explained(model, "jump_size", "a NumPyro distribution of one number"):
-            law = jax.tree.leaves(model.jump_size(as_argument(model, x), t))
+            law = jax.tree.leaves(held(model, t).jump_size(as_argument(model, x), t))
         jumps = [intensity_at(model, x, t), *filter(eqx.is_array, law)]
     if has_several_states(model):
         root: Any = loadings(model, x, t)
@@ -157,11 +158,23 @@ def _rate(model: Diffusion, x: Array, t: Scalar) -> Scalar:
 
 
 def is_measured_linearly(model: Diffusion) -> bool:
-    """Whether the observations are linear in the state, in a way that does not change with time."""
+    """Whether the observations are linear in the state."""
     if shows_states(observed := lower(model).observed) or writes_law(observed):
         return not writes_law(observed)
-    found = _reading(model)
-    return found.degree <= 1 and TIME not in found.reads
+    return _reading(model).degree <= 1
+
+
+def is_measured_in_time(model: Diffusion) -> bool:
+    """Whether what is seen of a state, or its errors, may change from date to date."""
+    if shows_states(observed := lower(model).observed):
+        return bool(schedules_in(observed))
+    return bool(schedules_in(model)) or writes_law(observed) or TIME in _reading(model).reads
+
+
+def reads_time(model: Diffusion) -> bool:
+    """Whether the process or its measurement does so itself, and not only by its covariates."""
+    model = all_held(model)
+    return uses_time(model) or bool(lower(model).observed and is_measured_in_time(model))
 
 
 def is_polynomial(model: Diffusion, order: int) -> bool:

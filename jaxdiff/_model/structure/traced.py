@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxdiff._model import parameters
+from jaxdiff._model.covariates import held
 from jaxdiff._model.diffusion import (
     Diffusion,
 )
@@ -132,7 +133,7 @@ def unbatched(module: Any) -> Any:
 
 def _definition(model: Diffusion, x: Scalar, t: Scalar) -> list[PyTree]:
     """All that defines the process."""
-    model = process_of(unbatched(model))
+    model = held(process_of(unbatched(model)), t)
     state = x * np.ones(len(states_of(model))) if has_several_states(model) else x
     names = "drift", "diffusion", "discount_rate", "risk_neutral_drift"
     found: list[PyTree] = [
@@ -150,6 +151,7 @@ def _definition(model: Diffusion, x: Scalar, t: Scalar) -> list[PyTree]:
 
 def measured(model: Any, x: Scalar, t: Scalar) -> list[PyTree]:
     process, observed = process_of(unbatched(model)), unbatched(model.observed)
+    process, observed = held(process, t), held(observed, t)
     state = x * np.ones(len(states_of(process)))
     if writes_law(observed):
         return [observed.law(process, as_argument(process, state), t)]

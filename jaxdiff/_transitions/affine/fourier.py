@@ -42,6 +42,7 @@ class Fourier(Density):
     nodes: int = eqx.field(static=True, default=_NODES, kw_only=True)
     _patience: ClassVar[int] = 100
     _fails_unresolved: ClassVar[bool] = True
+    _has_tables: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_count("nodes", self.nodes, MAX_FOURIER_NODES, least=64)

@@ -1,5 +1,6 @@
 """The conditional moments of an affine process whose coefficients move with time."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -8,11 +9,17 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._model.closed_forms import closed_forms
+from jaxdiff._model.covariates import declared, during, held, pieces_of
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.jumps import rates_at
-from jaxdiff._model.structure.facts import is_gaussian_in_time, is_smooth_in_time, uses_time
+from jaxdiff._model.structure.facts import (
+    is_gaussian_in_time,
+    is_smooth_in_time,
+    uses_time,
+)
 from jaxdiff._model.vector import states_of
 from jaxdiff._numerics.quadrature import cut_at_breaks
+from jaxdiff._numerics.special import exprel
 from jaxdiff._runtime.shapes import Count, Floats, Real, Scalar, State, Steps
 from jaxdiff._runtime.tracing.batching import in_any_batch
 from jaxdiff._runtime.tracing.precision import stop_gradient
@@ -105,21 +112,73 @@ def moments_in_time(
     return jax.tree.map(lambda v: v * jnp.where(error < 100, 1.0, jnp.nan), found)
 
 
+Flow = Callable[[Diffusion, LinearMoments | None, Scalar, Scalar], LinearMoments]
+
+
+def over_pieces(
+    flow: Flow, step: Diffusion, before: LinearMoments | None, t: Scalar, span: Scalar
+) -> LinearMoments:
+    """`flow(model, what went before, t, span)`, for each piece of a step whose covariates hold."""
+    if (edges := pieces_of(step, t, span)) is None:
+        return flow(step, before, t, span)
+
+    def piece(earlier: LinearMoments | None, ends: Floats) -> LinearMoments:
+        return flow(held(step, ends.mean()), earlier, ends[0], ends[1] - ends[0])
+
+    def follow(so_far: LinearMoments, ends: Floats) -> tuple[LinearMoments, None]:
+        return so_far.then(piece(so_far if before is None else before.then(so_far), ends)), None
+
+    shapes = jax.eval_shape(piece, before, edges[:2])
+    still = standing_still((shapes.slope, shapes.covariance))
+    return jax.lax.scan(follow, still, jnp.column_stack([edges[:-1], edges[1:]]))[0]
+
+
+def gaussian_moments(
+    process: Diffusion, span: Scalar, extended: Callable[[Terms], Terms] = lambda terms: terms
+) -> LinearMoments:
+    """Of a Gaussian process that is free of time, with terms that may be `extended` by states.
+
+    The shift is linear in the drift's constant, which is where covariates mostly enter. So under
+    `vmap` over steps, all the other work is done once.
+    """
+    size, t = len(states_of(process)), jnp.zeros(())
+    push, variance = rates_at(process, jnp.zeros(size), t)
+    slopes = jax.jacfwd(lambda x: rates_at(process, x, t)[0])(jnp.zeros(size)).T
+    if extended((jnp.zeros((size + 1, size)), variance[None]))[0].shape[1] == 1:
+        growth = slopes * span
+        spread = variance * span * exprel(2 * growth)
+        return LinearMoments(push * span * exprel(growth[0]), jnp.exp(growth), spread[None])
+
+    def pushed(unit: State) -> LinearMoments:
+        return linear_moments(*extended((jnp.vstack([unit, slopes]), variance[None])), span)
+
+    shifts, slope, covariance = jax.vmap(pushed)(jnp.eye(size))
+    return LinearMoments(jnp.sum(push[:, None] * shifts, axis=0), slope[0], covariance[0])
+
+
 def is_integrated(model: Diffusion) -> bool:
-    """Whether its law is normal, with moments that take an integral over time."""
-    return uses_time(model) and not closed_forms(model).law and is_gaussian_in_time(model)
+    """Whether its law is normal, with moments that take an integral over time or covariates."""
+    is_moved = uses_time(model) or bool(declared(model))
+    return is_moved and not closed_forms(model).law and is_gaussian_in_time(model)
 
 
 def integrated(model: Diffusion, dt: Steps, t0: Steps) -> LinearMoments:
     """The moments of such a model, with a first axis for the steps."""
-    origin, is_smooth = jnp.zeros(len(states_of(model))), is_smooth_in_time(model)
+    origin = jnp.zeros(len(states_of(model)))
+
+    def flow(own: Diffusion, _: LinearMoments | None, t: Scalar, span: Scalar) -> LinearMoments:
+        if not uses_time(own):
+            return gaussian_moments(own, span)
+        terms_at = functools.partial(terms_around, own, origin, varying=False)
+        return moments_in_time(terms_at, t, span, is_smooth=is_smooth_in_time(own))
 
     def one(dt: Scalar, t0: Scalar) -> LinearMoments:
-        return moments_in_time(
-            lambda t: terms_around(model, origin, t, varying=False), t0, dt, is_smooth=is_smooth
-        )
+        return over_pieces(flow, during(model, t0), None, t0, dt)
 
-    return jax.vmap(one)(*jnp.broadcast_arrays(jnp.atleast_1d(dt), t0))
+    t0 = jnp.broadcast_to(t0, jnp.broadcast_shapes(jnp.shape(dt), jnp.shape(t0), (1,)))
+    if jnp.ndim(dt):
+        return jax.vmap(one)(jnp.broadcast_to(dt, t0.shape), t0)
+    return jax.vmap(one, (None, 0))(dt, t0)
 
 
 def integrated_law(model: Diffusion, dt: Steps, t0: Steps) -> Autoregression:

@@ -8,23 +8,46 @@ from jaxtyping import PyTree
 
 from jaxdiff._data.series import Transitions
 from jaxdiff._model.closed_forms import closed_forms, exact_law
-from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.law import Law
+from jaxdiff._model.covariates import all_held, declared
+from jaxdiff._model.diffusion import POSITIVE, Diffusion
+from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.law import Law, Logarithm, MappedLaw
 from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._model.vector import has_several_states
 from jaxdiff._runtime.shapes import Rows, Scalar, Steps, Tails
+from jaxdiff._transitions.affine.coefficients import AffineProcess, affine_form, diffusion_law
 from jaxdiff._transitions.affine.in_time import integrated, integrated_law, is_integrated
 from jaxdiff._transitions.density import Density
 from jaxdiff._transitions.exact.vector_normal import NormalMoves, is_linear
 from jaxdiff._transitions.statistics import SufficientStatistics, for_each_length
 
 
+def _has_affine_law(model: Diffusion) -> bool:
+    """That of a square root, or a lognormal one.
+
+    Only models with covariates are asked: the others' steps share one table of an expansion, which
+    is ready sooner than this answer.
+    """
+    if (
+        not declared(model)
+        or has_jumps(model)
+        or has_several_states(model)
+        or closed_forms(model).law
+    ):
+        return False
+    form = affine_form(model) if tuple(model.domain) == POSITIVE else None
+    return bool(form and form.is_gaussian == form.logs[0])
+
+
 def has_exact_law(model: Diffusion) -> bool:
     has_formula = is_linear(model) if has_several_states(model) else closed_forms(model).law
-    return bool(has_formula) or is_integrated(model)
+    return bool(has_formula) or is_integrated(model) or _has_affine_law(model)
 
 
 def _scalar_law(model: Diffusion, dt: Steps, t0: Steps) -> Law:
+    if _has_affine_law(model):
+        law = diffusion_law(process := AffineProcess.of(model), dt)
+        return MappedLaw(law, Logarithm()) if process.form.logs[0] else law
     return (integrated_law if is_integrated(model) else exact_law)(model, dt, t0)
 
 
@@ -40,7 +63,7 @@ class _Sums(SufficientStatistics):
     summary: PyTree
 
     def total(self, model: Diffusion, data: Transitions) -> Scalar:
-        return exact_law(model, data.dt, data.t0[0]).total(self.summary)
+        return _scalar_law(model, data.dt, data.t0[0]).total(self.summary)
 
 
 class _Terms(SufficientStatistics):
@@ -74,14 +97,14 @@ class Exact(Density):
             super().check(model)
 
     def _is_costly(self, model: Diffusion) -> bool:
-        return is_integrated(model)
+        return is_integrated(model) and uses_time(all_held(model))
 
     def _needs_equal_steps(self, model: Diffusion) -> bool:
-        return has_several_states(model) and not uses_time(model)
+        return has_several_states(model) and not (uses_time(model) or is_integrated(model))
 
     def _summarize(self, model: Diffusion, data: Transitions) -> SufficientStatistics | None:
         if self._needs_equal_steps(model):
             return for_each_length(lambda _: _Terms(), data)
-        if uses_time(model) or not data.regular:
+        if uses_time(model) or not data.regular or is_integrated(model):
             return None
-        return _Sums(exact_law(model, data.dt, data.t0[0]).summarize(data))
+        return _Sums(_scalar_law(model, data.dt, data.t0[0]).summarize(data))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Literal
+from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -107,6 +107,7 @@ class Expansion(Density):
     order: int = eqx.field(static=True, default=2)
     form: Literal["log", "density"] = eqx.field(static=True, default="log")
     nodes: int = eqx.field(static=True, default=32, kw_only=True)
+    _has_tables: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_count("order", self.order, MAX_ORDER, least=0)

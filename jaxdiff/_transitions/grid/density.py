@@ -116,6 +116,7 @@ class FokkerPlanck(Density):
 
     nodes: int = eqx.field(static=True, default=_NODES, kw_only=True)
     _patience: ClassVar[int] = 40  # each step is slow
+    _has_tables: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_count("nodes", self.nodes, MAX_NODES, least=32)

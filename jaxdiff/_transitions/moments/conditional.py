@@ -12,6 +12,7 @@ from jax import Array
 from jaxdiff._model.broadcast import broadcast
 from jaxdiff._model.closed_forms import closed_forms
 from jaxdiff._model.confined import confined
+from jaxdiff._model.covariates import during, in_a_step, schedules_in
 from jaxdiff._model.diffusion import Diffusion, domain, require_model
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.structure.facts import is_polynomial, uses_time
@@ -84,6 +85,15 @@ def moments_of_change(
 ) -> Moments:
     """E[(X − x0)^k] for k = 1, ..., order. With `shared`, the x0 are one series' values."""
     x0 = jnp.broadcast_to(x0, jnp.broadcast_shapes(x0.shape, dt.shape, t0.shape, (1,)))
+    if schedules_in(model) and len(x0) > 1:
+
+        def own(x0: Floats, dt: Floats, t0: Floats) -> Moments:
+            return moments_of_change(model, x0[None], dt, t0, order)[0]
+
+        if is_polynomial(in_a_step(model), order) or is_integrated(model):
+            return jax.vmap(own, (0, 0 if dt.ndim else None, 0))(x0, dt, t0 + 0 * x0)
+        return each_transition(own, x0, dt, t0)
+    model = during(model, jnp.ravel(t0)[0])
     if is_polynomial(model, order):
         return polynomial.moments_of_change(model, x0, dt, order, shared)
     closed_form = integrated_law if is_integrated(model) else closed_forms(model).law
