@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,14 @@ from jaxdiff._bayes import sampler
 from jaxdiff._bayes.posterior import Posterior
 from jaxdiff._bayes.sampler import Draws
 from jaxdiff._bayes.scales import PriorScales, complete_priors, prior_scales
-from jaxdiff._data.dataset import SeriesLike, dataset
+from jaxdiff._data.dataset import SeriesLike
+from jaxdiff._data.subjects import checked_data
 from jaxdiff._estimation.mle import MLE
 from jaxdiff._estimation.result import Status
 from jaxdiff._filters.choice import choose_density, finer
 from jaxdiff._filters.columns import padded
 from jaxdiff._fitting.outcome import Outcome
-from jaxdiff._fitting.problems import build_problem_for, check_request
+from jaxdiff._fitting.problems import Varying, build_problem_for, check_request
 from jaxdiff._fitting.refinement import fit_series
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
@@ -67,6 +68,8 @@ def sample(
     initial: str | None = None,
     clock: str | None = None,
     covariates: Any = None,
+    separate: Iterable[str] | None = None,
+    random: Iterable[str] | None = None,
 ) -> Posterior:
     """Sample the posterior of a model's parameters with the No-U-Turn sampler.
 
@@ -85,6 +88,8 @@ def sample(
         initial: `"stationary"` or `"diffuse"`: how the hidden states start, as in `StateSpace`.
         clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
         covariates: A DataFrame or a mapping by name, for the fields that `covariate` declares.
+        separate: With subjects, the parameters of which each has its own.
+        random: With subjects, the parameters that are normal across them, on their unbounded scale.
 
     Returns:
         The draws, with their diagnostics and forecasts.
@@ -95,12 +100,13 @@ def sample(
         0.018
     """
     problem, series = build_problem_for(
-        dataset(data, dt, clock, several=True, covariates=covariates),
+        checked_data(data, dt, clock, covariates, varies=bool(separate or random)),
         model,
         MLE(density),
         fixed,
         observed,
         initial,
+        varying=Varying(separate, random),
     )
     check_request(problem, series)
     shape = require_count("chains", chains, 64), require_count("draws", draws, 10**6, least=8)

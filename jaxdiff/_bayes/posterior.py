@@ -30,8 +30,8 @@ from jaxdiff._fitting.outcome import QUASI
 from jaxdiff._inference.delta import Quantity
 from jaxdiff._inference.significance import critical_value
 from jaxdiff._model.coordinates import Coordinates
-from jaxdiff._model.covariates import unbound
 from jaxdiff._model.diffusion import name_of
+from jaxdiff._model.population import OfShown, is_population
 from jaxdiff._report.caution import Caution, Concern, texts
 from jaxdiff._report.equation import equation, what_is_seen
 from jaxdiff._report.page import Figure, write_page
@@ -170,7 +170,7 @@ class Posterior:
             A Series by (chain, draw), or a DataFrame if the function has several values.
         """
         values = np.asarray(
-            _over_draws(function, unbound(self._coordinates), self.draws.to_numpy())
+            _over_draws(OfShown(function), self._coordinates, self.draws.to_numpy())
         )
         table = pd.DataFrame(values, self.draws.index)
         return table[0].rename(None) if values.shape[1] == 1 else table
@@ -203,10 +203,12 @@ class Posterior:
         """
         ahead = forecasts.horizons(self._coordinates.template, self._data, horizon)
         vectors = self._thinned(require_count("paths", paths, 100_000))
-        source = self._source(covariates)
-        return source.scenarios(
-            source.paths(vectors, ahead, 1, seed), pd.Index(ahead, name="horizon")
-        )
+
+        def job(source: forecasts.Source, vectors: np.ndarray, seed: int) -> pd.DataFrame:
+            values = source.paths(np.resize(vectors, (paths, vectors.shape[1])), ahead, 1, seed)
+            return source.scenarios(values, pd.Index(ahead, name="horizon"))
+
+        return self._source(covariates).each(vectors, seed, job)
 
     def forecast(
         self,
@@ -229,7 +231,11 @@ class Posterior:
             A table laid out as that of `Fit.forecast`.
         """
         ahead = forecasts.horizons(self._coordinates.template, self._data, horizon)
-        return self._source(covariates).fan(self._thinned(1000), ahead, quantiles, seed)
+        return self._source(covariates).each(
+            self._thinned(1000),
+            seed,
+            lambda source, vectors, seed: source.fan(vectors, ahead, quantiles, seed),
+        )
 
     def to_arviz(self) -> Any:
         """The draws for ArviZ, with each transition's log-likelihood for `arviz.loo`.
@@ -254,6 +260,8 @@ class Posterior:
         model = self._coordinates.template
         seen = unclaimed("x", draws)
         values = self._data.values[uncounted_dates(model, self._data.table.shape[1]) :]
+        if is_population(model):  # a term is a whole subject
+            values = np.arange(model.count)
         groups = {
             "posterior": draws,
             "log_likelihood": {seen: np.asarray(each)[:, : len(values)].reshape(*shape, -1)},
@@ -272,7 +280,8 @@ class Posterior:
         """
         from jaxdiff import plot
 
-        fan, names = forecasts.for_figure(self.forecast, self._data), list(self.draws.columns)
+        names, is_single = list(self.draws.columns), self._data.lasts.size == 1
+        fan = forecasts.for_figure(self.forecast, self._data) if is_single else None
         drawn = figures(self._coordinates.template, self._data, {}, fan)
         for first, second in itertools.pairwise(names[:8]):
             draw = functools.partial(plot.pairs, self.draws, first, second)

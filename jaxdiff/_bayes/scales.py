@@ -19,12 +19,14 @@ from jaxdiff._bayes.priors import support, weak_prior
 from jaxdiff._data.series import Transitions
 from jaxdiff._estimation.starts.automatic import automatic_starts
 from jaxdiff._estimation.starts.one_state import euler_information
+from jaxdiff._estimation.starts.subjects import as_one_series, for_all
 from jaxdiff._filters.choice import choose_density
 from jaxdiff._filters.columns import as_states
 from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import underlying, underlying_data
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion, drift, volatility
+from jaxdiff._model.population import is_population, spread_of
 from jaxdiff._model.structure.traits import is_deterministic
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import has_several_states
@@ -154,6 +156,31 @@ class RoughScales(PriorScales):
         return self.own.bijector(priors) if self.own else Bijector(tuple(map(support, priors)))
 
 
+class SubjectScales(PriorScales):
+    """Those of one series that stands for all."""
+
+    own: PriorScales | None
+    places: tuple[int | None, ...]  # of each parameter among its own; None for a spread
+
+    def default_prior(self, index: int, bounds: Interval) -> Distribution:
+        if self.own is None or (place := self.places[index]) is None:
+            return distributions.HalfNormal(2 * float(self.start[index]))
+        return self.own.default_prior(place, bounds)
+
+    def bijector(self, priors: Sequence[Distribution]) -> Bijector:
+        return Bijector(tuple(map(support, priors)))
+
+
+def _subject_scales(coordinates: Coordinates, data: Data) -> SubjectScales:
+    model: Any = coordinates.template
+    one, series = as_one_series(coordinates, data)
+    own = prior_scales(one, series) if one.names else None
+    start = for_all(coordinates, one.from_vector(own.start) if own else one.template, series)
+    places = {label: i for i, name in enumerate(one.names) for label in model.labels_of(name)}
+    places = {k: i for k, i in places.items() if k not in map(spread_of, model.random)}
+    return SubjectScales(coordinates.vector(start), own, tuple(map(places.get, coordinates.names)))
+
+
 def _has_own_scales(model: Diffusion) -> bool:
     """Whether the series shows one state in one regime, which can be taken as seen exactly."""
     system = lower(model)
@@ -181,6 +208,8 @@ def prior_scales(coordinates: Coordinates, data: Data) -> PriorScales:
         raise ModelError(
             "Default priors need the data as numbers. Give a prior for each parameter."
         )
+    if is_population(coordinates.template):
+        return _subject_scales(coordinates, data)
     if lower(coordinates.template).is_plain:
         return scalar_scales(coordinates, data)
     scales, moves = _rough(coordinates, data)

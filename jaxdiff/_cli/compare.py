@@ -5,11 +5,13 @@ import typer
 import jaxdiff as jd
 from jaxdiff._cli import methods, options, tables
 from jaxdiff._cli.groups import DataOptions
+from jaxdiff._cli.inputs import SubjectOptions
 from jaxdiff._cli.models import candidates, measurement
 
 
 def command(
     data: DataOptions,
+    subjects: SubjectOptions,
     models: options.Models = None,
     observed: options.Observed = None,
     initial: options.Initial = None,
@@ -19,7 +21,7 @@ def command(
 ) -> None:
     """Fit several models to a series, rank them and test them."""
     data.require_source()
-    series = data.series()
+    series, inputs = subjects.read(data, None)
     with options.cautions_in_the_summary(not as_json):
         result = jd.compare(
             candidates(models),
@@ -28,6 +30,7 @@ def command(
             dt=data.step,
             observed=measurement(observed),
             initial=initial,
+            **inputs,
         )
     if as_json:
         options.print_json({"table": tables.records(result.table())})

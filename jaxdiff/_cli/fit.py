@@ -6,19 +6,20 @@ from typing import Any
 import typer
 
 import jaxdiff as jd
-from jaxdiff._cli import methods, models, options
+from jaxdiff._cli import methods, models, options, tables
 from jaxdiff._cli.groups import DataOptions, ModelOptions
+from jaxdiff._cli.inputs import Covariates, SubjectOptions, columns_by_name
 
 
 def facts(result: "jd.Fit", model: type, data: Any, step: float | None) -> dict[str, Any]:
     from jaxdiff._catalogue import names as catalogue
-    from jaxdiff._data.dataset import dataset
+    from jaxdiff._data.subjects import checked_data
 
     return {
         "model": catalogue.kebab(model.__name__),
         "method": repr(result.method),
         "nobs": result.nobs,
-        "dt": dataset(data, step, several=True).step,
+        "dt": checked_data(data, step, None, None, varies=data.index.nlevels > 1).step,
         "params": result.params.to_dict(),
         "bse": result.bse.to_dict(),
         "llf": result.llf,
@@ -38,6 +39,8 @@ def finish(result: "jd.Fit", report: Path | None) -> None:
 def command(
     data: DataOptions,
     process: ModelOptions,
+    subjects: SubjectOptions,
+    covariates: Covariates = None,
     observed: options.Observed = None,
     initial: options.Initial = None,
     method: options.Method = None,
@@ -47,16 +50,31 @@ def command(
 ) -> None:
     """Fit a model to a series."""
     data.require_source()
-    chosen, fixed = process.model_class(), options.assignments(fix, "--fix")
+    chosen, fixed = (
+        process.model_class(columns_by_name(covariates)),
+        options.assignments(fix, "--fix"),
+    )
     estimator = methods.by_name(method) if method is not None else None
     seen = models.measurement(observed)
-    series = data.series()
+    series, inputs = subjects.read(data, covariates)
     with options.cautions_in_the_summary(not as_json):
         result = jd.fit(
-            chosen, series, estimator, dt=data.step, fixed=fixed, observed=seen, initial=initial
+            chosen,
+            series,
+            estimator,
+            dt=data.step,
+            fixed=fixed,
+            observed=seen,
+            initial=initial,
+            **inputs,
         )
     if as_json:
-        options.print_json(facts(result, chosen, series, data.step))
+        effects = (
+            {"effects": tables.records(result.effects)}
+            if subjects.subject and options.is_usable(result)
+            else {}
+        )
+        options.print_json(facts(result, chosen, series, data.step) | effects)
     else:
         print(result.summary())
     finish(result, report)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -89,11 +89,11 @@ class ModelOptions:
     jump_intensity: Annotated[str | None, _model("Their rate; by default a parameter.")] = None
 
     @waiting("loading JAX")
-    def model_class(self) -> "type[jd.Diffusion]":
-        return options.model(*vars(self).values())
+    def model_class(self, covariates: Iterable[str] = ()) -> "type[jd.Diffusion]":
+        return options.model(*vars(self).values(), covariates=covariates)
 
 
-def _as_typed(group: DataOptions | ModelOptions) -> str:
+def _as_typed(group: Any) -> str:
     """The words that would give these options again."""
     words = []
     for field in dataclasses.fields(group):

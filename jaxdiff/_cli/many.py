@@ -8,6 +8,7 @@ import typer
 import jaxdiff as jd
 from jaxdiff._cli import methods, options, tables
 from jaxdiff._cli.groups import DataOptions, ModelOptions
+from jaxdiff._cli.inputs import Covariates, columns_by_name, with_covariates
 from jaxdiff._cli.models import candidates, is_for_curves, measurement
 from jaxdiff._runtime.errors import DataError, require_choice
 
@@ -58,6 +59,7 @@ def rolling(
     process: ModelOptions,
     window: Annotated[int, typer.Option(help="The number of observations in each fit.")],
     step: _Step = 1,
+    covariates: Covariates = None,
     observed: options.Observed = None,
     initial: options.Initial = None,
     method: options.Method = None,
@@ -71,7 +73,8 @@ def rolling(
         _settings(data, method, (observed, initial), output),
         options.assignments(fix, "--fix"),
     )
-    model, series = process.model_class(), data.series()
+    model = process.model_class(columns_by_name(covariates))
+    series, settings["covariates"] = with_covariates(data, covariates)
     with options.cautions_in_the_summary(not (as_csv or as_json)):
         fits = jd.rolling(model, series, window=window, step=step, fixed=fixed, **settings)
     _finish(fits, output, as_csv, as_json)
@@ -126,6 +129,7 @@ def change_point(
     trim: Annotated[float, typer.Option(help="The share of dates left out at each end.")] = 0.15,
     bootstrap: Annotated[int, typer.Option(help="Simulated series for the p-value.")] = 0,
     seed: options.Seed = 0,
+    covariates: Covariates = None,
     observed: options.Observed = None,
     initial: options.Initial = None,
     method: options.Method = None,
@@ -140,7 +144,8 @@ def change_point(
         options.assignments(fix, "--fix"),
     )
     chosen = options.listed(names) if names else None
-    model, series = process.model_class(), data.series()
+    model = process.model_class(columns_by_name(covariates))
+    series, settings["covariates"] = with_covariates(data, covariates)
     with options.cautions_in_the_summary(not (as_csv or as_json)):
         found = jd.change_point(
             model,

@@ -7,7 +7,7 @@ import math
 import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -88,6 +88,8 @@ def model(
     positive: str | None,
     jump_size: str | None,
     jump_intensity: str | None,
+    *,
+    covariates: Iterable[str] = (),
 ) -> "type[jd.Diffusion]":
     """A built-in model, which is CIR by default, or one from formulas."""
     if {drift, diffusion, domain, positive, jump_size, jump_intensity} == {None}:
@@ -103,6 +105,7 @@ def model(
         positive=names,
         jump_size=jump_size,
         jump_intensity=jump_intensity,
+        covariates=covariates,
     )
 
 

@@ -8,6 +8,7 @@ import typer
 import jaxdiff as jd
 from jaxdiff._cli import methods, models, options
 from jaxdiff._cli.groups import DataOptions, ModelOptions
+from jaxdiff._cli.inputs import Covariates, SubjectOptions, columns_by_name
 from jaxdiff._runtime.errors import ModelError
 
 _FAMILIES = (
@@ -36,6 +37,8 @@ def _prior(text: str) -> tuple[str, Any]:
 def command(
     data: DataOptions,
     process: ModelOptions,
+    subjects: SubjectOptions,
+    covariates: Covariates = None,
     observed: options.Observed = None,
     initial: options.Initial = None,
     prior: Annotated[
@@ -51,12 +54,13 @@ def command(
 ) -> None:
     """Sample the posterior of a model's parameters."""
     data.require_source()
-    from jaxdiff._data.dataset import dataset
+    from jaxdiff._data.subjects import checked_data
 
     method = methods.by_name(density or "mle")
     if not isinstance(method, jd.MLE):
         raise ModelError(f"A posterior needs a likelihood, and {density} is no density.")
-    chosen, series = process.model_class(), data.series()
+    chosen = process.model_class(columns_by_name(covariates))
+    series, inputs = subjects.read(data, covariates)
     with options.cautions_in_the_summary(not as_json):
         result = jd.sample(
             chosen,
@@ -70,9 +74,10 @@ def command(
             seed=seed,
             observed=models.measurement(observed),
             initial=initial,
+            **inputs,
         )
     if as_json:
-        checked = dataset(series, data.step, several=True)
+        checked = checked_data(series, data.step, None, None, varies=series.index.nlevels > 1)
         facts = {"density": repr(result.density), "nobs": checked.nobs, "dt": checked.step}
         table = result.summary().to_dict("index")
         options.print_json(facts | {"summary": table, "divergences": result.divergences})

@@ -1,5 +1,6 @@
 """Covariates as users give them, aligned with a series' dates or with those of its future."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,13 @@ from jaxdiff._runtime.errors import DataError
 from jaxdiff._runtime.tracing.precision import is_traced
 
 Schedules = dict[str, Schedule]
+
+
+@dataclasses.dataclass(frozen=True)
+class Constant:
+    """A value that holds at all dates. It may be an array, unlike a number given as it is."""
+
+    value: Any
 
 
 class Timeline(NamedTuple):
@@ -85,6 +93,8 @@ def _end(own: np.ndarray, dates: np.ndarray, is_future: bool) -> float:
 
 def _path(name: str, each: Any, line: Timeline, is_future: bool) -> tuple[np.ndarray, np.ndarray]:
     """Where each value begins, on the scale of the dates' elapsed time; and those values."""
+    if isinstance(each, Constant):
+        return np.array([-np.inf]), np.asarray(each.value, float)[None]
     if is_pandas(each) and each.ndim == 2 and sorted(map(str, each)) == sorted(line.columns):
         each = each.rename(columns=str)[list(line.columns)]
     values = as_numbers(each, f"values of the covariate {name!r}")

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -25,6 +25,7 @@ from jaxdiff._data.inputs import (
     clock_of,
     dates_of,
     is_duration,
+    is_pandas,
     oldest_first,
     show_date,
     show_stamp,
@@ -105,6 +106,15 @@ class Dataset:
     def elapsed(self) -> np.ndarray:
         """The sum of the steps before each date."""
         return elapsed_of(self.observations.dt, len(self.values))
+
+    @property
+    def lasts(self) -> np.ndarray:
+        """The dates from which no step begins."""
+        return np.array([len(self.labels) - 1])
+
+    @property
+    def index(self) -> pd.Index:
+        return pd.Index(self.labels)
 
     @property
     def covariates(self) -> Schedules:
@@ -225,13 +235,13 @@ class Dataset:
             ways.append(f"a shift of more than {domain.lower - np.nanmin(values):.6g} (--shift)")
         raise DataError(
             f"{model} lives on {domain}, but {outside.sum()} of the {outside.size} values lie "
-            f"outside: {_listed(values, self.labels, outside)}. Use {'; or '.join(ways)}."
+            f"outside: {_listed(values, self.where, outside)}. Use {'; or '.join(ways)}."
         )
 
 
-def _listed(values: np.ndarray, labels: np.ndarray, wrong: np.ndarray) -> str:
+def _listed(values: np.ndarray, where: Callable[[int], str], wrong: np.ndarray) -> str:
     rows = np.flatnonzero(wrong)
-    shown = [f"{values[i]:.6g} {show_stamp(labels[i])}" for i in rows[:3]]
+    shown = [f"{values[i]:.6g} {where(i)}" for i in rows[:3]]
     return ", ".join(shown) + (", ..." if rows.size > 3 else "")
 
 
@@ -316,7 +326,7 @@ def _undated(whole: Observations) -> Dataset:
 
 def require_movement(values: np.ndarray, labels: np.ndarray, name: str) -> None:
     if np.isinf(values).any():
-        listed = _listed(values, labels, np.isinf(values))
+        listed = _listed(values, lambda row: show_stamp(labels[row]), np.isinf(values))
         raise DataError(f"The data has infinite values: {listed}. Correct or drop them.")
     if np.isnan(values).all():
         raise DataError(f"The series{name} has no values in these dates. Leave it out.")
@@ -325,6 +335,16 @@ def require_movement(values: np.ndarray, labels: np.ndarray, name: str) -> None:
             f"The series is constant at {values[0]:g}, so it says nothing about a diffusion. Use a "
             "span in which it moves."
         )
+
+
+def has_subjects(data: Any, *, is_asked: bool = False) -> bool:
+    """An index of years and their months is one series, unless subjects were asked for."""
+    if not (is_pandas(data) and data.index.nlevels == 2):
+        return isinstance(data, Mapping)
+    first, second = (data.index.get_level_values(i) for i in range(2))
+    are_whole = first.dtype.kind in "iu" and second.dtype.kind in "iu" and len(first)
+    is_calendar = are_whole and 1600 < first.min() <= first.max() < 2200 and second.max() <= 366
+    return is_asked or not is_calendar
 
 
 def _is_collection(data: Any) -> bool:
@@ -356,8 +376,13 @@ def dataset(
     if _is_collection(data):
         raise DataError(
             f"Expected one series or one table, not a {type(data).__name__} of series. To fit them "
-            "one by one use jaxdiff.fit_each. If they are the states of one model, join them with "
-            "pandas.concat(series, axis=1)."
+            "one by one use jaxdiff.fit_each, and to pool them give jaxdiff.fit a mapping. If they "
+            "are the states of one model, join them with pandas.concat(series, axis=1)."
+        )
+    if has_subjects(data):
+        raise DataError(
+            "This needs one series, but the index is (subject, time). Take one subject, or pool "
+            "them with jaxdiff.fit, compare or sample."
         )
     columns = tuple(map(str, data.columns)) if isinstance(data, pd.DataFrame) else None
     if columns and len(columns) == 1:

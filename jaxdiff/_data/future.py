@@ -35,9 +35,9 @@ def future_dates(series: Dataset, count: int) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(dates, name="date")
 
 
-def future_timeline(series: Dataset, count: int) -> Timeline:
-    """The last date, and so many after it."""
-    elapsed = series.step * np.arange(count + 1)
+def future_timeline(series: Dataset, spans: np.ndarray) -> Timeline:
+    """The last date, and those at these horizons."""
+    count, elapsed = spans.size, np.append(0, spans)
     times = series.observations.times[-1] + elapsed
     if series.dated:
         stamps = np.append(series.labels[-1], future_dates(series, count)).astype("datetime64[us]")

@@ -1,5 +1,6 @@
 """One covariate's values over a series' steps. Each value holds until the next one."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -76,17 +77,21 @@ class Schedule(eqx.Module):
         """With its last date repeated, so that compiled code is shared."""
         return type(self)(*self.rows(np.minimum(np.arange(length), len(self.times) - 1)))
 
+    @classmethod
+    def joined(cls, parts: Sequence["Schedule"]) -> Self:
+        """The rows of each, one after the other."""
+        pieces = np.arange(max(each.pieces for each in parts))
+
+        def widened(each: Schedule) -> tuple[Any, ...]:
+            own = np.minimum(pieces, each.pieces - 1)
+            offsets = np.where(own == pieces, each.offsets[:, own], np.inf)
+            return each.times, offsets, each.values[:, own]
+
+        return cls(*map(np.concatenate, zip(*map(widened, parts), strict=True)))
+
     def followed_by(self, later: "Schedule") -> "Schedule":
         """The later one begins at this one's last date."""
-        pieces = np.arange(max(self.pieces, later.pieces))
-
-        def widened(each: Schedule, rows: slice) -> tuple[Any, ...]:
-            times, offsets, values = each.rows(rows)
-            own = np.minimum(pieces, each.pieces - 1)
-            return times, np.where(own == pieces, offsets[:, own], np.inf), values[:, own]
-
-        parts = zip(widened(self, slice(-1)), widened(later, slice(None)), strict=True)
-        return Schedule(*map(np.concatenate, parts))
+        return Schedule.joined([Schedule(*self.rows(slice(-1))), later])
 
     def _row(self, t: Real) -> Count | int:
         if len(self.times) == 1:

@@ -85,8 +85,8 @@ class Transitions(NamedTuple):
 
     def windows(self, firsts: np.ndarray, dates: np.ndarray, length: int) -> "Transitions":
         """A batch of stretches, of so many dates from a first one, padded to `length` dates."""
-        places = np.arange(length - 1)[None]
-        batch = self.take(firsts[:, None] + np.minimum(places, dates[:, None] - 2))
+        places, xp = np.arange(length - 1)[None], jnp if is_traced((self, dates)) else np
+        batch = self.take(firsts[:, None] + xp.minimum(places, dates[:, None] - 2))
         weight: Any = 1.0 * (places < dates[:, None] - 1)
         return batch._replace(weight=weight)
 
@@ -173,8 +173,8 @@ class Panel(NamedTuple):
 
     def windows(self, firsts: np.ndarray, dates: np.ndarray, length: int) -> "Panel":
         """A batch of stretches, of so many dates from a first one, padded to `length` dates."""
-        places = np.arange(length)[None]
-        rows, steps = (firsts[:, None] + np.minimum(places, dates[:, None] - k) for k in (1, 2))
+        places, xp = np.arange(length)[None], jnp if is_traced((self, dates)) else np
+        rows, steps = (firsts[:, None] + xp.minimum(places, dates[:, None] - k) for k in (1, 2))
         seen, dt = None if self.seen is None else self.seen[rows], self.dt
         columns = self.values[rows], seen, dt[steps] if dt.ndim else dt, self.times[rows]
         return Panel._make([*columns, 1.0 * (places < dates[:, None]), self.lengths])
@@ -200,7 +200,9 @@ class Panel(NamedTuple):
     def scales(self) -> Float[Array, " series"]:
         """The usual size of each series' move."""
         moves = self.moves()
-        return stop_gradient(jnp.sqrt(moves.weight @ (moves.x - moves.x0) ** 2 / moves.n) + 1e-12)
+        return stop_gradient(
+            jnp.sqrt(moves.weight @ (moves.x - moves.x0) ** 2 / jnp.maximum(moves.n, 1)) + 1e-12
+        )
 
 
 def as_panel(observations: Observations, length: int | None = None) -> Panel:

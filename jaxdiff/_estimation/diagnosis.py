@@ -21,6 +21,7 @@ from jaxdiff._model.closed_forms import underlying, underlying_data
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.population import is_population
 from jaxdiff._model.structure.traits import is_deterministic
 from jaxdiff._model.system import lower
 from jaxdiff._model.vector import has_several_states
@@ -54,7 +55,7 @@ def _causes(model: Diffusion, data: Data, ending: _Ending) -> list[Cause]:
     is_shown = not system.observed or (
         system.shows_all_states and not is_deterministic(system.process)
     )
-    if has_several_states(system.process) or not is_shown:
+    if has_several_states(system.process) or not is_shown or is_population(model):
         return []
     moves = as_states(model, data) if system.observed else data
     faded = jnp.stack([_fades(each, moves) for each in system.each_regime()]).all()

@@ -26,6 +26,7 @@ from jaxdiff._model.closed_forms import closed_forms
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion, domain, drift, volatility, with_slope
 from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.population import is_population
 from jaxdiff._model.structure.facts import may_end
 from jaxdiff._model.system import lower
 from jaxdiff._model.vector import has_several_states
@@ -221,14 +222,17 @@ def search(
 ) -> tuple[Minimum, Searched]:
     """The minimum of a negative log-likelihood, and the objective that has it."""
     coordinates, start, system = task.coordinates, task.start, lower(task.start)
-    if may_spike(start):
+    is_single = not is_population(start)
+    if is_single and may_spike(start):
         minimizer = short_of_the_spike(minimizer, coordinates, data)
-    if system.is_plain:
+    if is_single and system.is_plain:
         return clear_of_zeros(objective_near, minimizer, coordinates, start, data)
     if lays_out_a_grid(start):
         return _on_two_layouts(objective_near, minimizer, coordinates, coordinates.position(start))
     objective = objective_near(start)
     arrays = closed_forms(unfloored(system.process)[0]).exchangeable
     arrays = (*system.dynamics.switched, "rates") if system.switches else arrays
+    if is_population(start) and set(start.random) & set(parameters.labels(start, *arrays)):
+        arrays = ()  # their spreads would have to move along
     found = _renumbered(minimizer(objective, coordinates.position(start)), coordinates, arrays)
     return _with_exact_zeros(found, coordinates), objective

@@ -8,7 +8,7 @@ import functools
 import math
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -17,10 +17,12 @@ import pandas as pd
 from jax import Array
 
 from jaxdiff._data.inputs import checked_steps
+from jaxdiff._data.schedule import Schedule
+from jaxdiff._data.subjects import MOST_SUBJECTS, MOST_VALUES, Subjects, subjects_of
 from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.result import Status
-from jaxdiff._fitting.problems import Candidate, build_problem
+from jaxdiff._fitting.problems import Candidate, Varying, build_problem
 from jaxdiff._inference.delta import Derived, Quantity, delta_method
 from jaxdiff._inference.replication.checkpoint import Checkpoint, identity
 from jaxdiff._inference.replication.chunks import Analysis, Experiment, Results
@@ -28,9 +30,10 @@ from jaxdiff._inference.replication.engine import MAX_REPLICATIONS, replicate
 from jaxdiff._model import parameters
 from jaxdiff._model.checks import check_start, check_values
 from jaxdiff._model.coordinates import Coordinates
-from jaxdiff._model.covariates import declared, unbound
+from jaxdiff._model.covariates import declared, schedules_in, with_schedules
 from jaxdiff._model.diffusion import Diffusion, require_model
 from jaxdiff._model.observed import Direct, Measurement, Noisy, StateSpace
+from jaxdiff._model.population import OfShown, as_shown, spread_of
 from jaxdiff._model.system import for_width, lower
 from jaxdiff._report.summary import Summary, with_errors
 from jaxdiff._runtime.errors import FitWarning, ModelError, require_count, require_seed
@@ -38,6 +41,7 @@ from jaxdiff._runtime.names import unclaimed
 from jaxdiff._runtime.shapes import Numbers
 from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._simulation.simulate import Simulator, with_covariates_over
+from jaxdiff._simulation.subjects import SubjectsSimulator
 
 _Z = 1.959963984540054
 
@@ -160,7 +164,7 @@ def _frame(
     values = {name: vectors[:, i] for i, name in enumerate(names)}
     variances = {name: covariances[:, i, i] for i, name in enumerate(names)}
     for name, function in derived.items():
-        each = _derive(function, unbound(problem.coordinates), vectors, covariances)
+        each = _derive(OfShown(function), problem.coordinates, vectors, covariances)
         values[name], variances[name] = np.ravel(each.value), np.ravel(each.variance)
     ours = {f"{name}_se": np.sqrt(np.abs(variance)) for name, variance in variances.items()}
     ours["j"] = results[f"{k}.j"] if problem.spare_conditions else np.full(len(vectors), np.nan)
@@ -176,17 +180,38 @@ def _true_values(truth: Diffusion, problem: Problem, derived: Mapping[str, Quant
         if name in values:
             raise ModelError(f"The name {name!r} is taken. Choose another for the derived value.")
         try:
-            if jax.eval_shape(lambda f=function: f(problem.coordinates.template)).shape:
+            if jax.eval_shape(lambda f=function: f(as_shown(problem.coordinates.template))).shape:
                 raise TypeError("it returns an array")
         except (TypeError, AttributeError) as error:
             raise ModelError(
                 f"derived[{name!r}] must be a JAX function from the model to a number: {error}"
             ) from error
         try:
-            values[name] = float(function(truth))
+            values[name] = float(function(as_shown(truth)))
         except AttributeError:  # the wrong model has a parameter that the true one lacks
             values[name] = math.nan
     return pd.Series(values)
+
+
+def _blank_subjects(
+    one: Simulator, count: int | None, random: Any, separate: Any
+) -> Subjects | None:
+    if not isinstance(random, Mapping | None) or (count is None and (random or separate)):
+        raise ModelError(
+            "A study of subjects needs their number, and any true spreads: "
+            'subjects=20, random={"theta": 0.01}.'
+        )
+    if count is None:
+        return None
+    count = require_count("subjects", count, min(MOST_SUBJECTS, MOST_VALUES // one.n))
+    index = pd.MultiIndex.from_product([range(count), one.timing().times])
+    return subjects_of(pd.Series(np.arange(len(index), dtype=float), index), None, None, None)
+
+
+def _among(data: Subjects, model: Diffusion, varying: Varying, initial: str | None = None) -> Any:
+    """All subjects have the same covariates."""
+    each = {k: Schedule.joined([v] * len(data.subjects)) for k, v in schedules_in(model).items()}
+    return varying.among(data, with_schedules(model, each), initial)
 
 
 def study(
@@ -209,6 +234,9 @@ def study(
     observed: Measurement | None = None,
     initial: str | None = None,
     covariates: Any = None,
+    subjects: int | None = None,
+    random: Mapping[str, float] | None = None,
+    separate: Iterable[str] = (),
 ) -> Study:
     """Simulate a model many times, and apply several estimators to the same paths.
 
@@ -233,6 +261,10 @@ def study(
             value is given here. To hold it, put it in `fixed` too.
         initial: `"stationary"` or `"diffuse"`: how the hidden states start, as in `StateSpace`.
         covariates: The same in every replication, with a row for each of the n + 1 dates.
+        subjects: How many paths each replication pools, if not one.
+        random: The true spread of each parameter that is random across them, such as
+            `{"theta": 0.01}`. The fits estimate it, unless they take that parameter as separate.
+        separate: The parameters of which the fits give each subject its own.
 
     Returns:
         Every replication's estimates, and a table of their bias, spread and coverage.
@@ -264,16 +296,26 @@ def study(
         fitted = with_covariates_over(request.template, covariates, simulator.n, simulator.dt)
         request = request._replace(template=fitted)
     width = math.prod(Experiment(simulator, [], 0).series_shape)
-    problems = [
-        build_problem(
-            request._replace(given=()).for_columns(None, width, getattr(method, "density", None))[
-                0
-            ],
-            method,
-            fixed,
+    varying = Varying(separate, [name for name in random or () if name not in separate])
+    if (data := _blank_subjects(simulator, subjects, random, separate)) is not None:
+        truth = _among(data, simulator.model, Varying(random=random))
+        truth = parameters.replace(truth, {spread_of(k): v for k, v in (random or {}).items()})
+        check_values(truth)
+        starts = None if x0 is None else np.broadcast_to(x0, (truth.count, *np.shape(x0)))
+        simulator = SubjectsSimulator.like(truth, data, simulator, starts)
+
+    def posed(method: Estimator) -> Problem:
+        own = request._replace(given=(), has_subjects=data is not None).for_columns(
+            None, width, getattr(method, "density", None)
+        )[0]
+        own = (
+            own
+            if data is None
+            else own._replace(template=_among(data, own.template, varying, initial))
         )
-        for method in methods.values()
-    ]
+        return build_problem(own, method, fixed)
+
+    problems = list(map(posed, methods.values()))
     if model is None:
         problems = [dataclasses.replace(problem, automatic=True) for problem in problems]
     check_values(problems[0].coordinates.template, jointly=False)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.series import Transitions
@@ -15,11 +16,13 @@ from jaxdiff._filters.kalman.start import require_stationary
 from jaxdiff._filters.laplace.filter import MOST_SUBSTEPS as MOST_LAPLACE_SUBSTEPS
 from jaxdiff._filters.laplace.filter import GuidedParticles, Laplace
 from jaxdiff._filters.laplace.path import USUAL_SUBSTEPS, is_linear
+from jaxdiff._filters.pooled import Pooled
 from jaxdiff._model.covariates import in_a_step, require_values
 from jaxdiff._model.diffusion import Diffusion, require_model
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.measures import between_jumps, continuous
 from jaxdiff._model.observed import Averaged, Only, has_normal_errors, shows_states
+from jaxdiff._model.population import is_population
 from jaxdiff._model.structure.facts import (
     dependences,
     has_kinked_slopes,
@@ -80,6 +83,11 @@ def choose_density(model: Diffusion, density: Density | None = None) -> Density:
     """The given density if it can serve the model, or else the model's default."""
     require_x64()
     require_model(model, composite=True)
+    if is_population(model):
+        if isinstance(density, Pooled):
+            return Pooled(choose_density(model.typical, density.density), density.nodes)
+        return Pooled.usual(model, choose_density(model.typical, density))
+    density = density.density if isinstance(density, Pooled) else density
     require_values(model)
     system = lower(model)
     if density is None:
@@ -98,6 +106,8 @@ def choose_density(model: Diffusion, density: Density | None = None) -> Density:
 def finer(density: Density) -> Density | None:
     """The same density on more nodes, if it has nodes and that is affordable."""
     match density:
+        case Pooled(density=own, nodes=nodes) if refined := finer(own):
+            return Pooled(refined, nodes)
         case Expansion(nodes=nodes) if nodes <= 32:
             return dataclasses.replace(density, nodes=2 * nodes)
         case FokkerPlanck(nodes=nodes) if nodes < 768:
@@ -141,8 +151,26 @@ def _beyond_laplace(model: Diffusion, density: Laplace) -> Density | None:
     return GuidedParticles(substeps=None if is_linear(model) else substeps)
 
 
+def _beyond_pooled(model: Any, density: Pooled) -> Density | None:
+    own, more = reference_density(model.typical, density.density), density.with_more_nodes(model)
+    if not (own or model.random):
+        return None
+    fewer = max(density.nodes - 2, 1)
+    return Pooled(own or density.density, fewer if more is density else more.nodes)
+
+
+def _after_pooled(model: Any, density: Pooled, measured_by: Any, distance: float) -> Pooled | None:
+    own, following = density.density, None
+    if reference_density(model.typical, own):
+        following = successor(model.typical, own, measured_by.density, distance)
+    nodes = max(density.nodes, measured_by.nodes)
+    return Pooled(following or own, nodes) if following or nodes > density.nodes else None
+
+
 def reference_density(model: Diffusion, density: Density) -> Density | None:
     """A density nearer to the exact law, to measure this one by. None if this one is exact."""
+    if isinstance(density, Pooled):
+        return _beyond_pooled(model, density)
     if isinstance(density, GridFilter):
         return _finer_filter(model, density)
     if isinstance(density, Kalman):
@@ -181,6 +209,8 @@ def reference_density(model: Diffusion, density: Density) -> Density | None:
 
 def is_last_resort(density: Density) -> bool:
     """Whether it holds at any step and next to any boundary, so that no other would do better."""
+    if isinstance(density, Pooled):
+        return isinstance(density.density, Exact | Fourier) or is_last_resort(density.density)
     return isinstance(density, FokkerPlanck | Filter)
 
 
@@ -214,6 +244,8 @@ def successor(
 
     The distance is in standard errors, and NaN after a fit that failed.
     """
+    if isinstance(density, Pooled):
+        return _after_pooled(model, density, measured_by, distance)
     if isinstance(density, Kalman):
         is_new = (density.substeps or 1) < 64 and density.passes < 27
         return measured_by if is_new and not math.isnan(distance) else None

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -21,16 +22,19 @@ from jaxdiff._data.series import Panel, Transitions, as_panel, as_transitions
 from jaxdiff._filters.base import Filter
 from jaxdiff._filters.covariates import bound, require_complete
 from jaxdiff._filters.grid.filter import GridFilter
+from jaxdiff._filters.pooled import by_subject
 from jaxdiff._model.diffusion import Diffusion, name_of, require_model
 from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.measures import between_jumps
 from jaxdiff._model.observed import BuiltIn, Direct, Noisy, Only, StateSpace
 from jaxdiff._model.periods import require_period
+from jaxdiff._model.population import is_population
 from jaxdiff._model.structure.traits import is_singular, traits
 from jaxdiff._model.system import for_width, lower, process_of
 from jaxdiff._model.vector import ends_of, has_several_states, states_of
 from jaxdiff._runtime.errors import DataError
 from jaxdiff._runtime.shapes import Data
+from jaxdiff._runtime.tracing.precision import is_traced
 from jaxdiff._runtime.tracing.pytrees import with_fields
 from jaxdiff._transitions.density import Density
 from jaxdiff._transitions.exact.density import has_exact_law
@@ -190,6 +194,11 @@ def by_name(
 
 def data_for(model: Diffusion, observations: Observations, length: int | None = None) -> Data:
     """As the model's likelihood takes them, padded to `length` dates if that is given."""
+    if is_population(model):
+        whole = data_for(model.typical, observations)
+        if is_traced((model, whole)):
+            return by_subject(model, whole)
+        return jax.device_put(by_subject(*jax.device_get((model, whole))))
     process = process_of(model)
     if lower(model).observed:
         return as_panel(observations, length)
@@ -199,6 +208,8 @@ def data_for(model: Diffusion, observations: Observations, length: int | None = 
 
 def padded(model: Diffusion, observations: Observations) -> Data:
     """In one of a few lengths, so that compiled code is shared."""
+    if is_population(model):
+        return data_for(model, observations)
     dates, length = len(observations.values), 512
     if lower(model).observed:  # a filter pays for every date, so its lengths lie closer together
         unit = max(2 ** (dates.bit_length() - 3), 32)

@@ -21,14 +21,16 @@ from jaxdiff._runtime.tracing.pytrees import with_fields
 Model = TypeVar("Model", bound=Diffusion)
 
 
-def _needed(model: Diffusion, name: str, each: Schedule, seen: Any) -> Any:
+def _needed(model: Diffusion, name: str, each: Schedule, seen: Any, lasts: Any) -> Any:
     """A process needs every step's values, and a measurement those of the values that are seen."""
     (dynamics, _, observed), shape = lower(model), each.values.shape
     dates, pieces = np.indices(shape)[:2]
     is_read = name in declared(observed) or not isinstance(observed, BuiltIn | None)
     is_by_series = shape[2:] == seen.shape[1:] and name not in declared(dynamics)
     seen = seen if is_by_series else seen.any(axis=1).reshape(-1, *[1] * (len(shape) - 2))
-    in_steps = (dates < shape[0] - 1) & (name in declared(dynamics))
+    in_steps = ~np.isin(dates, shape[0] - 1 if lasts is None else lasts) & (
+        name in declared(dynamics)
+    )
     return in_steps | (seen[:, None] & (pieces == 0) & is_read)
 
 
@@ -37,14 +39,14 @@ def _seen(values: Any) -> Any:
 
 
 def require_complete(
-    model: Diffusion, given: Schedules, values: Any, where: Callable[[int], str]
+    model: Diffusion, given: Schedules, values: Any, where: Callable[[int], str], lasts: Any = None
 ) -> None:
-    """For dates that have these `values`."""
+    """For dates that have these `values`. No step begins at the `lasts` of several subjects."""
     for name in declared(model).keys() & given.keys():
         each = given[name]
         if is_traced((each, values)):
             continue
-        is_missing = ~np.isfinite(each.values) & _needed(model, name, each, _seen(values))
+        is_missing = ~np.isfinite(each.values) & _needed(model, name, each, _seen(values), lasts)
         for row, piece, *_ in np.argwhere(is_missing)[:1]:
             raise DataError(
                 f"The covariate {name!r} has no value {'in the step that begins ' * bool(piece)}"
@@ -63,7 +65,7 @@ def require_declared(models: Iterable[Diffusion], given: Schedules) -> None:
 
 
 def with_covariates_in(
-    model: Model, given: Schedules, values: Any, length: int | None = None
+    model: Model, given: Schedules, values: Any, length: int | None = None, lasts: Any = None
 ) -> Model:
     """For dates that have these `values`, padded to `length` if that is given."""
     if not declared(model):
@@ -73,7 +75,7 @@ def with_covariates_in(
         each = given[name]
         xp = jnp if is_traced((each, values)) else np
         # What is not needed must still be a number, or a derivative would be NaN.
-        is_spare = xp.isnan(each.values) & ~_needed(model, name, each, _seen(values))
+        is_spare = xp.isnan(each.values) & ~_needed(model, name, each, _seen(values), lasts)
         usual = xp.nan_to_num(xp.max(xp.nan_to_num(each.values, nan=-np.inf)), neginf=1.0)
         each = with_fields(each, values=xp.where(is_spare, usual, each.values))
         own[name] = each.padded(length) if length else each

@@ -160,7 +160,7 @@ def steps(fit: Outcome, faults: list[Fault], tried: Container[str] = ()) -> list
     """Commands that compare the fit with models that address its faults, unless already tried."""
     if fit.series.values.ndim > 1 or not has_normal_errors(lower(fit.model).observed):
         return []
-    if declared(fit.model):  # the models on offer have no covariates
+    if declared(fit.model) or fit.series.lasts.size > 1:  # the commands on offer have neither
         return []
     own, found = _described(fit.model)[0], []
     for purpose, models in (lead for fault in faults for lead in _leads(fit, fault)):

@@ -24,6 +24,7 @@ from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.observed import Noisy
+from jaxdiff._model.population import is_population
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._report.summary import Summary, estimates
 from jaxdiff._runtime.errors import FitWarning, ModelError, require_count, require_seed
@@ -155,10 +156,17 @@ class Bootstrap:
         return Summary("Parametric bootstrap", {"Replications": count}, [table], notes, [printed])
 
 
-def _extras(model: Diffusion) -> tuple[bool, int, bool, bool]:
+def _extras(model: Diffusion) -> tuple[int, ...]:
     _, regimes, observed = lower(model)
     has_heavy_tails = isinstance(observed, Noisy | Returns) and observed.heavy_tails
-    return has_jumps(process_of(model)), regimes, isinstance(observed, Noisy), has_heavy_tails
+    spreads = len(model.random) if is_population(model) else 0
+    return (
+        has_jumps(process_of(model)),
+        regimes,
+        isinstance(observed, Noisy),
+        has_heavy_tails,
+        spreads,
+    )
 
 
 def on_a_boundary(model: Diffusion, null: Diffusion) -> bool:

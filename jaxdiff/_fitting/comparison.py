@@ -12,7 +12,8 @@ from typing import Any
 
 import pandas as pd
 
-from jaxdiff._data.dataset import Dataset, SeriesLike, dataset
+from jaxdiff._data.dataset import Dataset, SeriesLike
+from jaxdiff._data.subjects import checked_data
 from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._filters.covariates import require_declared
 from jaxdiff._fitting import verdict
@@ -20,7 +21,7 @@ from jaxdiff._fitting.advice import steps
 from jaxdiff._fitting.covariances import tic
 from jaxdiff._fitting.fit import Fit
 from jaxdiff._fitting.outcome import Outcome, prepare_residuals
-from jaxdiff._fitting.problems import Estimable, build_problem_for, check_request
+from jaxdiff._fitting.problems import Estimable, Varying, build_problem_for, check_request
 from jaxdiff._fitting.refinement import fit_as_asked, leaves_density_open, prepare_fit
 from jaxdiff._model.diffusion import name_of
 from jaxdiff._model.observed import Measurement
@@ -112,7 +113,7 @@ class Comparison:
         ]
         table = table.reindex(columns=columns).rename_axis("model")
         sizes = {
-            k: (len(fit.counted), fit.series.table.shape[1])
+            k: (fit.size, fit.series.table.shape[1])
             for k, fit in self._fitted.items()
             if fit.has_estimate and fit.problem.density
         }
@@ -257,6 +258,7 @@ def _fit_all(
     method: Estimator | None,
     observed: Measurement | None,
     initial: str | None,
+    varying: Varying,
 ) -> dict[str, Outcome | str]:
     """Each model's fit, or why it refuses the series. Their programs compile side by side."""
     outcomes: dict[str, Outcome | str] = {}
@@ -264,7 +266,9 @@ def _fit_all(
     for name, model in models.items():
         try:
             seen = None if lower(model).observed else observed
-            found = build_problem_for(series, model, method, None, seen, initial, is_alone=False)
+            found = build_problem_for(
+                series, model, method, None, seen, initial, is_alone=False, varying=varying
+            )
             check_request(*found)
             posed[name] = found
         except DataError as error:
@@ -294,6 +298,8 @@ def compare(
     initial: str | None = None,
     clock: str | None = None,
     covariates: Any = None,
+    separate: Iterable[str] | None = None,
+    random: Iterable[str] | None = None,
 ) -> Comparison:
     """Fit several models to one series, and rank them.
 
@@ -308,6 +314,8 @@ def compare(
         initial: `"stationary"` or `"diffuse"`: how the hidden states start, as in `StateSpace`.
         clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
         covariates: A DataFrame or a mapping by name, for the fields that `covariate` declares.
+        separate: With subjects, the parameters of which each has its own.
+        random: With subjects, the parameters that are normal across them, on their unbounded scale.
 
     Returns:
         The ranking, with each model's fit and tests.
@@ -318,10 +326,10 @@ def compare(
     """
     named, checked = (
         by_name(models, "compare"),
-        dataset(data, dt, clock, several=True, covariates=covariates),
+        checked_data(data, dt, clock, covariates, varies=bool(separate or random)),
     )
     with one_job():
-        outcomes = _fit_all(named, checked, method, observed, initial)
+        outcomes = _fit_all(named, checked, method, observed, initial, Varying(separate, random))
         for name, fit in outcomes.items():
             if isinstance(fit, Outcome) and fit.converged:
                 warn(fit.cautions(), f"{name}: ")

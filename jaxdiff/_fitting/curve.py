@@ -20,6 +20,7 @@ from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._inference.delta import delta_method
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.population import is_population
 from jaxdiff._model.system import lower
 from jaxdiff._model.vector import short_rate
 from jaxdiff._report.summary import Summary
@@ -58,7 +59,8 @@ def _analysis(
 
 
 def has_curve(model: Diffusion) -> bool:
-    return isinstance(lower(model).observed, Yields) and not lower(model).switches
+    is_single = not (lower(model).switches or is_population(model))
+    return isinstance(lower(model).observed, Yields) and is_single
 
 
 class Curve:
@@ -81,8 +83,8 @@ class Curve:
         model: Any = fit.model
         if not has_curve(model):
             raise ModelError(
-                "Only a fit with observed=jaxdiff.Yields() and one regime has a curve. Use its "
-                "states() and fittedvalues."
+                "Only a fit with observed=jaxdiff.Yields(), one regime and no subjects has a "
+                "curve. Use its states() and fittedvalues."
             )
         self._fit, self.factors = fit, fit.states(smooth=True)[0]
         self.maturities = pd.Series(model.observed.maturities, fit.series.names, name="years")

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from jaxdiff._data.dataset import SeriesLike, dataset
+from jaxdiff._data.dataset import SeriesLike
 from jaxdiff._data.observations import Observations
+from jaxdiff._data.subjects import checked_data
 from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.result import Estimate
 from jaxdiff._fitting.fit import Fit
-from jaxdiff._fitting.problems import Candidate, build_problem, build_problem_for
+from jaxdiff._fitting.problems import Candidate, Varying, build_problem, build_problem_for
 from jaxdiff._fitting.refinement import fit_as_asked
 from jaxdiff._model.covariates import unbound
 from jaxdiff._model.diffusion import Diffusion
@@ -34,6 +35,8 @@ def fit(
     initial: str | None = None,
     clock: str | None = None,
     covariates: Any = None,
+    separate: Iterable[str] | None = None,
+    random: Iterable[str] | None = None,
 ) -> Fit:
     """Fit a model to a series.
 
@@ -41,6 +44,7 @@ def fit(
         model: A class, for a start from the data, or an instance that gives the start.
         data: A Series with dates, an array or list with `dt`, or `Observations`. The columns of a
             DataFrame go to the states by name, or else by position. States without one are hidden.
+            With the index (subject, time), or as a mapping of series, it is many independent paths.
         method: The estimator. By default it is maximum likelihood, with the exact density or else
             the cheapest one whose estimate is within 0.05 standard errors of the exact one.
             `JumpCIR` and your own models with jumps try `GMM()` first.
@@ -51,6 +55,8 @@ def fit(
         initial: `"stationary"` or `"diffuse"`: how the hidden states start, as in `StateSpace`.
         clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
         covariates: A DataFrame or a mapping by name, for the fields that `covariate` declares.
+        separate: With subjects, the parameters of which each has its own.
+        random: With subjects, the parameters that are normal across them, on their unbounded scale.
 
     Returns:
         The estimates, and the inference that follows from them. A fit that fails comes back with
@@ -65,9 +71,12 @@ def fit(
         {'kappa': 0.144, 'theta': 0.055, 'sigma': 0.063}
     """
     with one_job():
-        series = dataset(data, dt, clock, several=True, covariates=covariates)
+        series = checked_data(data, dt, clock, covariates, varies=bool(separate or random))
         outcome = fit_as_asked(
-            *build_problem_for(series, model, method, fixed, observed, initial), method
+            *build_problem_for(
+                series, model, method, fixed, observed, initial, varying=Varying(separate, random)
+            ),
+            method,
         )
         warn(outcome.cautions())
     return Fit(outcome)

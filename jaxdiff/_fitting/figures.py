@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxdiff import plot
 from jaxdiff._data.dataset import Dataset
+from jaxdiff._data.subjects import Subjects
 from jaxdiff._fitting import remarks
 from jaxdiff._fitting.curve import has_curve
 from jaxdiff._inference.delta import Derived
@@ -17,6 +18,8 @@ from jaxdiff._model.covariates import schedules_in
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.system import lower
 from jaxdiff._report.page import Figure
+
+_MOST_SUBJECTS = 40
 
 
 class PlotData(NamedTuple):
@@ -162,10 +165,21 @@ def _of_one_state(
     return found + _transforms(fits)
 
 
+def _of_subjects(series: Subjects) -> Figure:
+    def draw(ax: Any) -> None:
+        for first, count in list(zip(series.firsts, series.dates, strict=True))[:_MOST_SUBJECTS]:
+            rows = slice(first, first + count)
+            ax.plot(series.labels[rows], series.table[rows, 0], linewidth=0.7)
+
+    return Figure(f"The first {min(series.dates.size, _MOST_SUBJECTS)} subjects.", draw)
+
+
 def figures(
     model: Diffusion, series: Dataset, fits: Mapping[str, PlotData], forecast: pd.DataFrame | None
 ) -> list[Figure]:
     """Those that suit the model. The forecast is the first fit's, or without fits a posterior's."""
+    if isinstance(series, Subjects):
+        return [_of_subjects(series), *_transforms(fits)]
     if has_curve(model):
         return _of_curves(series, fits, forecast)
     is_plain = lower(model).is_plain and not schedules_in(model)

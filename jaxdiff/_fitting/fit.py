@@ -21,13 +21,14 @@ from jaxdiff._fitting.curve import Curve
 from jaxdiff._fitting.hypotheses import Surface
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._fitting.states import at_all_dates
+from jaxdiff._fitting.subjects import PooledOutcome
 from jaxdiff._inference import goodness
 from jaxdiff._inference.delta import Quantity, delta_method
 from jaxdiff._inference.replication.chunks import Analysis
 from jaxdiff._inference.significance import Test, critical_value, wald_table
-from jaxdiff._model.covariates import unbound
 from jaxdiff._model.diffusion import name_of
 from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.population import OfShown, as_shown
 from jaxdiff._model.system import lower
 from jaxdiff._report.summary import Summary
 from jaxdiff._runtime.errors import ModelError, require_choice, require_count
@@ -45,7 +46,8 @@ class Fit:
     """A fitted model, in the language of statsmodels.
 
     Attributes:
-        model: The model with its estimated and fixed values. It does not keep the covariates.
+        model: The model with its estimated and fixed values. It does not keep the covariates. Of
+            subjects it is the median one.
         method: The estimator, with the density that it used.
         status: Why the estimator stopped; `status.remedy` explains.
         converged: Whether the estimate is a regular maximum. One on an edge of the parameters is
@@ -63,9 +65,9 @@ class Fit:
 
     def __init__(self, outcome: Outcome) -> None:
         self._outcome, self._names = outcome, outcome.names
-        self.model, self.method = unbound(outcome.model), outcome.problem.method
+        self.model, self.method = as_shown(outcome.model), outcome.problem.method
         self.status, self.converged = outcome.status, outcome.converged
-        self.nobs, self.llf = len(outcome.counted), verdict.criteria(outcome)[0]
+        self.nobs, self.llf = outcome.size, verdict.criteria(outcome)[0]
 
     def __repr__(self) -> str:
         return f"<Fit of {self.model!r} by {self.method!r}: {self.status.name}>"
@@ -108,7 +110,18 @@ class Fit:
     def resid(self) -> pd.Series | pd.DataFrame:
         """Each value less its `fittedvalues`. They are not standardised: `pit` is."""
         means = self._outcome.one_step_means
-        return self._by_date(self._outcome.series.table[-len(means) :] - means, "resid")
+        return self._by_date(
+            self._outcome.series.table[self._outcome.counted_rows] - means, "resid"
+        )
+
+    @property
+    def effects(self) -> pd.DataFrame:
+        """A row for each subject: its separate parameters, and its likeliest random ones."""
+        if not isinstance(self._outcome, PooledOutcome):
+            raise ModelError(
+                "Only a fit to subjects has effects. Index the data by (subject, time)."
+            )
+        return self._outcome.effects.copy()
 
     @property
     def accuracy(self) -> float:
@@ -171,7 +184,8 @@ class Fit:
             kind: `"hessian"`, the default for a likelihood; `"opg"`, from the scores' outer
                 products; `"sandwich"`, the default of the other estimators, which holds for a wrong
                 model if its scores are uncorrelated; `"hac"`, which allows for their correlation,
-                with an automatic bandwidth; or `"expected"`, the asymptotic one at the estimates.
+                with an automatic bandwidth; `"cluster"`, which allows for any within a subject;
+                or `"expected"`, the asymptotic one at the estimates.
 
         Returns:
             The matrix, labelled by the free parameters. It is NaN for one that has no error.
@@ -310,12 +324,12 @@ class Fit:
             raise ModelError("The two fits are of different data, so they cannot be compared.")
         if (df := len(self._names) - len(null._names)) <= 0:
             raise ModelError(_NOT_NESTED)
-        if type(null.model) is type(self.model):
+        if type(null.model) is type(self.model) and null._outcome.fixed:
             self._null(null)  # which refuses one that holds other values
-        if on_a_boundary(self.model, null.model):
+        if on_a_boundary(self._outcome.model, null._outcome.model):
             return bootstrapped_ratio(self._outcome, null._outcome, bootstrap, seed)
         if (
-            len(self._outcome.counted) != len(null._outcome.counted)
+            self._outcome.size != null._outcome.size
             or self._outcome.series.values.shape != null._outcome.series.values.shape
         ):
             raise ModelError(
@@ -348,11 +362,11 @@ class Fit:
         """
         self._outcome.require_estimate()
         arguments = (
-            unbound(self._outcome.coordinates),
+            self._outcome.coordinates,
             self.params.to_numpy(),
             self.cov_params(kind).to_numpy(),
         )
-        found = _delta_method(function, *arguments)
+        found = _delta_method(OfShown(function), *arguments)
         return wald_table(pd.Series(np.asarray(found.value)), pd.Series(found.error), alpha)
 
     def bootstrap(
@@ -419,7 +433,7 @@ class Fit:
         if not has_jumps(lower(self.model).dynamics):
             raise ModelError(f"{name_of(self.model)} has no jumps, or has regimes. Try Merton.")
         values = _jump_probabilities(fit.problem.likelihood(fit.data), fit.model)
-        return pd.Series(values[: self.nobs], fit.series.labels[1:], name="jump")
+        return pd.Series(fit.of_counted(values), fit.counted, name="jump")
 
     def goodness_of_fit(self, bins: int = 10, *, bootstrap: int = 0, seed: int = 0) -> pd.DataFrame:
         """Tests that `pit` is uniform, and that it and its centred squares are uncorrelated.
@@ -440,9 +454,9 @@ class Fit:
         bins = require_count("bins", bins, 10**6, least=2)
         table = verdict.goodness_table(self._outcome, bins)
         if bootstrap:
-            if np.isnan(self._outcome.series.values).any():
+            if np.isnan(self._outcome.series.values).any() or self._outcome.series.lasts.size > 1:
                 raise ModelError(
-                    "Bootstrap p-values need series with no gaps. Use the tabulated ones."
+                    "Bootstrap p-values need one series with no gaps. Use the tabulated ones."
                 )
             analysis = goodness.FitAndTest(self._outcome.problem, bins)
             results, valid = resample(self._outcome, analysis, bootstrap, seed)

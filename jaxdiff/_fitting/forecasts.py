@@ -1,8 +1,8 @@
 """Forecast tables, for a fit and for a posterior."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,12 @@ from jaxdiff._data.covariates import Schedules, by_name
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.future import future_covariates, future_dates, future_timeline
 from jaxdiff._data.inputs import checked_steps, show_stamp
+from jaxdiff._data.subjects import Subjects
 from jaxdiff._filters.covariates import require_complete, with_covariates_in
 from jaxdiff._fitting.outcome import Outcome
+from jaxdiff._fitting.problems import with_covariates_of
+from jaxdiff._fitting.subjects import values_by_subject
+from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.covariates import declared, schedules_in
@@ -34,8 +38,9 @@ from jaxdiff._runtime.errors import (
 )
 from jaxdiff._runtime.shapes import Matrix
 from jaxdiff._runtime.tracing.compiled import compiled
+from jaxdiff._runtime.tracing.fingerprint import one_job
 from jaxdiff._simulation.forecasts import exact_forecast
-from jaxdiff._simulation.futures import PathRequest, future_paths
+from jaxdiff._simulation.futures import PathRequest, future_paths, likelihood_for
 from jaxdiff._transitions.density import Density
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -52,7 +57,9 @@ def horizons(
     length = 20 * data.step if horizon is None else float(checked_steps(horizon, "The horizon"))
     if every_step or schedules_in(model):
         steps = max(round(length / data.step), 1)
-        return data.step * np.arange(1, require_count("The horizon's steps", steps, _MAX_ROWS) + 1)
+        is_free = data.observations.dt.ndim and not (every_step or data.dated)
+        step = length / steps if is_free and not lower(model).switches else data.step
+        return step * np.arange(1, require_count("The horizon's steps", steps, _MAX_ROWS) + 1)
     rows = min(max(round(length / data.step), 1), 100)
     if (period := period_of(model, data.observations.dt)) is not None:  # averages cannot overlap
         if overlaps(period, length):
@@ -99,8 +106,9 @@ class Source(NamedTuple):
     density: Density | None
     covariates: Any = None  # of the future, as the user gave them
 
-    def covariates_ahead(self, count: int) -> Schedules:
-        """From the last date, over so many steps."""
+    def covariates_ahead(self, spans: np.ndarray) -> Schedules:
+        """From the last date, up to these horizons."""
+        count = spans.size
         model, given = self.coordinates.template, by_name(self.covariates)
         if not (names := schedules_in(model)):
             if given:
@@ -111,11 +119,39 @@ class Source(NamedTuple):
                 f"A forecast needs the future of the covariate {name!r}. Give covariates= with a "
                 f"value for each of the next {count} dates, or one number to hold it at."
             )
-        line, measured = future_timeline(self.data, count), declared(lower(model).observed)
+        line, measured = future_timeline(self.data, spans), declared(lower(model).observed)
         ahead = future_covariates(self.data, {k: given[k] for k in names}, line, measured)
         seen = np.vstack([self.data.table[-1:], np.zeros((count, self.data.table.shape[1]))])
         require_complete(model, ahead, seen, lambda row: show_stamp(line.stamps[row]))
         return schedules_in(with_covariates_in(model, ahead, seen))
+
+    def _subjects(
+        self, vectors: np.ndarray, seed: int
+    ) -> Iterator[tuple[Any, "Source", np.ndarray]]:
+        """Each one's name, source and vectors. With several vectors, its effects are drawn."""
+        data, model, density = cast(Any, (self.data, self.coordinates.template, self.density))
+        names, vectors = tuple(parameters.declarations(model.typical)), _few(vectors)
+        likelihood, key = likelihood_for(model, data, density), np.asarray(seed)
+        values = values_by_subject(
+            likelihood, self.coordinates, vectors, key if len(vectors) > 1 else None
+        )
+        futures = data.future_covariates(self.covariates)
+        for i in np.flatnonzero(data.dates > 1):
+            one, own = data.one(i), np.asarray(values)[:, i]
+            member = parameters.replace(model.typical, dict(zip(names, own[0], strict=True)))
+            coordinates = Coordinates(with_covariates_of(member, one), names)
+            yield data.subjects[i], Source(coordinates, one, density.density, futures[i]), own
+
+    def each(self, vectors: np.ndarray, seed: int, job: "_Job") -> pd.DataFrame:
+        """A table of one series, or those of all subjects one below the other."""
+        if not isinstance(self.data, Subjects):
+            return job(self, vectors, seed)
+        with one_job():
+            tables = {
+                name: job(source, own, (seed + 7919 * i) % 2**31)
+                for i, (name, source, own) in enumerate(self._subjects(vectors, require_seed(seed)))
+            }
+        return pd.concat(tables, names=[self.data.subjects.name])
 
     def paths(
         self,
@@ -130,7 +166,7 @@ class Source(NamedTuple):
         """From the last observation, with the axes (horizon, series, path). Horizons are even."""
         dt, seed = np.full(ahead.size, ahead[0]), require_seed(seed)
         request = PathRequest(dt, self.data.step, each, seed, is_risk_neutral, has_noise)
-        request = request._replace(covariates=self.covariates_ahead(ahead.size))
+        request = request._replace(covariates=self.covariates_ahead(ahead))
         values = future_paths(self.coordinates, vectors, self.data, self.density, request)
         return values.reshape(len(values), ahead.size, -1).transpose(1, 2, 0)
 
@@ -157,6 +193,14 @@ class Source(NamedTuple):
         values = values[..., finite]
         columns = np.stack([values.mean(axis=2), *np.quantile(values, levels, axis=2)], axis=2)
         return _table(columns, ahead, levels, self.data)
+
+
+_Job = Callable[[Source, np.ndarray, int], pd.DataFrame]
+
+
+def _few(vectors: np.ndarray) -> np.ndarray:
+    """Each takes a search for every subject's effects."""
+    return vectors[np.linspace(0, len(vectors) - 1, min(len(vectors), 200)).astype(int)]
 
 
 @compiled
@@ -190,15 +234,18 @@ def of_fit(
 ) -> pd.DataFrame:
     fit.require_estimate()
     ahead, levels = horizons(fit.model, fit.series, horizon, every_step=dates), _levels(quantiles)
-    index = future_dates(fit.series, ahead.size) if dates else pd.Index(ahead, name="horizon")
+
+    def job(source: Source, vectors: np.ndarray, seed: int) -> pd.DataFrame:
+        series = source.data
+        index = future_dates(series, ahead.size) if dates else pd.Index(ahead, name="horizon")
+        question = source.coordinates.template, series, ahead, levels, source.density
+        future = source.covariates_ahead(ahead)
+        if uncertainty or (exact := exact_forecast(*question, future)) is None:
+            return source.fan(vectors, ahead, quantiles, seed, paths).set_axis(index)
+        return _table(exact, ahead, levels, series).set_axis(index)
+
     source = Source(fit.coordinates, fit.series, fit.problem.density, covariates)
-    question = fit.model, fit.series, ahead, levels, fit.problem.density
-    exact = None if uncertainty else exact_forecast(*question, source.covariates_ahead(ahead.size))
-    if exact is not None:
-        return _table(exact, ahead, levels, fit.series).set_axis(index)
-    return source.fan(_vectors(fit, uncertainty, seed), ahead, quantiles, seed, paths).set_axis(
-        index
-    )
+    return source.each(_vectors(fit, uncertainty, seed), seed, job)
 
 
 def _vectors(fit: Outcome, uncertainty: bool, seed: int) -> np.ndarray:
@@ -228,21 +275,24 @@ def scenarios(
             "This fit knows no risk-neutral measure. Fit a panel with observed=Yields(), or "
             "simulate risk_neutral(fit.model, price_of_risk)."
         )
-    series, source = (
-        fit.series,
-        Source(fit.coordinates, fit.series, fit.problem.density, covariates),
-    )
-    ahead = horizons(fit.model, series, horizon, every_step=True)
-    count = require_count("paths", paths, _MAX_VALUES // (ahead.size * series.table.shape[1]))
-    vectors = _vectors(fit, uncertainty, seed)[:count]
-    each = math.ceil(count / len(vectors))
-    values = source.paths(
-        vectors, ahead, each, seed, is_risk_neutral=measure != "physical", has_noise=noise
-    )
-    # Where some paths are left over, each draw of the parameters keeps its share.
-    kept = np.arange(values.shape[2]).reshape(-1, each).T.ravel()[:count]
-    index = future_dates(series, ahead.size) if series.dated else pd.Index(ahead, name="horizon")
-    return source.scenarios(values[..., kept], index)
+    ahead = horizons(fit.model, fit.series, horizon, every_step=True)
+    size = ahead.size * fit.series.table.shape[1] * fit.series.lasts.size
+    count = require_count("paths", paths, _MAX_VALUES // size)
+
+    def job(source: Source, vectors: np.ndarray, seed: int) -> pd.DataFrame:
+        each, series = math.ceil(count / len(vectors)), source.data
+        values = source.paths(
+            vectors, ahead, each, seed, is_risk_neutral=measure != "physical", has_noise=noise
+        )
+        # Where some paths are left over, each draw of the parameters keeps its share.
+        kept = np.arange(values.shape[2]).reshape(-1, each).T.ravel()[:count]
+        index = (
+            future_dates(series, ahead.size) if series.dated else pd.Index(ahead, name="horizon")
+        )
+        return source.scenarios(values[..., kept], index)
+
+    source = Source(fit.coordinates, fit.series, fit.problem.density, covariates)
+    return source.each(_vectors(fit, uncertainty, seed)[:count], seed, job)
 
 
 def for_figure(forecast: Callable[[float], pd.DataFrame], series: Dataset) -> pd.DataFrame | None:

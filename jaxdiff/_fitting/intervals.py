@@ -13,6 +13,7 @@ from jaxdiff._fitting.outcome import Outcome, listed
 from jaxdiff._inference.restricted import rough_profile
 from jaxdiff._inference.significance import critical_value, wald_table, within
 from jaxdiff._model.diffusion import domain
+from jaxdiff._model.population import is_population
 from jaxdiff._model.system import process_of
 from jaxdiff._report.caution import Caution, Concern
 from jaxdiff._runtime.progress import waiting
@@ -148,6 +149,9 @@ def intervals(fit: Outcome) -> tuple[pd.DataFrame, list[str], list[Caution]]:
     table = within(wald_table(fit.params, fit.bse), fit.coordinates.bounds)
     margins = _LEVEL * fit.bse.to_numpy()
     indices = np.flatnonzero(margins > 0).tolist() if fit.problem.density else []
+    if is_population(model := fit.model):  # each subject's own would take a search apiece
+        own = {label for name in model.separate for label in model.labels_of(name)}
+        indices = [i for i in indices if fit.names[i] not in own]
     profiles = {i: _profile(fit, i, margins[i]) for i in indices}
     detours = {i: found.detour for i, found in profiles.items() if found}
     profiled, cautions = [], []

@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -72,9 +73,10 @@ _FEW = (
     "{} dates are too few for the {} parameters of the process, however many series there are. "
     "Its speeds and volatilities mean little, and their errors do not hold. Use a longer sample."
 )
+_REPLACED = "GMM gave no estimate ({}), so the fit went on to the likelihood."
 _FAR_START = (
-    ' Or use initial="diffuse": a first state far from the drift\'s zero draws the search to where '
-    "the stationary law ends, and the likelihood jumps there."
+    "From the stationary law the search found no maximum ({}), as when the first state lies far "
+    'from the drift\'s zero. So the hidden states start anywhere, as with initial="diffuse".'
 )
 _J_TEST = "The J test rejects true models too often, and GMM's standard errors run small."
 
@@ -84,8 +86,7 @@ def _residuals(likelihood: Likelihood, model: Diffusion) -> Tails:
     return likelihood.residuals(model)
 
 
-@compiled
-def states_by(likelihood: Likelihood, model: Diffusion, smooth: bool) -> tuple[Array, Array]:
+def state_moments(likelihood: Likelihood, model: Diffusion, smooth: bool) -> tuple[Array, Array]:
     """The means and the spreads by date, in the order of `System.state_names`."""
     beliefs, names = likelihood.near(model).beliefs(model, smooth=smooth), lower(model).state_names
     (means, spreads), chances = beliefs.moments(), beliefs.chances.sum(axis=2)
@@ -93,6 +94,9 @@ def states_by(likelihood: Likelihood, model: Diffusion, smooth: bool) -> tuple[A
         means = jnp.hstack([means, chances])
         spreads = jnp.hstack([spreads, jnp.sqrt(chances * jnp.abs(1 - chances))])
     return means[:, -len(names) :], spreads[:, -len(names) :]
+
+
+states_by = compiled(state_moments)
 
 
 @compiled
@@ -200,9 +204,23 @@ class Outcome:
         return [name for name in noises if values[name] == 0]
 
     @property
-    def counted(self) -> np.ndarray:
-        """The dates whose values the likelihood counts."""
-        return self.series.labels[uncounted_dates(self.model, self.series.table.shape[1]) :]
+    def counted_rows(self) -> np.ndarray:
+        """The places of the dates whose values the likelihood counts."""
+        given = uncounted_dates(self.model, self.series.table.shape[1])
+        return np.arange(given, len(self.series.labels))
+
+    @property
+    def counted(self) -> Any:
+        return self.series.labels[self.counted_rows]
+
+    @property
+    def size(self) -> int:
+        """How many dates the likelihood counts."""
+        return self.counted_rows.size
+
+    def of_counted(self, values: Any) -> np.ndarray:
+        """What a likelihood gives for each of those dates, without its padding."""
+        return np.asarray(values)[: self.counted_rows.size]
 
     @functools.cached_property
     def is_quasi(self) -> bool:
@@ -238,14 +256,14 @@ class Outcome:
             return f"{self.status.remedy} {_EDGE.format(listed(lost) or 'some of them')}"
         blamed = list(itertools.compress(self.names, self.estimate.blamed))
         remedy = self.status.remedy + (f" This concerns {listed(blamed)}." if blamed else "")
-        is_open = not (initial_of(self.model) or has_initial_state(process_of(self.model)))
-        if (
-            is_open
-            and self.status is Status.out_of_steps
-            and isinstance(self.problem.density, Laplace)
-        ):
-            remedy += _FAR_START
         return f"{wild.text} Otherwise: {remedy}" if (wild := outlier(self.series)) else remedy
+
+    @property
+    def may_start_far_out(self) -> bool:
+        """Then a search is drawn to where the stationary law ends, and the likelihood jumps."""
+        is_open = not (initial_of(self.model) or has_initial_state(process_of(self.model)))
+        has_stalled = self.status is Status.out_of_steps
+        return is_open and has_stalled and isinstance(self.problem.density, Laplace)
 
     def require_estimate(self) -> None:
         if not self.has_estimate:
@@ -295,7 +313,7 @@ class Outcome:
     def residuals(self) -> Float[np.ndarray, "dates *series 2"]:
         self.require_estimate()
         tails = _residuals(self.problem.likelihood(self.data), self.model)
-        return np.asarray(tails)[: len(self.counted)]
+        return self.of_counted(tails)
 
     @functools.cached_property
     def one_step_means(self) -> Float[np.ndarray, "dates series"]:
@@ -332,6 +350,11 @@ class Outcome:
                 found.append(Caution(Concern.strays, text))
         return found
 
+    def _of_theory(self) -> list[Caution]:
+        """But for that of the first value, the theory behind them is of a regular maximum."""
+        found = remarks.cautions(self.problem, self.derived, self.series)
+        return [each for each in found if self.converged or each.concern is Concern.first_value]
+
     def _few_dates(self) -> list[Caution]:
         """Many series pass for many observations, but only the dates show the dynamics."""
         own = set(parameters.declarations(process_of(self.estimate.model))) & set(self.names)
@@ -358,9 +381,7 @@ class Outcome:
         """Only `in_full` do they measure a density that the user chose, which takes time."""
         found = []
         if first := self.replaces:
-            text = (
-                f"GMM gave no estimate ({first.status.name}), so the fit went on to the likelihood."
-            )
+            text = (_FAR_START if first.problem.density else _REPLACED).format(first.status.name)
             found.append(Caution(Concern.replaced, text, warns=False))
         if held := parameters.held_fixed(self.estimate.model):
             found.append(Caution(Concern.held, _HELD.format(" and ".join(held))))
@@ -368,10 +389,7 @@ class Outcome:
             found.append(Caution(Concern.failure, self.failure))
         if not self.has_estimate:
             return found
-        own = remarks.cautions(self.problem, self.derived, self.series)
-        # The theory in the others is of a regular maximum.
-        found += [each for each in own if self.converged or each.concern is Concern.first_value]
-        found += self._strays + self._few_dates()
+        found += self._of_theory() + self._strays + self._few_dates()
         if self.vanished:
             found.append(
                 Caution(

@@ -1,7 +1,7 @@
 """From a user's request to the problem of estimating it, with the checks of both."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -13,23 +13,30 @@ from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.observations import Observations, require_one_series
 from jaxdiff._data.series import Panel
+from jaxdiff._data.subjects import Subjects
 from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.gmm import GMM
 from jaxdiff._estimation.mle import MLE
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._filters.columns import by_name, for_columns, padded
-from jaxdiff._filters.covariates import bound, require_complete, require_declared, round_length
+from jaxdiff._filters.covariates import (
+    require_complete,
+    require_declared,
+    round_length,
+    with_covariates_in,
+)
 from jaxdiff._filters.kalman.filter import Kalman
 from jaxdiff._model import parameters
 from jaxdiff._model.checks import check_values
 from jaxdiff._model.closed_forms import closed_forms
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.covariates import in_a_step, schedules_in
-from jaxdiff._model.diffusion import Diffusion, name_of, require_model
+from jaxdiff._model.diffusion import Diffusion, name_of, require_model, typical_of
 from jaxdiff._model.initial import InitialState, has_initial_state, require_initial
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.observed import Averaged, BuiltIn, Measurement, Only, StateSpace, writes_law
 from jaxdiff._model.periods import require_period
+from jaxdiff._model.population import Population, is_population
 from jaxdiff._model.series_laws import series_law
 from jaxdiff._model.structure.facts import is_smooth_in_time
 from jaxdiff._model.structure.switches import switches_within
@@ -53,6 +60,7 @@ class Candidate(NamedTuple):
     is_automatic: bool
     given: tuple[str, ...] = ()  # what `observed=` holds
     initial: str | None = None  # which waits for the columns, since they may leave a state hidden
+    has_subjects: bool = False
 
     @classmethod
     def of(cls, model: Estimable, observed: Any = None, initial: str | None = None) -> "Candidate":
@@ -76,7 +84,7 @@ class Candidate(NamedTuple):
         require_initial(process_of(model), self.initial)
         if self.initial and lower(model).observed:
             model = with_fields(model, initial=self.initial)
-        elif self.initial == "stationary":
+        elif self.initial == "stationary" and not (self.has_subjects and lower(model).is_plain):
             raise ModelError(
                 f"{name_of(model)} is seen exactly, so its likelihood is given the first date, and "
                 "no start enters it. Leave initial out, or give observed=."
@@ -128,7 +136,7 @@ def _held(template: Diffusion, fixed: Mapping[str, Numbers] | None) -> dict[str,
 
 
 def _default_estimator(model: Diffusion) -> Estimator:
-    takes_moments = lower(model).is_plain and has_jumps(model)
+    takes_moments = lower(model).is_plain and has_jumps(model)  # which a population has not
     return GMM() if takes_moments and not closed_forms(model).prefers_transform else MLE()
 
 
@@ -138,10 +146,19 @@ def build_problem(
     fixed: Mapping[str, Numbers] | None = None,
 ) -> Problem:
     require_x64()
-    template, automatic, given, _ = model if isinstance(model, Candidate) else Candidate.of(model)
+    template, automatic, given, *_ = model if isinstance(model, Candidate) else Candidate.of(model)
     held = _held(template, fixed)
     kept = parameters.labels(template, *given)
-    free = tuple(key for key in parameters.declarations(template) if key not in {*held, *kept})
+    labels = list(parameters.declarations(template))
+    if is_population(template):
+        for name in set(template.separate) & held.keys():
+            raise ModelError(
+                f"{name} is either separate or fixed. To hold one, fix {name}[SUBJECT]."
+            )
+        labels = [
+            v for k in parameters.declarations(template.typical) for v in template.labels_of(k)
+        ]
+    free = tuple(key for key in labels if key not in {*held, *kept})
     if not free:
         raise ModelError(
             f"{name_of(template)} has no free parameter. Declare one with "
@@ -153,6 +170,8 @@ def build_problem(
         raise ModelError(
             f"Expected an estimator, such as jaxdiff.MLE(jaxdiff.Euler()), not {method!r:.60}."
         )
+    if is_population(template) and not isinstance(method, MLE):
+        raise ModelError(f"{method!r} needs one series. Fit subjects by MLE().")
     if not lower(template).is_plain and not isinstance(method, MLE):
         raise ModelError(
             f"{method!r} needs one state that is seen exactly. Fit {name_of(template)} by MLE()."
@@ -180,14 +199,38 @@ def as_taken(series: Dataset, model: Diffusion, order: Sequence[int]) -> Dataset
 
 
 def with_covariates_of(model: Diffusion, series: Dataset) -> Diffusion:
-    require_complete(model, series.covariates, series.values, series.where)
-    return bound(model, series.observations, round_length(len(series.labels)))
+    given, lasts = (series.covariates, series.values), series.lasts
+    require_complete(model, *given, series.where, lasts)
+    length = None if isinstance(series, Subjects) else round_length(len(series.labels))
+    return with_covariates_in(model, *given, length, lasts)
+
+
+class Varying(NamedTuple):
+    """The parameters that differ between subjects."""
+
+    separate: Iterable[str] | None = None
+    random: Iterable[str] | None = None
+
+    def among(self, series: Dataset, model: Diffusion, initial: str | None = None) -> Diffusion:
+        if isinstance(series, Subjects):
+            counts_first = initial == "stationary" and lower(model).is_plain
+            subjects = series.subjects, series.dates, schedules_in(model)
+            return Population.of(model, *subjects, *self, counts_first)
+        if any(self):
+            raise DataError(
+                "separate and random need subjects: data with the index (subject, time), or a "
+                "mapping of series."
+            )
+        return model
+
+
+SHARED = Varying()
 
 
 def on_series(problem: Problem, series: Dataset) -> Problem:
     """With the covariates of another stretch of its data."""
     template, names = problem.coordinates.template, problem.coordinates.names
-    if not schedules_in(template):
+    if not schedules_in(template) or is_population(template):
         return problem
     return dataclasses.replace(
         problem, coordinates=Coordinates(with_covariates_of(template, series), names)
@@ -210,7 +253,7 @@ def _needs_kalman(model: Diffusion, series: Dataset) -> bool:
         return bool(np.isnan(series.table).any())
     if is_smooth_in_time(in_a_step(model)):
         return False
-    if schedules_in(in_a_step(model)):
+    if schedules_in(in_a_step(model)) or isinstance(series, Subjects):
         return True
     states, timing = np.tile(_any_state(model), (series.nobs, 1)), series.observations
     return bool(_switches_within(model, states, np.asarray(timing.times)[:-1], timing.dt).any())
@@ -225,6 +268,7 @@ def build_problem_for(
     initial: str | None = None,
     *,
     is_alone: bool = True,
+    varying: Varying = SHARED,
 ) -> tuple[Problem, Dataset]:
     """The problem, and the series as its model takes it.
 
@@ -232,13 +276,22 @@ def build_problem_for(
     """
     density, width = getattr(method, "density", None), series.table.shape[1]
     request = Candidate.of(model, observed, initial)
-    request = request._replace(template=with_covariates_of(request.template, series))
+    request = request._replace(
+        template=with_covariates_of(request.template, series),
+        has_subjects=isinstance(series, Subjects),
+    )
     require_declared([request.template], series.covariates if is_alone else {})
     if density is None and _needs_kalman(request.template, series):
         density = Kalman()
     request, order = request.for_columns(request.names_in(series), width, density)
     series = as_taken(series, request.template, order)
-    request = request._replace(template=with_covariates_of(request.template, series))
+    if isinstance(series, Subjects):
+        series = series.informative(2 - lower(request.template).counts_first_date)
+    request = request._replace(
+        template=varying.among(
+            series, with_covariates_of(request.template, series), request.initial
+        )
+    )
     problem = build_problem(request, method, fixed)
     check_values(problem.coordinates.template, jointly=not problem.automatic)
     return problem, series
@@ -271,9 +324,9 @@ def _could_give(model: StateSpace, data: Panel) -> tuple[Array, Array]:
 
 
 def _check_law(model: Any, series: Dataset) -> None:
-    found = _could_give(model, padded(model, series.observations))
+    found = _could_give(typical_of(model), padded(typical_of(model), series.observations))
     is_possible, takes_gaps = (np.asarray(each)[: len(series.labels)] for each in found)
-    name = type(model.observed).__name__
+    name = type(lower(model).observed).__name__
     for row, column in np.argwhere(~is_possible)[:1]:
         raise DataError(
             f"The law of {name} cannot give the value {series.table[row, column]:g} "
@@ -289,7 +342,7 @@ def _check_law(model: Any, series: Dataset) -> None:
 
 def _check_initial_state(model: Diffusion, series: Dataset) -> None:
     observed, timing = lower(model).observed, series.observations
-    first = float(timing.times[0]) - isinstance(observed, Averaged) * np.ravel(timing.dt)[0]
+    first = float(np.min(timing.times)) - isinstance(observed, Averaged) * np.ravel(timing.dt)[0]
     is_exact = isinstance(observed, Only) and InitialState.of(process_of(model)).is_known
     if first < -1e-12 or (is_exact and first <= 0):
         raise DataError(
@@ -319,7 +372,7 @@ def check_data(model: Diffusion, series: Dataset) -> None:
 
 def check_request(problem: Problem, series: Dataset) -> None:
     model = problem.coordinates.template
-    if series.nobs * series.table.shape[1] <= problem.conditions:
+    if (len(series.labels) - series.lasts.size) * series.table.shape[1] <= problem.conditions:
         raise DataError(
             f"The data has too few observations: {series.nobs + 1}, where {name_of(model)} "
             f"by {problem.method!r} needs at least {problem.conditions + 2}. Use a longer series."

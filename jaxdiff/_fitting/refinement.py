@@ -10,6 +10,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxdiff._data.dataset import Dataset
+from jaxdiff._data.subjects import Subjects
 from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.mle import MLE
 from jaxdiff._estimation.problem import Problem
@@ -31,13 +32,16 @@ from jaxdiff._filters.laplace.filter import Laplace
 from jaxdiff._fitting.outcome import OPTIMISE_AFTER, Outcome, prepare_accuracy
 from jaxdiff._fitting.problems import check_request, on_series
 from jaxdiff._fitting.remarks import HOPELESS, hopeless, outlier, quantities
+from jaxdiff._fitting.subjects import PooledOutcome
 from jaxdiff._inference.delta import ACCURATE, Derived, delta_method
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.progress import waiting
 from jaxdiff._runtime.shapes import Data
 from jaxdiff._runtime.tracing.compiled import compiled
+from jaxdiff._runtime.tracing.pytrees import with_fields
 from jaxdiff._transitions.affine.fourier import Fourier
 from jaxdiff._transitions.density import Density
 
@@ -107,7 +111,7 @@ def best_end(problem: Problem, data: Data) -> End:
         return best
     tried: set[Hashable] = set()
     for _ in range(_ROUNDS):
-        offered = restarts(best.estimate.model, data)
+        offered = restarts(Coordinates(best.estimate.model, problem.coordinates.names), data)
         ends += ends_from([start for key, start in offered.items() if key not in tried])
         tried.update(offered)
         ends = [end for end in ends if _has_maximum(end)]
@@ -154,6 +158,8 @@ def _fit_once(problem: Problem, series: Dataset, density_is_open: bool) -> Outco
         return _fit_once(
             problem.with_density(refined).from_start(result.model), series, density_is_open
         )
+    if isinstance(series, Subjects):
+        return PooledOutcome(problem, series, result, derived, density_is_open, lead)
     return Outcome(problem, series, result, derived, density_is_open, lead)
 
 
@@ -230,9 +236,20 @@ def _fit_by_default(problem: Problem, series: Dataset) -> Outcome:
 
 
 def fit_as_asked(problem: Problem, series: Dataset, method: Estimator | None) -> Outcome:
-    if method is None:
-        return _fit_by_default(problem, series)
-    return fit_series(problem, series, density_is_open=leaves_density_open(method))
+    is_open = leaves_density_open(method)
+    found = (
+        _fit_by_default(problem, series)
+        if method is None
+        else fit_series(problem, series, density_is_open=is_open)
+    )
+    if not found.may_start_far_out:
+        return found
+    template, names = problem.coordinates.template, problem.coordinates.names
+    diffuse = Coordinates(with_fields(template, initial="diffuse"), names)
+    second = fit_series(
+        dataclasses.replace(problem, coordinates=diffuse), series, density_is_open=is_open
+    )
+    return dataclasses.replace(second, replaces=found) if second.has_estimate else found
 
 
 def leaves_density_open(method: Estimator | None) -> bool:

@@ -22,6 +22,7 @@ from jaxdiff._inference.delta import Derived
 from jaxdiff._inference.significance import wald_table, within
 from jaxdiff._model.closed_forms import closed_forms, underlying
 from jaxdiff._model.diffusion import Diffusion, domain
+from jaxdiff._model.population import is_population
 from jaxdiff._model.structure.facts import is_polynomial, uses_time
 from jaxdiff._model.switching import generator
 from jaxdiff._model.system import lower, process_of
@@ -55,6 +56,8 @@ def quantities(model: Any, data: Data) -> Float[Array, " derived"]:
     """All that the functions below need, as a pure function of the model."""
     system, still = lower(model), stop_gradient(model)
     found: list[Any] = [jnp.nan] * _STAYS
+    if is_population(model):
+        return jnp.array(found)
     process, is_curve = system.process, isinstance(system.observed, Yields)
     is_shown = not system.observed or system.shows_all_states
     if is_shown and not (system.switches or has_several_states(process)):
@@ -164,7 +167,7 @@ class Outlier(NamedTuple):
 
 def outlier(series: Dataset) -> Outlier | None:
     """Of a single series. A price or a positive rate must stand out in logarithms as well."""
-    if series.values.ndim > 1:
+    if series.values.ndim > 1 or series.lasts.size > 1:
         return None
     values, root = series.values, np.sqrt(series.observations.dt)
     scales = [values, np.log(values)] if np.all(values > 0) else [values]

@@ -20,6 +20,7 @@ from jaxdiff._inference import goodness
 from jaxdiff._inference.significance import Test
 from jaxdiff._model.covariates import schedules_in
 from jaxdiff._model.diffusion import name_of
+from jaxdiff._model.population import is_population
 from jaxdiff._model.system import lower
 from jaxdiff._report.caution import texts
 from jaxdiff._report.equation import equation, what_is_seen
@@ -53,7 +54,7 @@ def j_test(fit: Outcome) -> Test | None:
 def criteria(fit: Outcome) -> tuple[float, float, float]:
     """The log-likelihood, AIC and BIC. Where a search that failed has ended is no maximum."""
     llf, count = float(fit.estimate.llf) if fit.has_estimate else math.nan, len(fit.names)
-    return llf, 2 * count - 2 * llf, count * math.log(len(fit.counted)) - 2 * llf
+    return llf, 2 * count - 2 * llf, count * math.log(fit.size) - 2 * llf
 
 
 def goodness_table(fit: Outcome, bins: int = 10) -> pd.DataFrame:
@@ -89,10 +90,14 @@ def _facts(fit: Outcome) -> dict[str, str]:
     facts |= {"Method": repr(fit.problem.method), "Status": fit.status.name}
     llf, aic, bic = criteria(fit)
     if not math.isnan(llf):
-        unit = "dates" if lower(fit.model).observed else "transitions"
+        unit = (
+            "dates"
+            if lower(fit.model).observed or fit.size > fit.counted_rows.size
+            else "transitions"
+        )
         described = fit.problem.density and description(fit.problem.density, fit.model)
         facts["Likelihood"] = described or ""
-        facts["Log-likelihood"] = f"{llf:.2f} over {len(fit.counted)} {unit}"
+        facts["Log-likelihood"] = f"{llf:.2f} over {fit.size} {unit}"
         facts["AIC, BIC"] = f"{aic:.2f}, {bic:.2f}"
         facts["TIC"] = f"{covariances.tic(fit):.2f}" if fit.is_quasi else ""
     if fit.has_estimate and (j := j_test(fit)) and j.df:
@@ -167,7 +172,7 @@ def _goodness_summary(fit: Outcome) -> Summary:
 
 def _shown(fit: Outcome) -> PlotData:
     transform = fit.residuals[..., 0].ravel() if fit.problem.density else None
-    is_hidden = lower(fit.model).is_hidden
+    is_hidden = lower(fit.model).is_hidden and not is_population(fit.model)
     curve = Curve(fit) if has_curve(fit.model) else None
     transform = None if transform is None else transform[~np.isnan(transform)]
     return PlotData(
@@ -176,7 +181,7 @@ def _shown(fit: Outcome) -> PlotData:
 
 
 def _is_plain(fit: Outcome) -> bool:
-    return lower(fit.model).is_plain and not schedules_in(fit.model)
+    return lower(fit.model).is_plain and not (schedules_in(fit.model) or is_population(fit.model))
 
 
 def figures_of(series: Dataset, fits: Mapping[str, Outcome]) -> list[Figure]:
@@ -188,7 +193,9 @@ def figures_of(series: Dataset, fits: Mapping[str, Outcome]) -> list[Figure]:
     is_plain = _is_plain(best)
     shown = {k: _shown(fit) for k, fit in valid.items() if not (is_plain and not _is_plain(fit))}
     forecast = functools.partial(forecasts.of_fit, best, paths=forecasts.PATHS_IN_A_FIGURE)
-    fan = forecasts.for_figure(forecast, series) if valid else None
+    fan = (
+        forecasts.for_figure(forecast, series) if valid and not is_population(best.model) else None
+    )
     return figures(best.model, best.series, shown, fan)
 
 

@@ -79,6 +79,16 @@ class Composite(Diffusion):
     """A model that is more than one state which is seen exactly."""
 
 
+class Group(Composite):
+    """Several models that differ only in their values, and so have the parts of a typical one."""
+
+    typical: Any
+
+
+def typical_of(model: Any) -> Any:
+    return model.typical if isinstance(model, Group) else model
+
+
 class Repriced(Diffusion):
     """A process with another drift, or without jumps. All else is that of the physical one."""
 
@@ -100,7 +110,7 @@ def unused_with_one_state(model: Diffusion, *, has_jumps: bool = False) -> Unuse
 
 def name_of(model: Diffusion | type[Diffusion]) -> str:
     """For people: that of the class, or of the process and of how it is observed."""
-    if isinstance(model, Composite) and hasattr(model, "observed"):
+    if isinstance(model := typical_of(model), Composite) and hasattr(model, "observed"):
         process, observed = (vars(model)[part] for part in ("process", "observed"))
         how = observed.__name__ if isinstance(observed, type) else type(observed).__name__
         return name_of(process) if how == "Only" else f"{name_of(process)} ({how.lower()})"
@@ -127,7 +137,7 @@ def require_model(model: Any, *, composite: bool = False) -> None:
             "script or a notebook. Define it in a module that the workers import, or inside the "
             "function that they run; study and bootstrap send it whole with executor=."
         )
-    require_used(model)
+    require_used(typical_of(model))
 
 
 def domain(model: Diffusion) -> Interval:

@@ -44,6 +44,10 @@ Entries = Mapping[Index, Declaration]  # those of a field that are estimated; th
 class Layout(NamedTuple):
     shape: tuple[int, ...]
     entries: Entries
+    labels: Mapping[Index, str] | None = None  # if not those of an array's entries
+
+    def label(self, name: str, index: Index) -> str:
+        return label(name, index) if self.labels is None else self.labels[index]
 
     @classmethod
     def full(cls, shape: tuple[int, ...], declared: Declaration) -> "Layout":
@@ -148,7 +152,7 @@ def declarations(model: eqx.Module) -> dict[str, Declaration]:
     found: dict[str, Declaration] = {}
     for path, layout, _ in _walk(model):
         for index, declared in layout.entries.items():
-            if (name := label(path[-1], index)) in found:
+            if (name := layout.label(path[-1], index)) in found:
                 raise ModelError(
                     f"{type(model).__name__} has two parameters named {name!r}. Rename one."
                 )
@@ -165,7 +169,7 @@ def labels(model: eqx.Module, *fields: str) -> dict[str, Index]:
 def fields_of(model: eqx.Module) -> dict[str, str]:
     """The name of the field that holds each parameter."""
     return {
-        label(path[-1], index): path[-1]
+        layout.label(path[-1], index): path[-1]
         for path, layout, _ in _walk(model)
         for index in layout.entries
     }
@@ -201,7 +205,7 @@ def _entry(value: Any, index: Index) -> Any:
 
 def values(model: eqx.Module) -> dict[str, Floats]:
     return {
-        label(path[-1], index): _entry(value, index)
+        layout.label(path[-1], index): _entry(value, index)
         for path, layout, value in _walk(model)
         for index in layout.entries
     }
@@ -212,7 +216,7 @@ def one_by_one(model: eqx.Module, given: Mapping[str, Any]) -> dict[str, Any]:
     arrays, found = {path[-1]: layout for path, layout, _ in _walk(model) if layout.shape}, {}
     for name, value in given.items():
         if name not in arrays:
-            found[str(name).replace(" ", "")] = value
+            found[name if name in declarations(model) else str(name).replace(" ", "")] = value
             continue
         is_array = isinstance(value, list | tuple | np.ndarray | jax.Array) and np.ndim(value) > 0
         if is_array and np.shape(value) != arrays[name].shape:
@@ -228,7 +232,7 @@ def replace(model: Module, new: Mapping[str, Any]) -> Module:
     """A copy of the model with some parameters changed."""
     changed = {}
     for path, layout, old in _walk(model):
-        names = {index: label(path[-1], index) for index in layout.entries}
+        names = {index: layout.label(path[-1], index) for index in layout.entries}
         if any(name in new for name in names.values()):
             entries = {i: new[k] if k in new else _entry(old, i) for i, k in names.items()}
             changed[tuple(map(jax.tree_util.GetAttrKey, path))] = layout.filled(entries.__getitem__)
@@ -240,9 +244,9 @@ def from_vector(model: Module, names: Sequence[str], vector: Vector) -> Module:
     places, arrays = {name: i for i, name in enumerate(names)}, {}
     single: dict[str, Any] = {}
     for path, layout, _ in _walk(model):
-        own = tuple(label(path[-1], index) for index in np.ndindex(*layout.shape))
-        first = places.get(own[0], 0)
-        if layout.shape and own == tuple(names[first : first + len(own)]):
+        own = tuple(layout.label(path[-1], index) for index in np.ndindex(*layout.shape))
+        first = places.get(own[0], 0) if own else 0
+        if own and layout.shape and own == tuple(names[first : first + len(own)]):
             values = vector[first : first + len(own)].reshape(layout.shape)
             arrays[tuple(map(jax.tree_util.GetAttrKey, path))] = as_float(values)
         else:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdiff._model import parameters
-from jaxdiff._model.diffusion import Diffusion, name_of
+from jaxdiff._model.diffusion import Diffusion, name_of, typical_of
 from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.observed import (
     BuiltIn,
@@ -91,6 +91,7 @@ class System(NamedTuple):
 
 
 def lower(model: Any) -> System:
+    model = typical_of(model)
     dynamics, observed = (
         (model.process, model.observed) if isinstance(model, StateSpace) else (model, None)
     )
@@ -113,7 +114,7 @@ def in_regime(model: Model, index: Any) -> Any:
 
 
 def initial_of(model: Diffusion) -> str | None:
-    return model.initial if isinstance(model, StateSpace) else None
+    return model.initial if isinstance(model := typical_of(model), StateSpace) else None
 
 
 def for_width(model: Model, width: int) -> Model:

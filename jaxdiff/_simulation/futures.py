@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,10 @@ from jaxtyping import PRNGKeyArray
 
 from jaxdiff._data.covariates import Schedules
 from jaxdiff._data.dataset import Dataset
+from jaxdiff._data.subjects import Subjects
 from jaxdiff._filters.choice import choose_density
 from jaxdiff._filters.columns import padded
+from jaxdiff._filters.kalman.start import diffuse_states
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.covariates import with_schedules
@@ -31,6 +33,7 @@ from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._runtime.tracing.precision import as_float
 from jaxdiff._simulation.paths import Stepping, best_scheme, checked_scheme
 from jaxdiff._simulation.simulate import Simulator
+from jaxdiff._simulation.subjects import SubjectsSimulator
 from jaxdiff._transitions.density import Density, likelihood_of
 from jaxdiff._transitions.likelihood import Beliefs, Likelihood, draw_place
 
@@ -188,8 +191,33 @@ def _first_state(likelihood: Likelihood, model: Diffusion) -> State:
     return likelihood.beliefs(model, smooth=True).at(0).moments()[0]
 
 
+@compiled
+def _first_states(likelihood: Any, model: Diffusion) -> Array:
+    return likelihood.at_modes(
+        model, lambda own, member: own.beliefs(member, smooth=True).at(0).moments()[0]
+    )
+
+
+def _replica_of_subjects(model: Any, data: Subjects, density: Density | None) -> Simulator:
+    """Hidden states that have a law to start from are drawn, since the effects are new."""
+    process, own = process_of(model), model.typical
+    starts = None if has_initial_state(process) or model.counts_first else data.values[data.firsts]
+    if starts is not None and lower(model).observed:
+        starts, (low, high) = None, ends_of(process)
+        if diffuse_states(own).any() or uses_time(process):
+            starts = _first_states(likelihood_for(model, data, density), model)
+            starts = np.clip(starts, low + 1e-9, high - 1e-9)
+            starts = starts if has_several_states(process) else starts[:, 0]
+    one = Simulator.of(
+        own, 1, data.step, None if starts is None else starts[0], 0, best_scheme(own)
+    )
+    return SubjectsSimulator.like(model, data, one, starts)
+
+
 def replica(model: Diffusion, series: Dataset, density: Density | None) -> Simulator:
     """It makes series that are observed as this one was, from the same start."""
+    if isinstance(series, Subjects):
+        return _replica_of_subjects(model, series, density)
     timing, process = series.observations, process_of(model)
     start = None if has_initial_state(process) else series.values[0]
     if start is not None and lower(model).observed:

@@ -16,7 +16,7 @@ from jaxdiff._data.covariates import Timeline, aligned
 from jaxdiff._data.observations import Observations
 from jaxdiff._filters.covariates import require_complete, require_declared, with_covariates_in
 from jaxdiff._model.closed_forms import is_valid
-from jaxdiff._model.covariates import at_times, require_values
+from jaxdiff._model.covariates import at_times, require_values, schedules_in
 from jaxdiff._model.diffusion import Diffusion, name_of, require_model
 from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.observed import Averaged
@@ -100,6 +100,10 @@ class Simulator(eqx.Module):
         dt, t0 = np.asarray(self.dt), np.asarray(self.t0)
         times = t0 + (np.append(0, np.cumsum(dt)) if dt.ndim else dt * np.arange(self.n + 1))
         return Observations(np.zeros(self.n + 1), dt, times=times)
+
+    def retimed(self, tree: Any) -> Any:
+        """With its covariates at the times of `timing`, which differ from a trading clock's."""
+        return at_times(tree, self.timing().times) if schedules_in(tree) else tree
 
     def __call__(
         self, key: PRNGKeyArray, x0: Array | None = None

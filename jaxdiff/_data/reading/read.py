@@ -21,7 +21,7 @@ from jaxdiff._data.reading.source import MAX_CELLS, Source, content_of, require_
 from jaxdiff._runtime.errors import DataError
 
 
-def _content(path: Source) -> bytes:
+def content_at(path: Source) -> bytes:
     if isinstance(path, str) and path.lower().startswith("fred:"):
         from jaxdiff._data.reading.fred import fetch
 
@@ -35,7 +35,7 @@ def _columns_of(path: Source, request: tables.Request, shift: float) -> Iterator
     if request.decimal not in (None, ".", ",") or not math.isfinite(shift):
         raise DataError('decimal must be "." or ",", and shift a finite number.')
     try:
-        yield tables.columns(_content(path), request)
+        yield tables.columns(content_at(path), request)
     except DataError as error:
         name = path if isinstance(path, str | os.PathLike) else "the input"
         raise DataError(f"Cannot read {name}. {error}") from None

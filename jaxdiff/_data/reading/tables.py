@@ -22,7 +22,7 @@ class Request:
     is_single: bool = False  # one series is wanted, and not a table
 
 
-def _sheets(content: bytes, request: Request) -> Iterator[tuple[str, Rows, str]]:
+def sheets_of(content: bytes, request: Request) -> Iterator[tuple[str, Rows, str]]:
     """Each sheet or member of an archive: its name, its cells and their delimiter."""
     for member, data in unpacked(content).items():
         if workbook.is_workbook(data):
@@ -94,7 +94,7 @@ def _tables(rows: Rows, delimiter: str, request: Request) -> list[_Table]:
 def columns(content: bytes, request: Request) -> list[Column]:
     """Those of each sheet's main table; and of another table, if only that has what is wanted."""
     sheets, failures, cells = {}, [], 0
-    for name, rows, delimiter in _sheets(content, request):
+    for name, rows, delimiter in sheets_of(content, request):
         require_within(cells := cells + sum(map(len, rows)), MAX_CELLS, "cells")
         try:
             sheets[name] = _tables(rows, delimiter, request)

@@ -13,6 +13,7 @@ from jaxdiff._estimation.starts.jumps import jump_names, with_usual_jumps
 from jaxdiff._estimation.starts.laws import rough_path
 from jaxdiff._estimation.starts.one_state import one_state_starts
 from jaxdiff._estimation.starts.screening import best_climb, evolved, thinned
+from jaxdiff._estimation.starts.subjects import as_one_series, for_all
 from jaxdiff._estimation.starts.volatility import volatility_start
 from jaxdiff._filters.columns import as_states
 from jaxdiff._filters.grid.volatility import lays_out_a_grid
@@ -24,6 +25,7 @@ from jaxdiff._model.closed_forms import closed_forms
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.observed import Only, writes_law
+from jaxdiff._model.population import is_population
 from jaxdiff._model.structure.facts import dependences
 from jaxdiff._model.structure.traits import is_singular
 from jaxdiff._model.system import lower, process_of
@@ -158,6 +160,10 @@ def _with_jumps(
 def automatic_starts(coordinates: Coordinates, data: Data) -> list[Diffusion]:
     """Where to search from: one start, or several if one search would miss an optimum."""
     coordinates, data = stop_gradient((coordinates, data))
+    if is_population(coordinates.template):
+        own, series = as_one_series(coordinates, data)
+        starts = automatic_starts(own, series) if own.names else [own.template]
+        return [for_all(coordinates, start, series) for start in starts]
     system = lower(coordinates.template)
     if system.switches:
         return _regime_starts(coordinates, data)

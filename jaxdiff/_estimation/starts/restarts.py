@@ -15,12 +15,15 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdiff._data.series import Panel
+from jaxdiff._estimation.starts.subjects import may_be_mirrored, mirror_images
 from jaxdiff._filters.kalman import filter as kalman
 from jaxdiff._model import parameters
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.observed import StateSpace, has_normal_errors, reader
+from jaxdiff._model.population import is_population
 from jaxdiff._model.system import lower
+from jaxdiff._runtime.shapes import Data
 from jaxdiff._runtime.tracing.compiled import compiled
 
 _TRIES = 96
@@ -117,6 +120,8 @@ def _linearised(model: StateSpace, data: Panel) -> tuple[Array, Array, Array]:
 
 
 def may_have_other_maxima(coordinates: Coordinates) -> bool:
+    if is_population(coordinates.template):
+        return may_be_mirrored(coordinates.template)
     system = lower(coordinates.template)
     noises = set(system.noises)
     is_normal = has_normal_errors(system.observed) and not system.switches
@@ -125,11 +130,14 @@ def may_have_other_maxima(coordinates: Coordinates) -> bool:
     )
 
 
-def restarts(model: Any, data: Panel) -> dict[Hashable, Diffusion]:
+def restarts(coordinates: Coordinates, data: Data) -> dict[Hashable, Diffusion]:
     """A few starts, if a noise of zero shows that the choice of that series matters.
 
     Equal keys lead to the same maximum.
     """
+    model: Any = coordinates.template
+    if is_population(model):
+        return mirror_images(coordinates, data)
     noises = np.asarray(model.observed.noise)
     if noises.all() or noises.shape != data.values.shape[1:]:
         return {}

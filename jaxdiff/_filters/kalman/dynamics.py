@@ -147,7 +147,9 @@ def _exact_flow(model: StateSpace, typical: State, terms: Terms) -> _Flow:
                 law.intercept.reshape(1), law.slope.reshape(1, 1), law.variance.reshape(1, 1, 1)
             )
         if uses_time(process):
-            return moments_in_time(terms_at, t, span, is_smooth=is_smooth_in_time(process))
+            return moments_in_time(
+                terms_at, t, span, is_smooth=is_smooth_in_time(process), typical=typical
+            )
         if not declared(process):
             return linear_moments(*_with_sums(model, terms), span)
         if is_varying:

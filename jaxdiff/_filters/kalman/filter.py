@@ -181,7 +181,7 @@ def smoothed(found: Run) -> Normal:
 
     def back(later: Normal, row: tuple[Normal, Square, Normal]) -> tuple[Normal, Normal]:
         now, slope, predicted = row
-        guard = 1e-14 * jnp.diag(jnp.diagonal(predicted.covariance))
+        guard = jnp.diag(1e-14 * jnp.diagonal(predicted.covariance) + 1e-100)  # it may be known
         gain = small.solve(predicted.covariance + guard, small.product(slope, now.covariance))[0].T
         change = small.product(small.product(gain, later.covariance - predicted.covariance), gain.T)
         law = Normal(

@@ -14,7 +14,6 @@ from jaxtyping import Float, Int
 from jaxdiff._data.observations import Observations, with_values
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._inference.replication.fingerprints import fingerprint
-from jaxdiff._model.covariates import at_times
 from jaxdiff._model.system import lower
 from jaxdiff._runtime.shapes import Count, Data, Floats
 from jaxdiff._runtime.tracing.batching import each_row
@@ -82,8 +81,6 @@ def simulate_chunk(
 def analyse_chunk(
     analysis: Analysis, paths: Float[Array, "chunk dates"], timing: Observations
 ) -> dict[str, Floats]:
-    analysis = at_times(analysis, timing.times)  # on a trading clock, they are not the data's
-
     def data(path: Array) -> Data:
         return analysis.problem.data(with_values(timing, path))
 
@@ -101,7 +98,7 @@ def _prepare(experiment: Experiment, indices: np.ndarray, chunks: int) -> None:
     _simulate_chunk.prepare(simulator, np.asarray(experiment.seed), indices, runs=chunks)
     shapes = np.empty((indices.size, *timing.values.shape, *experiment.series_shape)), timing
     for analysis in experiment.analyses:
-        _analyse_chunk.prepare(analysis, *shapes, runs=chunks)
+        _analyse_chunk.prepare(simulator.retimed(analysis), *shapes, runs=chunks)
 
 
 @one_job()
@@ -116,6 +113,6 @@ def run_chunk(experiment: Experiment, indices: np.ndarray, size: int, chunks: in
     require_start(simulator, np.asarray(paths)[:, 0])
     results = {"index": indices}
     for k, analysis in enumerate(experiment.analyses):
-        for name, values in _analyse_chunk(analysis, paths, timing).items():
+        for name, values in _analyse_chunk(simulator.retimed(analysis), paths, timing).items():
             results[f"{k}.{name}"] = np.asarray(values)[: indices.size]
     return results

@@ -13,6 +13,7 @@ from jaxdiff._model.diffusion import Diffusion, domain, drift, volatility
 from jaxdiff._model.initial import InitialState, has_initial_state
 from jaxdiff._model.jumps import all_jump_rates, has_jumps, has_vector_jumps, rates_at
 from jaxdiff._model.observed import Averaged, deviations_at, reader, writes_law
+from jaxdiff._model.population import is_population
 from jaxdiff._model.series_laws import series_law
 from jaxdiff._model.system import initial_of, lower, process_of
 from jaxdiff._model.vector import (
@@ -70,6 +71,8 @@ def _of_any_model(model: Diffusion) -> Floats:
 
 
 def fingerprint(model: Diffusion) -> list[float]:
+    if is_population(model):
+        return [*fingerprint(model.typical), float(model.count)]
     found = (_of_one_state if lower(model).is_plain else _of_any_model)(model).tolist()
     for each in schedules_in(model).values():
         values = np.ravel(each.values)

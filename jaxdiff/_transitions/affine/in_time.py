@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.polynomial import legendre
 
 from jaxdiff._model.closed_forms import closed_forms
 from jaxdiff._model.covariates import declared, during, held, pieces_of
@@ -65,11 +66,35 @@ def over_panels(terms_at: Callable[[Scalar], Terms], edges: Floats) -> LinearMom
     return jax.lax.scan(follow, standing_still((each[0][0], each[1][0])), each)[0]
 
 
-def _error(coarse: LinearMoments, fine: LinearMoments) -> Scalar:
+@functools.cache
+def _gauss_rule(count: int = 12) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Nodes and weights on (0, 1), and the weights of the integral from each node to 1."""
+    z, weights = legendre.leggauss(count)
+    integrals = legendre.legint(np.linalg.inv(legendre.legvander(z, count - 1)), lbnd=1)
+    return (z + 1) / 2, weights / 2, -legendre.legval(z, integrals).T / 2
+
+
+def _of_one_state(terms_at: Callable[[Scalar], Terms], t: Scalar, span: Scalar) -> LinearMoments:
+    """Its flows commute, so Gauss's rule gives them to a far higher order than Magnus's."""
+    nodes, weights, remaining = _gauss_rule()
+    drift, variance = jax.vmap(terms_at)(t + span * nodes)
+    (push, speed), weights = drift[..., 0].T, span * weights
+    decay = jnp.exp(span * (remaining @ speed))
+    found = (
+        weights @ (decay * push),
+        jnp.exp(weights @ speed),
+        weights @ (decay**2 * variance.ravel()),
+    )
+    return LinearMoments(*(v.reshape((1,) * k) for k, v in enumerate(found, 1)))
+
+
+def _error(coarse: LinearMoments, fine: LinearMoments, typical: State | float) -> Scalar:
     """As a multiple of what is tolerated. The finer one's own error is a fifteenth of it."""
     variances = jnp.abs(jnp.diagonal(fine.covariance, axis1=1, axis2=2))
     tolerated = LinearMoments(
-        1e-4 * jnp.sqrt(variances[0]) + 1e-6 * jnp.abs(fine.shift),
+        1e-4 * jnp.sqrt(variances[0])
+        + 1e-6 * jnp.abs(fine.shift)
+        + 1e-9 * jnp.max(jnp.abs(typical)),
         1e-6 * (1 + jnp.abs(fine.slope)),
         1e-4 * (jnp.sqrt(variances[:, :, None] * variances[:, None]) + jnp.abs(fine.covariance)),
     )
@@ -80,13 +105,23 @@ def _error(coarse: LinearMoments, fine: LinearMoments) -> Scalar:
 
 
 def moments_in_time(
-    terms_at: Callable[[Scalar], Terms], t0: Scalar, span: Scalar, *, is_smooth: bool
+    terms_at: Callable[[Scalar], Terms],
+    t0: Scalar,
+    span: Scalar,
+    *,
+    is_smooth: bool,
+    typical: State | float = 0.0,
 ) -> LinearMoments:
-    """On as many panels as the span needs. They are NaN if the most that we afford are too few."""
+    """On as many panels as the span needs. They are NaN if the most that we afford are too few.
+
+    Without a diffusion, a `typical` state says how small a push is too small to matter.
+    """
     still = standing_still(jax.eval_shape(terms_at, t0))
 
     def further(earlier: LinearMoments, i: Count, count: Count) -> LinearMoments:
         edges = t0 + span * jnp.minimum((i + np.linspace(0, 1, _PANELS + 1)) / count, 1.0)
+        if is_smooth and still.covariance.size == 1:
+            return earlier.then(_of_one_state(terms_at, edges[0], edges[-1] - edges[0]))
         edges = edges if is_smooth else cut_at_breaks(terms_at, edges)
         return earlier.then(over_panels(terms_at, edges))
 
@@ -94,7 +129,7 @@ def moments_in_time(
         # Nested panels could err alike on a short pulse, whose two ends lie in one of them.
         count = jnp.maximum(2 * state[0], 1) if is_smooth else jnp.maximum(2 * state[0] + 1, 7)
         fine = jax.lax.fori_loop(0, count, lambda i, v: stop_gradient(further(v, i, count)), still)
-        return count, fine, jnp.where(state[0] > 0, _error(state[1], fine), jnp.inf)
+        return count, fine, jnp.where(state[0] > 0, _error(state[1], fine, typical), jnp.inf)
 
     count, _, error = jax.lax.while_loop(
         lambda state: (state[2] > 1) & (2 * state[0] <= _MOST_STRETCHES),

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxdiff._data.series import Transitions
 from jaxdiff._model.law import Law
 from jaxdiff._runtime.shapes import Floats, Rows, Scalar, Steps
 
@@ -32,6 +33,20 @@ class Autoregression(Law):
 
     def tails(self, x: Floats, x0: Floats) -> Float[Array, "*shape 2"]:
         return normal_tails(x, self.intercept + self.slope * x0, self.variance)
+
+    def summarize(self, data: Transitions) -> tuple[Scalar, ...]:
+        """The regression of each value on the one before, in a form that keeps its digits."""
+        first, second = (data.total(v) / jnp.maximum(data.n, 1e-300) for v in (data.x0, data.x))
+        before, after = data.x0 - first, data.x - second
+        squares = data.total(before**2)
+        slope = data.total(before * after) / jnp.where(squares > 0, squares, 1.0)
+        return data.n, first, second, squares, slope, data.total((after - slope * before) ** 2)
+
+    def total(self, summary: tuple[Scalar, ...]) -> Scalar:
+        n, first, second, squares, slope, rest = summary
+        misfit = rest + squares * (self.slope - slope) ** 2
+        misfit += n * (second - self.intercept - self.slope * first) ** 2
+        return -(misfit / self.variance + n * jnp.log(2 * math.pi * self.variance)) / 2
 
     def path(self, key: PRNGKeyArray, x0: Floats, n: int, jumps: Steps | float = 0.0) -> Rows:
         def step(x: Floats, row: tuple[Array, Array]) -> tuple[Array, Array]:
