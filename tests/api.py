@@ -25,7 +25,7 @@ TASKS = {
     "Reading data": "read read_table example Observations",
     "Fitting": "fit Fit Status Summary Bootstrap compare Comparison use_cache",
     "Many fits": "fit_each rolling Fits backtest Backtest change_point ChangePoint",
-    "Writing a model": """from_formulas Diffusion parameter JumpDiffusion VectorDiffusion
+    "Writing a model": """from_formulas Diffusion parameter covariate JumpDiffusion VectorDiffusion
         ExtendedVasicek""",
     "Models of one state": """Vasicek CIR CKLS BrennanSchwartz ExponentialVasicek GeometricBrownian
         InverseCIR ThreeHalves ReducibleCEV NonlinearDrift DoubleWell QuadraticVariance Jacobi

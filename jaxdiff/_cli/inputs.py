@@ -67,7 +67,7 @@ class SubjectOptions:
         wanted = [data.column] if data.column else options.listed(data.columns or "")
         if wanted == [""] and len(wanted := table.others(time, *inputs.values())) != 1:
             raise DataError(f"Choose the values with --column, from {', '.join(wanted)}.")
-        values = table.frame(time, wanted).squeeze(axis=1) + data.shift
+        values: Any = (table.frame(time, wanted) + data.shift).squeeze(axis=1)
         values.attrs["clock"], given = data.clock, table.frame(time, list(inputs.values()))
         return values, {name: given[column] for name, column in inputs.items()} or None
 

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jaxdiff._runtime.errors import DataError
 from jaxdiff._runtime.shapes import Count, Real
 
+_Values = Array | np.ndarray
 MOST_VALUES = 20_000_000
 _HAIR = 1e-7  # of a step, by which rounding may put a time before its date
 
@@ -23,9 +24,9 @@ class Schedule(eqx.Module):
     looks inside a step first takes that step's own schedule, by `during`.
     """
 
-    times: Float[Array, " dates"]  # a hair before each date
-    offsets: Float[Array, "dates pieces"]  # since the date; infinite for a piece that is not used
-    values: Float[Array, "dates pieces *shape"]
+    times: Float[_Values, " dates"]  # a hair before each date
+    offsets: Float[_Values, "dates pieces"]  # since the date; infinite for a piece that is not used
+    values: Float[_Values, "dates pieces *shape"]
 
     @classmethod
     def by_date(cls, values: Any, times: Any) -> Self:

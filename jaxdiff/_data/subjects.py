@@ -43,7 +43,7 @@ class _Path(NamedTuple):
             return self
         own = [each[rows] for each in self[:4]]
         later = on_other_dates(self.covariates, self.elapsed, *own[2:]) if rows.size else {}
-        return _Path(*own[:4], later)
+        return _Path._make([*own, later])
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -70,7 +70,7 @@ class Subjects(Dataset):
 
     @property
     def index(self) -> pd.Index:
-        levels = [self.subjects[self.owners], self.labels]
+        levels: Any = [self.subjects[self.owners], self.labels]
         return pd.MultiIndex.from_arrays(levels, names=[self.subjects.name, self.time_name])
 
     @property
@@ -168,7 +168,7 @@ def _long(data: Any, dt: Any) -> tuple[Any, pd.Index, np.ndarray, np.ndarray]:
         if isinstance(series, Observations):
             if dt is not None or covariates_of(series):
                 raise DataError("For Observations by subject, leave out dt and their covariates.")
-            times = series.times[0] + elapsed_of(series.dt, len(series.values))
+            times = float(series.times[0]) + elapsed_of(series.dt, len(series.values))
             series = pd.DataFrame(np.asarray(series.values), times)
         elif np.ndim(series) not in (1, 2):
             raise DataError(f"The subject {name!r} is no series, but {series!r:.60}.")

@@ -130,7 +130,7 @@ def _forecasts(
                     levels,
                     length,
                     density,
-                    _known_future(model, series, schedule, i),
+                    _known_future(model, series, schedule, int(i)),
                 )
                 for i in places
             }

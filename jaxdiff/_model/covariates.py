@@ -66,7 +66,8 @@ def _fields(kind: Any) -> dict[str, Shape | None]:
 
 
 def _walk(module: Any) -> Iterator[tuple[str, Shape, Any]]:
-    for name, shape in _fields(type(module)).items() if isinstance(module, eqx.Module) else ():
+    kind: Any = type(module)
+    for name, shape in _fields(kind).items() if isinstance(module, eqx.Module) else ():
         if shape is None:
             yield from _walk(vars(module).get(name))
         else:
@@ -99,9 +100,10 @@ def _mapped(function: Callable[[str, Any], Any], module: Any) -> Any:
     """With `function(name, value)` in each covariate's field."""
     if not any(_walk(module)):
         return module
+    kind: Any = type(module)
     changes = {
         name: _mapped(function, value) if shape is None else function(name, value)
-        for name, shape in _fields(type(module)).items()
+        for name, shape in _fields(kind).items()
         for value in [vars(module)[name]]
     }
     return with_fields(module, **changes)

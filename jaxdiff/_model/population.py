@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxdiff._data.schedule import Schedule
 from jaxdiff._model import parameters
@@ -29,20 +28,14 @@ def spread_of(name: str) -> str:
 
 @functools.lru_cache(maxsize=64)
 def _layout(entries: tuple[tuple[str, Declaration], ...]) -> Layout:
-    labels, declared = ({(i,): pair[k] for i, pair in enumerate(entries)} for k in range(2))
-    return Layout((len(entries),), declared, labels)
+    declared: Any = {(i,): each for i, (_, each) in enumerate(entries)}
+    return Layout((len(entries),), declared, {(i,): label for i, (label, _) in enumerate(entries)})
 
 
 class Population(Group):
     """`typical` holds the shared parameters, and the medians of the random ones."""
 
     typical: Any
-    _own: Array = parameters.laid_out(lambda model: _layout(model._own_entries))
-    _spreads: Array = parameters.laid_out(
-        lambda model: _layout(
-            tuple((spread_of(name), Declaration(Interval(0), None)) for name in model.random)
-        )
-    )
     schedules: dict[str, Schedule]  # with a first axis for the subjects
     firsts: Any  # of each subject's dates, among all of them
     dates: Any  # how many each has
@@ -51,6 +44,12 @@ class Population(Group):
     random: tuple[str, ...] = eqx.field(static=True)
     counts_first: bool = eqx.field(static=True)  # though it is seen exactly, by the stationary law
     _own_entries: tuple[tuple[str, Declaration], ...] = eqx.field(static=True)
+    _own: Any = parameters.laid_out(lambda model: _layout(model._own_entries))
+    _spreads: Any = parameters.laid_out(
+        lambda model: _layout(
+            tuple((spread_of(name), Declaration(Interval(0), None)) for name in model.random)
+        )
+    )
 
     @classmethod
     def of(
@@ -75,19 +74,8 @@ class Population(Group):
         model = with_schedules(model, jax.tree.map(lambda v: v[dates.argmax()], stacked))
         starts = np.repeat([float(values[name]) for name in own], dates.size)
         spreads = [usual_spread(model, name, 0.0) for name in drawn]
-        return cls(
-            model,
-            starts,
-            spreads,
-            stacked,
-            firsts,
-            dates,
-            length,
-            own,
-            drawn,
-            counts_first,
-            entries,
-        )
+        settings = length, own, drawn, counts_first, entries
+        return cls(model, stacked, firsts, dates, *settings, starts, spreads)
 
     @property
     def count(self) -> int:

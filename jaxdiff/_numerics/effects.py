@@ -6,7 +6,7 @@ derivatives, where Laplace's method would otherwise take its third.
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -89,12 +89,12 @@ def mode(likelihood: LogLikelihood, size: int) -> Around:
         back = Around((law.centre + search.last) / 2, law.root * jnp.where(is_finite, 1, 0.5))
         is_better = is_finite & (value > search.value - 1e-3)
         is_there = is_convex & (shift @ slope < 1e-9) & (jnp.abs(precision - identity).max() < 0.05)
-        kept = jax.tree.map(
+        kept: Any = jax.tree.map(
             lambda new, old: jnp.where(is_better, new, old),
             (further, law.centre, value),
             (back, search.last, search.value),
         )
-        return _Search(*kept, search.steps + 1, is_better & is_there)
+        return _Search._make([*kept, search.steps + 1, is_better & is_there])
 
     zero, no = jnp.zeros(size), jnp.array(False)
     end = jax.lax.while_loop(

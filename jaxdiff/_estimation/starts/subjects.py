@@ -14,7 +14,7 @@ from jaxdiff._filters.pooled import subject
 from jaxdiff._model import parameters
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.covariates import with_schedules
-from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.diffusion import Diffusion, typical_of
 from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.observed import writes_law
 from jaxdiff._model.population import Population, spread_of, usual_spread
@@ -79,7 +79,7 @@ def _totals(coordinates: Coordinates, data: Data, vectors: Array) -> Array:
     model: Any = coordinates.template
     longest = subject(data, jnp.argmax(model.dates))
     likelihood = likelihood_of(model.typical, choose_density(model.typical), longest)
-    return jax.vmap(lambda v: likelihood.total(coordinates.from_vector(v).typical))(vectors)
+    return jax.vmap(lambda v: likelihood.total(typical_of(coordinates.from_vector(v))))(vectors)
 
 
 def mirror_images(coordinates: Coordinates, data: Data) -> dict[Hashable, Diffusion]:

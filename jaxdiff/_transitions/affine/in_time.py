@@ -76,9 +76,9 @@ def _gauss_rule(count: int = 12) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _of_one_state(terms_at: Callable[[Scalar], Terms], t: Scalar, span: Scalar) -> LinearMoments:
     """Its flows commute, so Gauss's rule gives them to a far higher order than Magnus's."""
-    nodes, weights, remaining = _gauss_rule()
+    nodes, shares, remaining = _gauss_rule()
     drift, variance = jax.vmap(terms_at)(t + span * nodes)
-    (push, speed), weights = drift[..., 0].T, span * weights
+    (push, speed), weights = drift[..., 0].T, span * shares
     decay = jnp.exp(span * (remaining @ speed))
     found = (
         weights @ (decay * push),
