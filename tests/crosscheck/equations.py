@@ -1,4 +1,7 @@
-"""A row's own methods, as NumPy functions of many states at once, in the shape (paths, states)."""
+"""A row's own methods, as NumPy functions of many states at once, in the shape (paths, states).
+
+Covariates reach them only as keywords: the model is built anew with the values of each time.
+"""
 
 import functools
 
@@ -13,11 +16,17 @@ import jaxdiff as jd
 _JUMPS_AT_ONCE = 2048
 
 
+def _law(seen, process, x, t):
+    """Of independent series."""
+    if isinstance(seen, jd.Noisy):
+        return dist.StudentT(seen.df, jnp.ravel(x), seen.noise * jnp.sqrt(1 - 2 / seen.df))
+    return seen.law(process, x, t)
+
+
 class Equations:
     def __init__(self, row, *, risk_neutral=False):
         self.row, self.size = row, np.size(row.start)
         self.start = np.atleast_1d(np.asarray(row.start, float))
-        self.regimes, self.model = row.regimes, row.whole_model
         self.is_vector = issubclass(row.model, jd.VectorDiffusion)
         self.has_jumps = hasattr(row.model, "jump_intensity")
         ranges = row.model.states.values() if self.is_vector else [row.model.domain]
@@ -37,28 +46,40 @@ class Equations:
         names = list(row.model.states) if self.is_vector else ["state"]
         jumping = getattr(row.model, "jump_states", ()) or names
         self._onto_states = np.eye(self.size)[list(map(names.index, jumping))]
-        self.log_law = self._over_paths(lambda m, x, t, y: self._law(m, x, t).log_prob(y), (-1,))
-        self._draw = self._over_paths(lambda m, x, t, key: self._law(m, x, t).sample(key), (-1,))
-        self._observe = self._over_paths(
-            lambda m, x, t: self.model.observed.observe(m, x, t), (-1,)
-        )
+        self.log_law = self._measured(lambda seen, m, x, t, y: _law(seen, m, x, t).log_prob(y))
+        self._draw = self._measured(lambda seen, m, x, t, key: _law(seen, m, x, t).sample(key))
+        self._observe = self._measured(lambda seen, m, x, t: seen.observe(m, x, t))
 
     def _method(self, name, shape):
         return self._over_paths(lambda m, x, t: getattr(m, name)(x, t), shape)
 
     def _over_paths(self, function, shape):
-        def one(t, x, regime, *more):
+        return self._batched(lambda row: function, shape)
+
+    def _measured(self, function):
+        """Of a function that takes the measurement first."""
+        return self._batched(
+            lambda row: functools.partial(function, row.whole_model.observed), (-1,)
+        )
+
+    def _batched(self, function_of, shape):
+        def one(t, covariates, x, regime, *more):
+            with jax.ensure_compile_time_eval():  # a model checks its values as it is built
+                row = self.row.holding(covariates)
+                function, regimes = function_of(row), row.regimes
             x = x if self.is_vector else x[0]
-            each = [jnp.asarray(function(m, x, t, *more), float) for m in self.regimes]
+            each = [jnp.asarray(function(m, x, t, *more), float) for m in regimes]
             return functools.reduce(
                 lambda kept, i: jnp.where(regime == i, each[i], kept), range(1, len(each)), each[0]
             ).reshape(shape)
 
-        batched = jax.jit(lambda t, *columns: jax.vmap(functools.partial(one, t))(*columns))
+        @jax.jit
+        def batched(t, covariates, *columns):
+            return jax.vmap(functools.partial(one, t, covariates))(*columns)
 
         def call(x, t, regime=None, *more):
             regime = np.zeros(len(x), int) if regime is None else regime
-            return np.asarray(batched(np.float64(t), x, regime, *more))
+            return np.asarray(batched(np.float64(t), self.row.covariates_at(t), x, regime, *more))
 
         return call
 
@@ -74,13 +95,6 @@ class Equations:
             sizes.append(self._jump(x[paths], t, regime[paths], keys))
         return np.concatenate(sizes)[: len(x)] @ self._onto_states
 
-    def _law(self, process, x, t):
-        """Of independent series."""
-        seen = self.model.observed
-        if isinstance(seen, jd.Noisy):
-            return dist.StudentT(seen.df, jnp.ravel(x), seen.noise * jnp.sqrt(1 - 2 / seen.df))
-        return seen.law(process, x, t)
-
     def draw(self, random, x, t):
         return self._draw(x, t, None, random.integers(2**32, size=(len(x), 2), dtype=np.uint32))
 
@@ -94,7 +108,8 @@ class Equations:
         width = self.observe(self.start[None], self.row.t0).shape[1]
         if self.row.observed is None:
             return np.zeros(width)
-        return np.broadcast_to(self.model.observed.deviations(self.regimes[0]), width)
+        row = self.row.holding(self.row.covariates_at(self.row.t0))
+        return np.broadcast_to(row.whole_model.observed.deviations(row.regimes[0]), width)
 
     def regime_moves(self, dt):
         rates = np.array(self.row.values.get("rates", [[0]]), float)

@@ -10,6 +10,7 @@ from tests.crosscheck import models
 
 
 def _reads_time(row):
+    row = row.holding(row.covariates_at(row.t0))
     process, x = row.regimes[0], np.asarray(row.start, float)
     names = "drift", "diffusion", "jump_intensity", "discount_rate", "risk_neutral_drift"
     methods = [getattr(process, name) for name in names if hasattr(process, name)]
@@ -41,6 +42,7 @@ FEATURES = {
     "gaps": lambda row: len(row.gaps) > 0,
     "uneven steps": lambda row: np.ptp(np.diff(row.times)) > 1e-9,
     "a user's class": lambda row: _is_users(row.model),
+    "covariates": lambda row: len(row.covariates) > 0,
 }
 
 

@@ -6,6 +6,8 @@ So the law is exact for a Gaussian model, and gives the quasi-likelihood on the 
 moments for an affine one.
 """
 
+import itertools
+
 import numpy as np
 from scipy import linalg
 
@@ -32,9 +34,19 @@ def _rates(equations, x, t):
     return *tangent(drift, x), covariance
 
 
+def _substeps(row, t, span):
+    """The start and the length of each. No covariate changes within one."""
+    changes = sorted(set().union(*row.covariates.values()))
+    edges = [t, *(each for each in changes if t + 1e-9 < each < t + span - 1e-9), t + span]
+    for first, last in itertools.pairwise(edges):
+        count = max(round(_SUBSTEPS * (last - first) / span), 1)
+        h = (last - first) / count
+        yield from ((first + h * i, h) for i in range(count))
+
+
 def _moments(equations, x, t, span):
     """Of the state and its integral after a span: the mean, its slope in x, and the covariance."""
-    d, h = x.size, span / _SUBSTEPS
+    d = x.size
 
     def change(packed, t):
         mean, slope, covariance = np.split(packed, [1, 1 + d], axis=1)
@@ -44,7 +56,7 @@ def _moments(equations, x, t, span):
         return np.column_stack([np.append(drift, mean[:d]), wide @ slope, spread])
 
     y = np.column_stack([np.append(x, 0 * x), np.eye(2 * d, d), np.zeros((2 * d, 2 * d))])
-    for now in t + h * np.arange(_SUBSTEPS):
+    for now, h in _substeps(equations.row, t, span):
         a = change(y, now + 1e-9 * h)  # just inside, since a coefficient may jump at either end
         b = change(y + h / 2 * a, now + h / 2)
         c = change(y + h / 2 * b, now + h / 2)

@@ -186,3 +186,43 @@ class Voltage(jd.Measurement):
 
     def observe(self, process, x, t):
         return x[0]
+
+
+class Follows(Reverting):
+    """It reverts to theta above a policy rate."""
+
+    policy: float = jd.covariate()
+
+    def drift(self, x, t):
+        return self.kappa * (self.theta + self.policy - x)
+
+
+class SpikyFollows(Follows, Spikes):
+    """Stress makes its jumps more frequent, and so does the season."""
+
+    stress: float = jd.covariate()
+
+    def jump_intensity(self, x, t):
+        return self.stress * (1.5 + jnp.cos(2 * jnp.pi * t))
+
+
+class Pushed(Started):
+    push: float = jd.covariate()
+
+    def drift(self, x, t):
+        return super().drift(x, t) + jnp.array([self.push, 0.0])
+
+
+class Amplified(jd.Measurement):
+    noise: float = jd.parameter(lower=0)
+    gain: float = jd.covariate()
+
+    def observe(self, process, x, t):
+        return self.gain * x
+
+
+class Exposed(jd.Measurement):
+    exposure: float = jd.covariate()
+
+    def law(self, process, x, t):
+        return dist.Poisson(self.exposure * jnp.exp(30 * x))

@@ -2,6 +2,7 @@
 
 The drift is averaged over both ends of a substep, as in Heun's rule. That leaves an error of the
 second order in speed * substep, so a fast drift needs tens of substeps and not thousands.
+A covariate takes its value in the middle of a substep, so it should change only between two.
 """
 
 import functools

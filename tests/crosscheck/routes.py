@@ -50,7 +50,8 @@ def _reference(row, data):
 
 def _log_likelihood(row, data):
     data = data.dropna() if row.observed is None else data  # only a filter takes NaN
-    return float(jd.log_likelihood(row.whole_model, jd.Observations(data), density=row.density))
+    observations = jd.Observations(data, covariates=row.covariate_series)
+    return float(jd.log_likelihood(row.whole_model, observations, density=row.density))
 
 
 def likelihood(row):
@@ -102,9 +103,8 @@ def _call(function, row, data, start=None, **settings):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jd.FitWarning)  # short series earn cautions
         model, observed = (row.model_class, row.observed) if start is None else (start, None)
-        return function(
-            model, data, fixed=_held(row), observed=observed, initial=row.initial, **settings
-        )
+        settings |= {"initial": row.initial, "covariates": row.covariate_series}
+        return function(model, data, fixed=_held(row), observed=observed, **settings)
 
 
 def _fit(row, data, start=None):
@@ -145,8 +145,14 @@ def _quantiles(row, table, *, risk_neutral=False):
         yield Comparison(what, np.mean(futures[h, :, s] <= quantile), LEVELS[k], tolerances[k])
 
 
+def _future(row, steps):
+    """The covariates, with a row for each future date. Such a row has even steps."""
+    dates = row.times[-1] + row.steps[0] * np.arange(1, steps + 1)
+    return {k: [row.covariates_at(t)[k] for t in dates] for k in row.covariates} or None
+
+
 def forecast(row):
-    table = _fitted(row)[0].forecast(quantiles=LEVELS).iloc[:8]
+    table = _fitted(row)[0].forecast(quantiles=LEVELS, covariates=_future(row, 20)).iloc[:8]
     yield from _quantiles(row, table.loc[:, table.columns.get_level_values(-1) != "mean"])
 
 
@@ -154,7 +160,9 @@ def scenarios(row):
     """Under the risk-neutral measure, where the model has one."""
     is_priced = hasattr(row.model, "risk_neutral_drift")
     measure = "risk-neutral" if is_priced else "physical"
-    drawn = _fitted(row)[0].simulate(4 * max(row.steps), paths=20_000, measure=measure)
+    drawn = _fitted(row)[0].simulate(
+        4 * max(row.steps), paths=20_000, measure=measure, covariates=_future(row, 4)
+    )
     quantiles = np.quantile(drawn.to_numpy().reshape(len(drawn), -1, 20_000), LEVELS, axis=2)
     table = type(drawn)(np.moveaxis(quantiles, 0, 2).reshape(len(drawn), -1), drawn.index)
     yield from _quantiles(row, table, risk_neutral=is_priced)

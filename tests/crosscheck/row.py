@@ -6,8 +6,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import jaxdiff as jd
+
+_ROUNDING = 1e-13  # by which a sum of steps may fall short of its date
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,6 +26,8 @@ class Row:
     dates: int = 24
     t0: float = 0.0
     gaps: tuple[Any, ...] = ()  # indices into the table of (date, series)
+    # For each name, the value from each time on. Changes after the last date are for forecasts.
+    covariates: Mapping[str, Mapping[float, float]] = dataclasses.field(default_factory=dict)
     diffuse: tuple[int, ...] = ()  # the hidden or noisy states that have no stationary law
     initial: str | None = None
     particles: bool = False  # whether the reference is the particle filter or the dense Gaussian
@@ -92,6 +97,28 @@ class Row:
         if self.observed is None or type(self.observed) in (jd.Noisy, jd.Averaged):
             return list(range(np.size(self.start)))
         return None
+
+    @property
+    def covariate_series(self):
+        """As `covariates=` takes them."""
+        return {k: pd.Series(v).rename_axis("time") for k, v in self.covariates.items()} or None
+
+    def covariates_at(self, t):
+        """Before the first date they have that date's values."""
+        t = max(t, self.t0) + _ROUNDING
+        return {k: v[max(since for since in v if since <= t)] for k, v in self.covariates.items()}
+
+    def holding(self, covariates):
+        """The row whose model and measurement are built with these values as keywords."""
+        if not covariates:
+            return self
+        fields = {each.name for each in dataclasses.fields(self.observed or jd.Measurement)}
+        measured = {k: v for k, v in covariates.items() if k in fields}
+        return dataclasses.replace(
+            self.at(**{k: v for k, v in covariates.items() if k not in fields}),
+            observed=dataclasses.replace(self.observed, **measured) if measured else self.observed,
+            covariates={},
+        )
 
     def at(self, **values):
         return dataclasses.replace(self, values={**self.values, **values})

@@ -23,6 +23,16 @@ DATES = (np.s_[5], np.s_[11:13])  # whole dates are missing
 RAGGED = (np.s_[:4, 1], np.s_[7, 0], np.s_[12], np.s_[-1, 1])
 YIELDS = {"maturities": [0.5, 2, 7], "noise": 0.001}
 
+# At steps of 0.25 it changes at dates, twice in one step, in a gap, and at dates after the last.
+POLICY = {0: 0.01, 0.5: 0.03, 0.8: -0.01, 0.93: 0.02, 1.3: 0.0, 2.9: 0.04, 4.1: 0.01, 5.75: 0.03}
+POLICY |= {6.0: -0.02, 6.5: 0.02, 7.25: 0.0}
+
+
+def _every(step, *values):
+    """A covariate that takes these values in turn."""
+    return {step * i: values[i % len(values)] for i in range(round(12 / step))}
+
+
 _positive = {"positive": ["kappa", "sigma"]}
 _reverting = "kappa*(theta - x)"
 VasicekFormula = jd.from_formulas(_reverting, "sigma", **_positive)
@@ -184,6 +194,18 @@ ROWS = [
         particles=True, steps=UNEVEN, gaps=RAGGED),
     Row("cycle", models.Cycle, {"speed": 3.0, "sigma": 0.3}, [0.0, 0.0], models.Voltage(0.1),
         t0=0.1, steps=(0.1,), particles=True),
+
+    # Covariates.
+    Row("policy", models.Follows, RATE | {"kappa": 3.0}, 0.06, models.Amplified(0.003), gaps=DATES,
+        covariates={"policy": POLICY, "gain": _every(0.25, 1.0, 1.3, 0.8)}, initial="stationary",
+        free="sigma"),
+    Row("averaged-policy", models.SpikyFollows, RATE | REGIMES, 0.05, jd.Averaged(0.25),
+        covariates={"policy": _every(0.625, 0.0, 0.06, -0.04), "stress": _every(0.75, 0.5, 1.5)},
+        switches=("sigma",), steps=(0.25, 0.5), dates=16, particles=True, histories=True,
+        diffuse=(0,), initial="diffuse"),
+    Row("exposed-counts", models.Pushed, TWO, [0.03, 0.05], models.Exposed(), t0=0.5, dates=16,
+        covariates={"push": _every(0.5, 0.1, -0.1, 0.0), "exposure": _every(0.25, 1.0, 3.0, 0.5)},
+        particles=True),
 ]
 
 # Combinations that must raise a ModelError: the pair of features, the row, and words of the error.
@@ -198,6 +220,9 @@ REFUSED = [
     (("averages", "yields"),
      Row("averaged-yields", jd.Vasicek, RATE, 0.05, (jd.Yields(**YIELDS), jd.Averaged())),
      "observed="),
+    (("covariates", "yields"),
+     Row("policy-yields", models.Follows, RATE, 0.05, jd.Yields([2], noise=0.001),
+         covariates={"policy": POLICY}), "future of the covariates"),
 ]
 # fmt: on
 

@@ -48,6 +48,9 @@ SLOW = {
     "proportional": "likelihood",
     "two-counts": "likelihood",
     "cycle": "likelihood",
+    "policy": "likelihood fit forecast scenarios",
+    "averaged-policy": "likelihood",
+    "exposed-counts": "likelihood",
 }
 
 
@@ -65,12 +68,19 @@ def test_independent_routes_agree(name, route):
     assert found.excess <= 1, str(found)
 
 
-@pytest.mark.parametrize(("pair", "row", "words"), REFUSED, ids=[each[1].name for each in REFUSED])
+@pytest.mark.parametrize(
+    ("pair", "row", "words"),
+    [
+        pytest.param(pair, row, words, id=row.name, marks=[pytest.mark.slow] * bool(row.covariates))
+        for pair, row, words in REFUSED
+    ],
+)
 def test_a_pair_that_is_not_served_is_refused(pair, row, words):
     assert frozenset(pair) in pairs_in([row])
     data = np.outer(np.linspace(1, 1.1, 5), row.start)
+    observations = jd.Observations(data, 0.25, covariates=row.covariates_at(row.t0) or None)
     with pytest.raises(jd.ModelError, match=words):
-        jd.log_likelihood(row.whole_model, jd.Observations(data, 0.25))
+        jd.log_likelihood(row.whole_model, observations)
 
 
 def test_every_pair_of_features_has_its_likelihood_checked_or_is_refused():
