@@ -20,6 +20,8 @@ nav:
       - Counts, returns and other laws: laws.md
       - Several states: several-states.md
       - Yield curves: curves.md
+      - Covariates: covariates.md
+      - Many subjects: subjects.md
   - Estimating:
       - Densities and estimators: methods.md
       - Inference: inference.md

@@ -8,7 +8,7 @@ import sys
 import jax
 
 GROUPS = ["likelihood", "densities", "moments", "simulation", "reading", "inference", "bayes"]
-GROUPS += ["pricing", "jumps", "hidden", "many", "commands", "scripts", "laplace"]
+GROUPS += ["pricing", "jumps", "hidden", "many", "commands", "scripts", "laplace", "subjects"]
 # Of accuracy, and slow: run only by name.
 CHECKS = ["papers", "restarts", "calibration", "crosscheck", "volatility", "neuron"]
 

@@ -173,3 +173,12 @@ def spacing(dates: np.ndarray, clock: str | None = None) -> Spacing:
         counts = np.maximum(np.busday_count(days[:-1], days[1:]), 1)
         return _irregular(counts / _TRADING_DAYS, times, clock)
     return _irregular(np.diff(seconds) / DAY / YEAR, times, "calendar")
+
+
+def in_periods(stamps: np.ndarray, dates: np.ndarray) -> np.ndarray:
+    """Numbers that run as evenly as the steps between these dates do: all months are alike."""
+    day = np.timedelta64(1, "D")
+    if dates.dtype.kind != "M" or dates.size < 2 or np.diff(dates).min() < 25 * day:
+        return (stamps - dates[0]).astype(float)
+    are_ends = np.mean((dates + day).astype("datetime64[M]") > dates.astype("datetime64[M]")) > 0.5
+    return _elapsed(np.append(dates[0], stamps) + int(are_ends) * day, "M")[1:]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdiff._data.calendar import in_periods
 from jaxdiff._data.inputs import as_numbers, dates_of, is_pandas, show_stamp
 from jaxdiff._data.schedule import Schedule
 from jaxdiff._runtime.errors import DataError
@@ -110,7 +111,7 @@ def _path(name: str, each: Any, line: Timeline, is_future: bool) -> tuple[np.nda
         )
     stamps = _own_stamps(name, each, line) if is_aligned else line.given
     stamps, values = _in_order(name, stamps, values)
-    own, dates = ((v - line.stamps[0]).astype(float) for v in (stamps, line.stamps))
+    own, dates = (in_periods(each, line.stamps) for each in (stamps, line.stamps))
     own = np.append(own, _end(own, dates, is_future))
     values = np.concatenate([values, np.full_like(values[:1], np.nan)])
     return np.interp(own, dates, line.elapsed, left=-np.inf, right=np.inf), values

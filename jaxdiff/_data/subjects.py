@@ -117,7 +117,9 @@ class Subjects(Dataset):
         """As each subject's own series takes them. Its constants need not be given again."""
         found = {}
         for name, each in by_name(covariates).items():
-            found[name] = _by_subject(name, each, self.subjects) or [each] * len(self.subjects)
+            found[name] = _by_subject(name, each, self.subjects, self.time_name) or [each] * len(
+                self.subjects
+            )
         for name in set(self.constants) & self.covariates.keys() - found.keys():
             found[name] = list(map(Constant, self.covariates[name].values[self.firsts, 0]))
         are_times = not self.dated and np.array_equal(self.labels, self.observations.times)
@@ -210,11 +212,25 @@ def _clock(
     return found._replace(step=step, times=found.times if is_in_years else elapsed), elapsed
 
 
-def _by_subject(name: str, each: Any, subjects: pd.Index) -> list[Any] | None:
+def _is_by_subject(name: str, index: pd.Index, subjects: pd.Index, time_name: Hashable) -> bool:
+    """Or else by time. Numbers can be either, and then the index's name or its length decides."""
+    if not index.is_unique or subjects.isin(index).mean() <= 0.5:
+        return False
+    if index.name is not None and index.name in (subjects.name, time_name, "time"):
+        return index.name == subjects.name
+    if index.dtype.kind in "iuf" and not index.isin(subjects).all():
+        raise DataError(
+            f"The covariate {name!r} could be by subject or by time. Name its index "
+            f"{subjects.name!r} or {time_name or 'time'!r}, with rename_axis()."
+        )
+    return True
+
+
+def _by_subject(name: str, each: Any, subjects: pd.Index, time_name: Hashable) -> list[Any] | None:
     """A covariate as each subject has it; None if it does not say which subject it is for."""
     if is_pandas(each) and each.index.nlevels == 2:
         each = {key: own.droplevel(0) for key, own in each.groupby(level=0, sort=False)}
-    elif is_pandas(each) and each.index.is_unique and subjects.isin(each.index).mean() > 0.5:
+    elif is_pandas(each) and _is_by_subject(name, each.index, subjects, time_name):
         each = dict(zip(each.index, as_numbers(each, f"values of {name!r}"), strict=True))
         each = {key: Constant(value) for key, value in each.items()}
     if not isinstance(each, Mapping):
@@ -229,11 +245,14 @@ def _each_covariate(
 ) -> dict[str, list[Any]]:
     """Arrays have a row for each of the data's, or else one for each subject."""
     found, count = {}, sum(map(len, rows))
+    time_name = data.index.names[1] if is_pandas(data) else None
+    if isinstance(covariates, Mapping) and subjects.isin(list(covariates)).all():
+        covariates = pd.concat({key: pd.DataFrame(each) for key, each in covariates.items()})
     for name, each in by_name(covariates).items():
         if is_pandas(each) and is_pandas(data) and each.index.equals(data.index):
             is_table = each.ndim > 1 and data.ndim > 1 and sorted(each) == sorted(data)
             each = as_numbers(each[list(data)] if is_table else each, f"values of {name!r}")
-        if (own := _by_subject(name, each, subjects)) is not None:
+        if (own := _by_subject(name, each, subjects, time_name)) is not None:
             found[name] = own
         elif is_pandas(each) or not np.ndim(each):
             found[name] = [each] * len(subjects)

@@ -32,6 +32,7 @@ from jaxdiff._model.checks import check_start, check_values
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.covariates import declared, schedules_in, with_schedules
 from jaxdiff._model.diffusion import Diffusion, require_model
+from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.observed import Direct, Measurement, Noisy, StateSpace
 from jaxdiff._model.population import OfShown, as_shown, spread_of
 from jaxdiff._model.system import for_width, lower
@@ -264,6 +265,7 @@ def study(
         subjects: How many paths each replication pools, if not one.
         random: The true spread of each parameter that is random across them, such as
             `{"theta": 0.01}`. The fits estimate it, unless they take that parameter as separate.
+            Paths that start from their stationary laws are fitted with `initial="stationary"`.
         separate: The parameters of which the fits give each subject its own.
 
     Returns:
@@ -287,6 +289,9 @@ def study(
         raise ModelError('methods must name one estimator or more, as {"MLE": jaxdiff.MLE()} does.')
     if isinstance(observed, Noisy) and "noise" not in observed.given():
         raise ModelError("A study needs the true noise, as in Noisy(0.002). Its fits estimate it.")
+    system = lower(truth)
+    if random and x0 is None and model is None and not has_initial_state(system.process):
+        initial = initial or ("stationary" if system.is_plain or system.observed else None)
     request = (
         Candidate.of(parameters.neutral(truth), None, initial)
         if model is None

@@ -15,7 +15,7 @@ from jaxdiff._filters.kalman.start import diffuse_states
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.observed import Only, writes_law
-from jaxdiff._model.system import lower, process_of
+from jaxdiff._model.system import counts_first_date, lower, process_of
 from jaxdiff._model.vector import states_of
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Flag, Matrix, Rows, Scalar, Steps, Tails, Vector
@@ -68,7 +68,7 @@ def uncounted_dates(model: Diffusion, series: int) -> int:
     if not (observed := lower(model).observed):
         return 1
     wandering = 0 if writes_law(observed) else int(diffuse_states(model).sum())
-    return max(not lower(model).counts_first_date, math.ceil(wandering / series))
+    return max(not counts_first_date(model), math.ceil(wandering / series))
 
 
 class OfPanel(Filtered):

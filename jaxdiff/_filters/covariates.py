@@ -48,10 +48,11 @@ def require_complete(
             continue
         is_missing = ~np.isfinite(each.values) & _needed(model, name, each, _seen(values), lasts)
         for row, piece, *_ in np.argwhere(is_missing)[:1]:
+            kind = "finite " * bool(np.isinf(each.values[row]).any())
             raise DataError(
-                f"The covariate {name!r} has no value {'in the step that begins ' * bool(piece)}"
-                f"{where(row)}, where the model needs one. Fill it in, as ffill() does if the "
-                "last value still holds, or use other dates."
+                f"The covariate {name!r} has no {kind}value "
+                f"{'in the step that begins ' * bool(piece)}{where(row)}, where the model needs "
+                "one. Fill it in, as ffill() does if the last value holds, or use other dates."
             )
 
 

@@ -496,6 +496,8 @@ class Fit:
             >>> fit.forecast(1, [0.05, 0.95]).iloc[-1].round(3).to_dict()
             {'mean': 0.035, '5%': 0.009, '95%': 0.061}
         """
+        if np.ndim(dates):
+            raise ModelError("dates is True or False. The horizon gives the number of steps.")
         return forecasts.of_fit(
             self._outcome, horizon, quantiles, uncertainty, seed, bool(dates), covariates=covariates
         )

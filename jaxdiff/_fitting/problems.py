@@ -34,13 +34,21 @@ from jaxdiff._model.covariates import in_a_step, schedules_in
 from jaxdiff._model.diffusion import Diffusion, name_of, require_model, typical_of
 from jaxdiff._model.initial import InitialState, has_initial_state, require_initial
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.observed import Averaged, BuiltIn, Measurement, Only, StateSpace, writes_law
+from jaxdiff._model.observed import (
+    Averaged,
+    BuiltIn,
+    Measurement,
+    Only,
+    StateSpace,
+    counting_first,
+    writes_law,
+)
 from jaxdiff._model.periods import require_period
 from jaxdiff._model.population import Population, is_population
 from jaxdiff._model.series_laws import series_law
 from jaxdiff._model.structure.facts import is_smooth_in_time
 from jaxdiff._model.structure.switches import switches_within
-from jaxdiff._model.system import initial_of, lower, process_of
+from jaxdiff._model.system import counts_first_date, initial_of, lower, process_of
 from jaxdiff._model.vector import has_several_states, states_of
 from jaxdiff._runtime.errors import DataError, ModelError
 from jaxdiff._runtime.shapes import Numbers, Scalar
@@ -84,6 +92,8 @@ class Candidate(NamedTuple):
         require_initial(process_of(model), self.initial)
         if self.initial and lower(model).observed:
             model = with_fields(model, initial=self.initial)
+            if self.has_subjects and self.initial == "stationary":  # or their effects would be lost
+                model = counting_first(cast(Any, model))
         elif self.initial == "stationary" and not (self.has_subjects and lower(model).is_plain):
             raise ModelError(
                 f"{name_of(model)} is seen exactly, so its likelihood is given the first date, and "
@@ -286,7 +296,7 @@ def build_problem_for(
     request, order = request.for_columns(request.names_in(series), width, density)
     series = as_taken(series, request.template, order)
     if isinstance(series, Subjects):
-        series = series.informative(2 - lower(request.template).counts_first_date)
+        series = series.informative(2 - counts_first_date(request.template))
     request = request._replace(
         template=varying.among(
             series, with_covariates_of(request.template, series), request.initial

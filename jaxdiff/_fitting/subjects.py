@@ -18,7 +18,7 @@ from jaxdiff._model import parameters
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.population import Population
 from jaxdiff._model.structure.facts import dependences
-from jaxdiff._model.system import lower
+from jaxdiff._model.system import counts_first_date, lower
 from jaxdiff._report.caution import Caution, Concern
 from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._simulation.forecasts import one_step_means
@@ -150,9 +150,11 @@ class PooledOutcome(Outcome):
             found.append(Caution(Concern.short_span, text, warns=False))
         system, values = lower(model), self.series.table[:, 0]
         levels = [k for k in model.random if k in dependences(system.process).drift_parameters]
-        is_given = not (model.counts_first or system.counts_first_date)
+        is_given = not (model.counts_first or counts_first_date(model))
         if levels and is_given and np.nanstd(values[self.series.firsts]) > np.nanstd(values) / 2:
-            remedy = '. Then fit with initial="stationary"' * system.is_plain
+            remedy = '. Then fit with initial="stationary"' * bool(
+                system.is_plain or system.observed
+            )
             text = _FIRST.format(listed(levels), remedy)
             found.append(Caution(Concern.first_value, text, warns=False))
         if model.random and model.count < 6:

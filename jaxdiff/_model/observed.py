@@ -307,6 +307,7 @@ class StateSpace(Composite):
     process: Any
     observed: Any
     initial: str | None = eqx.field(static=True)
+    _counts_first: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -331,6 +332,7 @@ class StateSpace(Composite):
                 observed = observed.bound(plain)
         require_initial(process, initial)
         self.process, self.observed, self.initial = process, observed, initial
+        self._counts_first = False
 
     def __getattr__(self, name: str) -> Any:
         """The fields of both parts, such as `kappa` and `noise`. Their methods stay their own."""
@@ -379,3 +381,12 @@ def _unused(model: StateSpace) -> Unused:
     for name in "observe", "deviations", "law", "counts_first_date":
         if replaces(model, StateSpace, name):
             yield name, "Write it in a subclass of jaxdiff.Measurement."
+
+
+def counts_first(model: Diffusion) -> bool:
+    """Whether it was asked to, whatever its measurement does."""
+    return isinstance(model, StateSpace) and model._counts_first
+
+
+def counting_first(model: StateSpace) -> StateSpace:
+    return with_fields(model, _counts_first=True)

@@ -13,6 +13,7 @@ from jaxdiff._model.observed import (
     Direct,
     Measurement,
     StateSpace,
+    counts_first,
     shows_states,
     writes_law,
 )
@@ -69,16 +70,6 @@ class System(NamedTuple):
         return shows_states(seen) and len(seen.places(self.process)) == count
 
     @property
-    def counts_first_date(self) -> bool:
-        """Whether the likelihood includes it, as it does where it has a law of its own."""
-        seen = self.observed
-        if seen is None or has_initial_state(self.process):
-            return seen is not None
-        owners = [seen, *type(seen).__mro__]
-        is_set = next(v for v in owners if "counts_first_date" in vars(v)) is not Measurement
-        return seen.counts_first_date if is_set else writes_law(seen)
-
-    @property
     def state_names(self) -> list[str]:
         """Those of a fit's `states`. Beside regimes, states that are seen exactly are left out."""
         regimes = [f"regime[{i}]" for i in range(self.regimes * self.switches)]
@@ -126,3 +117,13 @@ def for_width(model: Model, width: int) -> Model:
     if len(observed.places(process)) != width or width > len(states_of(process)):
         raise DataError(f"{observed!r} of {name_of(process)} cannot give {width} series.")
     return with_fields(model, observed=observed)
+
+
+def counts_first_date(model: Diffusion) -> bool:
+    """Whether the likelihood includes it, as it does where it has a law of its own."""
+    seen = lower(model).observed
+    if seen is None or has_initial_state(process_of(model)) or counts_first(typical_of(model)):
+        return seen is not None
+    owners = [seen, *type(seen).__mro__]
+    is_set = next(v for v in owners if "counts_first_date" in vars(v)) is not Measurement
+    return seen.counts_first_date if is_set else writes_law(seen)

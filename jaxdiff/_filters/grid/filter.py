@@ -14,7 +14,7 @@ from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.observed import Averaged, Only, has_normal_errors
 from jaxdiff._model.structure.traits import is_deterministic
-from jaxdiff._model.system import initial_of, lower, process_of
+from jaxdiff._model.system import counts_first_date, initial_of, lower, process_of
 from jaxdiff._model.vector import has_several_states
 from jaxdiff._runtime.errors import ModelError, require_count
 from jaxdiff._runtime.shapes import Data
@@ -31,7 +31,7 @@ def grid_serves(model: Diffusion) -> bool:
     if not system.observed:
         return system.switches
     process, is_normal = system.process, has_normal_errors(system.observed)
-    if has_initial_state(process) or (system.counts_first_date and is_normal):
+    if has_initial_state(process) or (counts_first_date(model) and is_normal):
         return False
     if has_several_states(process):
         return hidden_place(model) is not None and initial_of(model) != "diffuse"

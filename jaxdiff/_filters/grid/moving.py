@@ -34,7 +34,7 @@ from jaxdiff._model.observed import (
     writes_law,
 )
 from jaxdiff._model.series_laws import Dates, series_law
-from jaxdiff._model.system import for_width, in_regime, lower, process_of
+from jaxdiff._model.system import counts_first_date, for_width, in_regime, lower, process_of
 from jaxdiff._numerics import chebyshev
 from jaxdiff._runtime.shapes import Flag, Nodes, Rows, Scalar, Tails
 from jaxdiff._runtime.tracing.precision import stop_gradient
@@ -101,7 +101,7 @@ class MovingGridLikelihood(OfPanel, Discrete):
             start = start_of(model, self.data).belief.normal()
             return normal_log_density(x, start.mean[0], start.covariance[0, 0])
         prior = log_stationary(held(process, self.data.times[0]), x)
-        may_be_flat = model.initial is None and not lower(model).counts_first_date
+        may_be_flat = model.initial is None and not counts_first_date(model)
         return jnp.where(jnp.isfinite(stop_gradient(prior)).any() | (not may_be_flat), prior, 0.0)
 
     def _chain(self, model: StateSpace) -> tuple[Chain, Scalar]:

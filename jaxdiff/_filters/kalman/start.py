@@ -26,7 +26,7 @@ from jaxdiff._model.observed import (
 from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._model.structure.traced import Structure, fact
 from jaxdiff._model.structure.traits import is_deterministic, point_of_rest, traits
-from jaxdiff._model.system import for_width, initial_of, lower, process_of
+from jaxdiff._model.system import counts_first_date, for_width, initial_of, lower, process_of
 from jaxdiff._model.vector import each_state, has_several_states, states_of
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._numerics.optimize.minimize import with_jacobian
@@ -129,7 +129,7 @@ class Start(NamedTuple):
             return cls(Belief(*InitialState.of(process).moments()), jnp.array(False))
         always, has_law = diffuse_states(model), writes_law(model.observed)
         # Where the first date counts, the parameters must not decide whether it is given.
-        is_strict = (lower(model).counts_first_date and not has_law) or model.initial is not None
+        is_strict = (counts_first_date(model) and not has_law) or model.initial is not None
         if is_strict or has_law:
             is_nonstationary = jnp.asarray(always)
         else:
@@ -160,7 +160,7 @@ class Start(NamedTuple):
 def first_surprise(model: StateSpace, data: Panel) -> Scalar:
     """The most standard deviations by which a first value lies from where the state starts."""
     system = lower(model)
-    if system.counts_first_date or system.switches or writes_law(system.observed):
+    if counts_first_date(model) or system.switches or writes_law(system.observed):
         return jnp.zeros(())  # the likelihood has weighed it, or its law is not known so simply
     model, t = for_width(model, data.values.shape[1]), data.times[0]
     shown = list(model.observed.places(model.process)) if shows_states(model.observed) else []
