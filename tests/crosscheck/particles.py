@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from tests.crosscheck import paths as euler
-from tests.crosscheck.equations import tangent
+from tests.crosscheck.equations import Equations, tangent
 from tests.crosscheck.paths import Paths
 
 FILTERS, PARTICLES = 16, 2000  # the filters are independent, so their scatter measures the error
@@ -25,8 +25,9 @@ def _first(equations, random, values):
     if stationary := [i for i in range(equations.size) if i not in pinned]:
         slope = tangent(lambda x: equations.drift(x, row.t0), equations.start)[1]
         speed = -np.linalg.eigvals(slope[np.ix_(stationary, stationary)]).real.max()
+        held = Equations(row.holding(row.covariates_at(row.t0))) if row.covariates else equations
         for _ in range(32):
-            paths, _ = euler.advance(equations, random, paths, row.t0, 1 / (4 * speed), 8)
+            paths, _ = euler.advance(held, random, paths, row.t0, 1 / (4 * speed), 8)
             paths = euler.switched(equations, random, paths, 1 / (4 * speed))
     for i in pinned:  # under a flat prior, a state is its first value less the error
         k = row.places.index(i)
