@@ -9,6 +9,7 @@ import typer
 import jaxdiff as jd
 from jaxdiff._cli import fit, methods, options
 from jaxdiff._cli.groups import DataOptions, ModelOptions
+from jaxdiff._cli.premia import PremiaOptions, write_premia
 from jaxdiff._runtime.errors import require_choice
 
 
@@ -25,6 +26,7 @@ class CurveOptions(ModelOptions):
 def command(
     data: DataOptions,
     process: CurveOptions,
+    premia: PremiaOptions,
     kind: Annotated[str, typer.Option(help="The yields are zero, par or forward.")] = "zero",
     maturities: Annotated[
         str | None, typer.Option(help="In years, such as 1/4,1,10, if the names do not say.")
@@ -37,6 +39,7 @@ def command(
 ) -> None:
     """Fit a term-structure model, by default afns, to a panel of yields."""
     data.require_source()
+    premia.check()
     require_choice("--kind", kind, "zero", "forward", "par")
     require_choice("--noise", noise, "each", "common")
     years = (
@@ -61,7 +64,9 @@ def command(
             "maturities": list(seen.observed.maturities),
             "errors_bp": result.curve.errors.to_dict("index") if has_curve else None,
         }
-        options.print_json(fit.facts(result, chosen, panel, data.step) | curve)
+        options.print_json(fit.facts(result) | curve)
     else:
         print(result.summary(), *[result.curve] if has_curve else [], sep="\n\n")
+    if has_curve:
+        write_premia(result, premia)
     fit.finish(result, report)

@@ -15,6 +15,8 @@ from jaxdiff._catalogue.curves.curve import curve_of
 from jaxdiff._catalogue.curves.maturities import listed
 from jaxdiff._catalogue.curves.shadow import unfloored
 from jaxdiff._catalogue.curves.yields import Yields
+from jaxdiff._fitting import premia, remarks
+from jaxdiff._fitting.bootstrap import Bootstrap
 from jaxdiff._fitting.covariances import covariance
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._inference.delta import delta_method
@@ -25,7 +27,7 @@ from jaxdiff._model.system import lower
 from jaxdiff._model.vector import short_rate
 from jaxdiff._report.summary import Summary
 from jaxdiff._runtime.errors import ModelError
-from jaxdiff._runtime.shapes import Matrix
+from jaxdiff._runtime.shapes import Matrix, Numbers
 from jaxdiff._runtime.tracing.compiled import compiled
 
 
@@ -68,7 +70,6 @@ class Curve:
 
     Attributes:
         maturities: In years, by the name of each column.
-        factors: The smoothed states.
         observed: The data.
 
     Example:
@@ -86,7 +87,8 @@ class Curve:
                 "Only a fit with observed=jaxdiff.Yields(), one regime and no subjects has a "
                 "curve. Use its states() and fittedvalues."
             )
-        self._fit, self.factors = fit, fit.states(smooth=True)[0]
+        fit.require_estimate()
+        self._fit = fit
         self.maturities = pd.Series(model.observed.maturities, fit.series.names, name="years")
         self.observed = self._table(fit.series.table)
 
@@ -94,12 +96,18 @@ class Curve:
         return repr(self.summary())
 
     def _table(self, values: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(values, self.factors.index, self.maturities.index)
+        return pd.DataFrame(values, self._fit.series.labels, self.maturities.index)
+
+    @functools.cached_property
+    def factors(self) -> pd.DataFrame:
+        """The smoothed states."""
+        return self._fit.states(smooth=True)[0]
 
     @functools.cached_property
     def _found(self) -> dict[str, Any]:
         fit, factors = self._fit, self.factors.to_numpy()
-        return _analysis(fit.coordinates, covariance(fit), factors, fit.series.observations.times)
+        times = fit.series.observations.times
+        return _analysis(fit.coordinates, covariance(fit.estimated), factors, times)
 
     @property
     def fitted(self) -> pd.DataFrame:
@@ -143,6 +151,45 @@ class Curve:
         """Of a model from `shadow_rate`, it is the shadow rate, which may lie below the floor."""
         return pd.Series(self._found["shadow"], self.factors.index, name="short_rate")
 
+    def term_premia(
+        self,
+        maturities: Numbers | None = None,
+        *,
+        start: Numbers = 0.0,
+        smoothed: bool = True,
+        bootstrap: Bootstrap | None = None,
+    ) -> pd.DataFrame:
+        """Split the model's zero-coupon or forward rates into expected short rates and a premium.
+
+        The rates are continuously compounded, whatever kind of yields was fitted.
+
+        Args:
+            maturities: In years, one or several. By default those of the data.
+            start: In how many years each rate begins. Five years in five is 5 with `start=5`.
+            smoothed: Whether the factors come from all dates, or in real time from those up to
+                each one. The parameters are the fit's either way.
+            bootstrap: `fit.bootstrap()`, to take its mean bias off the physical speeds of mean
+                reversion. The factors, their long-run means and the fitted rates stay. If the
+                factors would not be stationary, only a share is taken off, with a `FitWarning`;
+                the table's `attrs["share_of_bias_removed"]` holds it.
+
+        Returns:
+            By date: `fitted`, `expected`, `premium` and `premium_bse`, each with a column for each
+            maturity, such as `10Y` or `5Y5Y`. The error is from the parameters, given the factors.
+
+        Example:
+            >>> truth = jd.Vasicek(0.5, 0.05, 0.02)
+            >>> seen = jd.StateSpace(truth, jd.Yields([1, 5, 10], noise=0.001))
+            >>> panel = jd.simulate(seen, jax.random.key(0), n=119, dt=1 / 12)
+            >>> curve = jd.fit(seen, panel, dt=1 / 12).curve
+            >>> list(curve.term_premia([10, 5], start=[0, 5])["premium"])
+            ['10Y', '5Y5Y']
+        """
+        years = self.maturities.to_numpy() if maturities is None else maturities
+        spans = premia.checked_spans(years, start)
+        factors = self.factors if smoothed else self._fit.states(smooth=False)[0]
+        return premia.term_premia(self._fit, factors, spans, bootstrap)
+
     def summary(self) -> Summary:
         """The errors by maturity, and the split of each yield on the last date.
 
@@ -159,4 +206,8 @@ class Curve:
         table = table.assign(**{name: 1e4 * each.iloc[-1] for name, each in last.items()}).round(1)
         printed = [(table + 0.0).map("{:.1f}".format)]
         facts = {"Maturities": listed(self.maturities.tolist())}
-        return Summary("Errors, and the last curve, in basis points", facts, [table], [], printed)
+        title, notes = (
+            "Errors, and the last curve, in basis points",
+            remarks.richer_curve(self._fit.model),
+        )
+        return Summary(title, facts, [table], notes, printed)

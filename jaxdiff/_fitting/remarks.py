@@ -10,6 +10,8 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
+from jaxdiff._catalogue.curves.models import AFNS
+from jaxdiff._catalogue.curves.shadow import unfloored
 from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._estimation.problem import Problem
@@ -49,6 +51,11 @@ _PREMIUM = (
     "A term premium rests on the speeds of mean reversion under the physical measure. The data "
     "tells little of them, and overstates them by about 4/span = {:.2g}, which puts too much of "
     "the curve's movement into the premium. Its standard error leaves that bias out."
+)
+_INDEPENDENT = (
+    "The factors of AFNS move independently, which can shift a long term premium by a percentage "
+    "point or more. Compare it with the richer jaxdiff.gaussian_factors(3) "
+    "(--model gaussian-factors:3)."
 )
 
 
@@ -144,6 +151,11 @@ def _looks_averaged(values: np.ndarray) -> list[Caution]:
     return [Caution(Concern.averages, text, warns=False)]
 
 
+def richer_curve(model: Diffusion) -> list[str]:
+    """For a fit to yields. A subclass of `AFNS` may have tied its factors together."""
+    return [_INDEPENDENT] * (type(unfloored(process_of(model))[0]) is AFNS)
+
+
 def cautions(problem: Problem, derived: Derived, series: Dataset) -> list[Caution]:
     """Where the theory behind an estimate that converged does not hold."""
     model, surprise = problem.coordinates.template, derived.value[_SURPRISE]
@@ -151,7 +163,8 @@ def cautions(problem: Problem, derived: Derived, series: Dataset) -> list[Cautio
     if lower(model).is_plain and not uses_time(model):  # a season correlates the moves too
         found += _looks_averaged(series.values)
     if isinstance(lower(model).observed, Yields):
-        found.append(Caution(Concern.short_span, _PREMIUM.format(4 / series.span), warns=False))
+        texts = [_PREMIUM.format(4 / series.span), *richer_curve(model)]
+        found += [Caution(Concern.short_span, text, warns=False) for text in texts]
     found += [Caution(Concern.no_memory, _NO_MEMORY)] * bool(derived.value[_FORGETTING] > 5)
     return found + [Caution(Concern.first_value, _FIRST.format(surprise))] * bool(surprise > 5)
 

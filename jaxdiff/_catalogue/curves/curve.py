@@ -16,9 +16,9 @@ from jaxdiff._catalogue.curves.shadow import unfloored
 from jaxdiff._model.diffusion import Diffusion, name_of, physical_of, with_slope
 from jaxdiff._model.structure.traits import to_logs
 from jaxdiff._model.vector import require_short_rate
-from jaxdiff._numerics import chebyshev, small
+from jaxdiff._numerics import chebyshev, linalg, small
 from jaxdiff._runtime.errors import ModelError
-from jaxdiff._runtime.shapes import Scalar, State
+from jaxdiff._runtime.shapes import Scalar, Square, State
 from jaxdiff._transitions.affine import riccati
 from jaxdiff._transitions.affine.coefficients import AffineProcess, affine_form
 from jaxdiff._transitions.affine.linear import linear_moments, with_integral
@@ -81,12 +81,30 @@ def affine_curve(model: Diffusion) -> AffineProcess:
     return AffineProcess.of(model)
 
 
+def _mean_drift(process: AffineProcess) -> Float[Array, "terms states"]:
+    """With what the jumps add."""
+    if not process.jumps:
+        return process.terms.drift
+    mean_jump = with_slope(process.jumps, jnp.zeros((), jnp.complex128))[1].real
+    return process.terms.drift + process.terms.intensity[:, None] * mean_jump
+
+
+def drift_slopes(model: Diffusion) -> Square:
+    """Of the states' expected changes, with a row for each state that acts on them."""
+    return _mean_drift(affine_curve(unfloored(model)[0]))[1:]
+
+
+def _with_slopes(process: AffineProcess, added: Square) -> AffineProcess:
+    """With these added to the `drift_slopes`, and the same long-run mean."""
+    drift = _mean_drift(process)
+    mean = -drift[0] @ linalg.inverse(drift[1:])
+    changed = process.terms.drift + jnp.vstack([-mean @ added, added])
+    return process._replace(terms=process.terms._replace(drift=changed))
+
+
 def _expected(process: AffineProcess, time: Scalar) -> tuple[Array, Array, Scalar]:
     """The terms of the expected short rate's integral and of that rate, and its variance."""
-    terms, drift = process.terms, process.terms.drift
-    if process.jumps:
-        mean_jump = with_slope(process.jumps, jnp.zeros((), jnp.complex128))[1].real
-        drift = drift + terms.intensity[:, None] * mean_jump
+    terms, drift = process.terms, _mean_drift(process)
     law = linear_moments(*with_integral(drift, terms.covariance[:1], terms.rate[:, None]), time)
     means, slopes = jnp.column_stack([law.shift, law.slope[:, :-1]]), terms.rate[1:]
     return (
@@ -137,11 +155,20 @@ def switching_offsets(
 
 
 def curve_of(
-    model: Diffusion, schedule: Schedule, *, is_expected: bool = False, offsets: Array | None = None
+    model: Diffusion,
+    schedule: Schedule,
+    *,
+    is_expected: bool = False,
+    offsets: Array | None = None,
+    correction: Square | None = None,
 ) -> Callable[[State], Array]:
-    """The quotes under a pricing model; or those that its expected short rates alone would give."""
+    """The quotes under a pricing model; or those that its expected short rates alone would give.
+
+    A `correction` is added to the `drift_slopes`.
+    """
     plain, floor = unfloored(model)
     process = affine_curve(plain)
+    process = process if correction is None else _with_slopes(process, correction)
 
     def loadings(times: np.ndarray) -> tuple[Array, ...]:
         return jax.vmap(lambda t: (_expected if is_expected else _priced)(process, t))(times)[:2]
