@@ -1,4 +1,4 @@
-"""`sample`."""
+"""`sample` and `prior_predictive`."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpyro.distributions import Distribution
 
-from jaxdiff._bayes import sampler
+from jaxdiff._bayes import replicates, sampler
 from jaxdiff._bayes.posterior import Posterior
 from jaxdiff._bayes.sampler import Draws
 from jaxdiff._bayes.scales import PriorScales, complete_priors, prior_scales
@@ -20,7 +20,7 @@ from jaxdiff._estimation.result import Status
 from jaxdiff._filters.choice import choose_density, finer
 from jaxdiff._filters.columns import padded
 from jaxdiff._fitting.outcome import Outcome
-from jaxdiff._fitting.problems import Varying, build_problem_for, check_request
+from jaxdiff._fitting.problems import Varying, build_problem_for, check_data, check_request
 from jaxdiff._fitting.refinement import fit_series
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
@@ -122,10 +122,73 @@ def sample(
     vector = np.where(fit.bse.notna(), fit.params, rough)
     start = Coordinates(coordinates.from_vector(as_float(vector)), coordinates.names)
     used, found = _draw(fit, start, list(chosen.values()), scales, shape, require_seed(seed))
-    index = pd.MultiIndex.from_product([range(chains), range(draws)], names=["chain", "draw"])
-    table = pd.DataFrame(found.values.reshape(len(index), -1), index, list(coordinates.names))
+    table = found.table(list(coordinates.names))
     cautions = fit.cautions()
     strays = tuple(c for c in cautions if c.concern is Concern.strays)
     result = Posterior(table, chosen, used, found, start, series, strays)
     warn(result._cautions + [c for c in cautions if c.concern is Concern.inaccurate])
     return result
+
+
+def prior_predictive(
+    model: Diffusion | type[Diffusion],
+    data: SeriesLike,
+    *,
+    dt: Numbers | None = None,
+    priors: Mapping[str, Distribution] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    draws: int = 500,
+    seed: int = 0,
+    observed: Measurement | None = None,
+    initial: str | None = None,
+    clock: str | None = None,
+    covariates: Any = None,
+    separate: Iterable[str] | None = None,
+    random: Iterable[str] | None = None,
+) -> pd.DataFrame:
+    """Simulate series like the data, each with parameters that are drawn from the priors.
+
+    Nothing is fitted. The data gives the dates, the gaps, the start and the default priors' scales.
+
+    Args:
+        model: A class, or an instance for its constants.
+        data: A series, as `fit` takes it.
+        dt: The time between observations, if not what the dates say.
+        priors: NumPyro distributions by parameter name. The others get the defaults of `sample`.
+        fixed: Parameters to hold, by name.
+        draws: The number of series.
+        seed: The seed of the random numbers.
+        observed: What is seen of the state, if not the state itself.
+        initial: `"stationary"` or `"diffuse"`: how the hidden states start, as in `StateSpace`.
+        clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
+        covariates: A DataFrame or a mapping by name, for the fields that `covariate` declares.
+        separate: With subjects, the parameters of which each has its own.
+        random: With subjects, the parameters that are normal across them, on their unbounded scale.
+
+    Returns:
+        A table laid out as that of `Posterior.replicate`.
+
+    Example:
+        >>> jd.prior_predictive(jd.Vasicek, rates, draws=100).shape
+        (196, 100)
+    """
+    problem, series = build_problem_for(
+        checked_data(data, dt, clock, covariates, varies=bool(separate or random)),
+        model,
+        MLE(),
+        fixed,
+        observed,
+        initial,
+        varying=Varying(separate, random),
+    )
+    free, count = problem.coordinates, replicates.checked_count(draws, series)
+    check_data(free.template, series)
+    chosen = complete_priors(
+        free,
+        lambda: prior_scales(free, padded(free.template, series.observations)),
+        priors or {},
+        free.names,
+    )
+    vectors = replicates.prior_draws(chosen, count, seed)
+    values = replicates.replicates(free, vectors, series, problem.density, seed)
+    return replicates.as_table(values, series)

@@ -17,9 +17,11 @@ from jax import Array
 from jaxtyping import Float
 from numpyro.distributions import Distribution
 
-from jaxdiff._bayes import sampler
+from jaxdiff._bayes import replicates, sampler
 from jaxdiff._bayes.priors import describe
 from jaxdiff._bayes.sampler import Draws
+from jaxdiff._bayes.saving import prior_content, prior_from
+from jaxdiff._bayes.states import state_draws
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._estimation.result import Status
 from jaxdiff._filters.base import uncounted_dates
@@ -32,6 +34,7 @@ from jaxdiff._inference.significance import critical_value
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import name_of
 from jaxdiff._model.population import OfShown, is_population
+from jaxdiff._model.system import lower
 from jaxdiff._report.caution import Caution, Concern, texts
 from jaxdiff._report.equation import equation, what_is_seen
 from jaxdiff._report.page import Figure, write_page
@@ -39,6 +42,9 @@ from jaxdiff._report.summary import Summary, estimates
 from jaxdiff._runtime.errors import extra, require_count
 from jaxdiff._runtime.names import unclaimed
 from jaxdiff._runtime.tracing.compiled import compiled
+from jaxdiff._storage import archive
+from jaxdiff._storage.contents import data_content, data_from, model_content, model_from
+from jaxdiff._storage.modules import Builder
 from jaxdiff._transitions.density import Density, is_quasi, likelihood_of
 from jaxdiff._transitions.likelihood import Likelihood
 
@@ -237,40 +243,135 @@ class Posterior:
             lambda source, vectors, seed: source.fan(vectors, ahead, quantiles, seed),
         )
 
-    def to_arviz(self) -> Any:
-        """The draws for ArviZ, with each transition's log-likelihood for `arviz.loo`.
+    def replicate(self, draws: int = 500, *, seed: int = 0) -> pd.DataFrame:
+        """Simulate series like the data, each with parameters from a draw of its own.
+
+        They have the data's dates, gaps and covariates, and its first value if the likelihood is
+        given that. Hidden states and subjects' random effects are drawn anew.
+
+        Args:
+            draws: The number of series. Their parameters are spread evenly over the chains.
+            seed: The seed of the random numbers.
+
+        Returns:
+            A row for each date and a column for each draw, under its series if there are several.
+
+        Example:
+            >>> jd.sample(jd.Vasicek, rates).replicate(100).shape
+            (196, 100)
+        """
+        vectors = self._thinned(replicates.checked_count(draws, self._data))
+        values = replicates.replicates(self._coordinates, vectors, self._data, self.density, seed)
+        return replicates.as_table(values, self._data)
+
+    def states(self, draws: int = 500, *, joint: bool = True, seed: int = 0) -> pd.DataFrame:
+        """Draw paths of the hidden states given the data, each with parameters of its own.
+
+        They are as accurate as the filter: exact for a linear Gaussian model and for regimes, on
+        the nodes of a grid, and otherwise from a normal approximation.
+
+        Args:
+            draws: The number of paths. Their parameters are spread evenly over the chains.
+            joint: With False each date is drawn by itself, so that a column is no path. Laplace's
+                method and Kalman's filter with jumps or regimes have only such draws.
+            seed: The seed of the random numbers.
+
+        Returns:
+            A row for each date that has a value, and a column for each (state, draw). A regime's
+            columns are 1 while it holds, and else 0.
+
+        Example:
+            >>> held = {"kappa": 0.2, "theta": 0.05}
+            >>> posterior = jd.sample(jd.Vasicek, rates[:40], observed=jd.Noisy(0.002), fixed=held)
+            >>> posterior.states(100)["state"].shape
+            (40, 100)
+        """
+        count = replicates.checked_count(draws, self._data)
+
+        def job(source: forecasts.Source, vectors: np.ndarray, seed: int) -> pd.DataFrame:
+            vectors = np.resize(vectors, (count, vectors.shape[1]))
+            return state_draws(source, vectors, seed, is_joint=bool(joint))
+
+        # With a single vector, subjects would get their likeliest effects and not a draw of them.
+        return self._source(None).each(self._thinned(max(count, 2)), seed, job)
+
+    def _log_densities(self, count: int) -> np.ndarray:
+        """The first terms of the likelihood, by (chain, draw, term)."""
+        model = self._coordinates.template
+        likelihood = likelihood_of(model, self.density, padded(model, self._data.observations))
+        each = _pointwise(likelihood, self._coordinates, self.draws.to_numpy())
+        return np.asarray(each)[:, :count].reshape(*self._sampled.diverging.shape, -1)
+
+    def to_arviz(self, *, predictive: bool = False, prior: bool = False, seed: int = 0) -> Any:
+        """The draws for ArviZ, with the data and the terms of the likelihood.
+
+        `arviz.loo` leaves out one transition, or with subjects one subject. One series with hidden
+        states or regimes has no `log_likelihood` group, so `arviz.loo` refuses it: each of its
+        terms depends on all earlier values, and dropping one does not leave that value out. They
+        are in `sample_stats`, as `one_step_log_density`.
 
         ArviZ reserves the names `chain` and `draw`, so a parameter of such a name takes an
         underscore.
 
+        Args:
+            predictive: Add the group `posterior_predictive`, as by `replicate`, for every draw.
+            prior: Add the groups `prior` and `prior_predictive`, with the draws of one chain.
+            seed: The seed of their random numbers.
+
         Returns:
             An `InferenceData` before ArviZ 1.0, and from then on a `DataTree`.
         """
-        arviz, shape = extra("arviz", "arviz"), self._sampled.diverging.shape
-        data = padded(self._coordinates.template, self._data.observations)
-        each = _pointwise(
-            likelihood_of(self._coordinates.template, self.density, data),
-            self._coordinates,
-            self.draws.to_numpy(),
+        arviz, length = extra("arviz", "arviz"), self._sampled.diverging.shape[1]
+        model, data, columns = self._coordinates.template, self._data, self.draws.columns
+        names = [unclaimed(k, {"chain", "draw", *columns.drop(k)}) for k in columns]
+        seen, subject, ahead = (
+            unclaimed(k, names) for k in ("x", "by_subject", "one_step_log_density")
         )
-        draws = {
-            unclaimed(k, {"chain", "draw", *self.draws.columns.drop(k)}): self._by_chain(k)
-            for k in self.draws.columns
-        }
-        model = self._coordinates.template
-        seen = unclaimed("x", draws)
-        values = self._data.values[uncounted_dates(model, self._data.table.shape[1]) :]
-        if is_population(model):  # a term is a whole subject
-            values = np.arange(model.count)
-        groups = {
-            "posterior": draws,
-            "log_likelihood": {seen: np.asarray(each)[:, : len(values)].reshape(*shape, -1)},
+        given = 0 if is_population(model) else uncounted_dates(model, data.table.shape[1])
+        values = data.values[given:]
+
+        def by_name(vectors: np.ndarray) -> dict[str, np.ndarray]:
+            return dict(zip(names, vectors.T.reshape(len(names), -1, length), strict=True))
+
+        def like_the_data(vectors: np.ndarray) -> dict[str, np.ndarray]:
+            found = replicates.replicates(self._coordinates, vectors, data, self.density, seed)
+            return {seen: found[:, given:].reshape(-1, length, *values.shape)}
+
+        groups: dict[str, Any] = {
+            "posterior": by_name(self.draws.to_numpy()),
             "sample_stats": {"diverging": self._sampled.diverging},
             "observed_data": {seen: values},
         }
+        if is_population(model):
+            groups["log_likelihood"] = {subject: self._log_densities(model.count)}
+        elif lower(model).is_hidden:
+            groups["sample_stats"][ahead] = self._log_densities(len(values))
+        else:
+            groups["log_likelihood"] = {seen: self._log_densities(len(values))}
+        if predictive:
+            groups["posterior_predictive"] = like_the_data(self.draws.to_numpy())
+        if prior:
+            vectors = replicates.prior_draws(self.priors, length, seed)
+            groups |= {"prior": by_name(vectors), "prior_predictive": like_the_data(vectors)}
+        dims = {seen: ["transition"], ahead: ["transition"], subject: ["subject"]}
         if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups, dims={seen: ["transition"]})
-        return arviz.from_dict(groups, dims={seen: ["transition"]})
+            return arviz.from_dict(**groups, dims=dims)
+        return arviz.from_dict(groups, dims=dims)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the draws with their data to a file that `load` reads. It holds no code.
+
+        Args:
+            path: The file to write.
+        """
+        content = {
+            "data": data_content(self._data),
+            "model": model_content(self._coordinates.template, self._data, self.density),
+            "priors": [[name, prior_content(prior)] for name, prior in self.priors.items()],
+            "draws": self._sampled._asdict(),
+            "cautions": [[each.concern.name, each.text] for each in self._inherited],
+        }
+        archive.write(path, {"posterior": content})
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page.
@@ -293,3 +394,21 @@ class Posterior:
         verdict = " ".join(texts(self._cautions)) or "The chains agree, and no draw diverged."
         overview = dataclasses.replace(self._overview(), notes=[])
         write_page(path, "Posterior", verdict, [overview], drawn, [])
+
+
+def posterior_from(content: dict[str, Any], builder: Builder) -> Posterior:
+    series, sampled = data_from(content["data"]), Draws(**content["draws"])
+    (model, density), priors = (
+        model_from(content["model"], series, builder),
+        dict(content["priors"]),
+    )
+    if density is None:
+        raise ValueError("it has no density")
+    cautions = tuple(Caution(Concern[concern], text) for concern, text in content["cautions"])
+    priors, coordinates = (
+        {k: prior_from(v) for k, v in priors.items()},
+        Coordinates(model, tuple(priors)),
+    )
+    return Posterior(
+        sampled.table(list(priors)), priors, density, sampled, coordinates, series, cautions
+    )
