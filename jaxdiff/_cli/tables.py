@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxdiff._cli import options
+from jaxdiff._runtime.cells import as_text
 from jaxdiff._runtime.files import write_atomically
 
 if TYPE_CHECKING:
@@ -20,14 +21,6 @@ Output = Annotated[
     ),
 ]
 Csv = Annotated[bool, typer.Option("--csv", help="Print the whole table as CSV.")]
-
-
-def as_text(cell: Any) -> Any:
-    """A spreadsheet would run a cell that starts as a formula does. An apostrophe stops that."""
-    if not isinstance(cell, str):
-        return cell
-    cell = "".join(c if c.isprintable() else " " for c in cell)
-    return "'" + cell if cell.lstrip().startswith(tuple("=+-@")) else cell
 
 
 def as_csv(table: "pd.DataFrame", line_end: str) -> str:

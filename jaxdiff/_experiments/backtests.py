@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdiff._data.covariates import Schedules
 from jaxdiff._data.dataset import Dataset, SeriesLike, dataset
 from jaxdiff._data.inputs import checked_steps
 from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._experiments.batch import Stretches, fit_stretches
 from jaxdiff._experiments.scores import RANDOM_WALK, Backtest
-from jaxdiff._filters.covariates import require_declared, with_covariates_in
+from jaxdiff._experiments.scoring import Scoring
+from jaxdiff._filters.covariates import require_declared
 from jaxdiff._fitting.comparison import by_name
 from jaxdiff._fitting.problems import Estimable, build_problem_for
 from jaxdiff._fitting.refinement import leaves_density_open
@@ -30,9 +30,8 @@ from jaxdiff._runtime.errors import DataError, FitWarning, ModelError, require_c
 from jaxdiff._runtime.progress import progress_bar
 from jaxdiff._runtime.shapes import Numbers
 from jaxdiff._runtime.tracing.fingerprint import one_job
-from jaxdiff._simulation.forecasts import ForecastRequest, predict_each
+from jaxdiff._simulation.forecasts import ForecastRequest, known_future, predict_each
 
-_COLUMNS = ["mean", "lower", "upper", "log_score"]
 _MAX_STEPS = 2000
 
 
@@ -71,8 +70,11 @@ class _Schedule(NamedTuple):
         spans = elapsed[targets] - elapsed[origins]
         return cls(np.maximum(origins + 1 - most, 0), origins, targets, spans, steps)
 
+    def steps_of(self, i: int) -> np.ndarray:
+        return np.full(self.steps, self.spans[i] / self.steps)
 
-def _random_walk(series: Dataset, schedule: _Schedule, levels: np.ndarray) -> np.ndarray:
+
+def _random_walk(series: Dataset, schedule: _Schedule, scoring: Scoring) -> np.ndarray:
     """From the last value of each series, with the variance of its past moves."""
     from scipy.stats import norm
 
@@ -85,15 +87,11 @@ def _random_walk(series: Dataset, schedule: _Schedule, levels: np.ndarray) -> np
     with np.errstate(all="ignore"):
         mean, spread = known[schedule.origins], np.sqrt(total / count * schedule.spans[:, None])
         score = norm.logpdf(series.table[schedule.targets], mean, spread)
-    return np.stack([mean, *(mean + z * spread for z in norm.ppf(levels)), score], axis=-1)
-
-
-def _known_future(model: Diffusion, series: Dataset, schedule: _Schedule, i: int) -> Schedules:
-    if not schedules_in(model):
-        return {}
-    steps = np.full(schedule.steps, schedule.spans[i] / schedule.steps)
-    ahead = series.later_covariates(schedule.origins[i], steps)
-    return schedules_in(with_covariates_in(model, ahead, np.full(steps.size + 1, np.nan)))
+    scores, found = np.append(0, norm.ppf(scoring.levels)), []
+    for i, (origin, target) in enumerate(zip(schedule.origins, schedule.targets, strict=True)):
+        law = np.column_stack([mean[i, :, None] + spread[i, :, None] * scores, score[i]])
+        found.append(scoring.row(law, series.table[origin], series.table[target]))
+    return np.array(found)
 
 
 def _forecasts(
@@ -103,14 +101,14 @@ def _forecasts(
     series: Dataset,
     schedule: _Schedule,
     refit: int,
-    levels: np.ndarray,
+    scoring: Scoring,
 ) -> tuple[np.ndarray, list[str]]:
     """By (origin, series, column); and what must be said of them."""
     stretches = Stretches.within(series, schedule.firsts[::refit], schedule.origins[::refit] + 1)
     fits = fit_stretches(problem, method, stretches, f"Fits of {name}")
     is_valid, model = ~np.isnan(fits.params).any(axis=1), problem.coordinates.template
     latest = np.maximum.accumulate(np.where(is_valid, np.arange(is_valid.size), -1))
-    found = np.full((schedule.origins.size, series.table.shape[1], len(_COLUMNS)), np.nan)
+    found = np.full((schedule.origins.size, series.table.shape[1], len(scoring.columns)), np.nan)
     length = int(np.max(schedule.origins - schedule.firsts)) + 1 + schedule.steps
     # A density that the user chose serves the estimates. Forecasts follow the model itself.
     is_trusted = leaves_density_open(method) or not lower(model).is_plain
@@ -127,10 +125,11 @@ def _forecasts(
                     series.table[schedule.targets[i]],
                     float(schedule.spans[i]),
                     schedule.steps,
-                    levels,
+                    scoring.levels,
                     length,
                     density,
-                    _known_future(model, series, schedule, int(i)),
+                    known_future(model, series, schedule.origins[i], schedule.steps_of(int(i))),
+                    int(schedule.origins[i]),
                 )
                 for i in places
             }
@@ -141,7 +140,8 @@ def _forecasts(
                 questions,
             )
             for i, answer in zip(places, answers, strict=True):
-                found[i] = answer
+                ends = series.table[[schedule.origins[i], schedule.targets[i]]]
+                found[i] = scoring.row(answer, *ends)
                 advance(1)
     if is_valid.all():
         return found, []
@@ -154,11 +154,13 @@ def _forecasts(
     ]
 
 
-def _table(values: np.ndarray, series: Dataset, schedule: _Schedule) -> pd.DataFrame:
+def _table(
+    values: np.ndarray, series: Dataset, schedule: _Schedule, columns: list[str]
+) -> pd.DataFrame:
     index = pd.MultiIndex.from_product(
         [series.labels[schedule.origins], series.names], names=["origin", "series"]
     )
-    table = pd.DataFrame(values.reshape(len(index), -1), index, _COLUMNS)
+    table = pd.DataFrame(values.reshape(len(index), -1), index, columns)
     table.insert(0, "actual", series.table[schedule.targets].ravel())
     table.insert(0, "target", np.repeat(series.labels[schedule.targets], len(series.names)))
     return table if series.values.ndim > 1 else table.droplevel("series")
@@ -189,6 +191,8 @@ def backtest(
     refit: int = 1,
     window: int | None = None,
     level: float = 0.9,
+    risk: float | None = None,
+    tail: str = "lower",
     method: Estimator | None = None,
     dt: Numbers | None = None,
     observed: Measurement | None = None,
@@ -210,6 +214,9 @@ def backtest(
         refit: The number of origins that share an estimate. Raise it for a model that is slow.
         window: The most observations in a fit. By default it takes the whole past.
         level: The coverage of the forecasts' intervals.
+        risk: The level of a value at risk and an expected shortfall, such as 0.99. Both are losses
+            from the origin's value, in the unit of the data, and are positive for a loss.
+        tail: Whether a loss is a fall, `"lower"`, or a rise, `"upper"`.
         method: The estimator for all models, in place of each one's default.
         dt: The time between observations, if not what the dates say.
         observed: What is seen of the state, if not the state itself.
@@ -228,13 +235,12 @@ def backtest(
     named = by_name([models] if isinstance(models, type | Diffusion) else models, "backtest")
     if RANDOM_WALK in named:
         raise ModelError(f"The name {RANDOM_WALK!r} is that of the benchmark. Choose another.")
-    if not 0 < level < 1:
-        raise ModelError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+    scoring = Scoring.of(level, risk, tail)
     whole, refit = (
         dataset(series, dt, clock, several=True, covariates=covariates),
         require_count("refit", refit, 10**9),
     )
-    levels, tables = np.array([1 - level, 1 + level]) / 2, {}
+    tables = {}
     notes: list[str] = []
     with one_job():
         posed = {
@@ -255,10 +261,11 @@ def backtest(
         whole = _common(whole, {name: own for name, (_, own) in posed.items()})
         schedule = _Schedule.of(whole, start, horizon, step, window)
         for name, (problem, own) in posed.items():
-            values, said = _forecasts(name, problem, method, own, schedule, refit, levels)
+            values, said = _forecasts(name, problem, method, own, schedule, refit, scoring)
             values = values[:, list(map(own.names.index, whole.names))] if own.columns else values
-            tables[name], notes = _table(values, whole, schedule), notes + said
-    tables[RANDOM_WALK] = _table(_random_walk(whole, schedule, levels), whole, schedule)
+            tables[name], notes = _table(values, whole, schedule, scoring.columns), notes + said
+    walk = _random_walk(whole, schedule, scoring)
+    tables[RANDOM_WALK] = _table(walk, whole, schedule, scoring.columns)
     for note in notes:
         warnings.warn(note, FitWarning, stacklevel=2)
     ahead = f"{schedule.steps} step{'s' * (schedule.steps > 1)}"
@@ -266,4 +273,4 @@ def backtest(
     if names := list({k: 0 for each, _ in posed.values() for k in schedules_in(each)}):
         facts["Covariates"] = f"{', '.join(names)}, whose future is taken as known at each origin"
     overlap = math.ceil(schedule.steps / step) - 1
-    return Backtest(pd.concat(tables, names=["model"]), level, overlap, facts, notes)
+    return Backtest(pd.concat(tables, names=["model"]), scoring, overlap, facts, notes)

@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from jaxdiff._runtime.cells import as_text, printable
+
 
 def _decimals(error: float) -> int | None:
     """As many as show two digits of a standard error; None if it has none."""
@@ -99,9 +101,15 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
     return [["", *map(str, table.columns)], *rows]
 
 
-def _printable(text: str) -> str:
-    """Users' text must not steer a terminal."""
-    return "".join(c if c.isprintable() else " " for c in text)
+def _latex_row(cells: list[str]) -> str:
+    """After the line before it, LaTeX would take a bracket or a star for an option."""
+    row = " & ".join(printable(cell).translate(_LATEX) for cell in cells)
+    return "{}" * row.lstrip().startswith(("[", "*")) + row + r" \\"
+
+
+def _as_text(labels: pd.Index) -> pd.Index:
+    found = labels.map(lambda v: tuple(map(as_text, v)) if isinstance(v, tuple) else as_text(v))
+    return found.set_names(list(map(as_text, labels.names))) if len(labels) else labels
 
 
 def _wrapped(text: str, label: str = "") -> list[str]:
@@ -181,7 +189,7 @@ class Summary:
                 for line in (*_wrapped(purpose), f"    {command}")
             ]
         )
-        return "\n\n".join("\n".join(map(_printable, block)) for block in blocks if block)
+        return "\n\n".join("\n".join(map(printable, block)) for block in blocks if block)
 
     def _repr_html_(self) -> str:
         def table(rows: list[list[str]], headed: bool) -> str:
@@ -203,6 +211,31 @@ class Summary:
         parts += ["<p>{}</p><pre>{}</pre>".format(*map(html.escape, step)) for step in self.steps]
         return "".join(parts)
 
+    def to_frame(self) -> pd.DataFrame:
+        """The numbers, unrounded, for further work or for `to_csv` and `to_excel`.
+
+        Text that a spreadsheet would run as a formula gets an apostrophe in front.
+
+        Returns:
+            Its table. Several stand one below the other, with their numbers in the first level of
+            the index.
+
+        Example:
+            >>> fit.summary().to_frame().loc["kappa", ["estimate", "std. error"]].round(3).tolist()
+            [0.216, 0.097]
+        """
+        frames = [
+            each.map(as_text)
+            .set_axis(_as_text(each.index))
+            .set_axis(_as_text(each.columns), axis=1)
+            for each in self.tables
+        ]
+        if len(frames) < 2:
+            return frames[0] if frames else pd.DataFrame()
+        if len({each.index.nlevels for each in frames}) > 1:
+            frames = [each.set_axis(each.index.to_flat_index()) for each in frames]
+        return pd.concat(dict(enumerate(frames)), names=["table"])
+
     def as_latex(self) -> str:
         r"""The same, for a paper.
 
@@ -215,7 +248,7 @@ class Summary:
         """
         lines = [r"\begin{table}", r"\centering", rf"\caption{{{self.title.translate(_LATEX)}}}"]
         for cells in self._cells:
-            head, *body = (" & ".join(c.translate(_LATEX) for c in row) + r" \\" for row in cells)
+            head, *body = map(_latex_row, cells)
             lines += [rf"\begin{{tabular}}{{l{'r' * (len(cells[0]) - 1)}}}", r"\hline", head]
             lines += [r"\hline", *body, r"\hline", r"\end{tabular}", r"\par\medskip"]
         notes = [f"{name}: {fact}." for name, fact in self._before.items()]

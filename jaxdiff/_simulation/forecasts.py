@@ -18,7 +18,7 @@ from jaxdiff._data.series import as_panel
 from jaxdiff._filters.base import steps_before, uncounted_dates
 from jaxdiff._filters.choice import choose_density, over_any_step
 from jaxdiff._filters.columns import data_for
-from jaxdiff._filters.covariates import bound, round_length
+from jaxdiff._filters.covariates import bound, round_length, with_covariates_in
 from jaxdiff._filters.kalman import filter as kalman
 from jaxdiff._filters.kalman.filter import Kalman
 from jaxdiff._model.coordinates import Coordinates
@@ -40,7 +40,7 @@ from jaxdiff._transitions.moments import vector as vector_moments
 from jaxdiff._transitions.moments.conditional import moments_of_change
 from jaxdiff._transitions.next_values import next_values
 
-_PATHS = 10_000
+PATHS = 10_000
 _DEGREES = 4  # of the kernel, whose heavy tails keep one surprise from deciding a mean score
 _predictions, _model_at = compiled(kalman.predictions), compiled(Coordinates.from_vector)
 
@@ -55,6 +55,7 @@ class ForecastRequest(NamedTuple):
     length: int  # to pad the series to, so that many requests share their compiled code
     density: Density | None  # that is known to be accurate over one step
     covariates: Schedules  # from the origin on
+    seed: int = 0  # each origin's own, or all would share one error of simulation
 
     @property
     def dt(self) -> np.ndarray:
@@ -64,7 +65,7 @@ class ForecastRequest(NamedTuple):
 Requests = Mapping[int, ForecastRequest]  # by the place of the origin in the series, in order
 
 
-def _mean_and_quantiles(
+def mean_and_quantiles(
     model: Diffusion, density: Density, x0: Scalar, dt: Scalar, t0: Scalar, levels: Array
 ) -> Array:
     if isinstance(density, Exact) and is_integrated(model):  # its start says little of its spread
@@ -81,7 +82,7 @@ def _mean_and_quantiles(
 
 @compiled
 def _by_quadrature(model: Diffusion, x0: Scalar, t0: Scalar, spans: Rows, levels: Array) -> Array:
-    return jax.lax.map(lambda dt: _mean_and_quantiles(model, Exact(), x0, dt, t0, levels), spans)
+    return jax.lax.map(lambda dt: mean_and_quantiles(model, Exact(), x0, dt, t0, levels), spans)
 
 
 @functools.partial(compiled, optimise_after=200)
@@ -93,7 +94,7 @@ def _scored(
     model = during(coordinates.from_vector(vector), t0)
     score = density.log_density(model, domain(model).sanitize(x)[None], x0[None], dt, t0)
     score = jnp.where(domain(model).contains(x), score, -jnp.inf)
-    return jnp.append(_mean_and_quantiles(model, density, x0, dt, t0, levels), score)
+    return jnp.append(mean_and_quantiles(model, density, x0, dt, t0, levels), score)
 
 
 def _by_kalman(
@@ -141,6 +142,14 @@ def exact_forecast(
     return means[..., None] + spreads[..., None] * np.append(0, norm.ppf(levels))
 
 
+def known_future(model: Diffusion, series: Dataset, origin: int, steps: np.ndarray) -> Schedules:
+    """The model's covariates as they came to pass, over these steps from a date."""
+    if not schedules_in(model):
+        return {}
+    ahead = series.later_covariates(origin, steps)
+    return schedules_in(with_covariates_in(model, ahead, np.full(steps.size + 1, np.nan)))
+
+
 def _in_closed_form(
     coordinates: Coordinates, vector: np.ndarray, past: Dataset, asked: ForecastRequest
 ) -> np.ndarray | None:
@@ -165,6 +174,13 @@ def _in_closed_form(
     return np.column_stack([mean, *quantiles, norm.logpdf(asked.values, mean, spread)])
 
 
+def quantiles_of(draws: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """By (level, series). A further draw falls below each with the chance that its level says."""
+    places = np.arange(1, len(draws) + 1) / (len(draws) + 1)
+    found = np.column_stack([np.interp(levels, places, np.sort(each)) for each in draws.T])
+    return np.where(np.isnan(draws).any(axis=0), np.nan, found)
+
+
 def _from_draws(draws: np.ndarray, asked: ForecastRequest) -> np.ndarray:
     """From the axes (path, series). The density is a kernel's estimate, or a count's frequency."""
     from scipy.stats import t
@@ -176,7 +192,7 @@ def _from_draws(draws: np.ndarray, asked: ForecastRequest) -> np.ndarray:
     density = t.pdf((asked.values - draws) / width, _DEGREES).mean(axis=0) / width
     hits = (np.sum(draws == asked.values, axis=0) + 0.5) / (len(draws) + 1)
     density = np.where(is_count, hits, density)
-    quantiles = np.quantile(draws, asked.levels, axis=0)
+    quantiles = quantiles_of(draws, asked.levels)
     return np.column_stack([draws.mean(axis=0), *quantiles, np.log(density)])
 
 
@@ -203,10 +219,9 @@ def _from_one_run(
         return *_filtered(likelihood, own, vector, has_terms), likelihood.is_causal
 
     def start(origin: int) -> tuple[Beliefs, Plan]:
-        dt = requests[origin].dt
-        request = PathRequest(
-            dt, float(dt[0]), _PATHS, 0, is_quick=True, covariates=requests[origin].covariates
-        )
+        asked = requests[origin]
+        dt, ahead = asked.dt, asked.covariates
+        request = PathRequest(dt, float(dt[0]), PATHS, asked.seed, is_quick=True, covariates=ahead)
         belief = beliefs.at(slice(origin, origin + 1))
         return belief, Plan.of(model, series.between(0, origin + 1), request)
 

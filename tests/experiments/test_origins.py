@@ -26,7 +26,7 @@ def forecasts(prices, dt, steps, *, together=True):
     given = coordinates, np.asarray(coordinates.vector(MODEL))
     spans, levels = series.elapsed[steps:] - series.elapsed[:-steps], np.array([0.05, 0.95])
     questions = {
-        i: ForecastRequest(series.table[i + steps], spans[i], steps, levels, 80, None)
+        i: ForecastRequest(series.table[i + steps], spans[i], steps, levels, 80, None, {})
         for i in ORIGINS
     }
     if together:
