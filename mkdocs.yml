@@ -29,6 +29,7 @@ nav:
       - Bayes: bayes.md
       - Studies: studies.md
   - Using a model:
+      - Saving and updating a fit: saving.md
       - Scenarios, passages and bridges: scenarios.md
       - Pricing: pricing.md
   - Reference:

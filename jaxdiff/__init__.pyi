@@ -1,7 +1,7 @@
 # The one list of public names. `__init__.py` imports each on its first use.
 from . import plot
 from ._bayes.distributions import Transition, series_model
-from ._bayes.entry import sample
+from ._bayes.entry import prior_predictive, sample
 from ._bayes.posterior import Posterior
 from ._catalogue.curves.models import AFNS, cir_factors, gaussian_factors
 from ._catalogue.curves.shadow import shadow_rate
@@ -46,6 +46,8 @@ from ._fitting.entry import estimate, fit
 from ._fitting.fit import Fit
 from ._fitting.planning import asymptotic_covariance, fisher_information
 from ._fitting.quotes import Calibration, calibrate_risk
+from ._fitting.side_by_side import table
+from ._loading import load
 from ._model.covariates import covariate
 from ._model.diffusion import Diffusion
 from ._model.formulas.classes import from_formulas
@@ -183,11 +185,13 @@ __all__ = [
     "forward_rate",
     "from_formulas",
     "gaussian_factors",
+    "load",
     "log_density",
     "log_likelihood",
     "moment_conditions",
     "parameter",
     "plot",
+    "prior_predictive",
     "read",
     "read_table",
     "risk_neutral",
@@ -199,6 +203,7 @@ __all__ = [
     "stationary_log_density",
     "study",
     "switching",
+    "table",
     "use_cache",
     "vector_ou",
 ]

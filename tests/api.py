@@ -23,7 +23,7 @@ RESULTS += [jd.Study, jd.Posterior, jd.Calibration, jd.Curve, jd.Fits, jd.Backte
 
 TASKS = {
     "Reading data": "read read_table example Observations",
-    "Fitting": "fit Fit Status Summary Bootstrap compare Comparison use_cache",
+    "Fitting": "fit Fit Status Summary Bootstrap compare Comparison table load use_cache",
     "Many fits": "fit_each rolling Fits backtest Backtest change_point ChangePoint",
     "Writing a model": """from_formulas Diffusion parameter covariate JumpDiffusion VectorDiffusion
         ExtendedVasicek""",
@@ -41,7 +41,7 @@ TASKS = {
         conditional_moments conditional_statistics moment_conditions""",
     "Paths and passages": "simulate bridge first_passage expected_passage_time",
     "Studies and planning": "study Study fisher_information asymptotic_covariance",
-    "Bayes": "sample Posterior series_model Transition",
+    "Bayes": "sample Posterior prior_predictive series_model Transition",
     "Prices": """bond_price bond_yield forward_rate bond_option coupon_bond_price cap_price
         expectation risk_neutral calibrate_risk Calibration HullWhite MonteCarlo""",
     "Figures": " ".join(f"plot.{name}" for name in jd.plot.__all__),

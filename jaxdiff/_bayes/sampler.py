@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 from numpyro import diagnostics
 from numpyro.distributions import Distribution
@@ -88,6 +89,12 @@ class Draws(NamedTuple):
     values: Float[np.ndarray, "chains draws free"]
     diverging: Bool[np.ndarray, "chains draws"]
     resolved: Bool[np.ndarray, "chains draws"]  # whether the likelihood could be trusted there
+
+    def table(self, names: list[str]) -> pd.DataFrame:
+        index = pd.MultiIndex.from_product(
+            list(map(range, self.diverging.shape)), names=["chain", "draw"]
+        )
+        return pd.DataFrame(self.values.reshape(len(index), -1), index, names)
 
     @property
     def are_resolved(self) -> bool:

@@ -14,6 +14,7 @@ from jaxdiff._model.closed_forms import ClosedForms, Values, declare
 from jaxdiff._model.diffusion import POSITIVE
 from jaxdiff._model.jumps import JumpDiffusion, proportional
 from jaxdiff._model.parameters import Declaration, Layout, laid_out, parameter
+from jaxdiff._model.recipes import with_recipe
 from jaxdiff._model.vector import LINE, VectorDiffusion, vector_class
 from jaxdiff._numerics import linalg, small
 from jaxdiff._numerics.interval import Interval
@@ -216,6 +217,7 @@ def linear_start(data: Transitions) -> dict[str, Array]:
     return {"speed": speed, "level": level, "root": small.cholesky((weights * errors).T @ errors)}
 
 
+@with_recipe
 @functools.cache
 def vector_ou(d: int) -> type[VectorDiffusion]:
     """Build the model class dX = speed·(level − X) dt + root·dW, with `root` lower triangular.

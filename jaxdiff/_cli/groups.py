@@ -10,12 +10,13 @@ import typer
 
 import jaxdiff as jd
 from jaxdiff._cli import options
+from jaxdiff._cli.saved import Saved, is_saved
 from jaxdiff._report.invocation import Invocation, invoked_as, quoted
 from jaxdiff._runtime.errors import DataError
 from jaxdiff._runtime.progress import waiting
 
 if TYPE_CHECKING:
-    import pandas as pd
+    pass
 
 
 def _data(description: str, *names: str) -> Any:
@@ -29,7 +30,8 @@ def _model(description: str) -> Any:
 @dataclasses.dataclass
 class DataOptions:
     file: Annotated[
-        str | None, typer.Argument(help="A file, - for standard input, or fred:SERIES.")
+        str | None,
+        typer.Argument(help="A file, - for standard input, fred:SERIES, or a saved fit."),
     ] = None
     example: Annotated[bool, _data("Use the packaged Treasury bill rate.", "--example")] = False
     percent: Annotated[bool, _data("Divide the values by 100.", "--percent")] = False
@@ -52,18 +54,45 @@ class DataOptions:
     def step(self) -> float | None:
         return None if self.dt is None else options.number(self.dt, "--dt")
 
+    @functools.cached_property
+    def saved(self) -> Saved | None:
+        return Saved(self.file) if self.file and is_saved(self.file) else None
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """How its file is read, as `jaxdiff update` must read the next one."""
+        if self.saved:
+            return self.saved.reading
+        found = {
+            k: v for k, v in given(self).items() if k not in ("file", "example", "start", "end")
+        }
+        return found | {"percent": True} if self.example else found
+
+    def fitted(self, fit: "Callable[[], jd.Fit]", *settings: object) -> "jd.Fit":
+        """The saved fit, which takes no `settings` of a fit; or else a new one."""
+        if self.saved and any(settings):
+            raise DataError(
+                "A saved fit has its settings already. Leave them out, or fit its file."
+            )
+        return self.saved.fit if self.saved else fit()
+
+    def fixed(self, fix: list[str] | None) -> dict[str, float]:
+        return (self.saved.outcome.fixed if self.saved else {}) | options.assignments(fix, "--fix")
+
     def require_source(self) -> None:
         if self.example == (self.file is not None):
             raise DataError("Give either a file or --example.")
 
     @waiting("reading the data")
-    def series(self, *, as_table: bool = False) -> "pd.Series | pd.DataFrame":
+    def series(self, *, as_table: bool = False) -> Any:
         from jaxdiff._data.reading.read import example_file
 
         self.require_source()
+        if self.saved:
+            return self.saved.outcome.series
         if self.column and self.columns:
             raise DataError("Give either --column or --columns.")
-        settings = {k: v for k, v in vars(self).items() if k not in ("file", "example", "dt")}
+        settings = {k: v for k, v in _values(self).items() if k not in ("file", "example", "dt")}
         one, several = settings.pop("column"), settings.pop("columns")
         if as_table or several:
             names = [part.strip() for part in several.split(",")] if several else one and [one]
@@ -89,17 +118,41 @@ class ModelOptions:
     jump_intensity: Annotated[str | None, _model("Their rate; by default a parameter.")] = None
 
     @waiting("loading JAX")
-    def model_class(self, covariates: Iterable[str] = ()) -> "type[jd.Diffusion]":
-        return options.model(*vars(self).values(), covariates=covariates)
+    def model_class(self, covariates: Iterable[str] = ()) -> Any:
+        """Or the fitted model of a saved fit, which then gives the start."""
+        if saved := vars(self).get("saved"):
+            return saved.fit.model
+        return options.model(*_values(self).values(), covariates=covariates)
+
+
+def _values(group: Any) -> dict[str, Any]:
+    return {field.name: getattr(group, field.name) for field in dataclasses.fields(group)}
+
+
+def given(group: Any) -> dict[str, Any]:
+    """The options that are not at their defaults."""
+    return {
+        f.name: v for f in dataclasses.fields(group) if (v := getattr(group, f.name)) != f.default
+    }
+
+
+def _share_saved(data: DataOptions, process: ModelOptions | None) -> None:
+    if not data.saved:
+        return
+    for name in (given(data) | (given(process) if process else {})).keys() - {"file"}:
+        raise DataError(
+            f"A saved fit has its data and its model. Leave --{name.replace('_', '-')} out."
+        )
+    if process:
+        vars(process)["saved"] = data.saved
 
 
 def _as_typed(group: Any) -> str:
     """The words that would give these options again."""
     words = []
-    for field in dataclasses.fields(group):
-        if (value := getattr(group, field.name)) != field.default:
-            flag = "--" + field.name.replace("_", "-")
-            words += [value] if field.name == "file" else [flag] if value is True else [flag, value]
+    for name, value in given(group).items():
+        flag = "--" + name.replace("_", "-")
+        words += [value] if name == "file" else [flag] if value is True else [flag, value]
     return quoted(map(str, words))
 
 
@@ -121,6 +174,8 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     def call(**values: Any) -> None:
         for name, group in groups.items():
             values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
+        if "data" in groups:
+            _share_saved(values["data"], values.get("process"))
         words = {name: _as_typed(values[name]) for name in groups}
         with invoked_as(Invocation(words.get("data", ""), words.get("process", ""))):
             command(**values)

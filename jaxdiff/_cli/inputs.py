@@ -32,7 +32,7 @@ def columns_by_name(covariates: str | None) -> dict[str, str]:
 
 def with_covariates(data: DataOptions, covariates: str | None) -> tuple[Any, dict[str, Any] | None]:
     """The series, and its covariates at all of their dates."""
-    if not (columns := columns_by_name(covariates)):
+    if data.saved or not (columns := columns_by_name(covariates)):
         return data.series(), None
     from jaxdiff._data.reading.read import content_at
 
@@ -73,6 +73,11 @@ class SubjectOptions:
 
     def read(self, data: DataOptions, covariates: str | None) -> tuple[Any, dict[str, Any]]:
         """The data, and the arguments that go with it."""
+        if data.saved:
+            model = data.saved.outcome.model
+            return data.series(), {
+                k: getattr(model, k) for k in ("random", "separate") if data.series().lasts.size > 1
+            }
         if self.subject is not None:
             series, given = self._long(data, self.subject, columns_by_name(covariates))
         elif self.time or self.random or self.separate:

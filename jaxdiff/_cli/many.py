@@ -46,8 +46,10 @@ def fit_each(
     """Fit a model to each column of a file."""
     settings, fixed = (
         _settings(data, method, (observed, initial), output),
-        options.assignments(fix, "--fix"),
+        data.fixed(fix),
     )
+    if data.saved:
+        raise DataError("fit-each needs a file with a column for each series, not a saved fit.")
     model, table = process.model_class(), data.series(as_table=True)
     with options.cautions_in_the_summary(not (as_csv or as_json)):
         fits = jd.fit_each(model, table, fixed=fixed, **settings)
@@ -71,7 +73,7 @@ def rolling(
     """Fit a model to a window that moves along a series."""
     settings, fixed = (
         _settings(data, method, (observed, initial), output),
-        options.assignments(fix, "--fix"),
+        data.fixed(fix),
     )
     model = process.model_class(columns_by_name(covariates))
     series, settings["covariates"] = with_covariates(data, covariates)
@@ -92,6 +94,12 @@ def backtest(
     refit: Annotated[int, typer.Option(help="The origins that share an estimate.")] = 1,
     window: Annotated[int | None, typer.Option(help="The most observations in a fit.")] = None,
     level: Annotated[float, typer.Option(help="The coverage of the intervals.")] = 0.9,
+    risk: Annotated[
+        float | None, typer.Option(help="The level of a value at risk, such as 0.99.")
+    ] = None,
+    tail: Annotated[
+        str, typer.Option(help="A loss is a fall (lower) or a rise (upper).")
+    ] = "lower",
     observed: options.Observed = None,
     initial: options.Initial = None,
     method: options.Method = None,
@@ -104,7 +112,7 @@ def backtest(
     is_year = len(first) == 4 and series.index.dtype.kind == "M" and first > "1600"
     with options.cautions_in_the_summary(not (as_csv or as_json)):
         result = jd.backtest(
-            candidates(models),
+            [data.saved.fit.model] if data.saved and not models else candidates(models),
             series,
             start=int(first) if first.isdecimal() and len(first) < 8 and not is_year else first,
             horizon=None if horizon is None else options.number(horizon, "--horizon"),
@@ -112,9 +120,13 @@ def backtest(
             refit=refit,
             window=window,
             level=level,
+            risk=risk,
+            tail=tail,
             **settings,
         )
     scores = {"scores": tables.records(result.table())}
+    if risk and result.table()["forecasts"].any():
+        scores["risk"] = tables.records(result.risk())
     tables.write(result.forecasts, result, output, as_csv, as_json, scores)
     if (result.table()["forecasts"] > 0).sum() < 2:
         raise typer.Exit(options.NO_ESTIMATE)
@@ -141,7 +153,7 @@ def change_point(
     """Find the date at which a model's parameters change, and test whether they do."""
     settings, fixed = (
         _settings(data, method, (observed, initial), output),
-        options.assignments(fix, "--fix"),
+        data.fixed(fix),
     )
     chosen = options.listed(names) if names else None
     model = process.model_class(columns_by_name(covariates))
@@ -199,7 +211,7 @@ def scenarios(
     """Fit a model, and simulate its future from the last date, as CSV."""
     settings, fixed = (
         _settings(data, method, (observed, initial), output),
-        options.assignments(fix, "--fix"),
+        data.fixed(fix),
     )
     ahead = options.number(horizon, "--horizon")
     is_curve = is_for_curves(process.model) and not observed
@@ -213,7 +225,15 @@ def scenarios(
     if is_curve and not settings["observed"] and not (data.columns and _are_states(series, model)):
         settings["observed"] = jd.Yields()
     with options.cautions_in_the_summary(bool(output) and not (as_csv or as_json)):
-        fit = jd.fit(model, series, fixed=fixed, **settings)
+        fit = data.fitted(
+            lambda: jd.fit(model, series, fixed=fixed, **settings),
+            observed,
+            initial,
+            method,
+            fix,
+            kind,
+            maturities,
+        )
     if not options.is_usable(fit):
         if output and not (as_csv or as_json):
             print(fit.summary())

@@ -51,7 +51,10 @@ def command(
         model = options.instance(process.model_class(), options.assignments(param, "--param"))
     else:
         chosen, series = process.model_class(), data.series()
-        result, history = jd.fit(chosen, series, dt=data.step), dataset(series, data.step)
+        result, history = (
+            data.fitted(lambda: jd.fit(chosen, series, dt=data.step)),
+            dataset(series, data.step),
+        )
         if not options.is_usable(result):
             raise typer.Exit(options.NO_ESTIMATE)
         model, t0 = result.model, float(history.observations.times[-1])

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxdiff as jd
-from jaxdiff._cli import methods, models, options
+from jaxdiff._cli import methods, models, options, saved
 from jaxdiff._cli.groups import DataOptions, ModelOptions
 from jaxdiff._cli.inputs import Covariates, SubjectOptions, columns_by_name
 from jaxdiff._runtime.errors import ModelError
@@ -49,6 +49,7 @@ def command(
     draws: Annotated[int, typer.Option(help="The draws in each chain.")] = 1000,
     chains: Annotated[int, typer.Option(help="The number of chains.")] = 4,
     seed: options.Seed = 0,
+    save: saved.Save = None,
     report: options.Report = None,
     as_json: options.Json = False,
 ) -> None:
@@ -68,7 +69,7 @@ def command(
             dt=data.step,
             priors=dict(map(_prior, prior or [])),
             density=method.density,
-            fixed=options.assignments(fix, "--fix"),
+            fixed=data.fixed(fix),
             draws=draws,
             chains=chains,
             seed=seed,
@@ -76,8 +77,9 @@ def command(
             initial=initial,
             **inputs,
         )
+    saved.write(result, save, {})
     if as_json:
-        checked = checked_data(series, data.step, None, None, varies=series.index.nlevels > 1)
+        checked = checked_data(series, data.step, None, None, varies=bool(subjects.subject))
         facts = {"density": repr(result.density), "nobs": checked.nobs, "dt": checked.step}
         table = result.summary().to_dict("index")
         options.print_json(facts | {"summary": table, "divergences": result.divergences})

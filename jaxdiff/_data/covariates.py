@@ -82,7 +82,7 @@ def _in_order(name: str, stamps: np.ndarray, values: np.ndarray) -> tuple[np.nda
 def _end(own: np.ndarray, dates: np.ndarray, is_future: bool) -> float:
     """Of its last value. That of a few changes holds, but a regular series has simply ended."""
     gaps = np.diff(own)
-    is_regular = gaps.size >= 5 and gaps.max() < 8 * np.median(gaps)
+    is_regular = gaps.size >= 5 and np.mean(np.abs(gaps / np.median(gaps) - 1) < 0.15) > 0.7
     usual = np.median(np.diff(dates)) if dates.size > 1 else 1.0
     if is_regular and np.median(gaps) > 1.5 * usual:
         return own[-1] + gaps.max()

@@ -367,6 +367,8 @@ def dataset(
     covariates: Any = None,
 ) -> Dataset:
     """Check a Series, an array or `Observations`. A missing value lengthens its step."""
+    if isinstance(data, Dataset) and data.lasts.size > 1:
+        raise DataError("This needs one series, but the data has subjects.")
     if isinstance(data, Dataset):
         return data
     if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):

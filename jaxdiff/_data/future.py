@@ -43,7 +43,7 @@ def future_timeline(series: Dataset, spans: np.ndarray) -> Timeline:
         stamps = np.append(series.labels[-1], future_dates(series, count)).astype("datetime64[us]")
     else:
         stamps = series.labels[-1] + np.arange(count + 1)
-    return Timeline(stamps, elapsed, times, stamps, series.dated, series.columns or ())
+    return Timeline(stamps, elapsed, times, stamps[1:], series.dated, series.columns or ())
 
 
 def future_covariates(
@@ -60,8 +60,8 @@ def future_covariates(
         own, index = line, getattr(each, "index", None)
         if getattr(index, "name", None) == "time" and not series.dated:
             own = line._replace(stamps=line.times, given=line.times, is_indexed=True)
-        elif np.shape(each)[:1] != line.stamps.shape:
-            own = line._replace(given=line.stamps[1:])
+        elif np.shape(each)[:1] == line.stamps.shape:
+            own = line._replace(given=line.stamps)
         later, last = aligned({name: each}, own, is_future=True)[name], past[name].values[-1, 0]
         if later.values[0, 0].size != last.size:
             raise DataError(

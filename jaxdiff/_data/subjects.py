@@ -334,6 +334,8 @@ def checked_data(
     data: Any, dt: Any, clock: str | None, covariates: Any, *, varies: bool = False
 ) -> Dataset:
     """One series, or subjects: as there must be if a parameter `varies` among them."""
+    if isinstance(data, Dataset):
+        return data
     if has_subjects(data, is_asked=varies):
         return subjects_of(data, dt, clock, covariates)
     return dataset(data, dt, clock, several=True, covariates=covariates)

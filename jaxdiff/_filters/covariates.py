@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.covariates import Schedules
+from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.observations import Observations, covariates_of
 from jaxdiff._data.schedule import Schedule
 from jaxdiff._model.covariates import declared, lacking, schedules_in, with_schedules
@@ -97,6 +98,14 @@ def with_covariates_in(
 
 def bound(model: Model, observations: Observations, length: int | None = None) -> Model:
     return with_covariates_in(model, covariates_of(observations), observations.values, length)
+
+
+def on_dataset(model: Model, series: Dataset) -> Model:
+    """`bound`, for checked data. A value that is missing is an error."""
+    given, lasts = (series.covariates, series.values), series.lasts
+    require_complete(model, *given, series.where, lasts)
+    length = round_length(len(series.labels)) if lasts.size == 1 else None
+    return with_covariates_in(model, *given, length, lasts)
 
 
 def round_length(dates: int) -> int:

@@ -15,7 +15,15 @@ import pandas as pd
 
 from jaxdiff._estimation.conditions import condition_indices
 from jaxdiff._estimation.gmm import GMM, condition_statistics
-from jaxdiff._fitting import covariances, forecasts, hypotheses, verdict
+from jaxdiff._fitting import (
+    covariances,
+    forecasts,
+    hypotheses,
+    predictions,
+    saving,
+    updating,
+    verdict,
+)
 from jaxdiff._fitting.bootstrap import Bootstrap, bootstrapped_ratio, on_a_boundary, resample
 from jaxdiff._fitting.curve import Curve
 from jaxdiff._fitting.hypotheses import Surface
@@ -30,11 +38,13 @@ from jaxdiff._model.diffusion import name_of
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.population import OfShown, as_shown
 from jaxdiff._model.system import lower
+from jaxdiff._report.caution import warn
 from jaxdiff._report.summary import Summary
 from jaxdiff._runtime.errors import ModelError, require_choice, require_count
 from jaxdiff._runtime.progress import waiting
 from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._runtime.tracing.fingerprint import one_job
+from jaxdiff._storage import archive
 
 _condition_statistics = compiled(condition_statistics)
 _delta_method = compiled(delta_method)
@@ -141,7 +151,7 @@ class Fit:
     @property
     def tic(self) -> float:
         """Takeuchi's criterion: AIC with a penalty from the sandwich, for a quasi-likelihood."""
-        return math.nan if math.isnan(self.llf) else covariances.tic(self._outcome)
+        return math.nan if math.isnan(self.llf) else covariances.tic(self._outcome.estimated)
 
     @property
     def bic(self) -> float:
@@ -151,14 +161,14 @@ class Fit:
     @property
     def j_test(self) -> Test | None:
         """Hansen's test of the overidentifying conditions; None unless the estimator is `GMM`."""
-        return verdict.j_test(self._outcome)
+        return verdict.j_test(self._outcome.estimated)
 
     @property
     def condition_t(self) -> pd.Series:
         """For `GMM`, each condition's t-statistic: which moment the model fails to match."""
         if not isinstance(self.method, GMM):
             raise ModelError(f"Only GMM has moment conditions, and this fit used {self.method!r}.")
-        fit, moments = self._outcome, self.method.moments
+        fit, moments = self._outcome.estimated, self.method.moments
         values = _condition_statistics(fit.problem.coordinates, fit.model, fit.data, moments)
         index = pd.MultiIndex.from_arrays(
             list(condition_indices(moments)), names=["moment", "instrument"]
@@ -194,7 +204,9 @@ class Fit:
             >>> round(float((fit.cov_params("sandwich").loc["sigma", "sigma"] ** 0.5)), 4)
             0.0026
         """
-        return pd.DataFrame(covariances.covariance(self._outcome, kind), self._names, self._names)
+        return pd.DataFrame(
+            covariances.covariance(self._outcome.estimated, kind), self._names, self._names
+        )
 
     @waiting("finding the intervals")
     @one_job()
@@ -216,7 +228,7 @@ class Fit:
         require_choice("method", method, "wald", "profile")
         if method == "wald":
             return wald_table(self.params, self.bse, alpha)[["lower", "upper"]]
-        profiles = [Surface.of(self._outcome).profile(name) for name in self._names]
+        profiles = [Surface.of(self._outcome.estimated).profile(name) for name in self._names]
         ends = [[p.end(side, critical_value(alpha) ** 2) for side in (-1, 1)] for p in profiles]
         return pd.DataFrame(ends, self._names, ["lower", "upper"])
 
@@ -239,7 +251,7 @@ class Fit:
         hypotheses.checked_null(
             self._outcome.coordinates, {name: self.params.get(name, 0.0) or 1e-300}
         )
-        profile = Surface.of(self._outcome).profile(name)
+        profile = Surface.of(self._outcome.estimated).profile(name)
         grid = (
             profile.estimate + profile.error * np.linspace(-3, 3, 41)
             if values is None
@@ -249,7 +261,10 @@ class Fit:
         falls = {
             v: profile.deviance(v) for v in sorted(grid, key=lambda v: abs(v - profile.estimate))
         }
-        return (self.llf - pd.Series(falls, name="llf").sort_index() / 2).rename_axis(name)
+        return (
+            verdict.criteria(self._outcome.estimated)[0]
+            - pd.Series(falls, name="llf").sort_index() / 2
+        ).rename_axis(name)
 
     def _null(self, null: Mapping[str, float] | Fit) -> dict[str, float]:
         self._outcome.require_estimate()
@@ -291,7 +306,7 @@ class Fit:
             >>> round(fit.score_test({"kappa": 0.4}).pvalue, 3)
             0.118
         """
-        return Surface.of(self._outcome).score(self._null(null))
+        return Surface.of(self._outcome.estimated).score(self._null(null))
 
     def lr_test(
         self, null: Mapping[str, float] | Fit, *, bootstrap: int = 199, seed: int = 0
@@ -314,9 +329,13 @@ class Fit:
             >>> round(fit.lr_test({"kappa": 0.4}).pvalue, 3)
             0.064
         """
-        surface = Surface.of(self._outcome)
+        surface = Surface.of(self._outcome.estimated)
         if not isinstance(null, Fit):
             return surface.likelihood_ratio(self._null(null))
+        if self._outcome.origin or null._outcome.origin:
+            return Fit(self._outcome.estimated).lr_test(
+                Fit(null._outcome.estimated), bootstrap=bootstrap, seed=seed
+            )
         mine, theirs = (
             jax.tree.leaves(fit._outcome.series.observations)[:2] for fit in (self, null)
         )
@@ -392,7 +411,11 @@ class Fit:
         """
         self._outcome.require_estimate()
         results, valid = resample(
-            self._outcome, Analysis(self._outcome.problem), replications, seed, executor
+            self._outcome.estimated,
+            Analysis(self._outcome.estimated.problem),
+            replications,
+            seed,
+            executor,
         )
         estimates = np.where(valid[:, None], results["0.params"], np.nan)
         return Bootstrap(
@@ -454,6 +477,10 @@ class Fit:
         bins = require_count("bins", bins, 10**6, least=2)
         table = verdict.goodness_table(self._outcome, bins)
         if bootstrap:
+            if self._outcome.origin:
+                raise ModelError(
+                    "Bootstrap p-values need the estimates' own sample. Use the tabulated ones."
+                )
             if np.isnan(self._outcome.series.values).any() or self._outcome.series.lasts.size > 1:
                 raise ModelError(
                     "Bootstrap p-values need one series with no gaps. Use the tabulated ones."
@@ -502,6 +529,29 @@ class Fit:
             self._outcome, horizon, quantiles, uncertainty, seed, bool(dates), covariates=covariates
         )
 
+    @one_job()
+    def predictions(
+        self, horizon: float | None = None, quantiles: Sequence[float] = (0.05, 0.5, 0.95)
+    ) -> pd.DataFrame:
+        """The mean and quantiles of each date, given the dates up to `horizon` before it.
+
+        The estimates are this fit's, and any covariates are taken as known. For forecasts whose
+        estimates use only the past, see `backtest`.
+
+        Args:
+            horizon: In the units of `dt`, so in years for dated data. It is rounded to whole steps.
+                By default, and for one step, each date is given all those before it.
+            quantiles: The levels of the quantiles.
+
+        Returns:
+            A row for each date that is predicted, with the columns of `forecast`.
+
+        Example:
+            >>> fit.predictions(1).loc["2007-10-01"].round(3).to_dict()
+            {'mean': 0.05, '5%': 0.024, '50%': 0.05, '95%': 0.077}
+        """
+        return predictions.of_fit(self._outcome, horizon, quantiles)
+
     def simulate(
         self,
         horizon: float,
@@ -537,6 +587,62 @@ class Fit:
             self._outcome, horizon, paths, uncertainty, seed, measure, bool(noise), covariates
         )
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit with its data to a file that `load` reads. It holds no code.
+
+        Args:
+            path: The file to write, such as `"rates.jaxdiff"`.
+
+        Example:
+            >>> fit.save("rates.jaxdiff")
+        """
+        save_with(self, path, {})
+
+    @one_job()
+    def apply(
+        self, data: Any, *, dt: Any = None, clock: str | None = None, covariates: Any = None
+    ) -> Fit:
+        """The same estimates and covariance, on other data.
+
+        Args:
+            data: As `fit` takes it, with the same columns.
+            dt: The time between observations, if neither the dates nor this fit's step give it.
+            clock: `"calendar"` or `"trading"`, if not the one that the dates suggest.
+            covariates: Those of this data.
+
+        Returns:
+            A fit whose likelihood, states, residuals and forecasts are of that data. Its errors
+            and tests of parameters remain those of this one's sample.
+
+        Example:
+            >>> fit.apply(rates["1990":]).params.equals(fit.params)
+            True
+        """
+        return Fit(updating.on_other_data(self._outcome, data, dt, clock, covariates))
+
+    def append(
+        self, rows: Any, refit: bool = False, *, dt: Any = None, covariates: Any = None
+    ) -> Fit:
+        """The fit with later rows added to its data.
+
+        Args:
+            rows: With the same columns and frequency, and all after the last date.
+            refit: Estimate again, from these estimates. Otherwise they stay, as in `apply`.
+            dt: The step before each row, if neither the dates nor this fit's step give it.
+            covariates: Those of the new dates.
+
+        Returns:
+            A new fit. This one is unchanged.
+
+        Example:
+            >>> fit.append(jd.example()["2008"]).nobs - fit.nobs
+            4
+        """
+        with one_job():
+            outcome = updating.with_rows(self._outcome, rows, bool(refit), dt, covariates)
+            warn(outcome.cautions() if refit else [])
+        return Fit(outcome)
+
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page: the verdict, the tables and the figures.
 
@@ -547,3 +653,12 @@ class Fit:
             >>> fit.report("fit.html")
         """
         verdict.write_report(path, self._outcome)
+
+
+def save_with(fit: Fit, path: str | os.PathLike[str], notes: Mapping[str, Any]) -> None:
+    """With notes that `load` leaves alone."""
+    archive.write(path, {"fit": saving.content_of(fit._outcome), "notes": dict(notes)})
+
+
+def outcome_of(fit: Fit) -> Outcome:
+    return fit._outcome

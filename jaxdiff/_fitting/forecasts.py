@@ -17,9 +17,8 @@ from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.future import future_covariates, future_dates, future_timeline
 from jaxdiff._data.inputs import checked_steps, show_stamp
 from jaxdiff._data.subjects import Subjects
-from jaxdiff._filters.covariates import require_complete, with_covariates_in
+from jaxdiff._filters.covariates import on_dataset, require_complete, with_covariates_in
 from jaxdiff._fitting.outcome import Outcome
-from jaxdiff._fitting.problems import with_covariates_of
 from jaxdiff._fitting.subjects import values_by_subject
 from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import is_valid
@@ -139,7 +138,7 @@ class Source(NamedTuple):
         for i in np.flatnonzero(data.dates > 1):
             one, own = data.one(i), np.asarray(values)[:, i]
             member = parameters.replace(model.typical, dict(zip(names, own[0], strict=True)))
-            coordinates = Coordinates(with_covariates_of(member, one), names)
+            coordinates = Coordinates(on_dataset(member, one), names)
             yield data.subjects[i], Source(coordinates, one, density.density, futures[i]), own
 
     def each(self, vectors: np.ndarray, seed: int, job: "_Job") -> pd.DataFrame:

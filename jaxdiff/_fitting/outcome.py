@@ -73,11 +73,6 @@ _FEW = (
     "{} dates are too few for the {} parameters of the process, however many series there are. "
     "Its speeds and volatilities mean little, and their errors do not hold. Use a longer sample."
 )
-_REPLACED = "GMM gave no estimate ({}), so the fit went on to the likelihood."
-_FAR_START = (
-    "From the stationary law the search found no maximum ({}), as when the first state lies far "
-    'from the drift\'s zero. So the hidden states start anywhere, as with initial="diffuse".'
-)
 _J_TEST = "The J test rejects true models too often, and GMM's standard errors run small."
 
 
@@ -132,7 +127,13 @@ class Outcome:
     derived: Derived
     density_was_open: bool  # or the user chose it
     lead: float | None = None  # in the log-likelihood, over another maximum that was found
-    replaces: "Outcome | None" = None  # the default estimator's, which failed
+    replaces: str | None = None  # what was tried first, and failed
+    origin: "Outcome | None" = None  # whose estimates these are, if they were applied to other data
+
+    @property
+    def estimated(self) -> "Outcome":
+        """With the sample that the estimates are from, on which all inference rests."""
+        return self.origin or self
 
     @functools.cached_property
     def data(self) -> Data:
@@ -300,6 +301,8 @@ class Outcome:
 
     @property
     def accuracy(self) -> float:
+        if self.origin:
+            return self.origin.accuracy
         if not self.has_estimate or self.problem.density is None:
             return math.nan
         return float(self.measured[1].move) if self.is_approximate else 0.0
@@ -380,9 +383,8 @@ class Outcome:
     def cautions(self, *, in_full: bool = False) -> list[Caution]:
         """Only `in_full` do they measure a density that the user chose, which takes time."""
         found = []
-        if first := self.replaces:
-            text = (_FAR_START if first.problem.density else _REPLACED).format(first.status.name)
-            found.append(Caution(Concern.replaced, text, warns=False))
+        if self.replaces:
+            found.append(Caution(Concern.replaced, self.replaces, warns=False))
         if held := parameters.held_fixed(self.estimate.model):
             found.append(Caution(Concern.held, _HELD.format(" and ".join(held))))
         if not self.converged:

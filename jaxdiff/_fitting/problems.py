@@ -20,10 +20,8 @@ from jaxdiff._estimation.mle import MLE
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._filters.columns import by_name, for_columns, padded
 from jaxdiff._filters.covariates import (
-    require_complete,
+    on_dataset,
     require_declared,
-    round_length,
-    with_covariates_in,
 )
 from jaxdiff._filters.kalman.filter import Kalman
 from jaxdiff._model import parameters
@@ -208,13 +206,6 @@ def as_taken(series: Dataset, model: Diffusion, order: Sequence[int]) -> Dataset
     return whole_dates(series if is_same else series.with_columns(order), model)
 
 
-def with_covariates_of(model: Diffusion, series: Dataset) -> Diffusion:
-    given, lasts = (series.covariates, series.values), series.lasts
-    require_complete(model, *given, series.where, lasts)
-    length = None if isinstance(series, Subjects) else round_length(len(series.labels))
-    return with_covariates_in(model, *given, length, lasts)
-
-
 class Varying(NamedTuple):
     """The parameters that differ between subjects."""
 
@@ -243,7 +234,7 @@ def on_series(problem: Problem, series: Dataset) -> Problem:
     if not schedules_in(template) or is_population(template):
         return problem
     return dataclasses.replace(
-        problem, coordinates=Coordinates(with_covariates_of(template, series), names)
+        problem, coordinates=Coordinates(on_dataset(template, series), names)
     )
 
 
@@ -287,7 +278,7 @@ def build_problem_for(
     density, width = getattr(method, "density", None), series.table.shape[1]
     request = Candidate.of(model, observed, initial)
     request = request._replace(
-        template=with_covariates_of(request.template, series),
+        template=on_dataset(request.template, series),
         has_subjects=isinstance(series, Subjects),
     )
     require_declared([request.template], series.covariates if is_alone else {})
@@ -298,9 +289,7 @@ def build_problem_for(
     if isinstance(series, Subjects):
         series = series.informative(2 - counts_first_date(request.template))
     request = request._replace(
-        template=varying.among(
-            series, with_covariates_of(request.template, series), request.initial
-        )
+        template=varying.among(series, on_dataset(request.template, series), request.initial)
     )
     problem = build_problem(request, method, fixed)
     check_values(problem.coordinates.template, jointly=not problem.automatic)

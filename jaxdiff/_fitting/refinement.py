@@ -47,6 +47,11 @@ from jaxdiff._transitions.density import Density
 
 _ROUNDS = 6  # of restarts, which go on while one of them does better
 _FILTERS_FAULTS = Status.out_of_steps, Status.not_finite, Status.unresolved, Status.no_mode
+_REPLACED = "GMM gave no estimate ({}), so the fit went on to the likelihood."
+_FAR_START = (
+    "From the stationary law the search found no maximum ({}), as when the first state lies far "
+    'from the drift\'s zero. So the hidden states start anywhere, as with initial="diffuse".'
+)
 _APART = 0.01  # in the log-likelihood: closer ends are one maximum
 
 
@@ -232,7 +237,7 @@ def _fit_by_default(problem: Problem, series: Dataset) -> Outcome:
         )
     except ModelError:  # it has no likelihood at these steps
         return first
-    return dataclasses.replace(second, replaces=first)
+    return dataclasses.replace(second, replaces=_REPLACED.format(first.status.name))
 
 
 def fit_as_asked(problem: Problem, series: Dataset, method: Estimator | None) -> Outcome:
@@ -249,7 +254,9 @@ def fit_as_asked(problem: Problem, series: Dataset, method: Estimator | None) ->
     second = fit_series(
         dataclasses.replace(problem, coordinates=diffuse), series, density_is_open=is_open
     )
-    return dataclasses.replace(second, replaces=found) if second.has_estimate else found
+    if not second.has_estimate:
+        return found
+    return dataclasses.replace(second, replaces=_FAR_START.format(found.status.name))
 
 
 def leaves_density_open(method: Estimator | None) -> bool:

@@ -1,5 +1,6 @@
 """What is said of a fit: its summary, whether the model is adequate, and its report."""
 
+import dataclasses
 import functools
 import math
 import os
@@ -63,7 +64,7 @@ def goodness_table(fit: Outcome, bins: int = 10) -> pd.DataFrame:
     def of_one(tails: np.ndarray) -> pd.DataFrame:
         tails = tails[~np.isnan(tails[:, 0])] if fit.series.values.ndim > 1 else tails
         values = goodness.statistics(tails, bins) if len(tails) > 3 else np.full(5, np.nan)
-        free = len(fit.names) // fit.series.table.shape[1]
+        free = 0 if fit.origin else len(fit.names) // fit.series.table.shape[1]
         pvalues, df = goodness.tabulated(values, len(tails), bins, free)
         return pd.DataFrame(
             {"statistic": values, "pvalue": pvalues, "df": df}, list(goodness.TESTS)
@@ -109,7 +110,20 @@ def _facts(fit: Outcome) -> dict[str, str]:
     return {name: fact for name, fact in facts.items() if fact}
 
 
+def _of_applied(fit: Outcome, origin: Outcome) -> Summary:
+    """The estimates as their own sample gives them, with the facts of the other data."""
+    found, (llf, aic, bic) = summarize(origin), criteria(fit)
+    facts = {"Data": fit.series.describe(), "Estimated on": origin.series.describe()}
+    if not math.isnan(llf):
+        facts["Log-likelihood"] = f"{llf:.2f} over {fit.size} dates, which is not its maximum"
+        facts["AIC, BIC"] = f"{aic:.2f}, {bic:.2f}"
+    merged = {"Model": "", "Observed": "", "Data": "", "Estimated on": ""} | found.facts | facts
+    return dataclasses.replace(found, facts={name: fact for name, fact in merged.items() if fact})
+
+
 def summarize(fit: Outcome) -> Summary:
+    if fit.origin:
+        return _of_applied(fit, fit.origin)
     kind = type(fit.problem.method).__name__
     title = f"{name_of(fit.model)} by {_ESTIMATORS.get(kind, kind)}"
     if not fit.has_estimate:

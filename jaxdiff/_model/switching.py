@@ -20,6 +20,7 @@ from jaxdiff._model.inheritance import (
     unused,
 )
 from jaxdiff._model.parameters import Declaration, Layout
+from jaxdiff._model.recipes import with_recipe
 from jaxdiff._model.vector import VectorDiffusion
 from jaxdiff._numerics import small
 from jaxdiff._numerics.interval import Interval
@@ -120,6 +121,7 @@ def _build(model: type[Diffusion], names: tuple[str, ...], regimes: int) -> type
     return build(f"Switching{model.__name__}", (Switching,), namespace)
 
 
+@with_recipe
 def switching(model: type[Diffusion], *names: str, regimes: int = 2) -> type[Diffusion]:
     """Build a model class in which the named parameters take a value for each regime.
 

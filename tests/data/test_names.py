@@ -115,7 +115,7 @@ def test_a_fitted_curve_finds_its_maturities_by_name():
 
 
 @pytest.mark.parametrize("lengths", [(50, 50), (50, 40)])
-@pytest.mark.parametrize("kind", [list, tuple, lambda each: dict(enumerate(each))])
+@pytest.mark.parametrize("kind", [list, tuple])
 def test_several_series_are_sent_to_fit_each(lengths, kind):
     each = [pd.Series(np.linspace(1, 2, n)) for n in lengths]
     with pytest.raises(jd.DataError, match=r"fit_each.*pandas\.concat"):

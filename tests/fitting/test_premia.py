@@ -147,3 +147,20 @@ def test_three_gaussian_factors_follow_the_new_york_fed(tmp_path, capsys):
         ours = table.loc[name]
         assert ours.premium.corr(want) > 0.95
         assert ((ours.premium - want) ** 2).mean() ** 0.5 < ours.premium_bse.mean() / 2
+
+
+def test_a_saved_curve_is_updated_and_published_on_the_command_line(tmp_path, capsys):
+    file, saved, out = tmp_path / "in.csv", tmp_path / "curve.jaxdiff", tmp_path / "out.csv"
+    panel().to_csv(file)
+    flags = "--model", "vasicek", "--noise", "common", "--end", "2009", "--save", saved
+    assert run(capsys, "curve", file, *flags)[0] == 0
+    before = jd.load(saved)
+    flags = "--at", 10, "--horizon", 0, "--real-time"
+    assert run(capsys, "update", saved, file, *flags, "-o", out)[1].startswith("Added 1 date.")
+    premia = pd.read_csv(out).premium
+    np.testing.assert_allclose(
+        premia[:-1], before.curve.term_premia(10, smoothed=False).premium["10Y"]
+    )
+    assert run(capsys, "curve", saved, *flags, "-o", out)[0] == 0
+    np.testing.assert_allclose(pd.read_csv(out).premium, premia)
+    assert run(capsys, "curve", saved, "--kind", "par")[0] == 2

@@ -18,6 +18,7 @@ from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import ClosedForms, Values, declare
 from jaxdiff._model.diffusion import POSITIVE
 from jaxdiff._model.parameters import parameter
+from jaxdiff._model.recipes import with_recipe
 from jaxdiff._model.vector import LINE, VectorDiffusion, vector_class
 from jaxdiff._numerics import small
 from jaxdiff._numerics.interval import Interval
@@ -120,6 +121,7 @@ def _joint_start(model: Any, factors: Transitions, fixed: Values) -> Values:
     return parameters.one_by_one(model, start | {"speed": speed, "level": means})
 
 
+@with_recipe
 @functools.cache
 def gaussian_factors(d: int) -> type[VectorDiffusion]:
     """Build the most general Gaussian term structure with `d` factors, in an identified form.
@@ -168,6 +170,7 @@ class _CIRFactors(VectorDiffusion):
         return jnp.sum(x)
 
 
+@with_recipe
 @functools.cache
 def cir_factors(d: int) -> type[VectorDiffusion]:
     """Build a term structure whose short rate is the sum of `d` independent `CIR` factors.

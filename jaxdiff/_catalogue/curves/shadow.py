@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from jaxdiff._model.diffusion import Diffusion, Repriced
 from jaxdiff._model.inheritance import replaces
+from jaxdiff._model.recipes import with_recipe
 from jaxdiff._model.vector import VectorDiffusion
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Real, Scalar, State
@@ -54,6 +55,7 @@ def _build(model: type, lower_bound: float) -> Any:
     )
 
 
+@with_recipe
 def shadow_rate(model: type[VectorDiffusion], lower_bound: float = 0.0) -> type[VectorDiffusion]:
     """Build a model class whose short rate is that of a Gaussian model, but never below a floor.
 

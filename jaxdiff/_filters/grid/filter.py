@@ -8,7 +8,7 @@ from jaxdiff._filters.base import Filter
 from jaxdiff._filters.grid.moving import MovingGridLikelihood
 from jaxdiff._filters.grid.regimes import RegimeLikelihood
 from jaxdiff._filters.grid.volatility import VolatilityGridLikelihood, hidden_place
-from jaxdiff._model.covariates import in_a_step
+from jaxdiff._model.covariates import in_a_step, schedules_in
 from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.jumps import has_jumps
@@ -19,6 +19,7 @@ from jaxdiff._model.vector import has_several_states
 from jaxdiff._runtime.errors import ModelError, require_count
 from jaxdiff._runtime.shapes import Data
 from jaxdiff._transitions.density import Density
+from jaxdiff._transitions.exact.density import has_exact_law
 from jaxdiff._transitions.likelihood import Likelihood
 from jaxdiff._transitions.plain import plain_density
 from jaxdiff._transitions.vector_jumps import with_vector_jumps
@@ -33,6 +34,8 @@ def grid_serves(model: Diffusion) -> bool:
     process, is_normal = system.process, has_normal_errors(system.observed)
     if has_initial_state(process) or (counts_first_date(model) and is_normal):
         return False
+    if schedules_in(in_a_step(process)) and not has_exact_law(process):
+        return False  # each pair of nodes would need a grid of its own
     if has_several_states(process):
         return hidden_place(model) is not None and initial_of(model) != "diffuse"
     is_smooth = not (is_deterministic(process) or (has_jumps(process) and not is_normal))
@@ -75,7 +78,8 @@ class GridFilter(Filter):
                 f"GridFilter() cannot serve {name_of(model)}. It takes regimes; one state that is "
                 "seen with errors or under a law; or one that is seen exactly beside one that is "
                 "hidden, moves by itself, starts from its stationary law and does not read t. For "
-                "averages, panels, initial_state and more, use Kalman() or Laplace()."
+                "averages, panels, initial_state, covariates that change within a step and more, "
+                "use Kalman() or Laplace()."
             )
         if not (has_several_states(process := process_of(model)) and lower(model).observed):
             self.within(model).check(in_a_step(process))

@@ -17,6 +17,7 @@ from jaxdiff._model.diffusion import POSITIVE, Diffusion
 from jaxdiff._model.formulas.parser import Node, parse
 from jaxdiff._model.inheritance import JUMP_METHODS, PROCESS_METHODS
 from jaxdiff._model.jumps import JumpDiffusion, proportional
+from jaxdiff._model.recipes import with_recipe
 from jaxdiff._model.vector import LINE, VectorDiffusion, vector_class
 from jaxdiff._runtime.errors import ModelError
 
@@ -297,6 +298,7 @@ def _build(
     return build("Formula", (JumpDiffusion if jumps else Diffusion,), namespace)
 
 
+@with_recipe
 def from_formulas(
     drift: str | Mapping[str, str],
     diffusion: str | Mapping[str, str | Sequence[str]],

@@ -110,6 +110,9 @@ def probe(value: object, arguments: PyTree) -> Hashable:
 
 
 def _is_users(kind: type) -> bool:
+    """Or is built around a `base` that is."""
+    if isinstance(base := getattr(kind, "base", None), type) and _is_users(base):
+        return True
     return kind.__module__.partition(".")[0] not in _LIBRARIES
 
 

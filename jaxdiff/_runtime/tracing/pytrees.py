@@ -1,7 +1,7 @@
 """Pytrees as a skeleton around arrays, and copies of Equinox modules."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -64,13 +64,17 @@ def on_arrays(function: Callable[..., PyTree], skeleton: Skeleton) -> Callable[.
 Module = TypeVar("Module", bound=eqx.Module)
 
 
+def from_fields(kind: type[Module], values: Mapping[str, Any]) -> Module:
+    """Without its `__init__`, whose arguments need not be its fields."""
+    found = object.__new__(kind)
+    vars(found).update(values)
+    return found
+
+
 def recast(module: eqx.Module, kind: type[Module], **changes: Any) -> Module:
     """An instance of another class, with this one's values in the fields that it has."""
-    copy = object.__new__(kind)
-    vars(copy).update(
-        {f.name: getattr(module, f.name) for f in dataclasses.fields(kind)}, **changes
-    )
-    return copy
+    own = {field.name: getattr(module, field.name) for field in dataclasses.fields(kind)}
+    return from_fields(kind, own | changes)
 
 
 def with_fields(module: Module, **changes: Any) -> Module:

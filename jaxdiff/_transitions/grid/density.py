@@ -128,7 +128,8 @@ class FokkerPlanck(Density):
         require_one_state(self, model)
         if has_jumps(model) and uses_time(model):
             raise ModelError(
-                "A model with jumps that depends on time has no likelihood. Use GMM()."
+                "A model with jumps that depends on time, or on covariates that change within a "
+                "step, has no likelihood. Use GMM()."
             )
 
     def _each(self, model: Diffusion, tail: bool, *arguments: Floats) -> Array:
