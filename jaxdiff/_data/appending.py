@@ -98,16 +98,17 @@ def appended(series: Dataset, rows: Any, dt: Any, covariates: Any, measured: Any
         np.argsort(given, kind="stable"),
         past.times[-1] if is_timed else series.labels[-1],
     )
-    stamps, values, times = given[order], values[order], None
+    stamps, values, later = given[order], values[order], None
     _require_later(stamps, last)
     if series.dated and dt is None:
-        steps, times = _dated_steps(series, stamps)
+        steps, later = _dated_steps(series, stamps)
     else:
         steps = (
             np.diff(stamps, prepend=last) if is_timed else _undated_steps(series, len(values), dt)
         )
     elapsed = np.append(0, np.cumsum(steps))
-    times = past.times[-1] + elapsed if times is None else np.append(past.times[-1], times)
+    now = float(past.times[-1])
+    times = now + elapsed if later is None else np.append(now, later)
     line = Timeline(
         np.append(last, stamps).astype(given.dtype),
         elapsed,

@@ -64,7 +64,8 @@ def applied(fit: Outcome, series: Dataset) -> Outcome:
     density = problem.density and choose_density(model, problem.density)
     while density:
         problem = problem.with_density(density)
-        llf = _total(likelihood_of(model, density, padded(model, series.observations)), model)
+        likelihood = likelihood_of(model, density, padded(model, series.observations))
+        llf = np.asarray(_total(likelihood, model))
         density = finer(density) if np.isnan(llf) else None
     if problem.density and not np.isfinite(llf):
         cause = wild.text if (wild := outlier(series)) else "Check its units, or fit it anew."

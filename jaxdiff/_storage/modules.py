@@ -189,8 +189,8 @@ class Builder:
                 found = list(map(self.build, items, hints or [None] * len(items)))
                 return found if "list" in described else tuple(found)
             case {"dict": items}:
-                hints = hint if isinstance(hint, dict) else {}
-                return {key: self.build(each, hints.get(key)) for key, each in items}
+                by_key = hint if isinstance(hint, dict) else {}
+                return {key: self.build(each, by_key.get(key)) for key, each in items}
             case {"given": _}:
                 return hint
         return described
