@@ -28,9 +28,8 @@ from jaxdiff._inference.delta import ACCURATE, Correction, Derived, correction
 from jaxdiff._model import parameters
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.observed import Averaged, Only
-from jaxdiff._model.system import initial_of, lower, process_of
+from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import states_of
 from jaxdiff._numerics.interval import Magnitude
 from jaxdiff._report.caution import Caution, Concern
@@ -258,13 +257,6 @@ class Outcome:
         blamed = list(itertools.compress(self.names, self.estimate.blamed))
         remedy = self.status.remedy + (f" This concerns {listed(blamed)}." if blamed else "")
         return f"{wild.text} Otherwise: {remedy}" if (wild := outlier(self.series)) else remedy
-
-    @property
-    def may_start_far_out(self) -> bool:
-        """Then a search is drawn to where the stationary law ends, and the likelihood jumps."""
-        is_open = not (initial_of(self.model) or has_initial_state(process_of(self.model)))
-        has_stalled = self.status is Status.out_of_steps
-        return is_open and has_stalled and isinstance(self.problem.density, Laplace)
 
     def require_estimate(self) -> None:
         if not self.has_estimate:

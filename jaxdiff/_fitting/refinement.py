@@ -41,17 +41,12 @@ from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.progress import waiting
 from jaxdiff._runtime.shapes import Data
 from jaxdiff._runtime.tracing.compiled import compiled
-from jaxdiff._runtime.tracing.pytrees import with_fields
 from jaxdiff._transitions.affine.fourier import Fourier
 from jaxdiff._transitions.density import Density
 
 _ROUNDS = 6  # of restarts, which go on while one of them does better
 _FILTERS_FAULTS = Status.out_of_steps, Status.not_finite, Status.unresolved, Status.no_mode
 _REPLACED = "GMM gave no estimate ({}), so the fit went on to the likelihood."
-_FAR_START = (
-    "From the stationary law the search found no maximum ({}), as when the first state lies far "
-    'from the drift\'s zero. So the hidden states start anywhere, as with initial="diffuse".'
-)
 _APART = 0.01  # in the log-likelihood: closer ends are one maximum
 
 
@@ -241,22 +236,9 @@ def _fit_by_default(problem: Problem, series: Dataset) -> Outcome:
 
 
 def fit_as_asked(problem: Problem, series: Dataset, method: Estimator | None) -> Outcome:
-    is_open = leaves_density_open(method)
-    found = (
-        _fit_by_default(problem, series)
-        if method is None
-        else fit_series(problem, series, density_is_open=is_open)
-    )
-    if not found.may_start_far_out:
-        return found
-    template, names = problem.coordinates.template, problem.coordinates.names
-    diffuse = Coordinates(with_fields(template, initial="diffuse"), names)
-    second = fit_series(
-        dataclasses.replace(problem, coordinates=diffuse), series, density_is_open=is_open
-    )
-    if not second.has_estimate:
-        return found
-    return dataclasses.replace(second, replaces=_FAR_START.format(found.status.name))
+    if method is None:
+        return _fit_by_default(problem, series)
+    return fit_series(problem, series, density_is_open=leaves_density_open(method))
 
 
 def leaves_density_open(method: Estimator | None) -> bool:

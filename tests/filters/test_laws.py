@@ -208,3 +208,32 @@ class NoLaw(jd.Measurement):
 def test_what_cannot_be_served_is_refused_with_the_way_out(model, settings, words):
     with pytest.raises(jd.ModelError, match=words):
         jd.fit(model, np.arange(20.0) % 7, dt=1, **settings)
+
+
+@pytest.mark.slow
+def test_the_score_follows_the_point_of_rest_around_which_hidden_states_start():
+    class Resting(jd.VectorDiffusion):
+        push: float = jd.parameter()
+        states: ClassVar = dict.fromkeys(["voltage", "recovery"], LINE)
+
+        def drift(self, x, t):
+            return jnp.array([10 * (x[0] - x[0] ** 3 - x[1]), 1.5 * x[0] - x[1] + self.push])
+
+        def diffusion(self, x, t):
+            return jnp.array([[0.0], [0.3]])
+
+    class Voltage(jd.Measurement):
+        noise: float = jd.parameter(lower=0)
+
+        def observe(self, process, x, t):
+            return x[0]
+
+    data = jd.Observations(np.linspace(-0.3, -0.8, 6), 0.02)
+
+    def total(push):
+        model = jd.StateSpace(Resting(push), Voltage(0.1))
+        return jd.log_likelihood(model, data, density=jd.Kalman())
+
+    both = jax.jit(jax.value_and_grad(total))
+    difference = (both(0.80001)[0] - both(0.79999)[0]) / 2e-5
+    np.testing.assert_allclose(both(0.8)[1], difference, rtol=1e-6)

@@ -97,7 +97,7 @@ def require_stationary(model: Diffusion) -> None:
 
 def typical_state(model: StateSpace, data: Panel, *, is_linear: bool) -> State:
     """The data's mean where that shows a state, and else where the drift is zero."""
-    process, ranges = stop_gradient(process_of(model)), states_of(process_of(model)).values()
+    process, ranges = process_of(model), states_of(process_of(model)).values()
     line, is_free = jnp.zeros(len(ranges)), np.ones(len(ranges), bool)
     if shows_states(model.observed):
         means = jnp.sum(data.mask * data.values, axis=0) / jnp.maximum(data.mask.sum(axis=0), 1)

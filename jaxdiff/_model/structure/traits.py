@@ -24,7 +24,7 @@ from jaxdiff._model.vector import (
     has_several_states,
     states_of,
 )
-from jaxdiff._numerics import linalg
+from jaxdiff._numerics import linalg, small
 from jaxdiff._numerics.interval import Interval
 from jaxdiff._numerics.optimize.minimize import with_jacobian
 from jaxdiff._runtime.shapes import Floats, Real, Scalar, Square, State
@@ -169,17 +169,21 @@ def is_singular(process: Diffusion) -> bool:
 
 def point_of_rest(model: Diffusion, line: State, is_free: np.ndarray, t: Scalar) -> State:
     """Where the drift of the free states is zero, from a start in the unbounded coordinates."""
-    model, ranges = stop_gradient(model), states_of(model).values()
+    ranges, frozen = states_of(model).values(), stop_gradient(model)
     reach = np.where([each.bounded for each in ranges], 1.0, 1e3)
 
-    def pull(line: State) -> State:
+    def pull(model: Diffusion, line: State) -> State:
         return is_free * drift_vector(model, each_state(Interval.constrain, ranges, line), t)
 
-    def newton(_: int, line: State) -> State:
-        value, slopes = with_jacobian(pull, line)
-        step = -linalg.inverse(slopes * is_free[None] + np.diag(1 - is_free - 1e-12)) @ value
-        return line + jnp.clip(jnp.nan_to_num(step), -reach, reach)
+    def newton(_: int, state: tuple[State, Square]) -> tuple[State, Square]:
+        value, slopes = with_jacobian(functools.partial(pull, frozen), state[0])
+        inverse = linalg.inverse(slopes * is_free[None] + np.diag(1 - is_free - 1e-12))
+        return state[0] - jnp.clip(jnp.nan_to_num(inverse @ value), -reach, reach), inverse
 
-    return stop_gradient(
-        each_state(Interval.constrain, ranges, jax.lax.fori_loop(0, 20, newton, line))
-    )
+    line, inverse = stop_gradient(jax.lax.fori_loop(0, 20, newton, (line, jnp.eye(line.size))))
+    has_arrived = jnp.abs(inverse @ pull(frozen, line)).max() < 1e-8
+    # The point moves with the parameters. Each of these steps gives it one more derivative.
+    inverse = jnp.where(has_arrived, inverse, 0.0)
+    for _ in range(2):
+        line -= small.apply(inverse, jnp.nan_to_num(pull(model, line)))
+    return each_state(Interval.constrain, ranges, line)
