@@ -109,6 +109,11 @@ def backtest(
 ) -> None:
     """Score models' forecasts out of sample, beside a random walk's."""
     settings, series = _settings(data, method, (observed, initial), output), data.series()
+    if data.saved and not models and (held := data.fixed(None)):
+        raise DataError(
+            f"A backtest estimates every parameter, and the saved fit holds {', '.join(held)}. "
+            "Name the models with --models."
+        )
     is_year = len(first) == 4 and series.index.dtype.kind == "M" and first > "1600"
     with options.cautions_in_the_summary(not (as_csv or as_json)):
         result = jd.backtest(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdiff._data.calendar import spacing
+from jaxdiff._data.calendar import Spacing, spacing
 from jaxdiff._data.covariates import Timeline, stamps_of
 from jaxdiff._data.dataset import Dataset, Dates, require_movement
 from jaxdiff._data.future import future_covariates
@@ -49,6 +49,38 @@ def _require_later(stamps: np.ndarray, last: Any) -> None:
         raise DataError(f"There are two rows {show_stamp(stamp)}. Keep one of them.")
 
 
+def _require_same_periods(series: Dataset, dates: np.ndarray, found: Spacing) -> None:
+    """Other days of the month, or fewer dates, would pass for gaps in the same frequency."""
+    count, months = series.nobs, np.append(series.labels, dates).astype("datetime64[M]")
+    is_whole = np.isclose(np.diff(months).astype(float), 12 * found.step * found.periods)
+    if found.step > 1 / 13 and is_whole[:count].all() and not is_whole.all():
+        raise DataError(
+            f"The rows are dated otherwise than the data: one is {show_stamp(dates[0])}, and the "
+            f"data ends {show_stamp(series.labels[-1])}. Date them on the same day of their month."
+        )
+    later = found.periods[count + 1 :]
+    if later.size > 1 and later.min() > 2.5 * np.quantile(found.periods[:count], 0.9):
+        raise DataError(
+            f"The rows break the frequency: the data is {series.frequency}, and they lie at least "
+            f"{later.min():.3g} periods apart. Give all of the data to apply() if that is meant."
+        )
+
+
+def _require_same_unit(series: Dataset, values: np.ndarray) -> None:
+    """Percent for decimals, or the reverse."""
+    recent = pd.DataFrame(series.table[-200:]).ffill()
+    last, usual = recent.iloc[-1], recent.diff().abs().quantile(0.9)
+    first = pd.DataFrame(values).bfill().iloc[0]
+    ratios = first / last
+    is_hundredfold = ratios.between(50, 200) | ratios.between(1 / 200, 1 / 50)
+    is_off = is_hundredfold & ((first - last).abs() > 2 * usual)
+    if 2 * is_off.sum() > ratios.count():
+        raise DataError(
+            f"The rows are about {ratios.median():.2g} times the last values, so they seem to be "
+            "in another unit. Check for percent. If they are right, give all the data to apply()."
+        )
+
+
 def _dated_steps(series: Dataset, dates: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """In the series' unit of time; and their times, if its own are the calendar's."""
     found, count = spacing(np.append(series.labels, dates), series.clock), series.nobs
@@ -58,6 +90,7 @@ def _dated_steps(series: Dataset, dates: np.ndarray) -> tuple[np.ndarray, np.nda
             f"{series.where(count)}, and with the rows it would be {found.frequency}. Give rows "
             "at the same frequency, or give all of the data to apply()."
         )
+    _require_same_periods(series, dates, found)
     steps, times = found.step * found.periods, np.asarray(series.observations.times)
     is_calendar = np.allclose(np.diff(times), np.diff(found.times[: count + 1]), rtol=1e-6)
     later = found.times[count + 1 :] + times[-1] - found.times[count] if is_calendar else None
@@ -100,6 +133,7 @@ def appended(series: Dataset, rows: Any, dt: Any, covariates: Any, measured: Any
     )
     stamps, values, later = given[order], values[order], None
     _require_later(stamps, last)
+    _require_same_unit(series, values)
     if series.dated and dt is None:
         steps, later = _dated_steps(series, stamps)
     else:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxdiff._data.appending import appended, in_columns_of
 from jaxdiff._data.covariates import by_name
 from jaxdiff._data.dataset import Dataset
+from jaxdiff._data.inputs import dates_of
 from jaxdiff._data.observations import with_covariates
 from jaxdiff._data.subjects import Subjects, checked_data
 from jaxdiff._filters.choice import choose_density, finer
@@ -116,7 +117,7 @@ def on_other_data(fit: Outcome, data: Any, dt: Any, clock: str | None, covariate
     return applied(fit, _on_the_same_clock(old, new))
 
 
-def _remarks(old: Dataset, new: Dataset) -> list[str]:
+def _remarks(old: Dataset, new: Dataset, covariates: dict[str, Any]) -> list[str]:
     """What a monthly job should hear of."""
     tail = new.between(max(old.nobs - 200, 0), len(new.labels)) if new.values.ndim == 1 else None
     wild, found = tail and outlier(tail), []
@@ -126,6 +127,15 @@ def _remarks(old: Dataset, new: Dataset) -> list[str]:
     if gaps.size and old.dated and old.frequency != "irregular" and old.clock != "trading":
         where = new.where(old.nobs + 1 + gaps[0])
         found.append(f"Dates are missing before the value {where}, so its step is longer.")
+        first = new.labels[old.nobs + 1]
+        for name, each in covariates.items() if gaps[0] == 0 else ():
+            if (dates := dates_of(each)) is None or dates.min() >= first:
+                found.append(f"The covariate {name!r} has no value in that gap, so its last holds.")
+    for name, each in old.covariates.items():
+        was, now = each.values[-1, 0], new.covariates[name].values[old.nobs, 0]
+        if np.any(np.abs(now - was) > 1e-9 * np.abs(was)):
+            where = old.where(old.nobs)
+            found.append(f"The covariate {name!r} is revised {where}, from where it now holds.")
     return found
 
 
@@ -143,7 +153,7 @@ def with_rows(fit: Outcome, rows: Any, refit: bool, dt: Any, covariates: Any) ->
     series = whole_dates(
         appended(old, rows, dt, own, declared(lower(fit.model).observed)), fit.model
     )
-    for text in _remarks(old, series):
+    for text in _remarks(old, series, own):
         warnings.warn(text, FitWarning, stacklevel=3)
     if not refit:
         return applied(fit, series)

@@ -172,6 +172,10 @@ def test_a_model_that_reads_the_time_keeps_its_origin():
         (pd.Series(0.04, pd.to_datetime(["2005-11-01", "2005-12-01"])), "break the frequency"),
         (pd.DataFrame({"a": RATES["2006":], "b": 0.0}), "columns a, b"),
         ([0.04], "has dates"),
+        (100 * RATES["2006"], "another unit"),
+        (RATES["2006"] / 100, "another unit"),
+        (RATES["2006":].iloc[::3], "3 periods apart"),
+        (RATES["2005-10":].shift(freq="QE"), "dated otherwise|break the frequency"),
     ],
 )
 def test_rows_that_do_not_continue_the_data_are_refused(rows, words):
@@ -179,9 +183,28 @@ def test_rows_that_do_not_continue_the_data_are_refused(rows, words):
         fitted().append(rows)
 
 
-def test_rows_in_other_units_or_after_a_gap_are_remarked_on():
+def test_month_ends_do_not_follow_the_first_days_of_months():
+    monthly = RATES.set_axis(pd.date_range("1990", periods=len(RATES), freq="MS"))
+    fit = jd.fit(jd.Vasicek, monthly[:"2004"])
+    for first in "2004-12", "2005-01":
+        with pytest.raises(jd.DataError, match="dated otherwise"):
+            fit.append(monthly[first:].shift(freq="ME"))
+
+
+@pytest.mark.slow
+def test_a_covariate_is_neither_held_nor_revised_in_silence():
+    policy = RATES.rolling(4, 1).mean().rename("policy")
+    fit = jd.fit(Follows, RATES[:"2005"], covariates=policy)
+    with pytest.warns(jd.FitWarning) as said:
+        fit.append(RATES["2007"], covariates=policy["2007"])
+    assert "no value in that gap" in str(said[-1].message)
+    with pytest.warns(jd.FitWarning, match="revised on 2005-10-01"):
+        fit.append(RATES["2006"], covariates=policy + 0.001)
+
+
+def test_a_wild_row_or_a_gap_is_remarked_on():
     with pytest.warns(jd.FitWarning, match="times the usual size"):
-        fitted().append(100 * RATES["2006"])
+        fitted().append(400 * RATES["2006"])
     with pytest.warns(jd.FitWarning, match="missing before the value on 2007-01-01"):
         fitted().append(RATES["2007"])
 
