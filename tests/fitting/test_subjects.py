@@ -8,6 +8,8 @@ from scipy import stats
 
 import jaxdiff as jd
 from jaxdiff._cli import main
+from jaxdiff._data.reading.long import LongTable
+from jaxdiff._data.reading.tables import Request
 from tests.fitting import inputs
 from tests.support import MONTH
 
@@ -185,3 +187,9 @@ def test_a_stationary_start_counts_the_first_value_under_noise():
         covariance = 0.02**2 * (1 + np.exp(-kappa * MONTH * lags) / (2 * kappa))
         total += stats.multivariate_normal.logpdf(x - 0.05, cov=covariance + 0.002**2 * (lags == 0))
     assert fit.llf == pytest.approx(total, abs=1e-4)
+
+
+def test_a_long_tables_dates_may_be_a_spreadsheets_days(tmp_path):
+    (file := tmp_path / "long.csv").write_text("land,date,rate\nA,36906,3\nA,36937,4\n")
+    found = LongTable(file, "land", Request(["land"], None, None, False)).frame("date", ["rate"])
+    assert list(found.loc["A"].index) == list(pd.to_datetime(["2001-01-15", "2001-02-15"]))

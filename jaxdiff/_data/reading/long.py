@@ -13,7 +13,7 @@ from jaxdiff._data.reading.read import content_at
 from jaxdiff._data.reading.source import Source
 from jaxdiff._data.reading.tables import Request, sheets_of
 from jaxdiff._data.reading.text import cell
-from jaxdiff._data.reading.timing import is_mostly_dates
+from jaxdiff._data.reading.timing import dates_from_numbers, is_mostly_dates
 from jaxdiff._runtime.errors import DataError
 
 _TIME = re.compile(r"t|time(_?period)?|date|year|month|week|day|hours?|age", re.I)
@@ -57,7 +57,7 @@ class LongTable:
         return found[0]
 
     def frame(self, time: str, columns: Sequence[str]) -> pd.DataFrame:
-        """With the index (subject, time). Numbers are times, unless they are dates of 8 digits."""
+        """With the index (subject, time). Numbers are times, but for 8 digits and `date`."""
         cells, form = self._cells(time), self._request.date_format
         are_times = all(map(is_number, cells)) and not all(re.fullmatch(r"\d{8}", v) for v in cells)
         times = (
@@ -65,6 +65,9 @@ class LongTable:
             if are_times and not form
             else parse_dates(cells, self._numbers, form)
         )
+        if times.dtype.kind == "f" and "date" in time.lower():  # such as a spreadsheet's days
+            dates = dates_from_numbers(times, time)
+            times = times if dates is None else dates
         subjects = [text or None for text in self._cells(self.subject)]
         index = pd.MultiIndex.from_arrays([subjects, times], names=[self.subject, time])
         unit = 100 if self._request.percent else 1

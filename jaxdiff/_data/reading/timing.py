@@ -117,7 +117,7 @@ def _follows_a_calendar(values: np.ndarray) -> bool:
     return bool(is_even and any(map(np.all, marks)))
 
 
-def _from_numbers(values: np.ndarray, label: str) -> np.ndarray | None:
+def dates_from_numbers(values: np.ndarray, label: str) -> np.ndarray | None:
     """Dates that are written as numbers, if these are."""
     named = bool(DATE_LABEL.search(label) or re.fullmatch(_FIELDS["year"], label, re.I))
     if values.min() > 1e8:
@@ -205,7 +205,7 @@ def _from_a_column(layout: Layout, column: int, delimiter: str) -> tuple[pd.Inde
         padded = any(len(text) == 6 and text[0] == "0" for text in cells)  # as yymmdd can be
         usable = np.all(np.abs(values) < 1e19) and not padded
         counts = label.lower() in ("day", "days") and usable and values.min() < 2300
-        found = _from_numbers(values, label) if usable and not counts else None
+        found = dates_from_numbers(values, label) if usable and not counts else None
         if found is not None and not np.isnat(found).any():
             return pd.DatetimeIndex(found, name="date"), {column}
         is_counting = bool(np.all(np.diff(values) == 1))
@@ -253,7 +253,7 @@ def stamps_across(
     """The dates in the header of a wide table."""
     if date_format or any(map(is_date, cells)):
         return parse_dates(cells, [row] * len(cells), date_format)
-    found = _from_numbers(np.array(list(map(float, cells))), "date")
+    found = dates_from_numbers(np.array(list(map(float, cells))), "date")
     if found is None or np.isnat(found).any():
         raise DataError(f"The dates across row {row} are not understood. Give --date-format.")
     return pd.DatetimeIndex(found, name="date")
