@@ -124,7 +124,7 @@ def _first(equations, joint, diffuse):
     return state
 
 
-def dense_gaussian(equations, data, count=32_000):
+def dense_gaussian(equations, data, count=32_000, counts_first=False):
     """The log-likelihood, its standard error of 0, and draws of the last date's state.
 
     The likelihood is given the first date, unless the measurement counts it and no state is
@@ -140,7 +140,7 @@ def dense_gaussian(equations, data, count=32_000):
         return np.split(slope @ state + joint.variable(mean - slope @ around, covariance), 2)
 
     state, now = _first(equations, joint, diffuse), times[0] - (row.period or 0)
-    counts_first, given = not diffuse and row.observed.counts_first_date, []
+    counts_first, given = not diffuse and (counts_first or row.observed.counts_first_date), []
     for t, values in zip(times, data.to_numpy(), strict=True):
         if (span := t - (row.period or 0) - now) > 1e-9:
             state, _ = moved(state, now, span)

@@ -31,9 +31,13 @@ def _integrated(row, data, name, spread):
     exponential, which the degree 8 follows to 1e-4 at a spread of 0.2.
     """
 
+    counts_first = row.initial == "stationary"  # as it does for subjects, but not for one series
+
     def reference(effects):
         rows = (_with_effect(row, name, spread * each) for each in effects)
-        return [dense_gaussian(Equations(v), data.dropna(how="all"), count=1)[0] for v in rows]
+        return [
+            dense_gaussian(Equations(v), data.dropna(how="all"), 1, counts_first)[0] for v in rows
+        ]
 
     curve = np.polynomial.Chebyshev.interpolate(
         reference, 2 if name == "theta" else 8, [-REACH, REACH]
