@@ -3,7 +3,7 @@ from . import plot
 from ._bayes.distributions import Transition, series_model
 from ._bayes.entry import prior_predictive, sample
 from ._bayes.posterior import Posterior
-from ._catalogue.curves.models import AFNS, cir_factors, gaussian_factors
+from ._catalogue.curves.models import AFNS, G2, cir_factors, gaussian_factors
 from ._catalogue.curves.shadow import shadow_rate
 from ._catalogue.curves.yields import Yields
 from ._catalogue.extended_vasicek import ExtendedVasicek, SeasonalVasicek
@@ -21,6 +21,7 @@ from ._catalogue.short_rates import (
     QuadraticVariance,
 )
 from ._catalogue.square_root import CIR, InverseCIR, ReducibleCEV, ThreeHalves
+from ._catalogue.zero_curve import ZeroCurve
 from ._data.observations import Observations
 from ._data.reading.read import example, read, read_table
 from ._estimation.conditions import moment_conditions
@@ -56,6 +57,7 @@ from ._model.observed import Averaged, Measurement, Noisy, Only, StateSpace
 from ._model.parameters import parameter
 from ._model.switching import switching
 from ._model.vector import VectorDiffusion
+from ._pricing.anchoring import anchored
 from ._pricing.expectation import expectation
 from ._pricing.instruments import (
     bond_option,
@@ -64,6 +66,7 @@ from ._pricing.instruments import (
     cap_price,
     coupon_bond_price,
     forward_rate,
+    swaption_price,
 )
 from ._pricing.monte_carlo import MonteCarlo
 from ._pricing.passage import expected_passage_time, first_passage
@@ -85,6 +88,7 @@ __all__ = [
     "AFNS",
     "CIR",
     "CKLS",
+    "G2",
     "GMM",
     "MLE",
     "AndersenLund",
@@ -158,6 +162,8 @@ __all__ = [
     "Vasicek",
     "VectorDiffusion",
     "Yields",
+    "ZeroCurve",
+    "anchored",
     "asymptotic_covariance",
     "backtest",
     "bond_option",
@@ -202,6 +208,7 @@ __all__ = [
     "simulate",
     "stationary_log_density",
     "study",
+    "swaption_price",
     "switching",
     "table",
     "use_cache",

@@ -44,6 +44,7 @@ TASKS = {
     "Bayes": "sample Posterior prior_predictive series_model Transition",
     "Prices": """bond_price bond_yield forward_rate bond_option coupon_bond_price cap_price
         expectation risk_neutral calibrate_risk Calibration HullWhite MonteCarlo""",
+    "Today's market": "ZeroCurve anchored G2 swaption_price",
     "Figures": " ".join(f"plot.{name}" for name in jd.plot.__all__),
     "Errors and warnings": "DataError ModelError FitWarning",
 }
@@ -129,7 +130,7 @@ def types(member):
 
 def entries(name, member):
     yield name, member
-    if member in RESULTS or _is_base(member) or member in (jd.Status, jd.HullWhite):
+    if member in RESULTS or _is_base(member) or member in (jd.Status, jd.HullWhite, jd.ZeroCurve):
         for key, inner in vars(member).items():
             kinds = property | functools.cached_property
             documented = isinstance(inner, kinds) or inspect.isroutine(inner)

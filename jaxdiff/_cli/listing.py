@@ -6,7 +6,7 @@ from jaxdiff._cli import models
 
 _GROUPS = {
     "Several states": ["heston", "bates", "cev-volatility", "andersen-lund", "vector-ou:2"],
-    "Yield curves, for jaxdiff curve": ["afns", "gaussian-factors:3", "cir-factors:2"],
+    "Yield curves, for jaxdiff curve": ["afns", "gaussian-factors:3", "cir-factors:2", "g2"],
 }
 _BUILT_ON_THEM = {
     "NAME+averaged": "each value is the mean over its period; in fit, --observed averaged",

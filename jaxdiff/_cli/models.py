@@ -34,7 +34,7 @@ def by_name(text: str) -> "type[jd.Diffusion]":
     if settings:
         raise ModelError(f"The model {name} has no setting {settings[0]!r}.")
     several: dict[str, Any] = {"heston": jd.Heston, "cev-volatility": jd.CEVVolatility}
-    several |= {"bates": jd.Bates, "andersen-lund": jd.AndersenLund, "afns": jd.AFNS}
+    several |= {"bates": jd.Bates, "andersen-lund": jd.AndersenLund, "afns": jd.AFNS, "g2": jd.G2}
     return catalogue.by_name(text, several)
 
 

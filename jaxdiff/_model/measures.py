@@ -86,7 +86,7 @@ class _ContinuousVector(_Continuous, VectorDiffusion):
 
 
 @functools.cache
-def _with_states(base: type, states: tuple[tuple[str, Interval], ...], name: str) -> Any:
+def with_states(base: type, states: tuple[tuple[str, Interval], ...], name: str) -> Any:
     ranges = {name: (each.lower, each.upper) for name, each in states}
     own = {"states": ranges} if issubclass(base, VectorDiffusion) else {"domain": ranges["state"]}
     build: Any = type(base)
@@ -98,7 +98,7 @@ def between_jumps(process: Diffusion) -> Diffusion:
     if not has_jumps(process):
         return process
     base = _ContinuousVector if has_several_states(process) else _Continuous
-    return _with_states(base, tuple(states_of(process).items()), name_of(process))(process)
+    return with_states(base, tuple(states_of(process).items()), name_of(process))(process)
 
 
 def require_no_vector_jumps(process: Diffusion, job: str) -> None:
@@ -141,7 +141,7 @@ def pricing_model(model: Diffusion, price_of_risk: Floats | None = None) -> Diff
         if has_jumps(model)
         else _Priced
     )
-    return _with_states(base, tuple(states_of(model).items()), "RiskNeutral")(model, price_of_risk)
+    return with_states(base, tuple(states_of(model).items()), "RiskNeutral")(model, price_of_risk)
 
 
 def continuous(model: Diffusion) -> Any:

@@ -9,14 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdiff._catalogue.curves.yields import under_pricing_measure
 from jaxdiff._model.broadcast import broadcast
-from jaxdiff._model.diffusion import Diffusion, domain, physical_of, require_model, with_slope
-from jaxdiff._model.system import lower
-from jaxdiff._model.vector import ends_of, has_several_states, require_short_rate, short_rate
-from jaxdiff._pricing.pricers import Priced, Pricer, PricingMethod, pricer
+from jaxdiff._model.diffusion import Diffusion, domain, physical_of, with_slope
+from jaxdiff._model.vector import ends_of, has_several_states, short_rate
+from jaxdiff._pricing.anchoring import for_prices, priced_by
+from jaxdiff._pricing.pricers import Priced, Pricer, PricingMethod
 from jaxdiff._runtime.errors import DataError, require_choice
-from jaxdiff._runtime.shapes import Floats, Numbers, Rows, Steps
+from jaxdiff._runtime.shapes import Floats, Numbers, Rows, Scalar, Steps, Vector
 from jaxdiff._runtime.tracing.compiled import jitted
 from jaxdiff._runtime.tracing.precision import as_float
 
@@ -28,14 +27,6 @@ def _is_rate(model: Diffusion, r0: Floats) -> Array:
     return (r0 >= domain(model).lower) & (r0 <= domain(model).upper)
 
 
-def for_prices(model: Diffusion) -> Diffusion:
-    """The process with its risk-neutral drift, if it has one or a fit to yields has found one."""
-    require_model(model, composite=True)
-    require_short_rate(lower(model).dynamics)
-    priced = under_pricing_measure(model)
-    return lower(priced).dynamics
-
-
 @jitted
 def _bond(how: Pricer, model: Diffusion, *arguments: Floats) -> Floats:
     def flat(model: Diffusion, r0: Rows, maturity: Steps, t0: Steps) -> Priced:
@@ -45,16 +36,51 @@ def _bond(how: Pricer, model: Diffusion, *arguments: Floats) -> Floats:
     return broadcast(flat, model, *arguments, states=int(has_several_states(model)))
 
 
-@jitted
-def _option(how: Pricer, sign: int, model: Diffusion, *arguments: Floats) -> Floats:
-    def flat(
-        model: Diffusion, r0: Rows, expiry: Steps, maturity: Steps, strike: Steps, t0: Steps
-    ) -> Priced:
-        possible = _is_rate(model, r0) & (expiry >= 0) & (maturity >= expiry) & (strike > 0)
-        values = how.option(model, sign, r0, expiry, maturity, strike, t0)
-        return jnp.where(possible[:, None], values, jnp.nan)
+Payments = Callable[..., tuple[Vector, Vector]]  # their times and amounts, the expiry's first
 
-    return broadcast(flat, model, *arguments)
+
+def _options(
+    how: Pricer, payments: Payments, model: Diffusion, r0: Floats, *terms: Floats
+) -> Floats:
+    """`payments` takes the model, the state and the terms, of which the first is t0."""
+
+    def flat(model: Diffusion, r0: Rows, *terms: Steps) -> Priced:
+        def one(x: Floats, t0: Scalar, *terms: Scalar) -> Array:
+            times, amounts = payments(model, x, t0, *terms)
+            possible = _is_rate(model, x[None])[0] & jnp.all(jnp.diff(times, prepend=0) >= 0)
+            return jnp.where(possible, how.option(model, x, t0, times, amounts), jnp.nan)
+
+        return how.each(one, r0, *(jnp.broadcast_to(v, len(r0)) for v in terms))
+
+    return broadcast(flat, model, r0, *terms, states=int(has_several_states(model)))
+
+
+@jitted
+def _bond_option(how: Pricer, sign: int, model: Diffusion, *arguments: Floats) -> Floats:
+    def payments(*row: Any) -> tuple[Vector, Vector]:
+        *_, expiry, maturity, strike = row
+        amounts = sign * jnp.stack([-strike, jnp.where(strike > 0, 1.0, jnp.nan)])
+        return jnp.stack([expiry, maturity]), amounts
+
+    return _options(how, payments, model, *arguments)
+
+
+def swap_amounts(dates: Vector, strike: Scalar) -> Vector:
+    """For the payer of the fixed rate. The floating leg is 1 at the start less 1 at the end."""
+    return jnp.append(1.0, -strike * jnp.diff(dates)).at[-1].add(-1.0)
+
+
+@jitted
+def _swaption(
+    how: Pricer, sign: int, dates: Vector, model: Diffusion, *arguments: Floats
+) -> Floats:
+    def payments(model: Diffusion, x: Floats, t0: Scalar, *strike: Scalar) -> tuple[Vector, Vector]:
+        if not strike:
+            bonds = how.bonds(model, x, dates, t0)
+            strike = ((bonds[0] - bonds[-1]) / (jnp.diff(dates) @ bonds[1:]),)
+        return dates, sign * swap_amounts(dates, strike[0])
+
+    return _options(how, payments, model, *arguments)
 
 
 def bond_price(
@@ -85,9 +111,9 @@ def bond_price(
         >>> round(float(jd.bond_price(jd.CIR(0.5, 0.06, 0.15), 0.05, 5.0)), 4)
         0.7587
     """
-    model = for_prices(model)
-    chosen = pricer(model, method, for_option=False)
-    both = _bond(chosen, model, *map(as_float, (r0, maturity, t0)))
+    both = _bond(
+        *priced_by(model, method, t0, for_option=False), *map(as_float, (r0, maturity, t0))
+    )
     return (both[..., 0], both[..., 1]) if standard_error else both[..., 0]
 
 
@@ -126,13 +152,9 @@ def bond_option(
         0.0132
     """
     require_choice("kind", kind, "call", "put")
-    model, terms = for_prices(model), map(as_float, (r0, expiry, maturity, strike, t0))
-    both = _option(
-        pricer(model, method, for_option=True),
-        1 if kind == "call" else -1,
-        model,
-        *terms,
-    )
+    how, model = priced_by(model, method, t0, for_option=True)
+    terms = map(as_float, (r0, t0, expiry, maturity, strike))
+    both = _bond_option(how, 1 if kind == "call" else -1, model, *terms)
     return (both[..., 0], both[..., 1]) if standard_error else both[..., 0]
 
 
@@ -211,10 +233,14 @@ def forward_rate(
     return jnp.where(wait == 0, now, -slope / price)
 
 
-def _over_periods(value: Callable[[Array, Array], Array], dates: Numbers) -> Array:
-    dates = as_float(dates)
-    if dates.ndim != 1 or dates.size < 2:
+def _checked_dates(dates: Numbers) -> Vector:
+    if (dates := as_float(dates)).ndim != 1 or dates.size < 2:
         raise DataError("The dates must list the first period's start and then every payment.")
+    return dates
+
+
+def _over_periods(value: Callable[[Array, Array], Array], dates: Numbers) -> Array:
+    dates = _checked_dates(dates)
     total = jax.lax.map(lambda period: value(*period), (dates[:-1], dates[1:])).sum(0)
     return jnp.where(jnp.all(jnp.diff(dates) > 0), total, jnp.nan)
 
@@ -269,7 +295,9 @@ def cap_price(
     kind: str = "cap",
     t0: Numbers = 0.0,
     method: PricingMethod | None = None,
-) -> Floats:
+    fixing: Numbers | None = None,
+    standard_error: bool = False,
+) -> Any:
     """The price of a cap or a floor on the simple rate of each period.
 
     Args:
@@ -281,9 +309,12 @@ def cap_price(
         kind: `"cap"` or `"floor"`.
         t0: The time now, for a model that depends on time.
         method: How to price, as in `bond_price`.
+        fixing: The simple rate that was set for the period that has begun, whose start is negative.
+            Without it such a cap's price is NaN. Periods that have ended are worth nothing.
+        standard_error: Return a bound on the Monte Carlo error too: the sum of the periods'.
 
     Returns:
-        The price for the notional 1.
+        The price for the notional 1; with `standard_error`, a pair.
 
     Example:
         >>> model = jd.CIR(0.5, 0.06, 0.15)
@@ -292,12 +323,69 @@ def cap_price(
     """
     require_choice("kind", kind, "cap", "floor")
 
-    def caplet(start: Array, end: Array) -> Array:
-        count = 1 + as_float(strike) * (end - start)
-        side = "put" if kind == "cap" else "call"
-        each = bond_option(
-            model, r0, expiry=start, maturity=end, strike=1 / count, kind=side, t0=t0, method=method
-        )
-        return jnp.broadcast_to(count, each.shape) * each
+    how: Any = {"t0": t0, "method": method, "standard_error": True}
+    (sign, side), rate = (1, "put") if kind == "cap" else (-1, "call"), as_float(strike)
 
-    return _over_periods(caplet, dates)
+    def caplet(start: Array, end: Array) -> Array:
+        count, has_begun = 1 + rate * (end - start), start < 0
+        terms = {
+            "expiry": jnp.maximum(start, 0),
+            "maturity": jnp.maximum(end, 0),
+            "strike": 1 / count,
+        }
+        each = jnp.stack(bond_option(model, r0, kind=side, **terms, **how), axis=-1)
+        paid = jnp.full((), jnp.nan)
+        if fixing is not None:
+            bond = jnp.stack(bond_price(model, r0, terms["maturity"], **how), axis=-1)
+            gain = jnp.maximum(
+                sign * jnp.subtract(*jnp.broadcast_arrays(as_float(fixing), rate)), 0
+            )
+            paid = _times(gain * (end - start), bond)
+        found = jnp.broadcast_arrays(paid, _times(count, each))
+        return jnp.where(end <= 0, 0.0, jnp.where(has_begun, *found))
+
+    both = _over_periods(caplet, dates)
+    return (both[..., 0], both[..., 1]) if standard_error else both[..., 0]
+
+
+def _times(amount: Floats, priced: Floats) -> Floats:
+    return jnp.multiply(*jnp.broadcast_arrays(amount[..., None], priced))
+
+
+def swaption_price(
+    model: Diffusion,
+    r0: Numbers,
+    *,
+    dates: Numbers,
+    strike: Numbers | None = None,
+    kind: str = "payer",
+    t0: Numbers = 0.0,
+    method: PricingMethod | None = None,
+    standard_error: bool = False,
+) -> Any:
+    """The price of a European option to enter a swap, whose floating leg is on the same curve.
+
+    Args:
+        model: A risk-neutral model of the short rate, as in `bond_price`.
+        r0: The short rate now, as a decimal; or the states.
+        dates: The times from now until the expiry, when the swap starts, and then until each fixed
+            payment.
+        strike: The fixed rate, which may be negative. By default it is the forward swap rate.
+        kind: `"payer"` or `"receiver"`, of the fixed rate.
+        t0: The time now, for a model that depends on time.
+        method: How to price, as in `bond_price`.
+        standard_error: Return the Monte Carlo error too.
+
+    Returns:
+        The price for the notional 1; with `standard_error`, a pair.
+
+    Example:
+        >>> model = jd.CIR(0.5, 0.06, 0.15)
+        >>> round(float(jd.swaption_price(model, 0.05, dates=[1, 2, 3], strike=0.06)), 4)
+        0.0
+    """
+    require_choice("kind", kind, "payer", "receiver")
+    how, model = priced_by(model, method, t0, for_option=True)
+    terms = map(as_float, (r0, t0) if strike is None else (r0, t0, strike))
+    both = _swaption(how, 1 if kind == "payer" else -1, _checked_dates(dates), model, *terms)
+    return (both[..., 0], both[..., 1]) if standard_error else both[..., 0]

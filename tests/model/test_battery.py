@@ -136,6 +136,7 @@ SEVERAL = {
     "AndersenLund": (jd.AndersenLund(0.2, 0.05, 0.5, 1.0, -6.0, 1.2), [0.04, -6.5]),
     "AFNS": (jd.AFNS(*AFNS), [0.05, -0.01, 0.01]),
     "shadow_rate": (jd.shadow_rate(jd.AFNS)(*AFNS), [0.05, -0.06, 0.01]),
+    "G2": (jd.G2(0.6, 0.012, 0.05, 0.009, -0.75), [0.01, -0.02]),
     "vector_ou": (jd.vector_ou(2)(*LINEAR), [0.03, 0.05]),
     "gaussian_factors": (jd.gaussian_factors(2)(*LINEAR, [0.05, 0.7], 0.002), [0.03, 0.05]),
     "cir_factors": (jd.cir_factors(2)([0.1, 0.8], [0.03, 0.02], [0.05, 0.1]), [0.03, 0.01]),

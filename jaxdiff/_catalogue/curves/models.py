@@ -81,6 +81,41 @@ declare(
 )
 
 
+class G2(VectorDiffusion):
+    """dx = −ax dt + σ dW₁ and dy = −by dt + η dW₂, correlated by ρ. The short rate is x + y.
+
+    `anchored` to a curve, it is Brigo and Mercurio's G2++.
+
+    Args:
+        a: The first factor's speed of mean reversion.
+        sigma: Its volatility.
+        b: The second factor's speed.
+        eta: Its volatility.
+        rho: The correlation of the two shocks.
+
+    Example:
+        >>> list(jd.G2(0.5, 0.01, 0.05, 0.008, -0.7).states)
+        ['x', 'y']
+    """
+
+    a: Real = parameter(lower=0)
+    sigma: Real = parameter(lower=0)
+    b: Real = parameter(lower=0)
+    eta: Real = parameter(lower=0)
+    rho: Real = parameter(lower=-1, upper=1)
+    states: ClassVar[Any] = {"x": LINE, "y": LINE}
+
+    def drift(self, x: State, t: Real) -> Array:
+        return -jnp.array([self.a, self.b]) * x
+
+    def diffusion(self, x: State, t: Real) -> Array:
+        own = jnp.sqrt((1 - self.rho) * (1 + self.rho))
+        return jnp.array([[self.sigma, 0.0], [self.rho * self.eta, own * self.eta]])
+
+    def discount_rate(self, x: State, t: Real) -> Scalar:
+        return x[0] + x[1]
+
+
 def _horizons(size: int) -> np.ndarray:
     return np.append(0, np.geomspace(10, 10 / 5 ** min(size - 2, 1.5), size - 1)[::-1])
 
