@@ -69,8 +69,10 @@ from ._pricing.instruments import (
     swaption_price,
 )
 from ._pricing.monte_carlo import MonteCarlo
+from ._pricing.options import option_price
 from ._pricing.passage import expected_passage_time, first_passage
 from ._pricing.risk import risk_neutral
+from ._pricing.volatility import implied_volatility
 from ._report.summary import Summary
 from ._runtime.cache import use_cache
 from ._runtime.errors import DataError, FitWarning, ModelError
@@ -191,10 +193,12 @@ __all__ = [
     "forward_rate",
     "from_formulas",
     "gaussian_factors",
+    "implied_volatility",
     "load",
     "log_density",
     "log_likelihood",
     "moment_conditions",
+    "option_price",
     "parameter",
     "plot",
     "prior_predictive",

@@ -43,6 +43,7 @@ TASKS = {
     "Studies and planning": "study Study fisher_information asymptotic_covariance",
     "Bayes": "sample Posterior prior_predictive series_model Transition",
     "Prices": """bond_price bond_yield forward_rate bond_option coupon_bond_price cap_price
+        option_price implied_volatility
         expectation risk_neutral calibrate_risk Calibration HullWhite MonteCarlo""",
     "Today's market": "ZeroCurve anchored G2 swaption_price",
     "Figures": " ".join(f"plot.{name}" for name in jd.plot.__all__),

@@ -77,7 +77,7 @@ def _ranges(model: Diffusion, logs: tuple[bool, ...]) -> list[Interval]:
     ]
 
 
-def _read(model: Diffusion, logs: tuple[bool, ...]) -> Affine:
+def read_terms(model: Diffusion, logs: tuple[bool, ...]) -> Affine:
     ranges = _ranges(model, logs)
     origin = np.array([each.interior for each in ranges])
     steps = np.array([-0.5 if math.isfinite(each.upper) else 1.0 for each in ranges])
@@ -110,16 +110,20 @@ def _is_uncoupled(terms: Affine) -> Flag:
     return has_only(terms.drift, own) & has_only(terms.covariance, own[:, :, None] & own[None])
 
 
-def _facts(model: Diffusion, logs: tuple[bool, ...]) -> Array:
-    """Whether it is affine in these coordinates, and then the other fields of `AffineForm`."""
+def probe_states(model: Diffusion) -> Float[Array, "probes states"]:
     columns = []
     for i, each in enumerate(states_of(model).values()):
         signs = 1 if each.bounded else (-1) ** (np.arange(_PROBES.size) // (i + 1))
         columns.append(
             jnp.roll(each.constrain(np.log(_PROBES)) if each.bounded else signs * _PROBES, 5 * i)
         )
-    x = jnp.stack(columns, axis=1)
-    y, terms = to_logs(logs, x), _read(model, logs)
+    return jnp.stack(columns, axis=1)
+
+
+def facts_in(model: Diffusion, logs: tuple[bool, ...]) -> Array:
+    """Whether it is affine in these coordinates, and then the other fields of `AffineForm`."""
+    x = probe_states(model)
+    y, terms = to_logs(logs, x), read_terms(model, logs)
     basis = jnp.column_stack([jnp.ones(len(y)), y])
 
     def holds(values: Array, terms: Array) -> Flag:
@@ -154,7 +158,7 @@ def _choices(model: Diffusion) -> list[tuple[bool, ...]]:
 
 @functools.partial(compiled, optimise_after=None)
 def _all_facts(model: Diffusion) -> Array:
-    return jnp.stack([_facts(model, logs) for logs in _choices(model)])
+    return jnp.stack([facts_in(model, logs) for logs in _choices(model)])
 
 
 @fact
@@ -184,7 +188,7 @@ class AffineProcess(NamedTuple):
         form = affine_form(model)
         assert form
         jumps = transform_of(model, form.logs[0]) if has_jumps(model) else None
-        return cls(form, _read(model, form.logs), jumps)
+        return cls(form, read_terms(model, form.logs), jumps)
 
 
 def diffusion_law(process: AffineProcess, dt: Steps) -> Autoregression | SquareRoot:

@@ -1,6 +1,7 @@
 """The transform: E[exp(−∫r + u·Y) | Y₀] = exp(A + B·Y₀), where A and B solve Riccati equations."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -37,15 +38,13 @@ def _graded(horizon: Scalar, speed: Scalar, share: Floats) -> Floats:
     return horizon * share * exprel(grade * share) / exprel(grade)
 
 
-def _stepped(
-    process: AffineProcess, u: Array, horizon: Scalar, discount: float, steps: int
+def rosenbrock(
+    change: Callable[[Array], Array], u: Array, horizon: Scalar, speed: Scalar, steps: int
 ) -> Array:
     """A and B by Shampine's Rosenbrock method of order 4 (1982), which is stable at any speed."""
-    terms = process.terms
-    speed = jnp.abs(terms.drift[1:]).sum() + jnp.abs(terms.covariance[1:]).sum() ** 0.5
 
     def slope(y: Array) -> Array:
-        return rates(process, y[1:], discount)
+        return change(y[1:])
 
     def step(y: Array, h: Scalar) -> tuple[Array, None]:
         units = jnp.eye(y.size, dtype=y.dtype)
@@ -64,6 +63,14 @@ def _stepped(
 
     lengths = jnp.diff(_graded(horizon, 4 * speed, jnp.linspace(0, 1, steps + 1)))
     return jax.lax.scan(step, jnp.append(0, u), lengths)[0]
+
+
+def _stepped(
+    process: AffineProcess, u: Array, horizon: Scalar, discount: float, steps: int
+) -> Array:
+    terms = process.terms
+    speed = jnp.abs(terms.drift[1:]).sum() + jnp.abs(terms.covariance[1:]).sum() ** 0.5
+    return rosenbrock(lambda b: rates(process, b, discount), u, horizon, speed, steps)
 
 
 def _extrapolated(process: AffineProcess, u: Array, horizon: Scalar, discount: float) -> Array:
