@@ -45,6 +45,8 @@ from ._fitting.comparison import Comparison, compare
 from ._fitting.curve import Curve
 from ._fitting.entry import estimate, fit
 from ._fitting.fit import Fit
+from ._fitting.market.entry import calibrate
+from ._fitting.market.result import MarketFit
 from ._fitting.planning import asymptotic_covariance, fisher_information
 from ._fitting.quotes import Calibration, calibrate_risk
 from ._fitting.side_by_side import table
@@ -140,6 +142,7 @@ __all__ = [
     "Laplace",
     "LeastSquares",
     "Lognormal",
+    "MarketFit",
     "Measurement",
     "Merton",
     "ModelError",
@@ -172,6 +175,7 @@ __all__ = [
     "bond_price",
     "bond_yield",
     "bridge",
+    "calibrate",
     "calibrate_risk",
     "cap_price",
     "cdf",

@@ -19,6 +19,7 @@ from jaxdiff._cli import app
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 RESULTS = [jd.Fit, jd.Estimate, jd.Summary, jd.Bootstrap, jd.Comparison]
 RESULTS += [jd.Study, jd.Posterior, jd.Calibration, jd.Curve, jd.Fits, jd.Backtest, jd.ChangePoint]
+RESULTS += [jd.MarketFit]
 
 
 TASKS = {
@@ -45,7 +46,7 @@ TASKS = {
     "Prices": """bond_price bond_yield forward_rate bond_option coupon_bond_price cap_price
         option_price implied_volatility
         expectation risk_neutral calibrate_risk Calibration HullWhite MonteCarlo""",
-    "Today's market": "ZeroCurve anchored G2 swaption_price",
+    "Today's market": "ZeroCurve anchored G2 swaption_price calibrate MarketFit",
     "Figures": " ".join(f"plot.{name}" for name in jd.plot.__all__),
     "Errors and warnings": "DataError ModelError FitWarning",
 }

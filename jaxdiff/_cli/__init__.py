@@ -14,6 +14,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxdiff._cli import (
+    calibrate,
     compare,
     curve,
     fit,
@@ -31,7 +32,7 @@ from jaxdiff._runtime.cache import use_cache_once_imported
 from jaxdiff._runtime.errors import DataError, FitWarning, ModelError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for _module in fit, compare, curve, sample, study, simulate, price, update:
+for _module in fit, compare, curve, sample, study, simulate, price, calibrate, update:
     app.command(_module.__name__.rpartition(".")[2])(with_groups(_module.command))
 for _command in many.fit_each, many.rolling, many.backtest, many.change_point, many.scenarios:
     app.command()(with_groups(_command))

@@ -126,7 +126,7 @@ class Candidate(NamedTuple):
         return (name,) if is_named and name in states_of(process) else None
 
 
-def _held(template: Diffusion, fixed: Mapping[str, Numbers] | None) -> dict[str, Scalar]:
+def held_values(template: Diffusion, fixed: Mapping[str, Numbers] | None) -> dict[str, Scalar]:
     name, known = name_of(template), parameters.declarations(template)
     if not isinstance(fixed, Mapping | None):
         raise ModelError(
@@ -155,7 +155,7 @@ def build_problem(
 ) -> Problem:
     require_x64()
     template, automatic, given, *_ = model if isinstance(model, Candidate) else Candidate.of(model)
-    held = _held(template, fixed)
+    held = held_values(template, fixed)
     kept = parameters.labels(template, *given)
     labels = list(parameters.declarations(template))
     if is_population(template):

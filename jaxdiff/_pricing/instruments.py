@@ -382,7 +382,7 @@ def swaption_price(
     Example:
         >>> model = jd.CIR(0.5, 0.06, 0.15)
         >>> round(float(jd.swaption_price(model, 0.05, dates=[1, 2, 3], strike=0.06)), 4)
-        0.0
+        0.0101
     """
     require_choice("kind", kind, "payer", "receiver")
     how, model = priced_by(model, method, t0, for_option=True)

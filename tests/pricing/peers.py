@@ -48,3 +48,33 @@ def euro_swaptions():
     for name in "expiry", "tenor":
         table[name] = [int(text[:-1]) / (12 if "M" in text else 1) for text in table[name]]
     return table
+
+
+def dax():
+    """The quotes, the curve and the spot, at the whole weeks at which QuantLib's tests price."""
+    table = pd.read_csv(data_file("quotes/dax_options_2002-07-05.csv"))
+    table = table.assign(expiry=table.days_quantlib / 365, volatility=table.implied_vol)
+    given, years = table.groupby("days").zero_rate.first(), table.expiry.unique()
+    return table, jd.ZeroCurve(years, np.interp(365 * years, given.index, given)), 4468.17
+
+
+def calibrated(model, helpers):
+    """The sum of its squared errors in volatility, in percentage points."""
+    model.calibrate(helpers, ql.LevenbergMarquardt(), ql.EndCriteria(400, 40, 1e-8, 1e-8, 1e-8))
+    return sum((100 * each.calibrationError()) ** 2 for each in helpers)
+
+
+def calibrated_to_swaptions(name, curve, quotes):
+    """From QuantLib's own default values, with the engines of its example."""
+    if name == "G2":
+        engine = ql.G2SwaptionEngine(model := ql.G2(curve), 6.0, 16)
+    else:
+        engine = ql.JamshidianSwaptionEngine(model := ql.HullWhite(curve))
+    how = index(curve), months(1), DAYS, DAYS, curve, ql.BlackCalibrationHelper.ImpliedVolError
+    helpers = [
+        ql.SwaptionHelper(months(expiry), months(tenor), ql.makeQuoteHandle(volatility), *how)
+        for expiry, tenor, volatility in quotes[["expiry", "tenor", "volatility"]].to_numpy()
+    ]
+    for each in helpers:
+        each.setPricingEngine(engine)
+    return calibrated(model, helpers)

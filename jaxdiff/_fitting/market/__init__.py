@@ -1,0 +1,1 @@
+"""Calibration to one day's quotes."""
