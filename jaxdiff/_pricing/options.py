@@ -194,7 +194,7 @@ def out_of_the_money(
 
     Flat arrays are priced one by one, as by `option_price`. It is many times faster to give strikes
     of the shape (m, k), with the other terms of the shape (m, 1) or scalar: each row then shares
-    its transform, on fewer nodes, and is NaN short of four digits. Pad a row by repeating a strike.
+    its transform, on fewer nodes, and is NaN short of three digits (most have eight). Pad a row by repeating a strike.
     """
     process = _process(model)
     method = _simulation(process, None)

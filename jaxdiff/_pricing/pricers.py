@@ -16,7 +16,7 @@ from jaxdiff._model.diffusion import Diffusion, domain, name_of, require_model
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.structure.traits import to_logs
 from jaxdiff._model.vector import has_several_states
-from jaxdiff._pricing import closed_form, gaussian, on_grid
+from jaxdiff._pricing import closed_form, gaussian, half_space, on_grid
 from jaxdiff._pricing.flows import Flows
 from jaxdiff._pricing.monte_carlo import MonteCarlo, Paths
 from jaxdiff._runtime.errors import ModelError
@@ -100,9 +100,7 @@ class _ByTransform(Pricer):
         return _certain(jnp.exp(found[:, 0] + jnp.sum(found[:, 1:] * y, axis=1)))
 
     def flows(self, model: Diffusion, flows: Flows) -> Array:
-        raise ModelError(
-            "Fourier() prices the options of a Gaussian short rate only. Leave it out."
-        )
+        return _certain(half_space.option(model, flows))
 
 
 class _Gaussian(_ByTransform):
@@ -157,13 +155,13 @@ class _BySimulation(Pricer):
         return paths.value(jnp.maximum(flows.amounts @ bonds, 0.0))
 
 
-def _by_transform(model: Diffusion, *, for_option: bool) -> Pricer | None:
+def _by_transform(model: Diffusion) -> Pricer | None:
     form = affine_form(model)
     if not (form and form.has_affine_rate):
         return None
     if form.is_gaussian and not has_jumps(model):
         return _Gaussian()
-    return None if for_option else _ByTransform()
+    return _ByTransform()
 
 
 def pricer(model: Diffusion, method: PricingMethod | None, *, for_option: bool) -> Pricer:
@@ -174,7 +172,7 @@ def pricer(model: Diffusion, method: PricingMethod | None, *, for_option: bool) 
     match method:
         case None | Exact() if has_formula or (method and not has_several):
             return _ByFormula()
-        case None | Exact() | Fourier() if found := _by_transform(model, for_option=for_option):
+        case None | Exact() | Fourier() if found := _by_transform(model):
             return found
         case None:
             return pricer(

@@ -174,8 +174,10 @@ def affine_form(structure: Structure) -> AffineForm | None:
     return None
 
 
-def transform_of(model: JumpDiffusion, of_log: bool) -> Transform:
-    return jump_transform(model, jnp.full((), domain(model).interior), of_log=of_log)
+def transform_of(model: JumpDiffusion, of_log: bool, *, continued: bool = False) -> Transform:
+    return jump_transform(
+        model, jnp.full((), domain(model).interior), of_log=of_log, continued=continued
+    )
 
 
 class AffineProcess(NamedTuple):

@@ -11,12 +11,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxdiff._numerics import complex
-from jaxdiff._runtime.shapes import Complexes, Floats, Scalar
+from jaxdiff._runtime.shapes import Complexes, Floats, Scalar, Vector
+from jaxdiff._runtime.tracing.precision import stop_gradient
 
 _POINTS = 16
-_BENDS = np.array([0.0, 0.4, -0.4])  # half the angle beyond which a normal law's transform grows
+_CONE = np.pi / 4  # beyond this angle a normal law's transform grows
+_BENDS = np.array([0.0, 0.17, -0.17, 0.4, -0.4])
 _PROBES = np.append(0.0, np.geomspace(1.2, 20.0, 13))
 
 
@@ -37,6 +40,20 @@ def saddle(height: Callable[[Floats], Floats], stages: int) -> tuple[Scalar, Sca
     return middle, jnp.maximum(ends[-1, 1] - middle, middle * steps[-1] / 2)
 
 
+def _decay(changes: Complexes, depth: float) -> tuple[Scalar, Scalar]:
+    """Where the exponent has fallen by `depth`, and the angle of that fall to its phase."""
+    probes, sizes = jnp.asarray(_PROBES), changes.real + _PROBES
+    last = jnp.argmax(sizes < -depth)
+    start, end, before, after = probes[last - 1], probes[last], -sizes[last - 1], -sizes[last]
+    fall = jnp.maximum(before, 1.0)  # its logarithm is nearly linear in the parameter
+    reach = jnp.where(
+        before > 1, start + (end - start) * jnp.log(depth / fall) / jnp.log(after / fall), end
+    )
+    hump = jnp.where(np.arange(probes.size) < last, changes.real, 0.0).max()
+    angle = jnp.arctan2(-changes[last].real, jnp.abs(changes[last].imag)) / (1 + hump)
+    return jnp.where(last > 0, reach, jnp.nan), angle
+
+
 class Contour(NamedTuple):
     """The upper half of the path. The lower half gives the complex conjugate."""
 
@@ -47,50 +64,57 @@ class Contour(NamedTuple):
     @classmethod
     def through(
         cls,
-        envelope: Callable[[Complexes], Floats],
+        envelope: Callable[[Complexes], Complexes],
         centre: Scalar,
         width: Scalar,
         ks: tuple[Scalar, Scalar],
         nodes: int,
         depth: float,
     ) -> "Contour":
-        """For k between two ends. It stops where a bound on Re L has fallen by `depth`."""
+        """For k between two ends. `envelope` is L, or has a larger real part and fewer ripples.
+
+        The path stops where the integrand's logarithm has fallen by `depth`.
+        """
         shapes = np.outer(_BENDS, np.cosh(_PROBES) - 1) + 1j * np.sinh(_PROBES)[None]
-        slowest = jnp.where(_BENDS > 0, *ks)
-        sizes = envelope((centre + width * shapes).ravel()).reshape(shapes.shape)
-        sizes += _PROBES[None] - sizes[:, :1] - width * shapes.real * slowest[:, None]
-        last = jnp.argmax(sizes < -depth, axis=1)
-        before, after = (sizes[np.arange(_BENDS.size), i] for i in (last - 1, last))
-        start, end = (jnp.asarray(_PROBES)[i] for i in (last - 1, last))
-        # The logarithm of the fall is nearly linear in the parameter.
-        fall = jnp.maximum(-before, 1.0)
-        reach = start + (end - start) * jnp.log(depth / fall) / jnp.log(-after / fall)
-        reach = jnp.where(before < -1, reach, end)
-        is_passed = np.arange(_PROBES.size)[None] < last[:, None]
-        hump = jnp.where(is_passed, sizes - _PROBES[None], 0.0).max(axis=1)
-        cost = jnp.where(last > 0, reach + hump, jnp.nan)
-        best = jnp.argmin(jnp.where(jnp.isnan(cost), jnp.inf, cost))
-        bend, step = jnp.asarray(_BENDS)[best], (reach + 0 * cost)[best] / nodes
+        found = envelope((centre + width * shapes).ravel()).reshape(shapes.shape)
+        changes = (found - found[:, :1])[None] - width * jnp.tensordot(jnp.stack(ks), shapes, 0)
+        reaches, angles = jax.vmap(jax.vmap(lambda v: _decay(v, depth)))(changes)
+        # The rule's error is exp(−2π·margin/step), if the path could turn by the margin.
+        reach, margin = reaches.max(axis=0), jnp.minimum(angles.min(axis=0), _CONE - abs(_BENDS))
+        best = jnp.argmax(jnp.nan_to_num(margin / reach, nan=-jnp.inf))
+        bend, step = jnp.asarray(_BENDS)[best], reach[best] / nodes
         grown = jnp.exp(step * np.arange(nodes))
         sinh, cosh = (grown - 1 / grown) / 2, (grown + 1 / grown) / 2
         masses = step * width / np.pi * np.append(0.5, np.ones(nodes - 1))
         return cls(
             jax.lax.complex(centre + width * bend * (cosh - 1), width * sinh),
             jax.lax.complex(masses * cosh, -masses * bend * sinh),
-            slowest[best],
+            jnp.where(bend > 0, *ks),
         )
 
     def weighted(self, exponents: Complexes) -> "Contour":
         """With exp(L(z) − zk) among the weights."""
         return self._replace(weights=self.weights * complex.exp(exponents - self.z * self.k))
 
-    def integral(self, k: Scalar, doubts: Complexes) -> tuple[Scalar, Scalar]:
-        """Of a `weighted` contour, and an estimate of its error, given the errors of L."""
-        terms = self.weights * complex.exp(self.z * (self.k - k))
-        plain, doubts = jax.lax.stop_gradient((terms, doubts))
-        sizes = jnp.abs(plain.real) + jnp.abs(plain.imag)
-        mass = sizes.sum() + 1e-300
-        # Every other node gives a rule with about half as many digits.
-        gap = jnp.abs(plain.real @ (-1.0) ** np.arange(sizes.size))
-        error = gap * jnp.minimum(1.0, 300 * gap / mass) + sizes[-2:].sum() + 1e-15 * mass
-        return terms.real.sum(), error + jnp.abs(jnp.sum(plain * doubts).real)
+
+def integrals(
+    paths: Contour, doubts: Complexes, ks: Vector, chosen: Array
+) -> tuple[Vector, Vector]:
+    """For each k along the `chosen` one of a stack of weighted contours, and estimates of error.
+
+    `doubts` are the errors of L. The sums are matrix products, or XLA would compute L for each k.
+    """
+
+    def sums(factors: Array, weights: Array) -> Vector:
+        return (factors @ weights.T).real[np.arange(ks.size), chosen]
+
+    exponents = paths.z[chosen] * (paths.k[chosen] - ks)[:, None]
+    factors, weights = complex.exp(exponents), paths.weights
+    values, nodes = sums(factors, weights), np.arange(weights.shape[1])[None]
+    exponents, factors, weights, doubts = stop_gradient((exponents, factors, weights, doubts))
+    moduli, sizes = jnp.exp(exponents.real), jnp.abs(weights.real) + jnp.abs(weights.imag)
+    mass, tail = sums(moduli, sizes), sums(moduli[:, -2:], sizes[:, -2:])
+    # Every other node gives a rule whose error is larger, and mostly far larger.
+    gap = jnp.abs(sums(factors, weights * (-1.0) ** nodes))
+    errors = gap + tail + 1e-15 * mass
+    return values, errors + jnp.abs(sums(factors, weights * doubts))

@@ -102,6 +102,7 @@ def _examined(model: Diffusion) -> tuple[Flag, Affine]:
 @dataclasses.dataclass(frozen=True)
 class PriceForm:
     is_separable: bool  # whether each other state has a Riccati equation of its own, as Heston's
+    others_jump: bool
 
 
 @fact
@@ -125,18 +126,7 @@ def price_form(structure: Structure) -> PriceForm | None:
         drift[i + 1, i] = False
         covariance[i + 1][np.ix_([0, i], [0, i])] = False
     others_jump = has_jumps(model) and jumping_places(model) != [0]
-    return PriceForm(not (drift.any() or covariance.any() or others_jump))
-
-
-def bounding(transform: Transform | None) -> Transform | None:
-    """Its modulus. The law's transform is then a bound on the true one, without its ripples."""
-
-    def modulus(u: Complexes) -> Complexes:
-        assert transform
-        value = transform(u)
-        return jnp.sqrt(value.real**2 + value.imag**2) + 0j
-
-    return modulus if transform else None
+    return PriceForm(not (drift.any() or covariance.any() or others_jump), others_jump)
 
 
 class LogPrice(NamedTuple):
@@ -155,6 +145,12 @@ class LogPrice(NamedTuple):
             return cls(form, _terms(model), None, jnp.zeros(()))
         jumps = joint_transform(model, origin, _logs(model))
         return cls(form, _terms(model), jumps, jumps(jnp.eye(origin.size)[0] + 0j).real - 1)
+
+    def without_ripples(self) -> "LogPrice":
+        """Its transform bounds the true one, which jumps of nearly one size make ebb and return."""
+        if (jumps := self.jumps) is None or self.form.others_jump:
+            return self
+        return self._replace(jumps=lambda u: jnp.abs(jumps(u)) + 0j)
 
     def _rates(self, z: Array, b: Complexes) -> Complexes:
         """Of A and of the other states' B."""
