@@ -32,6 +32,8 @@ nav:
       - Saving and updating a fit: saving.md
       - Scenarios, passages and bridges: scenarios.md
       - Pricing: pricing.md
+      - Today's curve and calibration: market.md
+      - Scenario sets: scenario-sets.md
   - Reference:
       - The command line: command-line.md
       - API reference: api.md

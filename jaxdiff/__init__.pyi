@@ -34,6 +34,9 @@ from ._estimation.result import Estimate, Status
 from ._experiments.backtests import backtest
 from ._experiments.changes import ChangePoint, change_point
 from ._experiments.fits import Fits, fit_each, rolling
+from ._experiments.scenarios.entry import scenarios
+from ._experiments.scenarios.martingale import MartingaleTest
+from ._experiments.scenarios.result import Scenarios
 from ._experiments.scores import Backtest
 from ._experiments.study import Study, study
 from ._filters.functions import cdf, log_density, log_likelihood, stationary_log_density
@@ -143,6 +146,7 @@ __all__ = [
     "LeastSquares",
     "Lognormal",
     "MarketFit",
+    "MartingaleTest",
     "Measurement",
     "Merton",
     "ModelError",
@@ -156,6 +160,7 @@ __all__ = [
     "QuadraticVariance",
     "ReducibleCEV",
     "Returns",
+    "Scenarios",
     "SeasonalVasicek",
     "ShojiOzaki",
     "StateSpace",
@@ -211,6 +216,7 @@ __all__ = [
     "risk_neutral",
     "rolling",
     "sample",
+    "scenarios",
     "series_model",
     "shadow_rate",
     "simulate",

@@ -20,6 +20,7 @@ PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 RESULTS = [jd.Fit, jd.Estimate, jd.Summary, jd.Bootstrap, jd.Comparison]
 RESULTS += [jd.Study, jd.Posterior, jd.Calibration, jd.Curve, jd.Fits, jd.Backtest, jd.ChangePoint]
 RESULTS += [jd.MarketFit]
+RESULTS += [jd.Scenarios, jd.MartingaleTest]
 
 
 TASKS = {
@@ -47,6 +48,7 @@ TASKS = {
         option_price implied_volatility
         expectation risk_neutral calibrate_risk Calibration HullWhite MonteCarlo""",
     "Today's market": "ZeroCurve anchored G2 swaption_price calibrate MarketFit",
+    "Scenario sets": "scenarios Scenarios MartingaleTest",
     "Figures": " ".join(f"plot.{name}" for name in jd.plot.__all__),
     "Errors and warnings": "DataError ModelError FitWarning",
 }

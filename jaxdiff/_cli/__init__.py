@@ -23,6 +23,7 @@ from jaxdiff._cli import (
     options,
     price,
     sample,
+    scenarios,
     simulate,
     study,
     update,
@@ -34,8 +35,9 @@ from jaxdiff._runtime.errors import DataError, FitWarning, ModelError
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for _module in fit, compare, curve, sample, study, simulate, price, calibrate, update:
     app.command(_module.__name__.rpartition(".")[2])(with_groups(_module.command))
-for _command in many.fit_each, many.rolling, many.backtest, many.change_point, many.scenarios:
+for _command in many.fit_each, many.rolling, many.backtest, many.change_point:
     app.command()(with_groups(_command))
+app.command("scenarios")(with_groups(scenarios.command))
 app.command("models")(listing.command)
 
 

@@ -1,4 +1,4 @@
-"""`jaxdiff fit-each`, `rolling`, `backtest`, `change-point` and `scenarios`."""
+"""`jaxdiff fit-each`, `rolling`, `backtest` and `change-point`."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,13 +9,13 @@ import jaxdiff as jd
 from jaxdiff._cli import methods, options, tables
 from jaxdiff._cli.groups import DataOptions, ModelOptions
 from jaxdiff._cli.inputs import Covariates, columns_by_name, with_covariates
-from jaxdiff._cli.models import candidates, is_for_curves, measurement
-from jaxdiff._runtime.errors import DataError, require_choice
+from jaxdiff._cli.models import candidates, measurement
+from jaxdiff._runtime.errors import DataError
 
 _Step = Annotated[int, typer.Option(help="The observations from one date of a result to the next.")]
 
 
-def _settings(
+def fit_settings(
     data: DataOptions, method: str | None, seen: tuple[str | None, ...], output: Path | None
 ) -> dict[str, Any]:
     data.require_source()
@@ -45,7 +45,7 @@ def fit_each(
 ) -> None:
     """Fit a model to each column of a file."""
     settings, fixed = (
-        _settings(data, method, (observed, initial), output),
+        fit_settings(data, method, (observed, initial), output),
         data.fixed(fix),
     )
     if data.saved:
@@ -72,7 +72,7 @@ def rolling(
 ) -> None:
     """Fit a model to a window that moves along a series."""
     settings, fixed = (
-        _settings(data, method, (observed, initial), output),
+        fit_settings(data, method, (observed, initial), output),
         data.fixed(fix),
     )
     model = process.model_class(columns_by_name(covariates))
@@ -108,7 +108,7 @@ def backtest(
     as_json: options.Json = False,
 ) -> None:
     """Score models' forecasts out of sample, beside a random walk's."""
-    settings, series = _settings(data, method, (observed, initial), output), data.series()
+    settings, series = fit_settings(data, method, (observed, initial), output), data.series()
     if data.saved and not models and (held := data.fixed(None)):
         raise DataError(
             f"A backtest estimates every parameter, and the saved fit holds {', '.join(held)}. "
@@ -157,7 +157,7 @@ def change_point(
 ) -> None:
     """Find the date at which a model's parameters change, and test whether they do."""
     settings, fixed = (
-        _settings(data, method, (observed, initial), output),
+        fit_settings(data, method, (observed, initial), output),
         data.fixed(fix),
     )
     chosen = options.listed(names) if names else None
@@ -179,71 +179,3 @@ def change_point(
     tables.write(
         table.assign(date=found.date, pvalue=found.pvalue), found, output, as_csv, as_json, facts
     )
-
-
-def _are_states(table: Any, model: "type[jd.Diffusion]") -> bool:
-    """Whether the columns are the factors themselves. A yield's name has a number in it."""
-    from jaxdiff._model.parameters import placeholder
-    from jaxdiff._model.vector import states_of
-
-    states = states_of(placeholder(model))
-    others = [str(name) for name in table.columns if name not in states]
-    return table.shape[1] == len(states) and not any(map(str.isdigit, "".join(others)))
-
-
-def scenarios(
-    data: DataOptions,
-    process: ModelOptions,
-    horizon: Annotated[str, typer.Option(help="How far ahead, in years.")],
-    paths: Annotated[int, typer.Option(help="How many scenarios.")] = 1000,
-    uncertainty: Annotated[
-        bool, typer.Option("--uncertainty", help="Draw the parameters too.")
-    ] = False,
-    noise: Annotated[bool, typer.Option(help="Add the errors of measurement.")] = True,
-    kind: Annotated[str | None, typer.Option(help="Of a panel: zero, par or forward.")] = None,
-    maturities: Annotated[
-        str | None, typer.Option(help="Of a panel, in years, if the names do not say.")
-    ] = None,
-    seed: options.Seed = 0,
-    observed: options.Observed = None,
-    initial: options.Initial = None,
-    method: options.Method = None,
-    fix: options.Fix = None,
-    output: tables.Output = None,
-    as_csv: tables.Csv = False,
-    as_json: options.Json = False,
-) -> None:
-    """Fit a model, and simulate its future from the last date, as CSV."""
-    settings, fixed = (
-        _settings(data, method, (observed, initial), output),
-        data.fixed(fix),
-    )
-    ahead = options.number(horizon, "--horizon")
-    is_curve = is_for_curves(process.model) and not observed
-    if kind or maturities:
-        if observed:
-            raise DataError("Give either --observed, or --kind and --maturities for yields.")
-        require_choice("--kind", kind or "zero", "zero", "forward", "par")
-        years = [options.number(v, "--maturities") for v in (maturities or "").split(",") if v]
-        is_curve, settings["observed"] = True, jd.Yields(years or None, kind=kind or "zero")
-    model, series = process.model_class(), data.series(as_table=is_curve)
-    if is_curve and not settings["observed"] and not (data.columns and _are_states(series, model)):
-        settings["observed"] = jd.Yields()
-    with options.cautions_in_the_summary(bool(output) and not (as_csv or as_json)):
-        fit = data.fitted(
-            lambda: jd.fit(model, series, fixed=fixed, **settings),
-            observed,
-            initial,
-            method,
-            fix,
-            kind,
-            maturities,
-        )
-    if not options.is_usable(fit):
-        if output and not (as_csv or as_json):
-            print(fit.summary())
-        raise typer.Exit(options.NO_ESTIMATE)
-    table = fit.simulate(ahead, paths=paths, uncertainty=uncertainty, seed=seed, noise=noise)
-    labels: list[Any] = [label if isinstance(label, tuple) else (label,) for label in table.columns]
-    table = table.set_axis([" ".join([*name, f"path{i + 1}"]) for *name, i in labels], axis=1)
-    tables.write(table, fit.summary(), output, as_csv or output is None, as_json)

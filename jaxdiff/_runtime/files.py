@@ -3,22 +3,26 @@
 import contextlib
 import os
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 from jaxdiff._runtime.errors import DataError
 
 
-def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
-    """A reader sees the old file or the whole new one."""
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A file to write. A reader sees the old one or the whole new one."""
     target = Path(path).resolve()
     temporary = target.parent / f".{uuid.uuid4().hex}.part"
     try:
         if target.exists() and not target.is_file():
-            target.write_bytes(content)  # a pipe or a device must not be replaced
+            with target.open("wb") as file:  # a pipe or a device must not be replaced
+                yield file
             return
         try:
             with temporary.open("wb") as file:
-                file.write(content)
+                yield file
                 file.flush()
                 os.fsync(file.fileno())
             temporary.replace(target)
@@ -26,6 +30,11 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
             temporary.unlink(missing_ok=True)
     except OSError as error:
         raise DataError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error
+
+
+def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+    with replacing(path) as file:
+        file.write(content)
 
 
 def cache_folder() -> Path:

@@ -220,6 +220,12 @@ def rate_uses_time(structure: Structure) -> bool:
     return TIME in structure.read(_rate)[0].reads
 
 
+@fact
+def has_linear_rate(structure: Structure) -> bool:
+    """In the states, whatever it does with t."""
+    return structure.read(_rate)[0].degree <= 1
+
+
 def has_algebraic_rate(structure: Structure) -> bool:
     """As `is_algebraic`, for a short rate; which must be free of time too."""
     if not has_short_rate(structure.model) or rate_uses_time(structure):

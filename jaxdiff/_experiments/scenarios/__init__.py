@@ -1,0 +1,1 @@
+"""Scenario sets: rates, deflators and an equity, with their martingale test."""
