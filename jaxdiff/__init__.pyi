@@ -65,17 +65,15 @@ from ._model.vector import VectorDiffusion
 from ._pricing.anchoring import anchored
 from ._pricing.expectation import expectation
 from ._pricing.instruments import (
-    bond_option,
     bond_price,
     bond_yield,
-    cap_price,
     coupon_bond_price,
     forward_rate,
-    swaption_price,
 )
 from ._pricing.monte_carlo import MonteCarlo
 from ._pricing.options import option_price
 from ._pricing.passage import expected_passage_time, first_passage
+from ._pricing.rate_options import bond_option, cap_price, swaption_price
 from ._pricing.risk import risk_neutral
 from ._pricing.volatility import implied_volatility
 from ._report.summary import Summary

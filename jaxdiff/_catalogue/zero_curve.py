@@ -272,7 +272,9 @@ def _spline_from_par(terms: _Terms, yields: Vector) -> Vector:
     shape = ZeroCurve(terms[0], np.zeros(yields.size))
 
     def gaps(rates: Vector) -> Vector:
-        return flows @ jnp.exp(-interest(with_fields(shape, rates=rates))(dates)) - prices
+        return (
+            flows @ jnp.exp(-interest(with_fields(shape, rates=rates))(jnp.asarray(dates))) - prices
+        )
 
     def newton(rates: Vector, _: None) -> tuple[Vector, None]:
         values, slopes = with_jacobian(gaps, rates)

@@ -20,9 +20,10 @@ from jaxdiff._fitting.fit import Fit
 from jaxdiff._model.checks import check_start
 from jaxdiff._model.diffusion import Diffusion, require_model
 from jaxdiff._numerics.optimize.minimize import Objective, minimize, with_jacobian
-from jaxdiff._pricing.instruments import bond_option, bond_price, bond_yield
+from jaxdiff._pricing.instruments import bond_price, bond_yield
 from jaxdiff._pricing.monte_carlo import MonteCarlo
 from jaxdiff._pricing.pricers import PricingMethod
+from jaxdiff._pricing.rate_options import bond_option
 from jaxdiff._pricing.risk import risk_neutral
 from jaxdiff._report.summary import Summary
 from jaxdiff._runtime.errors import DataError, FitWarning, ModelError

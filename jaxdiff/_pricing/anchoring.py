@@ -102,7 +102,7 @@ def anchored(model: Diffusion, x0: Numbers, curve: ZeroCurve) -> Diffusion:
     is_known = state.size == len(states) and not is_traced(state)
     if state.size != len(states) or (is_known and not _is_within(state, low, high)):
         listed = ", ".join(f"{name} in {ends}" for name, ends in states.items())
-        raise DataError(f"x0 must be the state of {name_of(priced)} today ({listed}), not {x0}.")
+        raise DataError(f"x0 must be the state of {name_of(priced)} today ({listed}), not {state}.")
     base = _AnchoredVector if has_several else _AnchoredJumps if has_jumps(priced) else Anchored
     kind = with_states(base, tuple(states.items()), "Anchored")
     return kind(model, state.reshape((-1,) * has_several), require_curve(curve))

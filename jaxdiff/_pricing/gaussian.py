@@ -75,4 +75,4 @@ def option(values: Vector, slopes: Float[Array, "bonds states"], covariance: Squ
         return jnp.sum(worth * jax.lax.erfc(sign * (root - first) / np.sqrt(2))) / 2
 
     points, masses = _rule(others.shape[1])
-    return masses @ jax.vmap(given)(points)
+    return masses @ jax.vmap(given)(jnp.asarray(points))

@@ -114,8 +114,8 @@ def futures(equations, paths, t, horizons):
     return np.array(found)
 
 
-def bond_prices(row, maturities, count=20_000, substeps_a_year=50):
-    """From the row's start under the risk-neutral drift, and their standard errors."""
+def discounts(row, maturities, count=20_000, substeps_a_year=50):
+    """By maturity and path, from the row's start under the risk-neutral drift; and the states."""
     equations, random = Equations(row, risk_neutral=True), generator(row, "bonds")
     paths, exponent, found = at_start(equations, random, count), 0.0, []
     for now, span in zip(np.append(0, maturities), np.diff(maturities, prepend=0), strict=False):
@@ -124,8 +124,14 @@ def bond_prices(row, maturities, count=20_000, substeps_a_year=50):
             equations, random, paths, row.t0 + now, span, substeps, equations.short_rate
         )
         exponent = exponent + rate * span
-        found.append(np.exp(-exponent))
-    return np.mean(found, axis=1), np.std(found, axis=1) / count**0.5
+        found.append((np.exp(-exponent), paths[0]))
+    return map(np.array, zip(*found, strict=True))
+
+
+def bond_prices(row, maturities):
+    """And their standard errors."""
+    found, _ = discounts(row, maturities)
+    return found.mean(axis=1), found.std(axis=1) / found.shape[1] ** 0.5
 
 
 def resampled(random, weights):

@@ -6,6 +6,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 import jaxdiff as jd
 from tests.crosscheck import paths
@@ -67,6 +68,25 @@ def prices(row):
     tolerances = ERRORS * np.hypot(errors, own) + 1e-5 * years
     for each in zip(years, np.asarray(found), expected, tolerances, strict=True):
         yield Comparison(f"{each[0]:g}-year bond", *each[1:])
+
+
+def swaption(row):
+    """Anchored, by regression: each date's discounts are scaled so that they reprice the curve."""
+    dates, rates, row = (
+        np.arange(1.0, 4),
+        np.array([-0.01, 0, 0.012]),
+        dataclasses.replace(row, t0=0),
+    )
+    discounts, (x, *_) = paths.discounts(row, dates)
+    discounts *= (np.exp(-rates * dates) / discounts.mean(axis=1))[:, None]
+    gains = np.array([1, -0.023, -1.023]) @ discounts
+    x = np.column_stack([np.ones(len(x)), stats.zscore(x)])
+    basis = np.einsum("ni,nj,nk->nijk", x, x, x).reshape(len(x), -1)
+    gains *= basis @ np.linalg.lstsq(basis, gains / discounts[0])[0] > 0
+    model = jd.anchored(row.process, row.start, jd.ZeroCurve(dates, rates))
+    found, own = jd.swaption_price(model, row.start, dates=dates, strike=0.023, standard_error=True)
+    error = np.hypot(gains.std() / gains.size**0.5, own)
+    yield Comparison("swaption", float(found), gains.mean(), ERRORS * error)
 
 
 def yields(row):
@@ -206,7 +226,7 @@ def warm_start(row):
 def routes_of(row):
     """All that apply to a row."""
     found = [likelihood]
-    found += [prices] * bool(row.bonds)
+    found += [prices, swaption] * bool(row.bonds)
     found += [yields] * (isinstance(row.observed, jd.Yields) and row.observed.kind == "zero")
     found += [formulas] * bool(row.formulas)
     return found + [fit, forecast, scenarios, warm_start, fit_each, rolling] * bool(row.free)

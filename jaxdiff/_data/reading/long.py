@@ -66,7 +66,7 @@ class LongTable:
             else parse_dates(cells, self._numbers, form)
         )
         if times.dtype.kind == "f" and "date" in time.lower():  # such as a spreadsheet's days
-            dates = dates_from_numbers(times, time)
+            dates = dates_from_numbers(np.asarray(times), time)
             times = times if dates is None else dates
         subjects = [text or None for text in self._cells(self.subject)]
         index = pd.MultiIndex.from_arrays([subjects, times], names=[self.subject, time])

@@ -76,7 +76,7 @@ def _unknowns(
         fixed = {k: v for k, v in fixed.items() if k not in hidden}
     model = parameters.replace(model, held := held_values(model, fixed))
     bounds = {k: v.bounds for k, v in parameters.declarations(model).items()} | hidden
-    for name, value in {**parameters.values(model), **known}.items():
+    for name, value in ({k: float(v) for k, v in parameters.values(model).items()} | known).items():
         if not bounds[name].lower <= value <= bounds[name].upper:
             raise ModelError(f"{name} must lie in {bounds[name]}, and {value:g} does not.")
     skipped = held | known | (hidden if has_idle_states else {})

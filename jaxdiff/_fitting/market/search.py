@@ -107,13 +107,16 @@ class Search:
             found[is_free] = position
             return np.where(is_log, low + np.exp(np.minimum(found, 30.0)), found)
 
+        def errors(position: np.ndarray) -> np.ndarray:
+            return self._at(vector(position))[0]
+
         def slopes(position: np.ndarray) -> np.ndarray:
             at = vector(position)
             return (self._at(at)[1] * np.where(is_log, at - low, 1.0))[:, is_free]
 
         scales = np.where(np.isfinite(self._high - self._low) | is_log, 1, 0.2)[is_free]
         found = optimize.least_squares(
-            lambda position: self._at(vector(position))[0],
+            errors,
             position(self._inside(start)),
             slopes,
             (position(self._low + _MARGIN), position(self._high - _MARGIN)),
