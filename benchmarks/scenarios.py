@@ -13,11 +13,12 @@ from benchmarks.timing import Row, once, process, timed
 YEARS, RATES = [1, 5, 10, 30, 80], [0.02, 0.028, 0.033, 0.035, 0.035]
 MATURITIES = [0.25, 0.5, 1, 2, 3, 5, 7, 10, 20, 30]
 PATHS, PEER_PATHS = 10_000, 250
+# The peak is Linux's own count, since getrusage would include the parent process's.
 _TO_FILE = """
-import resource, sys, jaxdiff as jd
+import sys, jaxdiff as jd
 model = jd.HullWhite(0.1, 0.01, {}, {})
 jd.scenarios(model, horizon=50, paths=100_000, maturities={}).write(sys.argv[1])
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+print(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 2**20)
 """
 
 
@@ -29,17 +30,30 @@ def ours(maturities: list[float]) -> list[np.ndarray]:
     ]
 
 
-def quantlib(maturities: list[float]) -> np.ndarray:
-    """Antithetic short rates from its path generator, and the bonds from its model."""
+def _peer() -> tuple[ql.GaussianPathGenerator, ql.HullWhite]:
     today, days = ql.Settings.instance().evaluationDate, ql.Actual365Fixed()
     dates = [today + 365 * years for years in (0, *YEARS)]
     curve = ql.YieldTermStructureHandle(ql.ZeroCurve(dates, [RATES[0], *RATES], days))
     curve.enableExtrapolation()
     uniform = ql.UniformRandomSequenceGenerator(600, ql.UniformRandomGenerator(1))
-    normal, model = ql.GaussianRandomSequenceGenerator(uniform), ql.HullWhite(curve, 0.1, 0.01)
-    generator = ql.GaussianPathGenerator(
-        ql.HullWhiteProcess(curve, 0.1, 0.01), 50, 600, normal, False
+    normal, rate = (
+        ql.GaussianRandomSequenceGenerator(uniform),
+        ql.HullWhiteProcess(curve, 0.1, 0.01),
     )
+    return ql.GaussianPathGenerator(rate, 50, 600, normal, False), ql.HullWhite(curve, 0.1, 0.01)
+
+
+def unread() -> None:
+    """Its generator alone: no value is read into Python, and there are no deflators or yields."""
+    generator = _peer()[0]
+    for _ in range(PEER_PATHS // 2):
+        generator.next()
+        generator.antithetic()
+
+
+def quantlib(maturities: list[float]) -> np.ndarray:
+    """Antithetic short rates from its path generator, and the bonds from its model."""
+    generator, model = _peer()
     times, bond = np.linspace(0, 50, 601).tolist(), model.discountBond
     found = np.empty((PEER_PATHS, 1 + len(maturities), 601))
     for i, rows in enumerate(found):
@@ -57,6 +71,7 @@ def run() -> Iterator[Row | str]:
         theirs = once(lambda maturities=maturities: quantlib(maturities)) * PATHS / PEER_PATHS
         work = f"10,000 scenarios of 600 months, {what}"
         yield Row(work, seconds, peer, theirs, at_least=target, compiling=compiling)
+    yield Row(work, seconds, f"{peer} that are never read", once(unread) * PATHS / PEER_PATHS)
 
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "scenarios.parquet"

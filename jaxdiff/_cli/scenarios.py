@@ -31,7 +31,9 @@ class SetOptions:
     equity: Annotated[str | None, _set("Such as sigma=0.2,rho=-0.1,premium=0.04.")] = None
     yields: Annotated[str | None, _set("The maturities to write, such as 1,5,10.")] = None
     step: Annotated[str | None, _set("The years between dates; by default 1/12.")] = None
-    x0: Annotated[str | None, _set("The state today, with commas between its values.")] = None
+    x0: Annotated[
+        str | None, _set("The state today, with commas between its values.", "--x0", "--r0")
+    ] = None
 
 
 @dataclasses.dataclass

@@ -154,7 +154,9 @@ def _on_grid(
 
         def earlier(values: Array, _: None) -> tuple[Array, Array]:
             edges = jnp.linspace(dt, 0, steps + 1)
-            return step_back(lambda t, h, v: solve(v), values, edges), jax.vmap(read, 1, 1)(values)
+            return step_back(lambda t, h, v: solve(v), values, edges), jax.vmap(
+                read.__call__, 1, 1
+            )(values)
 
         bonds = jnp.column_stack([ones, jax.lax.map(bond, maturities[1:]).T])
         return bonds, jax.lax.scan(earlier, jnp.column_stack([bonds, rates]), length=times.size)[1]

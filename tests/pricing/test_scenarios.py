@@ -240,7 +240,7 @@ SHADOW = jd.shadow_rate(jd.AFNS)([0.2, 0.4, 1.2], [0.06, -0.02, 0.0], [0.006, 0.
 @pytest.mark.parametrize(
     ("source", "changes", "message"),
     [
-        (VASICEK, {"x0": None}, "x0 must be the state"),
+        (VASICEK, {"x0": None}, "Give x0"),
         (VASICEK, {"x0": 3.0}, "looks like percent"),
         (VASICEK, {"paths": 10**9}, "paths must be"),
         (VASICEK, {"dt": 1e-9}, "20,000 steps"),

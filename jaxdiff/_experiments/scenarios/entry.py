@@ -16,6 +16,7 @@ from jaxdiff._data.inputs import as_numbers
 from jaxdiff._data.subjects import Subjects
 from jaxdiff._experiments.scenarios.result import Plan, Scenarios
 from jaxdiff._fitting.fit import Fit, outcome_of
+from jaxdiff._fitting.market.result import MarketFit
 from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import closed_forms
 from jaxdiff._model.covariates import declared
@@ -103,8 +104,11 @@ def _source(source: Any) -> _Source:
         return _Source(model.model, model.x0 if x0 is None else x0, 0.0, model.curve, model.x0)
     _require_rates(model)
     process = lower(model).process
-    if is_calibrated and not hasattr(process, "discount_rate") and traits(process).proportional[0]:
-        raise _no_rate(process)  # its one state is a price
+    if is_calibrated and not (isinstance(model, HullWhite) or hasattr(process, "discount_rate")):
+        # `calibrate` anchors a model of rates, so the one state of any other is a price.
+        is_price = isinstance(source, MarketFit) or traits(process).proportional[0]
+        if is_price:
+            raise _no_rate(process)
     return _Source(model, model.short_rate if x0 is None and isinstance(model, HullWhite) else x0)
 
 
@@ -113,7 +117,9 @@ def _state(model: Diffusion, x0: Any) -> np.ndarray:
     x = np.zeros(0) if x0 is None else as_numbers(x0, "x0").ravel()
     if x.size != len(states) or not np.all(np.isfinite(x) & (x >= low) & (x <= high)):
         listed = ", ".join(f"{name} in {ends}" for name, ends in states.items())
-        raise DataError(f"x0 must be the state of {name_of(model)} today ({listed}), not {x0}.")
+        raise DataError(
+            f"Give x0 (--x0), the state of {name_of(model)} today: {listed}. It was {x0}."
+        )
     return x
 
 

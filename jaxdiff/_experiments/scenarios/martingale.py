@@ -28,8 +28,8 @@ class MartingaleTest:
             bond that pays on that date, and `bond_10` the one that pays 10 years later.
         errors: Their Monte Carlo errors, from the antithetic pairs.
         pvalue: That of the worst ratio, times the number of ratios: Bonferroni's bound.
-        passed: Whether that is at least 0.01.
-        verdict: The same in words.
+        passed: Whether that is at least 0.01, so that the set is not rejected.
+        verdict: The same in words, with the year from which the errors are too large to tell.
 
     Example:
         >>> found = jd.scenarios(jd.Vasicek(0.5, 0.05, 0.02), 0.03, horizon=5, maturities=[10])
@@ -70,13 +70,13 @@ def _verdict(worst: str, pvalue: float, tested: int, vague: pd.Index) -> str:
     allowance = f"{p_phrase(pvalue)}, allowing for {tested:,} ratios"
     if pvalue < LEVEL:
         return f"Rejected: deflated prices stray from today's ({allowance}). The worst is {worst}."
-    text = f"Passed: deflated prices agree with today's within Monte Carlo error ({allowance})."
     if vague.size:
-        text += (
-            f" But from year {vague[0]:.3g} a few paths carry some of the means, whose errors "
-            f"may exceed {_VAGUE:.0%}, so the test says little there. Use more paths."
+        return (
+            f"Not rejected ({allowance}), but the test says little from year {vague[0]:.3g}. There "
+            f"a few paths carry some of the means, whose errors may exceed {_VAGUE:.0%}. For "
+            "values that far ahead use more paths, under the risk-neutral measure."
         )
-    return text
+    return f"Passed: deflated prices agree with today's within Monte Carlo error ({allowance})."
 
 
 def martingale_test(

@@ -39,7 +39,7 @@ class Plan(NamedTuple):
     notes: list[str]
 
     @property
-    def index(self) -> pd.Index:
+    def labels(self) -> pd.Index:
         return pd.Index(self.dates.round(10), name="time")
 
     def names(self, prefix: str) -> list[str]:
@@ -112,7 +112,7 @@ class Plan(NamedTuple):
             numbers = np.arange(place.start, place.stop, dtype=np.int32)
             keys = {
                 "path": numbers.repeat(self.dates.size),
-                "time": np.tile(self.index, numbers.size),
+                "time": np.tile(self.labels, numbers.size),
             }
             yield keys | {name: values.T.ravel() for name, values in self.series(chunk)}
 
@@ -186,26 +186,26 @@ class Scenarios:
     @functools.cached_property
     def short_rate(self) -> pd.DataFrame:
         """The instantaneous rate, as a decimal."""
-        return _table(self._plan.index, self._paths().short_rate)
+        return _table(self._plan.labels, self._paths().short_rate)
 
     @functools.cached_property
     def deflator(self) -> pd.DataFrame:
         """The discount factor along each path; if physical, times the risk-neutral density."""
-        return _table(self._plan.index, np.exp(self._paths().log_deflator))
+        return _table(self._plan.labels, np.exp(self._paths().log_deflator))
 
     @functools.cached_property
     def equity(self) -> pd.DataFrame | None:
         """The index of total returns, from 1; None unless `equity` was given."""
         if self._plan.generator.equity is None:
             return None
-        return _table(self._plan.index, np.exp(self._paths().log_equity))
+        return _table(self._plan.labels, np.exp(self._paths().log_equity))
 
     @functools.cached_property
     def yields(self) -> Mapping[float, pd.DataFrame]:
         """By maturity, the continuously compounded zero rate."""
         plan, paths = self._plan, self._paths
         maturities = plan.maturities[1:].tolist()
-        return _Yields(maturities, lambda place: _table(plan.index, plan.yields(place, paths())))
+        return _Yields(maturities, lambda place: _table(plan.labels, plan.yields(place, paths())))
 
     def _test(self, log_deflator: np.ndarray | None) -> MartingaleTest:
         plan, count = self._plan, self._count
@@ -226,7 +226,7 @@ class Scenarios:
         return martingale.martingale_test(
             (sums(*each) for each in plan.chunks(count, "testing scenarios")),
             count // 2,
-            pd.DataFrame(allowed, plan.index, names + ["equity"] * has_equity),
+            pd.DataFrame(allowed, plan.labels, names + ["equity"] * has_equity),
             _ENOUGH_JUMPS / (plan.intensity * count) if plan.intensity else 0.0,
         )
 
@@ -278,8 +278,8 @@ class Scenarios:
         return {name: values for name, values in plan.series(paths) if name not in hidden}
 
     def _summary(self, sample: dict[str, np.ndarray]) -> Summary:
-        plan, dates = self._plan, martingale.some_dates(self._plan.index)
-        rows, levels = plan.index.get_indexer(dates), {"5%": 0.05, "50%": 0.5, "95%": 0.95}
+        plan, dates = self._plan, martingale.some_dates(self._plan.labels)
+        rows, levels = plan.labels.get_indexer(dates), {"5%": 0.05, "50%": 0.5, "95%": 0.95}
         columns = {
             f"{name} {label}": np.quantile(values[rows], level, axis=1)
             for name, values in sample.items()
@@ -323,14 +323,14 @@ class Scenarios:
         figures = [
             Figure(
                 f"{name}: the median, the middle 50% and 90%, and three paths.",
-                functools.partial(_fan, self._plan.index, values, name),
+                functools.partial(_fan, self._plan.labels, values, name),
             )
             for name, values in sample.items()
         ]
         figures += [
             Figure(
                 f"{name}: the mean deflated price over today's, and two errors around 1.",
-                functools.partial(_ratio, test, name),
+                functools.partial(_ratio, test, str(name)),
             )
             for name in (tested.printed or [])[0]
         ]
