@@ -102,6 +102,8 @@ def test_the_dax_options(model, most):
     quotes, curve, spot = peers.dax()
     found = jd.calibrate(model, quotes, curve=curve, spot=spot)
     assert found.converged
+    again = jd.calibrate(found, quotes, curve=curve, spot=spot)
+    assert_allclose(again.params, found.params, rtol=1e-3)
     assert most - 0.1 < np.sum((100 * found.errors) ** 2) < most
     assert_allclose(found.x0, [spot, {jd.Heston: 0.195662, jd.Bates: 0.139554}[model]], rtol=1e-3)
 
@@ -132,6 +134,7 @@ def test_the_command_reads_a_matrix_and_reports_an_edge(tmp_path, capsys):
         ({"volatility": 75.0}, {"quote": "normal"}, "basis points"),
         ({"volatility": 0.007}, {}, "normal ones"),
         ({"volatility": [0.3, math.nan, 0.2]}, {}, "quote 1, the volatility is nan"),
+        ({"weight": 2.0}, {}, "no weights"),
         ({"strike": 2.5}, {}, "strike looks like percent"),
         ({"instrument": "future"}, {}, "no swaption, cap or floor"),
         ({"strike": 100.0}, {"spot": 100.0}, "'tenor' does not go with spot"),
@@ -168,3 +171,19 @@ def test_files_of_caps_of_options_and_of_curves(tmp_path):
     assert (years.tolist(), rates.tolist(), kind) == ([0.5, 2], [0.031, 0.035], "zero")
     with pytest.raises(jd.DataError, match="--percent"):
         curve_points(file, percent=False)
+
+
+@pytest.mark.slow
+def test_a_square_root_that_runs_towards_a_gaussian_model_says_so_and_gives_scenarios():
+    quotes, curve = hull_whites_quotes()
+    with pytest.warns(jd.FitWarning) as said:
+        found = jd.calibrate(
+            jd.CIR(0.07, 5.0, 0.004),
+            quotes[::2],
+            curve=curve,
+            quote="normal",
+            fixed={"x0": 5.0, "theta": 5.0},
+        )
+    assert "state today has run to 5" in str(said[-1].message)
+    assert_allclose(found.params, [0.07, 0.009 / 5**0.5], rtol=0.01)
+    assert_allclose(jd.scenarios(found, horizon=1, paths=4).short_rate.iloc[0], curve.forward(0.0))

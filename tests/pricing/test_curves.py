@@ -177,3 +177,11 @@ def test_a_cap_that_has_begun_takes_its_fixing():
     found = jd.cap_price(model, 0.04, dates=dates, strike=0.03, fixing=0.05)
     assert_allclose(found, rest + 0.5 * 0.02 * jd.bond_price(model, 0.04, 0.3), rtol=1e-12)
     assert np.isnan(jd.cap_price(model, 0.04, dates=dates, strike=0.03))
+
+
+@pytest.mark.slow
+def test_the_slope_in_a_correlation_of_minus_one():
+    def price(rho):
+        return jd.bond_option(jd.G2(*G2[:4], rho), ORIGIN, expiry=2, maturity=7, strike=1.0)
+
+    assert_allclose(jax.grad(price)(-1.0), (price(-1 + 1e-7) - price(-1.0)) / 1e-7, rtol=1e-5)

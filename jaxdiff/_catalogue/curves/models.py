@@ -109,7 +109,7 @@ class G2(VectorDiffusion):
         return -jnp.array([self.a, self.b]) * x
 
     def diffusion(self, x: State, t: Real) -> Array:
-        own = jnp.sqrt((1 - self.rho) * (1 + self.rho))
+        own = jnp.sqrt((1 - self.rho) * (1 + self.rho) + 1e-100)  # which keeps its slope at ±1
         return jnp.array([[self.sigma, 0.0], [self.rho * self.eta, own * self.eta]])
 
     def discount_rate(self, x: State, t: Real) -> Scalar:

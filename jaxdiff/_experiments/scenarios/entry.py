@@ -228,7 +228,7 @@ def _plan(
     starts = np.stack([_state(physical, v) for v in (x0, x0 if anchor is None else anchor)])
     r0, times = np.asarray(starts[1, 0]), t0 + dates
     rate, variance, _, intensity = map(float, local_rates(physical, starts[0], np.asarray(t0)))
-    _check_rate(physical, rate, variance, equity)
+    _check_rate(physical, rate * (anchor is None), variance, equity)  # an anchor's shift undoes it
     starts = starts - r0 * is_shifted
 
     bonds = method(starts, times, maturities)

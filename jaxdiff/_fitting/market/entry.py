@@ -36,6 +36,7 @@ _MOST_SLOW = 20  # options that each need a grid or paths
 
 
 def _template(model: Any, curve: ZeroCurve) -> Diffusion:
+    model = model.model if isinstance(model, MarketFit) else model
     if isinstance(model, type) and issubclass(model, HullWhite):
         return model(0.1, 0.01, curve=curve)
     if isinstance(model, type) and issubclass(model, Diffusion):
@@ -113,7 +114,7 @@ def _verdict(end: End, names: list[str]) -> tuple[Status, list[str]]:
 
 
 def calibrate(
-    model: Diffusion | type[Diffusion],
+    model: Diffusion | type[Diffusion] | MarketFit,
     quotes: Any,
     *,
     curve: ZeroCurve,
@@ -127,8 +128,8 @@ def calibrate(
     It minimises the squared errors in volatility, over the parameters and the hidden states today.
 
     Args:
-        model: A class, for automatic starts; or a model with values, which are the start. A model
-            of the short rate is anchored to the curve.
+        model: A class, for automatic starts; or a model with values or an earlier result, which is
+            the start. A model of the short rate is anchored to the curve.
         quotes: A DataFrame with the columns `expiry`, in years, and `volatility`, as a decimal.
             With `tenor` the rows are swaptions, at the money unless they have a `strike`. Where
             `instrument` is `"cap"`, a row is a flat volatility of the periods from its expiry over
@@ -160,14 +161,21 @@ def calibrate(
         if spot
         else tables.of_rates(table, curve, require_count("frequency", frequency, 12), quote)
     )
+    earlier = model.params.to_dict() if isinstance(model, MarketFit) else {}
     with one_job(), waiting(f"calibrating {name_of(template)}"):
         is_idle = not spot and _has_idle_states(template, market)
         unknowns, held = _unknowns(template, market, fixed, is_idle)
-        end = Search(unknowns, market).run(is_start=not isinstance(model, type))
+        end = Search(unknowns, market, earlier).run(is_start=not isinstance(model, type))
         priced, x0 = market.priced(*unknowns.at(end.vector))
 
     names = list(unknowns.labels)
     status, notes = _verdict(end, names)
+    if not spot and np.abs(x0).max() > 0.5:
+        notes.append(
+            f"The state today has run to {np.abs(x0).max():.3g}, which the shift to the curve "
+            "undoes: the quotes ask for a volatility that hardly depends on the rate. Hold the "
+            "state with fixed=, or use a Gaussian model."
+        )
     for note in notes:
         warnings.warn(note, FitWarning, stacklevel=2)
     if idle := list(compress(names, end.is_idle)):

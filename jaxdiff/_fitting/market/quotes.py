@@ -46,7 +46,12 @@ def checked(quotes: Any, quote: str, spot: float | None) -> pd.DataFrame:
     """With only the columns that are used."""
     if not isinstance(quotes, pd.DataFrame | Mapping | list):
         raise DataError(f"The quotes must be a DataFrame with a row for each, not {quotes!r:.60}.")
-    table = pd.DataFrame(quotes).rename(columns=lambda name: str(name).strip().lower())
+    try:
+        table = pd.DataFrame(quotes).rename(columns=lambda name: str(name).strip().lower())
+    except ValueError as error:
+        raise DataError(f"The quotes make no table with a row for each: {error}.") from error
+    if {"weight", "weights"} & set(table):
+        raise DataError("Quotes take no weights. Repeat a row to make it count more.")
     needed = "expiry", "volatility", "strike" if spot else "tenor"
     for name in (name for name in needed if list(table.columns).count(name) != 1):
         other = " For options on a price, give spot=." * (name == "tenor")

@@ -87,6 +87,7 @@ class MarketFit:
         along = [
             name for name in ("expiry", "tenor", "strike") if name in self.quotes and name != across
         ]
+        along = [name for name in along if self.quotes[name].nunique() > 1] or ["expiry"]
         groups = list(self.quotes.sort_values(across).groupby(along, dropna=False))
         shown = groups[:: -(-len(groups) // 6)]
 

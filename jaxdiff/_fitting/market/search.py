@@ -31,9 +31,9 @@ class Unknowns(eqx.Module):
     labels: tuple[str, ...] = eqx.field(static=True)  # of those that are free
     bounds: tuple[Interval, ...] = eqx.field(static=True)
 
-    def vector(self) -> np.ndarray:
+    def vector(self, earlier: dict[Any, float]) -> np.ndarray:
         states = dict(zip(self.state_labels, np.asarray(self.states), strict=True))
-        values = {**parameters.values(self.template), **states}
+        values = {**parameters.values(self.template), **states, **earlier}
         return np.array([values[name] for name in self.labels], float)
 
     def at(self, vector: Any) -> tuple[Diffusion, Vector]:
@@ -62,11 +62,11 @@ class End(NamedTuple):
 
 
 class Search:
-    def __init__(self, unknowns: Unknowns, market: Market) -> None:
+    def __init__(self, unknowns: Unknowns, market: Market, earlier: dict[Any, float]) -> None:
         self._quotes, self._unit = market.volatilities, np.median(market.volatilities)
         self._problem, self._seen = jax.device_put((unknowns, market)), dict[bytes, Any]()
         self._low, self._high = np.array([(each.lower, each.upper) for each in unknowns.bounds]).T
-        self._given = unknowns.vector()  # which stands for what has no effect
+        self._given = unknowns.vector(earlier)  # which stands for what has no effect
 
     def _at(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The errors in units of the usual quote, their slopes, and whether each is exact."""
@@ -134,7 +134,9 @@ class Search:
     def _edges(self, vector: np.ndarray) -> dict[int, float]:
         nearest = np.where(vector - self._low < self._high - vector, self._low, self._high)
         gaps = np.abs(vector - nearest)
-        is_there = (gaps < 1e-4) & (self._effects(vector) * np.minimum(gaps, 1) < 1e-5)
+        is_there = (gaps < 1e-4) & (
+            (self._effects(vector) * np.minimum(gaps, 1) < 1e-5) | (gaps < 1e-6)
+        )
         return {int(i): float(nearest[i]) for i in np.flatnonzero(is_there)}
 
     def _undetermined(self, vector: np.ndarray, is_open: np.ndarray) -> np.ndarray:
