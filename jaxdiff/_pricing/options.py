@@ -162,7 +162,7 @@ def option_price(
     Example:
         >>> model = jd.Heston(0.05, 3.0, 0.04, 0.4, -0.6)
         >>> round(float(jd.option_price(model, [100, 0.04], expiry=1, strike=100, rate=0.02)), 4)
-        0.0
+        8.666
     """
     require_choice("kind", kind, "call", "put")
     process, terms = _process(model), map(as_float, (x0, expiry, strike, rate, dividend))
@@ -194,7 +194,8 @@ def out_of_the_money(
 
     Flat arrays are priced one by one, as by `option_price`. It is many times faster to give strikes
     of the shape (m, k), with the other terms of the shape (m, 1) or scalar: each row then shares
-    its transform, on fewer nodes, and is NaN short of three digits (most have eight). Pad a row by repeating a strike.
+    its transform, on fewer nodes, and is NaN short of three digits (most have eight). Pad a row by
+    repeating a strike.
     """
     process = _process(model)
     method = _simulation(process, None)

@@ -10,8 +10,7 @@ import numpy as np
 
 from jaxdiff._model.diffusion import explained, with_slope
 from jaxdiff._model.jump_sizes import components, without_wrappers
-from jaxdiff._model.jumps import JumpDiffusion, jumping_places, own_method
-from jaxdiff._model.vector import has_several_states
+from jaxdiff._model.jumps import JumpDiffusion, has_vector_jumps, jumping_places, own_method
 from jaxdiff._numerics import complex
 from jaxdiff._runtime.shapes import Complexes, Floats, Scalar, State
 
@@ -131,7 +130,7 @@ def _of_normal_vector(law: Any, image: Callable[[Floats], Floats]) -> Transform:
 
 def joint_transform(model: Any, x: State, logs: tuple[bool, ...]) -> Transform:
     """Of a jump of any number of states, continued, for one u with an entry for each state."""
-    if not has_several_states(model):
+    if not has_vector_jumps(model):
         single = jump_transform(model, x[0], of_log=logs[0], continued=True)
         return lambda u: single(u[0])
     places, law = jumping_places(model), model.jump_size(x, jnp.zeros(()))

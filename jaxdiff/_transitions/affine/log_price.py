@@ -28,6 +28,27 @@ from jaxdiff._transitions.affine.jump_transforms import (
 )
 
 
+def _mean_jump(model: Diffusion, x: State, t: Real) -> Scalar:
+    sizes, masses = jump_points(model, x, t)
+    return masses @ sizes[:, 0]
+
+
+@functools.partial(compiled, optimise_after=None)
+def _mean_shares(model: Diffusion) -> Array:
+    return jax.vmap(lambda x: _mean_jump(model, x, 0.3) / x[0])(probe_states(model))
+
+
+@fact
+def _has_proportional_mean(structure: Structure) -> bool:
+    """Whether the price's mean jump is the same share of it at all states."""
+    model, time = structure.arbitrary(), 1 << len(states_of(structure.model))
+    parts = smoothness_of(structure).jumps[1:]
+    if not positive_states(model)[0] or any(np.any(v.bends | v.reads & time) for v in parts):
+        return False
+    shares = _mean_shares(model)
+    return np.allclose(shares, shares[0], rtol=1e-9, atol=1e-14)
+
+
 class _Growing(Repriced):
     growth: Any  # or None, for a price without any drift
 
@@ -36,8 +57,12 @@ class _Growing(Repriced):
         if self.growth is not None:
             own = self.growth * states[0]
             if has_jumps(model):
-                sizes, masses = jump_points(model, states, t)
-                own -= intensity_at(model, states, t) * (masses @ sizes[:, 0])
+                if _has_proportional_mean(model):  # then one quadrature serves all paths
+                    origin = jnp.asarray(_origin(model))
+                    mean = _mean_jump(model, origin, t) * states[0] / origin[0]
+                else:
+                    mean = _mean_jump(model, states, t)
+                own -= intensity_at(model, states, t) * mean
         if not has_several_states(model):
             return own
         name = "risk_neutral_drift" if has_method(model, "risk_neutral_drift") else "drift"
