@@ -32,6 +32,7 @@ nav:
       - Saving and updating a fit: saving.md
       - Scenarios, passages and bridges: scenarios.md
       - Pricing: pricing.md
+      - Options: options.md
       - Today's curve and calibration: market.md
       - Scenario sets: scenario-sets.md
   - Reference:

@@ -1,6 +1,7 @@
 """Options by the transform, against QuantLib and against theory."""
 
 import math
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +86,7 @@ class Shifted(jd.VectorDiffusion):
 
     speed: float = jd.parameter(lower=0)
     premium: float = jd.parameter()
-    states = {"price": (0, math.inf), "level": (1, math.inf)}
+    states: ClassVar = {"price": (0, math.inf), "level": (1, math.inf)}
 
     def drift(self, x, t):
         return jnp.array([jnp.sin(t * x[0]), self.speed * (1.04 - x[1])])
@@ -144,7 +145,7 @@ def test_implied_volatility_has_a_gradient_and_bounds():
 class TwoRoots(jd.VectorDiffusion):
     kappa: float = jd.parameter(lower=0)
     sigma: float = jd.parameter(lower=0)
-    states = {"quick": (0, math.inf), "slow": (0, math.inf)}
+    states: ClassVar = {"quick": (0, math.inf), "slow": (0, math.inf)}
 
     def drift(self, x, t):
         return jnp.array([self.kappa, 0.05]) * (0.03 - x)
