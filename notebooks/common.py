@@ -44,6 +44,14 @@ def replications(full: int) -> int:
     return int(os.environ.get("JAXDIFF_REPLICATIONS", full))
 
 
+def designs(paper: pd.DataFrame) -> pd.DataFrame:
+    """All rows; with fewer replications, each case's longest series, since each length compiles."""
+    if "JAXDIFF_REPLICATIONS" not in os.environ:
+        return paper
+    lengths = paper.index.to_frame(index=False).groupby("case")["n"]
+    return paper[paper.index.get_level_values("n") == lengths.transform("max").to_numpy()]
+
+
 def beside(fit: object, printed: dict[str, float]) -> pd.DataFrame:
     """A fit's estimates, the paper's, and the gap between them in our standard errors."""
     table = pd.DataFrame({"ours": fit.params, "printed": pd.Series(printed), "bse": fit.bse})

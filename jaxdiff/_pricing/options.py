@@ -103,7 +103,7 @@ def _option(method: MonteCarlo | None, sign: int, model: Diffusion, *arguments: 
             is_put = k < 0
             each = jax.lax.map(
                 lambda row: transform.alone(model, *row),
-                (x, wait, k),
+                (x, wait, k, jnp.maximum(sign * (1 - strike / forward), 0.0)),
                 batch_size=min(len(x), _BATCH),
             )
             both = jnp.outer(forward * each, jnp.array([1.0, 0.0]))

@@ -56,9 +56,18 @@ def _weighted(
 
 
 def _prices(
-    model: Diffusion, x: State, expiry: Scalar, ks: Vector, signs: Vector, effort: _Effort
+    model: Diffusion,
+    x: State,
+    expiry: Scalar,
+    ks: Vector,
+    signs: Vector,
+    effort: _Effort,
+    added: Floats,
 ) -> Vector:
-    """With a contour for each sign, of which the puts' is the first and the calls' the last."""
+    """With a contour for each sign, of which the puts' is the first and the calls' the last.
+
+    An error counts against the price together with what parity has `added` to it.
+    """
 
     def wing(sign: Scalar) -> tuple[Contour, Complexes]:
         return _weighted(model, x, expiry, sign, sign * jnp.maximum(sign * ks, 0.0), effort)
@@ -67,15 +76,15 @@ def _prices(
     values, errors = (jnp.exp(ks) * v for v in integrals(paths, doubts, ks, chosen))
     residues = jnp.where(ks < 0, jnp.exp(ks), 1.0)
     values += jnp.where(paths.z[chosen, 0].real == _BETWEEN, residues, 0.0)
-    is_resolved = errors <= effort.tolerance * values + 1e-280
+    is_resolved = errors <= effort.tolerance * (values + added) + 1e-280
     return jnp.where(is_resolved, jnp.maximum(values, 0.0), jnp.nan)
 
 
-def alone(model: Diffusion, x: State, expiry: Scalar, k: Scalar) -> Scalar:
+def alone(model: Diffusion, x: State, expiry: Scalar, k: Scalar, added: Scalar) -> Scalar:
     """The put if the log strike is negative, and else the call, on a contour of its own."""
-    return _prices(model, x, expiry, k[None], jnp.where(k < 0, -1.0, 1.0)[None], _ALONE)[0]
+    return _prices(model, x, expiry, k[None], jnp.where(k < 0, -1.0, 1.0)[None], _ALONE, added)[0]
 
 
 def together(model: Diffusion, x: State, expiry: Scalar, ks: Vector) -> Vector:
     """The same for many strikes, with one contour for the puts and one for the calls."""
-    return _prices(model, x, expiry, ks, jnp.array([-1.0, 1.0]), _SHARED)
+    return _prices(model, x, expiry, ks, jnp.array([-1.0, 1.0]), _SHARED, 0 * ks)

@@ -208,3 +208,12 @@ def test_a_rate_with_jumps_agrees_with_simulation():
     method = jd.MonteCarlo(paths=8000, steps=32)
     mean, error = jd.swaption_price(model, 0.05, **terms, method=method, standard_error=True)
     assert abs(jd.swaption_price(model, 0.05, **terms) - mean) < 4 * error
+
+
+@pytest.mark.slow
+def test_deep_in_the_money_a_price_needs_few_digits_of_the_other_side():
+    found = jd.option_price(
+        jd.Merton(0.1, 0.02, 1, -0.3, 0.01), 100.0, expiry=0.01, strike=50.0, rate=0.0
+    )
+    # It takes three jumps to reach the strike, whose chance is 0.01³/6.
+    np.testing.assert_allclose(found, 50, atol=50 * 0.01**3 / 6)
