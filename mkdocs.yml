@@ -25,6 +25,7 @@ nav:
   - Estimating:
       - Densities and estimators: methods.md
       - Inference: inference.md
+      - Without a formula: kernel.md
       - Many fits and backtests: many-fits.md
       - Bayes: bayes.md
       - Studies: studies.md

@@ -53,6 +53,7 @@ from ._fitting.market.result import MarketFit
 from ._fitting.planning import asymptotic_covariance, fisher_information
 from ._fitting.quotes import Calibration, calibrate_risk
 from ._fitting.side_by_side import table
+from ._inference.kernel import kernel_estimate
 from ._loading import load
 from ._model.covariates import covariate
 from ._model.diffusion import Diffusion
@@ -201,6 +202,7 @@ __all__ = [
     "from_formulas",
     "gaussian_factors",
     "implied_volatility",
+    "kernel_estimate",
     "load",
     "log_density",
     "log_likelihood",

@@ -26,6 +26,7 @@ RESULTS += [jd.Scenarios, jd.MartingaleTest]
 TASKS = {
     "Reading data": "read read_table example Observations",
     "Fitting": "fit Fit Status Summary Bootstrap compare Comparison table load use_cache",
+    "With no formula": "kernel_estimate",
     "Many fits": "fit_each rolling Fits backtest Backtest change_point ChangePoint",
     "Writing a model": """from_formulas Diffusion parameter covariate JumpDiffusion VectorDiffusion
         ExtendedVasicek""",

@@ -27,6 +27,7 @@ from jaxdiff._fitting import (
 from jaxdiff._fitting.bootstrap import Bootstrap, bootstrapped_ratio, on_a_boundary, resample
 from jaxdiff._fitting.curve import Curve
 from jaxdiff._fitting.hypotheses import Surface
+from jaxdiff._fitting.kernel_test import kernel_test
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._fitting.states import at_all_dates
 from jaxdiff._fitting.subjects import PooledOutcome
@@ -493,6 +494,22 @@ class Fit:
             )
             table["pvalue"] = (beyond.ravel() + 1) / (valid.sum() + 1)
         return table
+
+    def kernel_test(self, bootstrap: int = 199, *, seed: int = 0) -> pd.DataFrame:
+        """Test the model's drift and diffusion against those of `kernel_estimate`.
+
+        Args:
+            bootstrap: The number of series that are simulated and fitted for the p-values.
+            seed: The seed of the random numbers.
+
+        Returns:
+            For each, the mean squared gap in standard errors, as `statistic`, and its `pvalue`.
+
+        Example:
+            >>> print(fit.kernel_test(64).loc["diffusion", "pvalue"] < 0.05)
+            True
+        """
+        return kernel_test(self._outcome, bootstrap, seed)
 
     def forecast(
         self,

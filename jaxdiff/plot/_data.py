@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdiff._data.dataset import Dataset, SeriesLike, dataset
+from jaxdiff._inference.kernel import kernel_estimate
 from jaxdiff._model.jumps import local_moments
 from jaxdiff._runtime.shapes import Numbers
 from jaxdiff._runtime.tracing.compiled import compiled
@@ -15,9 +16,6 @@ from jaxdiff.plot._axes import Models, axes, labelled, with_legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_POINTS = 80
-
 
 _rates = compiled(local_moments)
 
@@ -77,23 +75,15 @@ def series(
 
 
 def _against_kernel(models: Models, data: Dataset, power: int, ax: Axes) -> Axes:
-    """Nadaraya and Watson's regression of a power of the moves on the state."""
-    x0, targets = data.values[:-1], np.diff(data.values) ** power / data.observations.dt
-    x = np.linspace(np.quantile(x0, 0.01), np.quantile(x0, 0.99), _POINTS)
-    width = 1.5 * x0.std() * x0.size**-0.2
-    band = []
-    for point in x:
-        weights = np.exp(-(((x0 - point) / width) ** 2) / 2) + 1e-300
-        mean = np.average(targets, weights=weights)
-        error = np.linalg.norm(weights * (targets - mean)) / weights.sum()
-        band.append([mean - 2 * error, mean, mean + 2 * error])
-    low, middle, high = np.transpose(band) if power == 1 else np.sqrt(np.maximum(band, 0)).T
+    name = "drift" if power == 1 else "diffusion"
+    table = kernel_estimate(data).filter(like=name)
+    x, (middle, low, high) = table.index.to_numpy(), table.to_numpy().T
     ax.fill_between(x, low, high, color="0.9", linewidth=0)
     ax.plot(x, middle, color="0.3", linestyle=":", label="kernel estimate")
     times = np.quantile(np.asarray(data.observations.times), np.arange(17) * 0.618 % 1)
     for label, model in labelled(models):
-        rates = np.asarray(_rates(model, np.tile(x, times.size), np.repeat(times, _POINTS)))
-        ax.plot(x, rates[power - 1].reshape(-1, _POINTS).mean(0) ** (1 / power), label=label)
+        rates = np.asarray(_rates(model, np.tile(x, times.size), np.repeat(times, x.size)))
+        ax.plot(x, rates[power - 1].reshape(-1, x.size).mean(0) ** (1 / power), label=label)
     return with_legend(ax)
 
 

@@ -187,3 +187,10 @@ def test_a_square_root_that_runs_towards_a_gaussian_model_says_so_and_gives_scen
     assert "state today has run to 5" in str(said[-1].message)
     assert_allclose(found.params, [0.07, 0.009 / 5**0.5], rtol=0.01)
     assert_allclose(jd.scenarios(found, horizon=1, paths=4).short_rate.iloc[0], curve.forward(0.0))
+
+
+def test_a_matrix_under_a_title_and_with_tenors_down_its_side(tmp_path):
+    text = "Source,my desk\nDate,2012-11-14\n\nTenor,3M,1Y\n-----,--,--\n5Y,0.4,0.3\n"
+    (file := tmp_path / "quotes.csv").write_text(text)
+    found = quote_table(file, False, is_price=False, frequency=1)
+    assert found.to_dict("list") == {"expiry": [0.25, 1], "tenor": [5, 5], "volatility": [0.4, 0.3]}

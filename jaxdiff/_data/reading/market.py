@@ -31,14 +31,22 @@ def in_years(text: str) -> float | None:
     return found and float(found[1].replace(",", ".")) / _PER_YEAR[found[2].lower()]
 
 
+def _is_header(row: Sequence[str]) -> bool:
+    names = {*_MATURITIES, *_VOLATILITIES, *CURVE_COLUMNS, "expiry", "days"}
+    is_matrix = _key(row[0]) in names and all(map(is_number, filter(None, row[1:])))
+    return is_matrix or sum(_key(text) in names or bool(in_years(text)) for text in row) > 1
+
+
 class _Table:
     def __init__(self, path: Source, percent: bool) -> None:
-        """Its header is the first row with two cells."""
+        """Its header is the first row that reads like one, or else the first with two cells."""
         self._unit = 100 if percent else 1
         for _, rows, self._delimiter in sheets_of(
             content_at(path), Request([], None, None, percent)
         ):
-            self._numbers = [i + 1 for i, row in enumerate(rows) if sum(map(bool, row)) > 1]
+            filled = [i for i, row in enumerate(rows) if sum(map(bool, map(_key, row))) > 1]
+            top = next((i for i in filled[:100] if _is_header(rows[i])), 0)
+            self._numbers = [i + 1 for i in filled if i >= top]
             if len(self._numbers) > 1:
                 self._top = self._numbers.pop(0)
                 self.header, self._rows = rows[self._top - 1], [rows[i - 1] for i in self._numbers]
@@ -126,6 +134,8 @@ def quote_table(path: Source, percent: bool, *, is_price: bool, frequency: int) 
         start = np.full_like(down, 1 / frequency)  # the first period is set already, and left out
         terms = {"expiry": start, "tenor": down - start, "strike": across / (100 if percent else 1)}
         terms["instrument"] = np.full(down.shape, "cap")
+    elif table.keys[0].startswith("tenor"):
+        terms = {"expiry": across, "tenor": down}
     else:
         terms = {"expiry": down, "tenor": across}
     terms["volatility"] = np.column_stack(list(map(table.rates, places)))

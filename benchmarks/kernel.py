@@ -1,0 +1,41 @@
+"""Kernel estimates beside statsmodels', and the size of the test against them."""
+
+import warnings
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from statsmodels.nonparametric.kernel_regression import KernelReg
+
+import jaxdiff as jd
+from benchmarks.timing import Row, timed
+
+_DAY, _TRUTH = 1 / 252, jd.CIR(0.22, 0.072, 0.067)
+
+
+def _sizes(count: int = 200) -> str:
+    """Thirty years of months of a persistent rate, where kernel drifts bend most."""
+    paths = np.asarray(jd.simulate(_TRUTH, jax.random.key(1), n=360, dt=1 / 12, paths=count))
+    with warnings.catch_warnings(action="ignore", category=jd.FitWarning):
+        fits = (jd.fit(jd.CIR, path, dt=1 / 12) for path in paths)
+        tests = [fit.kernel_test(99, seed=i).pvalue for i, fit in enumerate(fits) if fit.converged]
+    drift, diffusion = np.mean(np.array(tests) <= 0.05, axis=0)
+    return f"Of {len(tests)} true models, 5% tests reject {drift:.1%} and {diffusion:.1%}."
+
+
+def run() -> Iterator[Row | str]:
+    long = np.asarray(jd.simulate(_TRUTH, jax.random.key(0), n=170_000, dt=_DAY))
+    x = long[:17_001]
+    table = jd.kernel_estimate(x, dt=_DAY)
+
+    def theirs() -> None:
+        for power, width in enumerate(table.attrs["bandwidth"].values(), 1):
+            with warnings.catch_warnings(action="ignore", category=FutureWarning):
+                KernelReg(np.diff(x) ** power / _DAY, x[:-1], "c", "ll", [width]).fit(table.index)
+
+    ours, longer = (timed(lambda v=v: len(jd.kernel_estimate(v, dt=_DAY)))[0] for v in (x, long))
+    yield Row(
+        "17,000 days, with bands", ours, "KernelReg, given the widths", timed(theirs, 3)[0], 10
+    )
+    yield Row("170,000 days", longer, "17,000", ours, at_most=10)
+    yield _sizes()

@@ -1,0 +1,168 @@
+"""Local linear estimates of a drift and a diffusion."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxdiff._data.dataset import SeriesLike, dataset
+from jaxdiff._data.inputs import as_numbers
+from jaxdiff._inference.significance import critical_value
+from jaxdiff._runtime.errors import DataError
+from jaxdiff._runtime.shapes import Numbers
+
+_NARROWEST = 1 / 200  # of the data's range, which bounds the number of bins
+_FEWEST = 3.0  # observations near a state, by their weights
+_MOST_POINTS = 10_000
+
+
+class Regression(NamedTuple):
+    """Of a rate of change on the state at the start of each step."""
+
+    x: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of_moves(cls, values: np.ndarray, dt: Any, power: int) -> "Regression":
+        """Stanton's (1997) second order: the rates over one step and two, extrapolated to none."""
+        steps = np.broadcast_to(dt, values.size - 1)
+        first, second = steps[:-1], steps[1:]
+        y = np.diff(values) ** power / steps
+        longer = (values[2:] - values[:-2]) ** power / (first + second)
+        y[:-1] += np.where(2 * second > first, first / second, 0) * (y[:-1] - longer)
+        # A short step says little about the drift, and as much as any about the variance.
+        return cls(values[:-1], y, steps / steps.mean() if power == 1 else np.ones(y.size))
+
+    def bandwidth(self) -> float:
+        """Three quarters of the best one for a quartic (Fan and Gijbels 1996), so bias is small.
+
+        It is at most Silverman's for as many independent values as these dependent ones are worth.
+        """
+        spread, count = self.x.std() or 1.0, self.x.size
+        z = (self.x - self.x.mean()) / spread
+        squares = z * z
+        powers = np.stack([np.ones(count), z, squares, z * squares, squares * squares])
+        weighted = powers * self.weights
+        quartic = np.linalg.lstsq(weighted @ powers.T, weighted @ self.y)[0]
+        noise = np.mean(self.weights * (self.y - quartic @ powers) ** 2)
+        low, high = np.quantile(z, [0.05, 0.95])
+        bends = (quartic[2:] * [2, 6, 12]) @ powers[:3] * ((z >= low) & (z <= high))
+        best = (noise * (high - low) / (2 * math.sqrt(math.pi) * (bends @ bends) + 1e-300)) ** 0.2
+        change = min(np.sum(np.diff(z) ** 2) / (2 * count), 1.0)  # 1 less the autocorrelation
+        widest = 1.06 * max(count * change / (2 - change), 10) ** -0.2
+        return float(max(spread * min(0.75 * best, widest), _NARROWEST * np.ptp(self.x)))
+
+    def at(self, points: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
+        """The estimates and their standard errors. Sums go by bins, so the cost is linear."""
+        x, points = ((v - self.x.min()) / width for v in (self.x, points))
+        grid = np.linspace(0, x.max() or 1.0, min(int(20 * x.max()), 1500) + 2)
+
+        def binned(at: np.ndarray, values: np.ndarray) -> np.ndarray:
+            left = np.minimum((places := at / grid[1]).astype(int), grid.size - 2)
+            right = (places - left) * values
+            return np.bincount(left, values - right, grid.size) + np.bincount(
+                left + 1, right, grid.size
+            )
+
+        masses, totals = binned(x, self.weights), binned(x, self.weights * self.y)
+
+        def smoother(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            """The weight of a value in each bin, that of its distance, and the mass nearby."""
+            gaps = grid - points[:, None]
+            kernel = np.exp(-(gaps**2) / 2)
+            s0, s1, s2 = (
+                (v @ masses)[:, None] for v in (kernel, kernel * gaps, kernel * gaps * gaps)
+            )
+            scaled = kernel / np.maximum(s0 * s2 - s1**2, 1e-12)
+            return scaled * (s2 - s1 * gaps), scaled * s1, s0[:, 0]
+
+        coarse = np.linspace(0, grid[-1], grid.size // 3 + 2)
+        errors = self.weights * (self.y - np.interp(x, coarse, smoother(coarse)[0] @ totals))
+        rows, tilts, nearby = smoother(np.clip(points, -40, grid[-1] + 40))
+        # Neighbours share a step. Two normal kernels multiply to one at their midpoint.
+        halves, middles = np.diff(x) / 2, (x[1:] + x[:-1]) / 2
+        pairs = 2 * errors[1:] * errors[:-1] * np.exp(-(halves**2))
+        variance = rows**2 @ (binned(x, errors**2) + binned(middles, pairs))
+        variance -= tilts**2 @ binned(middles, pairs * halves**2)
+        is_known = (nearby >= _FEWEST) & (points >= 0) & (points <= x.max())
+        spread = np.sqrt(np.where(is_known & (variance > 0), variance, np.nan))
+        return np.where(is_known, rows @ totals, np.nan), spread
+
+
+def kernel_estimate(
+    data: SeriesLike,
+    at: Numbers | None = None,
+    *,
+    bandwidth: float | None = None,
+    dt: Numbers | None = None,
+) -> pd.DataFrame:
+    """The drift and the diffusion as functions of the state, with no model.
+
+    They are local linear regressions with a normal kernel, corrected for the length of a step. A
+    drift that bends at its ends is no sign of a nonlinear one: ask `Fit.kernel_test`.
+
+    Args:
+        data: A series, as `fit` takes it.
+        at: The states. By default 100, evenly from the data's 1% quantile to its 99% one.
+        bandwidth: The kernel's standard deviation, in the data's unit. By default each function has
+            its own, which `attrs["bandwidth"]` gives.
+        dt: The time between observations, if not what the dates say.
+
+    Returns:
+        By state, `drift` and `diffusion`, each with the `_lower` and `_upper` end of a pointwise
+        95% band. They are NaN where there is no data.
+
+    Example:
+        >>> list(jd.kernel_estimate(rates, at=[0.05]))[:3]
+        ['drift', 'drift_lower', 'drift_upper']
+    """
+    series = dataset(data, dt)
+    values, widths = np.asarray(series.values), {}
+    columns: dict[str, np.ndarray] = {}
+    if at is None:
+        low, high = np.quantile(values[:-1], [0.01, 0.99])
+        at = np.linspace(low, high, 100)
+    points = np.atleast_1d(as_numbers(at, "states"))
+    if points.ndim != 1 or points.size > _MOST_POINTS:
+        raise DataError(
+            f"at must list at most {_MOST_POINTS:,} states, not the shape {points.shape}."
+        )
+    least = _NARROWEST * np.ptp(values[:-1])
+    if bandwidth is not None and not (np.ndim(bandwidth) == 0 and least <= bandwidth < 1e6 * least):
+        raise DataError(
+            f"The bandwidth must be one number in the data's unit, from {least:.3g} to "
+            f"{1e6 * least:.3g}, not {bandwidth}."
+        )
+    for power, name in enumerate(["drift", "diffusion"], 1):
+        regression = Regression.of_moves(values, np.asarray(series.observations.dt), power)
+        widths[name] = bandwidth or regression.bandwidth()
+        estimate, error = regression.at(points, widths[name])
+        band = estimate + np.outer([0, -1, 1], critical_value(0.05) * error)
+        band[0] = estimate
+        if power == 2:
+            band = np.sqrt(np.where(estimate > 0, np.maximum(band, 0), np.nan))
+        columns |= dict(zip([name, f"{name}_lower", f"{name}_upper"], band, strict=True))
+    table = pd.DataFrame(columns, pd.Index(points, name="state"))
+    table.attrs["bandwidth"] = widths
+    return table
+
+
+def distances(values: np.ndarray, dt: Any, rates: np.ndarray) -> np.ndarray:
+    """Of a model's drift and variance at each step from the kernel's, in mean squared errors.
+
+    What is smoothed is the gap between them, so that smoothing biases both alike (Härdle and
+    Mammen 1993).
+    """
+    points, found = np.quantile(values[:-1], np.linspace(0.025, 0.975, 20)), []
+    for power, own in enumerate(rates, 1):
+        moves = Regression.of_moves(values, dt, power)
+        gaps = moves._replace(y=moves.y - own)
+        ratios = np.divide(*gaps.at(points, gaps.bandwidth()))
+        found.append(
+            np.nansum(ratios**2) / np.isfinite(ratios).sum()
+            if np.isfinite(ratios).any()
+            else math.nan
+        )
+    return np.array(found)
