@@ -171,6 +171,8 @@ def test_files_of_caps_of_options_and_of_curves(tmp_path):
     assert (years.tolist(), rates.tolist(), kind) == ([0.5, 2], [0.031, 0.035], "zero")
     with pytest.raises(jd.DataError, match="--percent"):
         curve_points(file, percent=False)
+    file.write_text("My curve,\n,\nyears,zero\n0.5,0.031\n1,0.032\n,\n")
+    assert curve_points(file, percent=False)[1].tolist() == [0.031, 0.032]
 
 
 @pytest.mark.slow

@@ -33,7 +33,9 @@ def in_years(text: str) -> float | None:
 
 def _is_header(row: Sequence[str]) -> bool:
     names = {*_MATURITIES, *_VOLATILITIES, *CURVE_COLUMNS, "expiry", "days"}
-    is_matrix = _key(row[0]) in names and all(map(is_number, filter(None, row[1:])))
+    is_matrix = (
+        len(row) > 1 and _key(row[0]) in names and all(map(is_number, filter(None, row[1:])))
+    )
     return is_matrix or sum(_key(text) in names or bool(in_years(text)) for text in row) > 1
 
 
@@ -42,7 +44,7 @@ class _Table:
         """Its header is the first row that reads like one, or else the first with two cells."""
         self._unit = 100 if percent else 1
         for _, rows, self._delimiter in sheets_of(
-            content_at(path), Request([], None, None, percent)
+            content_at(path), Request([], None, None, percent), _is_header
         ):
             filled = [i for i, row in enumerate(rows) if sum(map(bool, map(_key, row))) > 1]
             top = next((i for i in filled[:100] if _is_header(rows[i])), 0)

@@ -1,7 +1,7 @@
 """From the content of a file to the series that it offers."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -22,8 +22,18 @@ class Request:
     is_single: bool = False  # one series is wanted, and not a table
 
 
-def sheets_of(content: bytes, request: Request) -> Iterator[tuple[str, Rows, str]]:
-    """Each sheet or member of an archive: its name, its cells and their delimiter."""
+def sheets_of(
+    content: bytes, request: Request, is_header: Callable[[Sequence[str]], bool] | None = None
+) -> Iterator[tuple[str, Rows, str]]:
+    """Each sheet or member of an archive: its name, its cells and their delimiter.
+
+    A delimiter that gives a row which `is_header` comes first.
+    """
+
+    def score(rows: Rows) -> tuple[int, ...]:
+        is_headed = bool(is_header and any(map(is_header, filter(None, rows[:100]))))
+        return is_headed, wide.score(rows), *layout.score(rows)
+
     for member, data in unpacked(content).items():
         if workbook.is_workbook(data):
             found = workbook.sheets(data, with_shares=request.percent)
@@ -32,12 +42,7 @@ def sheets_of(content: bytes, request: Request) -> Iterator[tuple[str, Rows, str
             yield member, workbook.rows(data), ""
         else:
             decoded = text.decode(data, next(iter(request.wanted), None))
-            yield (
-                member,
-                *text.table(
-                    decoded, lambda rows: (wide.score(rows), *layout.score(rows)), request.decimal
-                ),
-            )
+            yield member, *text.table(decoded, score, request.decimal)
 
 
 def _left_out(rows: Rows, strays: Iterable[int], last: int) -> str:
