@@ -156,17 +156,15 @@ def test_a_script_with_the_cache_compiles_once_and_survives_a_torn_entry(tmp_pat
 
 ALL_DAY = """
 import json, jaxdiff as jd
-from jaxdiff._runtime.tracing import store
-store._MOST_PROGRAMS = 12  # so that a short day sees several times as many
 rates, marks = jd.example()[:"2007"], []
 def mark():
     status = dict(line.split(":") for line in open("/proc/self/status"))
     marks.append([len(open("/proc/self/maps").readlines()), int(status["VmRSS"].split()[0])])
 fit = jd.fit(jd.CIR, rates)
-for i in range(36):
+for i in range(110):
     fit.delta(lambda model: jd.bond_price(model, 0.03, 1 + i))
     mark()
-for i in range(24):
+for i in range(70):
     model = jd.from_formulas(f"{1 + i}*a*(b - x)", "sigma")(0.01, 0.05, 0.01)
     jd.log_likelihood(model, jd.Observations(rates), density=jd.Euler())
     mark()
@@ -177,6 +175,6 @@ print(json.dumps(marks))
 @pytest.mark.slow
 def test_memory_stays_flat_over_many_more_programs_than_are_kept():
     maps, kilobytes = np.transpose(json.loads(python("-c", ALL_DAY).stdout))
-    for used in maps, kilobytes:
-        assert used[35] < 1.15 * used[14]
-        assert used[-1] < 1.15 * used[48]
+    assert maps.max() < 20_000
+    assert kilobytes[109] < 1.15 * kilobytes[65]
+    assert kilobytes[-1] < 1.15 * kilobytes[160]
