@@ -1,7 +1,6 @@
 """`jaxdiff calibrate`."""
 
 import dataclasses
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,7 +10,8 @@ import jaxdiff as jd
 from jaxdiff._cli import options, tables
 from jaxdiff._cli.groups import ModelOptions, given
 from jaxdiff._cli.market import read_curve
-from jaxdiff._runtime.errors import DataError
+from jaxdiff._cli.models import is_hull_white
+from jaxdiff._runtime.errors import DataError, require_count
 
 
 @dataclasses.dataclass
@@ -27,8 +27,9 @@ class CalibratedOptions(ModelOptions):
     def chosen(self, is_price: bool) -> Any:
         if not given(self):
             return jd.Heston if is_price else jd.HullWhite
-        is_hull_white = re.sub("[-_ ]", "", self.model or "").lower() == "hullwhite"
-        return jd.HullWhite if is_hull_white and len(given(self)) == 1 else self.model_class()
+        if is_hull_white(self.model) and len(given(self)) == 1:
+            return jd.HullWhite
+        return self.model_class()
 
 
 def _curve_in(quotes: Any) -> "jd.ZeroCurve":
@@ -64,10 +65,8 @@ def command(
 ) -> None:
     """Calibrate a model to today's swaptions, caps or options."""
     from jaxdiff._data.reading.market import quote_table
-    from jaxdiff._runtime.errors import require_count
 
-    if output and output.resolve() in (file.resolve(), curve and curve.resolve()):
-        raise DataError(f"The output would replace the data in {output}. Choose another name.")
+    tables.require_apart(output, file, curve)
     require_count("--frequency", frequency, 12)
     quotes = quote_table(file, percent, is_price=spot is not None, frequency=frequency)
     if "spot" in quotes and spot is None:

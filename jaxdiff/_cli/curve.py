@@ -1,7 +1,6 @@
 """`jaxdiff curve`."""
 
 import dataclasses
-import math
 from typing import Annotated, Any
 
 import typer
@@ -67,7 +66,7 @@ def command(
     if not has_curve(result.model):
         raise DataError(f"{data.file} is no fit to a panel of yields. See it with jaxdiff fit.")
     saved.write(result, save, data.reading)
-    is_usable = result.converged or math.isfinite(result.llf)  # a fit on an edge has one too
+    is_usable = options.is_usable(result)
     if as_json:
         seen: Any = result.model
         curve = {

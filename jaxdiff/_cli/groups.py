@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
@@ -14,9 +14,6 @@ from jaxdiff._cli.saved import Saved, is_saved
 from jaxdiff._report.invocation import Invocation, invoked_as, quoted
 from jaxdiff._runtime.errors import DataError
 from jaxdiff._runtime.progress import waiting
-
-if TYPE_CHECKING:
-    pass
 
 
 def _data(description: str, *names: str) -> Any:

@@ -19,8 +19,7 @@ def fit_settings(
     data: DataOptions, method: str | None, seen: tuple[str | None, ...], output: Path | None
 ) -> dict[str, Any]:
     data.require_source()
-    if output and data.file and output.resolve() == Path(data.file).resolve():
-        raise DataError(f"The output would replace the data in {output}. Choose another name.")
+    tables.require_apart(output, data.file)
     chosen = methods.by_name(method) if method else None
     return {"method": chosen, "dt": data.step, "observed": measurement(seen[0]), "initial": seen[1]}
 

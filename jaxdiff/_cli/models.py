@@ -38,10 +38,18 @@ def by_name(text: str) -> "type[jd.Diffusion]":
     return catalogue.by_name(text, several)
 
 
+def _plain(name: str | None) -> str:
+    return re.sub("[-_ ]", "", (name or "").lower())
+
+
 def is_for_curves(name: str | None) -> bool:
     """Whether the name is that of a term-structure model, whose data is a panel of yields."""
-    plain = re.sub("[-_ ]", "", (name or "").lower())
-    return plain.startswith(("afns", "gaussianfactors", "cirfactors", "shadow"))
+    return _plain(name).startswith(("afns", "gaussianfactors", "cirfactors", "shadow"))
+
+
+def is_hull_white(name: str | None) -> bool:
+    """It needs a curve, so `by_name` does not give it."""
+    return _plain(name) == "hullwhite"
 
 
 def measurement(text: str | None) -> "jd.Measurement | None":

@@ -1,7 +1,6 @@
 """`jaxdiff scenarios`: the future of a fitted series, or a scenario set with deflators."""
 
 import dataclasses
-import re
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,7 +12,7 @@ from jaxdiff._cli import options, tables
 from jaxdiff._cli.groups import DataOptions, ModelOptions, given
 from jaxdiff._cli.many import fit_settings
 from jaxdiff._cli.market import read_curve
-from jaxdiff._cli.models import is_for_curves
+from jaxdiff._cli.models import is_for_curves, is_hull_white
 from jaxdiff._runtime.errors import DataError, require_choice
 
 
@@ -98,7 +97,7 @@ def _curve(path: Path | None, percent: bool) -> "jd.ZeroCurve | None":
 
 def _with_values(process: ModelOptions, param: list[str], curve: Any) -> "jd.Diffusion":
     values = options.assignments(param, "--param")
-    if re.sub("[-_ ]", "", (process.model or "").lower()) != "hullwhite":
+    if not is_hull_white(process.model):
         return options.instance(process.model_class(), values)
     if curve is None or set(values) != {"kappa", "sigma"}:
         raise DataError("hull-white needs --curve FILE and --param kappa=...,sigma=...")
@@ -122,8 +121,7 @@ def _scenario_set(
         raise DataError("Deflators need the rate itself. Fit it without --shift.")
     if output:
         is_parquet(output)  # which refuses other names before the work is done
-        if wanted.curve and output.resolve() == wanted.curve.resolve():
-            raise DataError(f"The output would replace the curve in {output}. Choose another name.")
+    tables.require_apart(output, wanted.curve, what="curve")
     require_choice(
         "--measure", measure := wanted.measure or "risk-neutral", "risk-neutral", "physical"
     )

@@ -9,6 +9,7 @@ import typer
 
 from jaxdiff._cli import options
 from jaxdiff._runtime.cells import as_text
+from jaxdiff._runtime.errors import DataError
 from jaxdiff._runtime.files import write_atomically
 
 if TYPE_CHECKING:
@@ -21,6 +22,11 @@ Output = Annotated[
     ),
 ]
 Csv = Annotated[bool, typer.Option("--csv", help="Print the whole table as CSV.")]
+
+
+def require_apart(output: Path | None, *inputs: Path | str | None, what: str = "data") -> None:
+    if output and any(each and Path(each).resolve() == output.resolve() for each in inputs):
+        raise DataError(f"The output would replace the {what} in {output}. Choose another name.")
 
 
 def as_csv(table: "pd.DataFrame", line_end: str) -> str:

@@ -16,21 +16,23 @@ def _holomorphic(
     return wrapped
 
 
-def _norm(z: Complex[Array, "..."]) -> Array:
+def squared_modulus(z: Complex[Array, "..."]) -> Array:
     return z.real**2 + z.imag**2
 
 
 def _inverse(z: Complex[Array, "..."]) -> Array:
-    return jax.lax.complex(z.real / _norm(z), -z.imag / _norm(z))
+    return jax.lax.complex(z.real / squared_modulus(z), -z.imag / squared_modulus(z))
 
 
 def _sqrt(z: Complex[Array, "..."]) -> Array:
-    real = jnp.sqrt((jnp.sqrt(_norm(z)) + z.real) / 2)  # never called on the negative axis
+    real = jnp.sqrt(
+        (jnp.sqrt(squared_modulus(z)) + z.real) / 2
+    )  # never called on the negative axis
     return jax.lax.complex(real, z.imag / (2 * real))
 
 
 def _log(z: Complex[Array, "..."]) -> Array:
-    return jax.lax.complex(jnp.log(_norm(z)) / 2, jnp.arctan2(z.imag, z.real))
+    return jax.lax.complex(jnp.log(squared_modulus(z)) / 2, jnp.arctan2(z.imag, z.real))
 
 
 def _expm1(z: Complex[Array, "..."]) -> Array:

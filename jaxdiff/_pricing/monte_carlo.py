@@ -91,6 +91,12 @@ def _several_states(model: Diffusion, x0: State, horizon: Scalar, t0: Scalar) ->
     return _Dynamics(to_logs(logs, x0), move, rate, functools.partial(from_logs, logs))
 
 
+def antithetic_mean(values: Vector) -> Array:
+    """With its standard error. The second half of the values mirrors the first."""
+    pairs = values.reshape(2, -1).mean(0)
+    return jnp.stack([pairs.mean(), jax.lax.stop_gradient(pairs).std(ddof=1) / pairs.size**0.5])
+
+
 class Paths(NamedTuple):
     """At one time. Their second half is antithetic to the first."""
 
@@ -136,8 +142,7 @@ class Paths(NamedTuple):
 
     def value(self, payoff: Floats) -> Array:
         """Today, with its standard error."""
-        pairs = (jnp.exp(-self.interest) * payoff).reshape(2, -1).mean(0)
-        return jnp.stack([pairs.mean(), jax.lax.stop_gradient(pairs).std(ddof=1) / pairs.size**0.5])
+        return antithetic_mean(jnp.exp(-self.interest) * payoff)
 
     def exercised(self, waits: Vector, amounts: Vector) -> Floats:
         """What each path then gets, where a regression on its states expects a gain.

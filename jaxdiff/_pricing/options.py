@@ -14,7 +14,7 @@ from jaxdiff._model.structure.traits import from_logs, to_logs, traits
 from jaxdiff._model.system import lower
 from jaxdiff._model.vector import ends_of, has_several_states
 from jaxdiff._pricing import transform
-from jaxdiff._pricing.monte_carlo import MonteCarlo
+from jaxdiff._pricing.monte_carlo import MonteCarlo, antithetic_mean
 from jaxdiff._runtime.errors import ModelError, require_choice
 from jaxdiff._runtime.shapes import Floats, Numbers, Rows, Scalar, State, Steps, Vector
 from jaxdiff._runtime.tracing.compiled import jitted
@@ -81,8 +81,7 @@ def _final_prices(
 def _mean_payoff(prices: Vector, strike: Scalar, forward: Scalar) -> Array:
     """Out of the money, with its standard error."""
     gains = jnp.where(strike < forward, -1, 1) * (prices - strike)
-    pairs = jnp.maximum(gains, 0.0).reshape(2, -1).mean(0)
-    return jnp.stack([pairs.mean(), jax.lax.stop_gradient(pairs).std(ddof=1) / pairs.size**0.5])
+    return antithetic_mean(jnp.maximum(gains, 0.0))
 
 
 @jitted

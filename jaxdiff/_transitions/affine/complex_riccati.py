@@ -13,14 +13,10 @@ from jaxdiff._transitions.affine.riccati import rosenbrock
 _STEPS = 64
 
 
-def _norm(z: Complexes) -> Floats:
-    return z.real**2 + z.imag**2
-
-
 @jax.custom_jvp
 def _root(z: Complexes) -> Complexes:
     """The principal one, on the negative axis too."""
-    large = jnp.sqrt((jnp.sqrt(_norm(z)) + jnp.abs(z.real)) / 2) + 1e-100
+    large = jnp.sqrt((jnp.sqrt(complex.squared_modulus(z)) + jnp.abs(z.real)) / 2) + 1e-100
     small, sign = z.imag / (2 * large), jnp.where(z.imag < 0, -1.0, 1.0)
     return jax.lax.complex(
         jnp.where(z.real < 0, sign * small, large), jnp.where(z.real < 0, sign * large, small)
@@ -45,7 +41,7 @@ def solved(
     gap, lost = start - root, complex.expm1(-speed * time)
     area = -gap * lost * complex.inverse(speed)
     x = bend / 2 * area
-    is_small, log = _norm(x) < 1e-8, complex.log(1 - x)
+    is_small, log = complex.squared_modulus(x) < 1e-8, complex.log(1 - x)
     series = 1 + x * (1 / 2 + x * (1 / 3 + x / 4))
     ratio = jnp.where(is_small, series, -log * complex.inverse(jnp.where(is_small, 1.0, x)))
     # From a large start b is far smaller than the gap, so this form subtracts nothing.
@@ -62,5 +58,5 @@ def stepped(
     """
     coarse, fine = (rosenbrock(rates, start, time, speed, k * _STEPS) for k in (1, 2))
     gap = fine - coarse
-    agree = _norm(gap).max() <= 1e-6 * _norm(fine).max()
+    agree = complex.squared_modulus(gap).max() <= 1e-6 * complex.squared_modulus(fine).max()
     return jnp.where(agree, fine + gap / 15, jnp.nan), gap / 100
