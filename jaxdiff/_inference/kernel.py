@@ -17,6 +17,28 @@ _FEWEST = 3.0  # observations near a state, by their weights
 _MOST_POINTS = 10_000
 
 
+class _Bins(NamedTuple):
+    """Each value is shared between the two nodes of an even grid that lie around it."""
+
+    left: np.ndarray
+    share: np.ndarray  # of the right one
+    nodes: int
+
+    @classmethod
+    def of(cls, x: np.ndarray, grid: np.ndarray) -> "_Bins":
+        left = np.minimum((places := x / grid[1]).astype(int), grid.size - 2)
+        return cls(left, places - left, grid.size)
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        whole, right = (
+            np.bincount(self.left, v, self.nodes) for v in (values, self.share * values)
+        )
+        return whole - right + np.roll(right, 1)
+
+    def read(self, at_nodes: np.ndarray) -> np.ndarray:
+        return at_nodes[self.left] + self.share * np.diff(at_nodes)[self.left]
+
+
 class Regression(NamedTuple):
     """Of a rate of change on the state at the start of each step."""
 
@@ -47,7 +69,7 @@ class Regression(NamedTuple):
         weighted = powers * self.weights
         quartic = np.linalg.lstsq(weighted @ powers.T, weighted @ self.y)[0]
         noise = np.mean(self.weights * (self.y - quartic @ powers) ** 2)
-        low, high = np.quantile(z, [0.05, 0.95])
+        low, high = np.quantile(z[:: count // 4000 + 1], [0.05, 0.95])
         bends = (quartic[2:] * [2, 6, 12]) @ powers[:3] * ((z >= low) & (z <= high))
         best = (noise * (high - low) / (2 * math.sqrt(math.pi) * (bends @ bends) + 1e-300)) ** 0.2
         change = min(np.sum(np.diff(z) ** 2) / (2 * count), 1.0)  # 1 less the autocorrelation
@@ -59,33 +81,27 @@ class Regression(NamedTuple):
         x, points = ((v - self.x.min()) / width for v in (self.x, points))
         grid = np.linspace(0, x.max() or 1.0, min(int(20 * x.max()), 1500) + 2)
 
-        def binned(at: np.ndarray, values: np.ndarray) -> np.ndarray:
-            left = np.minimum((places := at / grid[1]).astype(int), grid.size - 2)
-            right = (places - left) * values
-            return np.bincount(left, values - right, grid.size) + np.bincount(
-                left + 1, right, grid.size
-            )
-
-        masses, totals = binned(x, self.weights), binned(x, self.weights * self.y)
+        bins = _Bins.of(x, grid)
+        masses, totals = bins.sum(self.weights), bins.sum(self.weights * self.y)
 
         def smoother(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             """The weight of a value in each bin, that of its distance, and the mass nearby."""
             gaps = grid - points[:, None]
-            kernel = np.exp(-(gaps**2) / 2)
-            s0, s1, s2 = (
-                (v @ masses)[:, None] for v in (kernel, kernel * gaps, kernel * gaps * gaps)
-            )
+            kernel = np.exp(-np.minimum(gaps**2, 1400) / 2)  # exp is slow to underflow
+            tilted = kernel * gaps
+            s0, s1, s2 = ((v @ masses)[:, None] for v in (kernel, tilted, tilted * gaps))
             scaled = kernel / np.maximum(s0 * s2 - s1**2, 1e-12)
             return scaled * (s2 - s1 * gaps), scaled * s1, s0[:, 0]
 
         coarse = np.linspace(0, grid[-1], grid.size // 3 + 2)
-        errors = self.weights * (self.y - np.interp(x, coarse, smoother(coarse)[0] @ totals))
+        fitted = np.interp(grid, coarse, smoother(coarse)[0] @ totals)
+        errors = self.weights * (self.y - bins.read(fitted))
         rows, tilts, nearby = smoother(np.clip(points, -40, grid[-1] + 40))
         # Neighbours share a step. Two normal kernels multiply to one at their midpoint.
-        halves, middles = np.diff(x) / 2, (x[1:] + x[:-1]) / 2
+        halves, middles = np.diff(x) / 2, _Bins.of((x[1:] + x[:-1]) / 2, grid)
         pairs = 2 * errors[1:] * errors[:-1] * np.exp(-(halves**2))
-        variance = rows**2 @ (binned(x, errors**2) + binned(middles, pairs))
-        variance -= tilts**2 @ binned(middles, pairs * halves**2)
+        variance = rows**2 @ (bins.sum(errors**2) + middles.sum(pairs))
+        variance -= tilts**2 @ middles.sum(pairs * halves**2)
         is_known = (nearby >= _FEWEST) & (points >= 0) & (points <= x.max())
         spread = np.sqrt(np.where(is_known & (variance > 0), variance, np.nan))
         return np.where(is_known, rows @ totals, np.nan), spread
