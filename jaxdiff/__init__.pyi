@@ -31,6 +31,7 @@ from ._estimation.least_squares import ContinuousLeastSquares, LeastSquares
 from ._estimation.mle import MLE
 from ._estimation.one_step import OneStep
 from ._estimation.result import Estimate, Status
+from ._estimation.training import Training
 from ._experiments.backtests import backtest
 from ._experiments.changes import ChangePoint, change_point
 from ._experiments.fits import Fits, fit_each, rolling
@@ -167,6 +168,7 @@ __all__ = [
     "Study",
     "Summary",
     "ThreeHalves",
+    "Training",
     "Transition",
     "Vasicek",
     "VectorDiffusion",

@@ -37,7 +37,7 @@ TASKS = {
         switching Heston Bates CEVVolatility AndersenLund vector_ou""",
     "What is observed": "Averaged Noisy Only Counts Returns Measurement StateSpace",
     "Yield curves": "Yields Curve AFNS gaussian_factors cir_factors shadow_rate",
-    "Estimators": "MLE GMM LeastSquares ContinuousLeastSquares OneStep Estimator",
+    "Estimators": "MLE GMM LeastSquares ContinuousLeastSquares OneStep Training Estimator",
     "Densities and filters": """Exact Expansion Fourier FokkerPlanck Euler ShojiOzaki Kessler
         Elerian Gaussian Lognormal Kalman GridFilter Laplace Density""",
     "Pure JAX functions": """estimate Estimate log_likelihood log_density cdf stationary_log_density

@@ -22,8 +22,10 @@ from jaxdiff._filters.covariates import require_declared
 from jaxdiff._fitting.comparison import by_name
 from jaxdiff._fitting.problems import Estimable, build_problem_for
 from jaxdiff._fitting.refinement import leaves_density_open
+from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.covariates import schedules_in
 from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.networks import with_weights
 from jaxdiff._model.observed import Measurement
 from jaxdiff._model.system import lower
 from jaxdiff._runtime.errors import DataError, FitWarning, ModelError, require_count
@@ -106,7 +108,7 @@ def _forecasts(
     """By (origin, series, column); and what must be said of them."""
     stretches = Stretches.within(series, schedule.firsts[::refit], schedule.origins[::refit] + 1)
     fits = fit_stretches(problem, method, stretches, f"Fits of {name}")
-    is_valid, model = ~np.isnan(fits.params).any(axis=1), problem.coordinates.template
+    is_valid, model = fits.has_estimate, problem.coordinates.template
     latest = np.maximum.accumulate(np.where(is_valid, np.arange(is_valid.size), -1))
     found = np.full((schedule.origins.size, series.table.shape[1], len(scoring.columns)), np.nan)
     length = int(np.max(schedule.origins - schedule.firsts)) + 1 + schedule.steps
@@ -134,7 +136,7 @@ def _forecasts(
                 for i in places
             }
             answers = predict_each(
-                problem.coordinates,
+                Coordinates(with_weights(model, fits.weights[row]), problem.coordinates.names),
                 fits.params[row],
                 series.between(first, schedule.origins[places[-1]] + 1),
                 questions,
@@ -252,6 +254,7 @@ def backtest(
                 None if lower(model).observed else observed,
                 initial,
                 is_alone=False,
+                trains=True,
             )
             for name, model in named.items()
         }

@@ -26,6 +26,7 @@ from jaxdiff._fitting.refinement import (
 )
 from jaxdiff._inference.delta import ACCURATE, correction
 from jaxdiff._model.covariates import schedules_in
+from jaxdiff._model.networks import network_names, weights_of
 from jaxdiff._numerics.interval import Magnitude
 from jaxdiff._runtime.errors import DataError, ModelError
 from jaxdiff._runtime.progress import progress_bar
@@ -102,6 +103,7 @@ class Found:
     status: np.ndarray
     density: np.ndarray
     reason: np.ndarray  # where there is more to say than the status does
+    weights: list[list[Any]]  # of a model's networks
 
     @classmethod
     def blank(cls, count: int, free: int) -> "Found":
@@ -113,7 +115,12 @@ class Found:
             status=np.full(count, _REFUSED),
             density=np.full(count, None),
             reason=np.full(count, "", object),
+            weights=[[]] * count,
         )
+
+    @property
+    def has_estimate(self) -> np.ndarray:
+        return ~np.isnan(self.params).any(axis=1) if self.params.size else ~np.isnan(self.llf)
 
     @property
     def names(self) -> np.ndarray:
@@ -144,6 +151,7 @@ class Found:
         self.status[row], self.density[row] = fit.status, fit.problem.density
         if fit.has_estimate:
             self.params[row], self.bse[row], self.llf[row] = fit.params, fit.bse, fit.estimate.llf
+            self.weights[row] = weights_of(fit.estimate.model)
             is_measured = fit.density_was_open or not fit.is_approximate
             self.accuracy[row] = fit.accuracy if is_measured else math.nan
         if not fit.converged:
@@ -248,7 +256,12 @@ class _Run:
         model, density = problem.coordinates.template, problem.density
         # A batch shares its model, and so the times of its covariates.
         is_apart = schedules_in(model) and (self.stretches.origins.any() or rows.size == 1)
-        if is_apart or not rows.size or not values_in_a_batch(model, density):
+        if (
+            is_apart
+            or network_names(model)
+            or not rows.size
+            or not values_in_a_batch(model, density)
+        ):
             self.alone(rows)
             return
         better = reference_density(model, density) if density else None
@@ -307,6 +320,6 @@ def fit_stretches(
     rows = np.flatnonzero(found.reason == "")
     with progress_bar(label, found.status.size, found.status.size - rows.size) as advance:
         _Run(problem, method, stretches, found, advance).together(problem, rows)
-    is_noise = np.array([isinstance(b, Magnitude) for b in problem.coordinates.bounds])
+    is_noise = np.array([isinstance(b, Magnitude) for b in problem.coordinates.bounds], bool)
     found.bse[(found.params == 0) & is_noise] = np.nan  # as in a single fit
     return found

@@ -78,7 +78,7 @@ class Fits:
         return self.params.assign(**{unclaimed(k, self.params.columns): v for k, v in ours.items()})
 
     def _cautions(self) -> list[str]:
-        is_blank = self.params.isna().all(axis=1)
+        is_blank = self.params.isna().all(axis=1) & self.llf.isna()
         notes, failed, edges = [], self.status[is_blank], int(np.sum(~self.converged & ~is_blank))
         if edges:
             notes.append(
@@ -253,7 +253,7 @@ def fit_each(
         posed = _posed(
             each,
             Candidate.of(model, observed, initial),
-            lambda v: build_problem_for(v, model, method, fixed, observed, initial),
+            lambda v: build_problem_for(v, model, method, fixed, observed, initial, trains=True),
         )
         if not (groups := list(posed)):
             raise DataError(
@@ -316,6 +316,7 @@ def rolling(
             fixed,
             observed,
             initial,
+            trains=True,
         )
         window = require_count("window", window, len(whole.labels), least=3)
         stops = np.arange(window, len(whole.labels) + 1, require_count("step", step, 10**9))

@@ -30,7 +30,7 @@ from jaxdiff._model.structure.facts import (
     is_smooth_in_time,
     uses_time,
 )
-from jaxdiff._model.structure.traits import is_deterministic
+from jaxdiff._model.structure.traits import is_deterministic, is_singular
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import has_several_states
 from jaxdiff._runtime.errors import ModelError
@@ -42,6 +42,7 @@ from jaxdiff._transitions.exact.density import Exact, has_exact_law
 from jaxdiff._transitions.expansion.density import MAX_ORDER, Expansion
 from jaxdiff._transitions.expansion.vector import highest_order
 from jaxdiff._transitions.grid.density import MAX_NODES, FokkerPlanck
+from jaxdiff._transitions.local import Euler
 from jaxdiff._transitions.plain import plain_density
 from jaxdiff._transitions.vector_jumps import WithJumps, with_vector_jumps
 
@@ -77,6 +78,16 @@ def _filter(model: Diffusion) -> Density:
     if system.switches or (has_jumps(system.process) and not isinstance(system.observed, Yields)):
         return KalmanMixture.usual(model, Kalman())
     return Laplace() if _laplace_does_better(model) else Kalman()
+
+
+def density_for_training(model: Diffusion) -> Density | None:
+    """One that is cheap, and needs no table of a network's derivatives. None for the default."""
+    system = lower(model)
+    if system.observed:
+        return Kalman() if has_normal_errors(system.observed) else Laplace()
+    if has_several_states(system.process):
+        return Kalman() if is_singular(in_a_step(system.process)) else Euler()
+    return None if has_jumps(system.process) else Euler()
 
 
 def choose_density(model: Diffusion, density: Density | None = None) -> Density:

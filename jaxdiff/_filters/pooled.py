@@ -138,6 +138,15 @@ class PooledLikelihood(Likelihood):
     def total(self, model: Any) -> Scalar:
         return jnp.where(parameters.are_within_bounds(model), self.terms(model).sum(), -jnp.inf)
 
+    def during(self, weights: Rows, model: Any) -> Callable[[Any], Scalar]:
+        """With weights by (subject, date), and no random parameter."""
+
+        def of_subject(other: Population, place: Count) -> Scalar:
+            own = self._own(model, place).during(weights[place], model.member(place))
+            return own(other.member(place))
+
+        return lambda other: self.each(model, lambda place: of_subject(other, place)).sum()
+
     def is_possible(self, model: Any) -> Flag:
         each = self.each(model, lambda i: self._own(model, i).is_possible(model.member(i)))
         return each.all() & parameters.are_within_bounds(model)

@@ -23,6 +23,7 @@ from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.networks import require_no_network
 from jaxdiff._model.observed import Noisy
 from jaxdiff._model.population import is_population
 from jaxdiff._model.system import lower, process_of
@@ -41,6 +42,7 @@ def resample(
     executor: concurrent.futures.Executor | None = None,
 ) -> tuple[Results, np.ndarray]:
     """Analyse series like the data, from its first value. Also says which fits converged."""
+    require_no_network(fit.model)
     fit.require_convergence()  # on an edge the bootstrap does not hold
     simulator = replica(fit.model, fit.series, fit.problem.density)
     experiment = Experiment(simulator, [analysis], require_seed(seed))

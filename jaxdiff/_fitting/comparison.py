@@ -20,6 +20,7 @@ from jaxdiff._fitting import verdict
 from jaxdiff._fitting.advice import steps
 from jaxdiff._fitting.covariances import tic
 from jaxdiff._fitting.fit import Fit
+from jaxdiff._fitting.networks import Trained
 from jaxdiff._fitting.outcome import Outcome, prepare_residuals
 from jaxdiff._fitting.problems import Estimable, Varying, build_problem_for, check_request
 from jaxdiff._fitting.refinement import fit_as_asked, leaves_density_open, prepare_fit
@@ -64,6 +65,8 @@ def _row(fit: Outcome | str) -> dict[str, object]:
             "j_p": j.pvalue,
             "reason": "GMM has no likelihood to rank. Use MLE() (--method mle).",
         }
+    if isinstance(fit, Trained):
+        row |= {"k": None, "reason": "A network has no AIC or BIC to rank. Use backtest."}
     if fit.problem.density is None:
         return row | {"reason": "It has no likelihood to rank." * math.isnan(fit.estimate.llf)}
     return row | {_PVALUES[str(k)]: p for k, p in verdict.pvalues(fit).items()}
@@ -115,7 +118,7 @@ class Comparison:
         sizes = {
             k: (fit.size, fit.series.table.shape[1])
             for k, fit in self._fitted.items()
-            if fit.has_estimate and fit.problem.density
+            if fit.has_estimate and fit.problem.density and not isinstance(fit, Trained)
         }
         for name, size in sizes.items():
             if size != statistics.mode(sizes.values()):
@@ -267,7 +270,15 @@ def _fit_all(
         try:
             seen = None if lower(model).observed else observed
             found = build_problem_for(
-                series, model, method, None, seen, initial, is_alone=False, varying=varying
+                series,
+                model,
+                method,
+                None,
+                seen,
+                initial,
+                is_alone=False,
+                varying=varying,
+                trains=True,
             )
             check_request(*found)
             posed[name] = found

@@ -10,6 +10,7 @@ from jaxdiff._fitting.outcome import Outcome, listed
 from jaxdiff._fitting.planning import asymptotic_covariance
 from jaxdiff._inference.significance import bandwidth, long_run_products
 from jaxdiff._model.coordinates import Coordinates
+from jaxdiff._model.networks import require_no_network
 from jaxdiff._model.population import is_population
 from jaxdiff._report.caution import Caution, Concern
 from jaxdiff._runtime.errors import ModelError, require_choice
@@ -83,6 +84,7 @@ def _from_scores(fit: Outcome, kind: str) -> np.ndarray:
 def covariance(fit: Outcome, kind: str | None = None) -> np.ndarray:
     """A parameter that has no error has a row and a column of NaN."""
     if kind is not None:
+        require_no_network(fit.model)
         require_choice("kind", kind, "hessian", "opg", "sandwich", "hac", "cluster", "expected")
     if is_population(fit.model) and kind in ("hac", "expected"):
         raise ModelError(f'"{kind}" is for one series. With subjects, use "cluster".')

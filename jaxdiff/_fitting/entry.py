@@ -74,7 +74,14 @@ def fit(
         series = checked_data(data, dt, clock, covariates, varies=bool(separate or random))
         outcome = fit_as_asked(
             *build_problem_for(
-                series, model, method, fixed, observed, initial, varying=Varying(separate, random)
+                series,
+                model,
+                method,
+                fixed,
+                observed,
+                initial,
+                varying=Varying(separate, random),
+                trains=True,
             ),
             method,
         )
@@ -123,4 +130,4 @@ def estimate(
     request, observations = Candidate.of(model, observed, initial).for_observations(
         observations, density
     )
-    return unbound(_estimate(build_problem(request, method, fixed), observations))
+    return unbound(_estimate(build_problem(request, method, fixed, trains=True), observations))

@@ -37,6 +37,7 @@ from jaxdiff._inference.replication.chunks import Analysis
 from jaxdiff._inference.significance import Test, critical_value, wald_table
 from jaxdiff._model.diffusion import name_of
 from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.networks import require_no_network
 from jaxdiff._model.population import OfShown, as_shown
 from jaxdiff._model.system import lower
 from jaxdiff._report.caution import warn
@@ -152,7 +153,7 @@ class Fit:
     @property
     def tic(self) -> float:
         """Takeuchi's criterion: AIC with a penalty from the sandwich, for a quasi-likelihood."""
-        return math.nan if math.isnan(self.llf) else covariances.tic(self._outcome.estimated)
+        return math.nan if math.isnan(self.aic) else covariances.tic(self._outcome.estimated)
 
     @property
     def bic(self) -> float:
@@ -229,7 +230,8 @@ class Fit:
         require_choice("method", method, "wald", "profile")
         if method == "wald":
             return wald_table(self.params, self.bse, alpha)[["lower", "upper"]]
-        profiles = [Surface.of(self._outcome.estimated).profile(name) for name in self._names]
+        surface = Surface.of(self._outcome.estimated)
+        profiles = [surface.profile(name) for name in self._names]
         ends = [[p.end(side, critical_value(alpha) ** 2) for side in (-1, 1)] for p in profiles]
         return pd.DataFrame(ends, self._names, ["lower", "upper"])
 
@@ -268,6 +270,7 @@ class Fit:
         ).rename_axis(name)
 
     def _null(self, null: Mapping[str, float] | Fit) -> dict[str, float]:
+        require_no_network(self.model)
         self._outcome.require_estimate()
         if isinstance(null, Fit):
             if type(null.model) is not type(self.model):

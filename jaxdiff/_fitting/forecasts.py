@@ -25,6 +25,7 @@ from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.covariates import declared, schedules_in
 from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.networks import require_no_network
 from jaxdiff._model.periods import overlaps, period_of
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._numerics import small
@@ -249,6 +250,7 @@ def of_fit(
 
 def _vectors(fit: Outcome, uncertainty: bool, seed: int) -> np.ndarray:
     if uncertainty:
+        require_no_network(fit.model)
         covariance = fit.given_the_edge(fit.covariance)[1] if fit.is_on_edge else fit.covariance
         return _plausible(fit.coordinates, covariance, require_seed(seed))
     return fit.params.to_numpy()[None]

@@ -19,6 +19,7 @@ from jaxdiff._inference.restricted import Profile, restricted_maximum, score_sta
 from jaxdiff._inference.significance import Test
 from jaxdiff._model import parameters
 from jaxdiff._model.coordinates import Coordinates
+from jaxdiff._model.networks import require_no_network
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._runtime.tracing.fingerprint import one_job
@@ -81,6 +82,7 @@ class Surface:
 
     @classmethod
     def of(cls, fit: Outcome) -> Self:
+        require_no_network(fit.model)
         fit.require_estimate()
         if fit.problem.density is None:
             raise ModelError(

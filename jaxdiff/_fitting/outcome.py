@@ -157,7 +157,7 @@ class Outcome:
     @property
     def params(self) -> pd.Series:
         values = parameters.values(self.estimate.model)
-        return pd.Series([float(values[name]) for name in self.names], self.names)
+        return pd.Series([float(values[name]) for name in self.names], self.names, float)
 
     @property
     def bse(self) -> pd.Series:

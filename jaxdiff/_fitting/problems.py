@@ -18,6 +18,7 @@ from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.gmm import GMM
 from jaxdiff._estimation.mle import MLE
 from jaxdiff._estimation.problem import Problem
+from jaxdiff._estimation.training import Training
 from jaxdiff._filters.columns import by_name, for_columns, padded
 from jaxdiff._filters.covariates import (
     on_dataset,
@@ -32,6 +33,7 @@ from jaxdiff._model.covariates import in_a_step, schedules_in
 from jaxdiff._model.diffusion import Diffusion, name_of, require_model, typical_of
 from jaxdiff._model.initial import InitialState, has_initial_state, require_initial
 from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.networks import network_names, require_no_network
 from jaxdiff._model.observed import (
     Averaged,
     BuiltIn,
@@ -88,6 +90,11 @@ class Candidate(NamedTuple):
 
     def _bound(self, model: Diffusion) -> "Candidate":
         require_initial(process_of(model), self.initial)
+        if lower(model).observed and network_names(model) and not initial_of(model):
+            # A network's start may have no stationary law.
+            model = with_fields(
+                model, initial=None if has_initial_state(process_of(model)) else "diffuse"
+            )
         if self.initial and lower(model).observed:
             model = with_fields(model, initial=self.initial)
             if self.has_subjects and self.initial == "stationary":  # or their effects would be lost
@@ -148,13 +155,28 @@ def _default_estimator(model: Diffusion) -> Estimator:
     return GMM() if takes_moments and not closed_forms(model).prefers_transform else MLE()
 
 
+def _as_training(method: Estimator | None) -> Estimator:
+    if method is None or type(method) is MLE:
+        return Training(method.density, method.optimizer) if method else Training()
+    if not isinstance(method, Training):
+        raise ModelError(f"{method!r:.60} cannot estimate a network. Use jaxdiff.Training().")
+    return method
+
+
 def build_problem(
     model: Estimable | Candidate,
     method: Estimator | None = None,
     fixed: Mapping[str, Numbers] | None = None,
+    *,
+    trains: bool = False,
 ) -> Problem:
+    """A job must say that it `trains` networks, since most would hold their weights unawares."""
     require_x64()
     template, automatic, given, *_ = model if isinstance(model, Candidate) else Candidate.of(model)
+    if not trains:
+        require_no_network(template)
+    elif network_names(template):
+        method, automatic = _as_training(method), False
     held = held_values(template, fixed)
     kept = parameters.labels(template, *given)
     labels = list(parameters.declarations(template))
@@ -167,7 +189,7 @@ def build_problem(
             v for k in parameters.declarations(template.typical) for v in template.labels_of(k)
         ]
     free = tuple(key for key in labels if key not in {*held, *kept})
-    if not free:
+    if not (free or isinstance(method, Training)):
         raise ModelError(
             f"{name_of(template)} has no free parameter. Declare one with "
             "jaxdiff.parameter(), or fix fewer; jaxdiff.log_likelihood evaluates a model as it "
@@ -270,6 +292,7 @@ def build_problem_for(
     *,
     is_alone: bool = True,
     varying: Varying = SHARED,
+    trains: bool = False,
 ) -> tuple[Problem, Dataset]:
     """The problem, and the series as its model takes it.
 
@@ -291,7 +314,7 @@ def build_problem_for(
     request = request._replace(
         template=varying.among(series, on_dataset(request.template, series), request.initial)
     )
-    problem = build_problem(request, method, fixed)
+    problem = build_problem(request, method, fixed, trains=trains)
     check_values(problem.coordinates.template, jointly=not problem.automatic)
     return problem, series
 

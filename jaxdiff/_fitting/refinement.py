@@ -10,13 +10,13 @@ import equinox as eqx
 import numpy as np
 
 from jaxdiff._data.dataset import Dataset
-from jaxdiff._data.subjects import Subjects
 from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.mle import MLE
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.result import Estimate, Status, details
 from jaxdiff._estimation.starts.automatic import automatic_starts
 from jaxdiff._estimation.starts.restarts import may_have_other_maxima, restarts
+from jaxdiff._estimation.training import Training
 from jaxdiff._filters.choice import (
     compacted,
     fallback_filter,
@@ -29,10 +29,10 @@ from jaxdiff._filters.choice import (
 )
 from jaxdiff._filters.columns import padded
 from jaxdiff._filters.laplace.filter import Laplace
+from jaxdiff._fitting.networks import outcome_class, train
 from jaxdiff._fitting.outcome import OPTIMISE_AFTER, Outcome, prepare_accuracy
 from jaxdiff._fitting.problems import check_request, on_series
 from jaxdiff._fitting.remarks import HOPELESS, hopeless, outlier, quantities
-from jaxdiff._fitting.subjects import PooledOutcome
 from jaxdiff._inference.delta import ACCURATE, Derived, delta_method
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion, name_of
@@ -129,6 +129,8 @@ def prepare_fit(problem: Problem, series: Dataset, *, density_is_open: bool) -> 
     """Start compiling a fit and its check of accuracy side by side. Returns the fit's data."""
     model, density = problem.coordinates.template, problem.density
     data = padded(model, series.observations)
+    if isinstance(problem.method, Training):
+        return data
     compact = compacted(model, density, data) if density else data
     runs = OPTIMISE_AFTER + 1 if series.nobs > _LONG else 1
     prepare_search(problem, compact, runs)
@@ -158,9 +160,7 @@ def _fit_once(problem: Problem, series: Dataset, density_is_open: bool) -> Outco
         return _fit_once(
             problem.with_density(refined).from_start(result.model), series, density_is_open
         )
-    if isinstance(series, Subjects):
-        return PooledOutcome(problem, series, result, derived, density_is_open, lead)
-    return Outcome(problem, series, result, derived, density_is_open, lead)
+    return outcome_class(problem, series)(problem, series, result, derived, density_is_open, lead)
 
 
 def _is_settled(fit: Outcome) -> bool:
@@ -210,6 +210,8 @@ def _fit_accurately(problem: Problem, series: Dataset) -> Outcome:
 def fit_series(problem: Problem, series: Dataset, *, density_is_open: bool) -> Outcome:
     check_request(problem := on_series(problem, series), series)
     with waiting(f"fitting {name_of(problem.coordinates.template)}"):
+        if isinstance(problem.method, Training):
+            return train(problem, series, density_is_open)
         if density_is_open:
             return _fit_accurately(problem, series)
         return _fit_once(problem, series, False)

@@ -84,6 +84,10 @@ def quantities(model: Any, data: Data) -> Float[Array, " derived"]:
     return jnp.append(jnp.array(found), stays)
 
 
+def nothing_derived(free: int) -> Derived:
+    return Derived._make(np.full(shape, np.nan) for shape in (_STAYS, _STAYS, (_STAYS, free)))
+
+
 def hopeless(derived: Derived) -> Status | None:
     """Why no better density would help, if the end of a search that failed shows that."""
     # Well under 1, the likelihood rises all the way into the zero, whatever the density.

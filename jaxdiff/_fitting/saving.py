@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxdiff._data.subjects import Subjects
 from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.mle import MLE
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.result import Details, Estimate, Status, details
+from jaxdiff._estimation.training import Training
+from jaxdiff._fitting.networks import outcome_class
 from jaxdiff._fitting.outcome import Outcome
-from jaxdiff._fitting.subjects import PooledOutcome
 from jaxdiff._inference.delta import Derived
 from jaxdiff._model import parameters
 from jaxdiff._model.coordinates import Coordinates
@@ -19,13 +19,20 @@ from jaxdiff._runtime.tracing.precision import as_float
 from jaxdiff._runtime.tracing.pytrees import from_fields
 from jaxdiff._storage.contents import data_content, data_from, model_content, model_from, values_of
 from jaxdiff._storage.modules import Builder, describe
+from jaxdiff._transitions.density import Density
 
 _RESULTS = "covariance", "status", "steps", "llf", "j_statistic", "blamed"
 
 
+def _with_density(method: Any, density: Density | None) -> Estimator:
+    """Ours have theirs stored with the model."""
+    is_ours = type(method) in (MLE, Training)
+    return dataclasses.replace(method, density=density) if is_ours else method
+
+
 def content_of(fit: Outcome) -> dict[str, Any]:
     problem, method = fit.problem, fit.problem.method
-    method = dataclasses.replace(method, density=None) if type(method) is MLE else method
+    method = _with_density(method, None)
     return {
         "data": data_content(fit.series),
         "model": model_content(fit.model, fit.series, problem.density),
@@ -50,7 +57,7 @@ def outcome_from(content: dict[str, Any], builder: Builder) -> Outcome:
     method = builder.build(content["method"])
     if not isinstance(method, Estimator) or not set(names) <= set(parameters.values(model)):
         raise ValueError("its method or its parameters are not those of a fit")
-    method = dataclasses.replace(method, density=density) if type(method) is MLE else method
+    method = _with_density(method, density)
     neutral = {name: parameters.declarations(model)[name].neutral for name in names}
     start = parameters.replace(
         model, {k: as_float(v) for k, v in content["start"] or neutral.items()}
@@ -71,6 +78,4 @@ def outcome_from(content: dict[str, Any], builder: Builder) -> Outcome:
         content["replaces"],
         origin,
     )
-    if isinstance(series, Subjects):
-        return PooledOutcome(problem, series, estimate, *rest)
-    return Outcome(problem, series, estimate, *rest)
+    return outcome_class(problem, series)(problem, series, estimate, *rest)

@@ -16,6 +16,7 @@ from jaxdiff._fitting.advice import LEVEL, Fault, by_fault, steps
 from jaxdiff._fitting.curve import Curve, has_curve
 from jaxdiff._fitting.figures import PlotData, figures
 from jaxdiff._fitting.intervals import in_step_with, intervals
+from jaxdiff._fitting.networks import Trained
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._inference import goodness
 from jaxdiff._inference.significance import Test
@@ -34,6 +35,7 @@ _ESTIMATORS = {
     "GMM": "the generalised method of moments",
     "LeastSquares": "conditional least squares",
     "ContinuousLeastSquares": "continuous least squares",
+    "Training": "a penalised likelihood, stopped early",
     "OneStep": "one Newton step on the likelihood",
 }
 _TESTS = {
@@ -55,6 +57,8 @@ def j_test(fit: Outcome) -> Test | None:
 def criteria(fit: Outcome) -> tuple[float, float, float]:
     """The log-likelihood, AIC and BIC. Where a search that failed has ended is no maximum."""
     llf, count = float(fit.estimate.llf) if fit.has_estimate else math.nan, len(fit.names)
+    if isinstance(fit, Trained):  # whose weights count for an unknown number of parameters
+        return llf, math.nan, math.nan
     return llf, 2 * count - 2 * llf, count * math.log(fit.size) - 2 * llf
 
 
@@ -99,8 +103,11 @@ def _facts(fit: Outcome) -> dict[str, str]:
         described = fit.problem.density and description(fit.problem.density, fit.model)
         facts["Likelihood"] = described or ""
         facts["Log-likelihood"] = f"{llf:.2f} over {fit.size} {unit}"
+    if not math.isnan(aic):
         facts["AIC, BIC"] = f"{aic:.2f}, {bic:.2f}"
         facts["TIC"] = f"{covariances.tic(fit):.2f}" if fit.is_quasi else ""
+    if isinstance(fit, Trained):
+        facts |= {"Likelihood": ""} | fit.facts()  # its description would promise errors
     if fit.has_estimate and (j := j_test(fit)) and j.df:
         facts["J test"] = f"{j.statistic:.2f} on {j.df} degrees of freedom, {p_phrase(j.pvalue)}"
     if fit.has_estimate and fit.is_approximate:
@@ -116,6 +123,7 @@ def _of_applied(fit: Outcome, origin: Outcome) -> Summary:
     facts = {"Data": fit.series.describe(), "Estimated on": origin.series.describe()}
     if not math.isnan(llf):
         facts["Log-likelihood"] = f"{llf:.2f} over {fit.size} dates, which is not its maximum"
+    if not math.isnan(aic):
         facts["AIC, BIC"] = f"{aic:.2f}, {bic:.2f}"
     merged = {"Model": "", "Observed": "", "Data": "", "Estimated on": ""} | found.facts | facts
     return dataclasses.replace(found, facts={name: fact for name, fact in merged.items() if fact})
@@ -129,6 +137,9 @@ def summarize(fit: Outcome) -> Summary:
     if not fit.has_estimate:
         table = pd.DataFrame({"where the search ended": fit.params})
         return Summary(f"{title}: NO VALID ESTIMATE", _facts(fit), [table], texts(fit.cautions()))
+    if isinstance(fit, Trained):
+        tables = [pd.DataFrame({"estimate": fit.params})] * bool(fit.names)
+        return Summary(title, _facts(fit), tables, texts(fit.cautions()))
     if fit.problem.density:
         covariances.prepare_scores(fit)
     table, profiled, cautions = intervals(fit)

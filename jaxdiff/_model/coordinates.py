@@ -32,7 +32,7 @@ class Coordinates(eqx.Module):
     def vector(self, model: Diffusion) -> Vector:
         """The free parameters, in their own units."""
         values = parameters.values(model)
-        return jnp.stack([values[name] for name in self.names])
+        return jnp.stack([values[name] for name in self.names]) if self.names else jnp.zeros(0)
 
     def from_vector(self, vector: Vector) -> Diffusion:
         return parameters.from_vector(self.template, self.names, vector)

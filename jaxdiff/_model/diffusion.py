@@ -71,8 +71,9 @@ class Diffusion(eqx.Module):
             )
             return f"{float(value):.6g}" if concrete and value.ndim == 0 else repr(value)
 
-        listed = ", ".join(f"{k}={show(v)}" for k, v in parameters.values(self).items())
-        return f"{name_of(self)}({listed})"
+        listed = [f"{k}={show(v)}" for k, v in parameters.values(self).items()]
+        listed += [f"{k[-1]}=<{type(v).__name__}>" for k, v in parameters.networks(self).items()]
+        return f"{name_of(self)}({', '.join(listed)})"
 
 
 class Composite(Diffusion):

@@ -63,9 +63,30 @@ class Layout(NamedTuple):
         return as_float(stacked.reshape(stacked.shape[:-1] + self.shape))
 
 
+def is_network(value: Any) -> bool:
+    """Whether a parameter's field holds modules, whose arrays are estimated without names."""
+    nodes = jax.tree.leaves(value, _is_module) if isinstance(value, tuple | list) else [value]
+    return any(map(_is_module, nodes))
+
+
+def _is_module(node: Any) -> bool:
+    return isinstance(node, eqx.Module)
+
+
+def _as_value(value: Any) -> Any:
+    if is_network(value):
+        return jax.tree.map(lambda v: as_float(v) if eqx.is_inexact_array(v) else v, value)
+    if callable(value):
+        raise ModelError(
+            f"A parameter holds numbers or an Equinox module, and not {value!r:.60}. Wrap a "
+            "function's arrays in an eqx.Module."
+        )
+    return as_float(value)
+
+
 def laid_out(layout: Layout | Callable[[Any], Layout]) -> Any:
     """A field of parameters. A function gives the layout of one that depends on its module."""
-    return eqx.field(converter=as_float, metadata={_KEY: layout})
+    return eqx.field(converter=_as_value, metadata={_KEY: layout})
 
 
 def layout_of(field: dataclasses.Field[Any]) -> Layout | None:
@@ -80,6 +101,9 @@ def parameter(
     shape: int | tuple[int, ...] = (),
 ) -> Any:
     """Declare a field of a model as a parameter to estimate.
+
+    If the field holds an Equinox module, such as `eqx.nn.MLP`, all its arrays are estimated by
+    `Training`. Then give `fit` an instance, which is the start.
 
     Args:
         lower: A strict lower bound, if the model makes no sense below it.
@@ -135,6 +159,8 @@ def _walk(module: eqx.Module) -> Iterator[tuple[tuple[str, ...], Layout, Any]]:
     for field in dataclasses.fields(module):
         value = getattr(module, field.name)
         if _KEY in field.metadata:
+            if is_network(value):
+                continue
             layout = _layout(module, field)
             if layout.shape and tuple(np.shape(value)[-len(layout.shape) :]) != layout.shape:
                 raise ModelError(
@@ -175,19 +201,35 @@ def fields_of(model: eqx.Module) -> dict[str, str]:
     }
 
 
+def networks(module: eqx.Module) -> dict[tuple[str, ...], Any]:
+    """What each parameter's field holds that `is_network`, by the fields that lead to it."""
+    found: dict[tuple[str, ...], Any] = {}
+    for field in dataclasses.fields(module):
+        value = getattr(module, field.name)
+        if _KEY not in field.metadata:
+            inner = networks(value) if _is_module(value) else {}
+            found |= {(field.name, *path): each for path, each in inner.items()}
+        elif is_network(value):
+            if layout_of(field) != Layout.full((), Declaration(Interval(), None)):
+                raise ModelError(
+                    f"{type(module).__name__}.{field.name} holds a module, so its parameter() "
+                    "takes no bounds, start or shape. Transform its output in the method."
+                )
+            found[(field.name,)] = value
+    return found
+
+
 def held_fixed(model: eqx.Module) -> list[str]:
     """The fields that hold a module with weights, such as a network, but with no parameter."""
-
-    def is_module(node: Any) -> bool:
-        return isinstance(node, eqx.Module)
 
     def is_ours(module: eqx.Module) -> bool:
         return type(module).__module__.partition(".")[0] == "jaxdiff"
 
     found = []
     for field in dataclasses.fields(model):
-        for held in filter(is_module, jax.tree.leaves(getattr(model, field.name), is_module)):
-            if is_ours(held) or (held is getattr(model, field.name) and any(_walk(held))):
+        value: Any = None if _KEY in field.metadata else getattr(model, field.name)
+        for held in filter(_is_module, jax.tree.leaves(value, _is_module)):
+            if is_ours(held) or (held is value and (any(_walk(held)) or networks(held))):
                 found += held_fixed(held)
             elif any(map(eqx.is_inexact_array, jax.tree.leaves(held))):
                 found.append(field.name)
@@ -289,6 +331,11 @@ def placeholder(model_class: type[Module]) -> Module:
     for field in dataclasses.fields(model_class):
         optional = (field.default, field.default_factory) != (dataclasses.MISSING,) * 2
         if layout := layout_of(field):
+            if held_class(model_class, field):
+                raise ModelError(
+                    f"{model_class.__name__}.{field.name} holds a network, whose size and start "
+                    f"only you know. Pass an instance, {model_class.__name__}(...), not the class."
+                )
             starts = {index: declared.neutral for index, declared in layout.entries.items()}
             arguments[field.name] = layout.filled(starts.__getitem__)
         elif optional or not field.init:

@@ -123,6 +123,8 @@ class Magnitude(Interval):
 
 def by_interval(method: str, intervals: Sequence[Interval], values: Vector) -> Array:
     """Each interval's method on its own value. Neighbours that are equal share one call."""
+    if not intervals:
+        return jnp.zeros(0)
     runs = [(each, len(list(run))) for each, run in itertools.groupby(intervals)]
     parts = jax.lax.split(values, [count for _, count in runs])
     return jnp.concatenate(

@@ -22,9 +22,10 @@ from jaxdiff._model.covariates import with_schedules
 from jaxdiff._model.diffusion import Diffusion, domain
 from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.networks import network_names
 from jaxdiff._model.observed import Averaged
 from jaxdiff._model.periods import overlaps, period_of, with_period
-from jaxdiff._model.structure.facts import uses_time
+from jaxdiff._model.structure.facts import reads_time, uses_time
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import ends_of, has_several_states
 from jaxdiff._runtime.errors import ModelError
@@ -100,7 +101,10 @@ class Plan(NamedTuple):
         least, affordable = 32 if uses_time(system.process) else 4, 2048 // dt.size
         substeps = int(np.clip(affordable * (not request.is_quick), least * steps, 32 * steps))
         how = request.is_risk_neutral, request.has_noise, as_float(step)
-        stepping = Stepping("", 32 if system.is_plain else substeps, *how)
+        substeps = 32 if system.is_plain else substeps
+        if network_names(model) and not reads_time(model):  # costly, and fitted to whole steps
+            substeps = 2 * steps
+        stepping = Stepping("", substeps, *how)
         t0, last_step, seed = map(np.asarray, (past.times[-1], np.ravel(past.dt)[-1], request.seed))
         ahead = request.covariates or {}
         return cls(dt, rows, t0, last_step, seed, request.each, period, stepping, ahead)

@@ -6,6 +6,7 @@ its name: it has to be given.
 
 import dataclasses
 import importlib
+import inspect
 from collections.abc import Iterator
 from typing import Any
 
@@ -39,6 +40,15 @@ _ROLES: dict[str, type] = {
     "estimator": Estimator,
     "module": eqx.Module,
 }
+# Equinox's layers and JAX's activations are no user's code, so a file may name them too.
+_LAYERS = {
+    k: v for k, v in vars(eqx.nn).items() if isinstance(v, type) and issubclass(v, eqx.Module)
+}
+_DEFAULTS = inspect.signature(eqx.nn.MLP.__init__).parameters
+_IN_JAX = "celu elu gelu leaky_relu mish relu selu sigmoid silu softplus soft_sign squareplus tanh"
+_ACTIVATIONS = {name: getattr(jax.nn, name) for name in _IN_JAX.split()}
+_ACTIVATIONS |= {f"numpy.{name}": getattr(jax.numpy, name) for name in ("exp", "sin", "tanh")}
+_ACTIVATIONS |= {f"MLP.{k}": _DEFAULTS[k].default for k in ("activation", "final_activation")}
 _GIVEN = {"given": True}  # what only the user's own instance has, such as a function
 
 
@@ -58,6 +68,8 @@ def _describe_class(kind: type) -> dict[str, Any]:
         return {"built by": recipe.builder, "arguments": arguments, "options": options}
     if _ours(kind.__name__) is kind:
         return {"ours": kind.__name__}
+    if _LAYERS.get(kind.__name__) is kind:
+        return {"layer": kind.__name__}
     role = next(name for name, base in _ROLES.items() if issubclass(kind, base))
     return {"users": kind.__name__, "role": role}
 
@@ -72,6 +84,8 @@ def describe(value: Any) -> Any:
         return {"dict": [[key, describe(each)] for key, each in value.items()]}
     if isinstance(value, np.generic):
         return describe(value.item())
+    for name in (name for name, each in _ACTIVATIONS.items() if each is value):
+        return {"activation": name}
     is_array = eqx.is_array(value) and value.dtype.kind in "biuf"
     return value if is_array or isinstance(value, str | int | float | None) else _GIVEN
 
@@ -128,6 +142,8 @@ class Builder:
     def _class(self, described: dict[str, Any], hint: Any = None) -> Any:
         if "users" in described:
             return self._users(described["users"], described["role"], hint)
+        if "layer" in described:
+            return _LAYERS[described["layer"]]
         if "ours" in described:
             if not (found := _ours(described["ours"])):
                 raise ValueError(f"it names the unknown class {described['ours']!r:.40}")
@@ -148,7 +164,11 @@ class Builder:
             if type(each) in (kind, base):
                 return each
         try:
-            return parameters.placeholder(kind) if "ours" not in _describe_class(kind) else None
+            return (
+                None
+                if {"ours", "layer"} & _describe_class(kind).keys()
+                else parameters.placeholder(kind)
+            )
         except (ModelError, AttributeError):
             return None
 
@@ -191,6 +211,8 @@ class Builder:
             case {"dict": items}:
                 by_key = hint if isinstance(hint, dict) else {}
                 return {key: self.build(each, by_key.get(key)) for key, each in items}
+            case {"activation": name}:
+                return _ACTIVATIONS[name]
             case {"given": _}:
                 return hint
         return described

@@ -19,6 +19,7 @@ from jaxdiff._fitting.outcome import listed
 from jaxdiff._fitting.problems import held_values
 from jaxdiff._model import parameters
 from jaxdiff._model.diffusion import Diffusion, name_of, require_model
+from jaxdiff._model.networks import require_no_network
 from jaxdiff._model.parameters import Declaration
 from jaxdiff._model.structure.facts import is_gaussian_in_time
 from jaxdiff._model.system import process_of
@@ -44,6 +45,7 @@ def _template(model: Any, curve: ZeroCurve) -> Diffusion:
         idle = {k: 0.0 for k, v in declared.items() if v == Declaration(Interval(), None)}
         return parameters.replace(model, idle)
     require_model(model, composite=True)
+    require_no_network(model)
     model = model.model if isinstance(model, Anchored) else model
     return on_curve(model, curve) if isinstance(model, HullWhite) else model
 

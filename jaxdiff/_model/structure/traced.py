@@ -58,7 +58,13 @@ class Structure:
     def arbitrary(self) -> Diffusion:
         """A model of this kind, with valid values that are special in no way."""
         random = np.random.default_rng(0)
-        arrays = [random.uniform(0.2, 0.6, s.shape).astype(s.dtype) for s in self.shapes]
+
+        def draw(array: jax.ShapeDtypeStruct) -> np.ndarray:
+            # The rows of a wide layer would add up until it saturates, and passes for a constant.
+            width = array.shape[-1] if array.ndim > 1 else 1
+            return (random.uniform(0.2, 0.6, array.shape) / max(width, 1)).astype(array.dtype)
+
+        arrays = list(map(draw, self.shapes))
         model, values = self.skeleton.around(arrays), {}
         for name, declared in parameters.declarations(model).items():
             value, bounds = random.uniform(0.2, 0.6, ()), declared.bounds
