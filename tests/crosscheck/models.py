@@ -3,6 +3,7 @@
 import math
 from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
@@ -49,6 +50,19 @@ class Kinked(Reverting):
 
     def drift(self, x, t):
         return self.kappa * (self.theta - x - 3 * jnp.maximum(x - self.theta, 0))
+
+
+class Neural(jd.Diffusion):
+    """A network bends the pull towards 5%."""
+
+    net: eqx.nn.MLP = jd.parameter()
+    sigma: float = jd.parameter(lower=0)
+
+    def drift(self, x, t):
+        return 0.05 - x + 0.03 * jnp.vectorize(self.net)(50 * (x - 0.05))
+
+    def diffusion(self, x, t):
+        return self.sigma
 
 
 class Spikes(jd.JumpDiffusion):

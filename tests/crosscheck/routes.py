@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import itertools
+import tempfile
 import warnings
 from typing import NamedTuple
 
@@ -151,10 +153,14 @@ def fit(row):
 
 
 def _quantiles(row, table, *, risk_neutral=False):
-    """The share of Euler paths below each quantile of a table with (series, level) as columns."""
     _, estimated, (_, _, last) = _fitted(row)
-    data, horizons = sample(row).dropna(how="all"), table.index.to_numpy()
     equations = Equations(estimated, risk_neutral=risk_neutral)
+    return _shares_below(row, table, sample(row).dropna(how="all"), last, equations)
+
+
+def _shares_below(row, table, data, last, equations):
+    """The share of Euler paths below each quantile of a table with (series, level) as columns."""
+    horizons = table.index.to_numpy()
     futures = paths.futures(equations, last, data.index[-1], horizons)
     quantiles = table.to_numpy().reshape(len(horizons), data.shape[1], len(LEVELS))
     # Resampled particles repeat, so a third of them count. 0.003 is for both sides' substeps.
@@ -223,13 +229,47 @@ def warm_start(row):
     yield from _same_fit(row, "from the estimate", again.params, again.bse, again.llf, single)
 
 
+def lasting(row):
+    """A saved fit that is given its last dates by `append` has the likelihood of them all."""
+    found, _, (expected, tolerance, _) = _fitted(row)
+    data, covariates = sample(row).dropna(how="all"), row.covariate_series
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore", jd.FitWarning)
+        found.apply(data.iloc[:-3], covariates=covariates).save(path := f"{folder}/fit.jaxdiff")
+        loaded = jd.load(path, model=[row.model, row.observed])
+        whole = loaded.append(data.iloc[-3:], covariates=covariates)
+    yield Comparison("log-likelihood", whole.llf, expected, tolerance + APPROXIMATE)
+
+
+def predictions(row):
+    """Of the last date, from the reference's states at the one before."""
+    found, estimated, _ = _fitted(row)
+    data = sample(row).dropna(how="all")
+    table = found.predictions(quantiles=LEVELS).iloc[-1:].set_axis(np.diff(data.index)[-1:])
+    table = table.loc[:, table.columns.get_level_values(-1) != "mean"]
+    past = data.iloc[:-1]
+    yield from _shares_below(row, table, past, _reference(estimated, past)[2], Equations(estimated))
+
+
+def kernel(row):
+    """The drift and the diffusion, from a long path at short steps."""
+    data = sample(dataclasses.replace(row, dates=3000, steps=(0.05,), gaps=(), substeps=2))
+    table = jd.kernel_estimate(data.iloc[:, 0], np.quantile(data, [0.2, 0.5, 0.8]))
+    for (x, found), name in itertools.product(table.iterrows(), ["drift", "diffusion"]):
+        error = (found[f"{name}_upper"] - found[f"{name}_lower"]) / (2 * 1.96)
+        expected = float(getattr(row.process, name)(x, 0.0))
+        yield Comparison(f"{name} at {x:.3g}", found[name], expected, ERRORS * error)
+
+
 def routes_of(row):
     """All that apply to a row."""
     found = [likelihood]
     found += [prices, swaption] * bool(row.bonds)
     found += [yields] * (isinstance(row.observed, jd.Yields) and row.observed.kind == "zero")
     found += [formulas] * bool(row.formulas)
-    return found + [fit, forecast, scenarios, warm_start, fit_each, rolling] * bool(row.free)
+    found += [kernel] * row.has_kernel_estimates
+    fits = [fit, forecast, scenarios, predictions, lasting, warm_start, fit_each, rolling]
+    return found + fits * bool(row.free)
 
 
 def worst(route, row):

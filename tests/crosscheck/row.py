@@ -37,6 +37,7 @@ class Row:
     density: Any = None  # for `log_likelihood`, which unlike `fit` never refines the default
     free: str | None = None  # the one parameter that fits estimate; without it there are no fits
     bonds: tuple[float, ...] = ()  # maturities
+    has_kernel_estimates: bool = False  # one state, seen exactly, with no jumps and free of time
     formulas: type | None = None  # the same equations, from `from_formulas`
 
     @property

@@ -1,5 +1,7 @@
 """The table. For a new feature, name it in `features.py` and add rows until the test passes."""
 
+import equinox as eqx
+import jax
 import numpy as np
 
 import jaxdiff as jd
@@ -17,6 +19,7 @@ BATES = HESTON | {"intensity": 12.0, "mean": -0.02, "spread": 0.04}
 LOGS = {"kappa": 1.0, "theta": 1.0, "sigma": 0.8}
 AFNS = {"kappa": [0.2, 0.5, 1.2], "theta": [0.06, -0.02, 0], "sigma": [0.006, 0.011, 0.025]}
 REGIMES = {"sigma": [0.015, 0.035], "rates": [[0, 0.8], [1.5, 0]]}
+NET = eqx.nn.MLP("scalar", "scalar", 8, 1, jax.nn.tanh, key=jax.random.key(0))
 
 UNEVEN = (0.25, 0.4, 0.25, 0.6, 0.3)
 DATES = (np.s_[5], np.s_[11:13])  # whole dates are missing
@@ -67,7 +70,8 @@ ROWS = [
         bonds=(1, 5)),
     Row("fast-formula", VasicekFormula, FAST, 0.05, substeps=32, density=jd.FokkerPlanck(),
         slack=0.05, free="sigma"),  # the slack is for the grid
-    Row("cir", jd.CIR, ROOT, 0.04, particles=True, bonds=(1, 10), formulas=CIRFormula),
+    Row("cir", jd.CIR, ROOT, 0.04, particles=True, bonds=(1, 10), formulas=CIRFormula,
+        has_kernel_estimates=True),
     Row("shifted-cir", models.ShiftedCIR, ROOT, 0.04, particles=True, bonds=(1, 10)),
     Row("kinked", models.Kinked, RATE, 0.05, particles=True, density=jd.FokkerPlanck(),
         free="sigma", bonds=(1, 5)),
@@ -75,6 +79,8 @@ ROWS = [
         bonds=(0.6, 5)),
     Row("jumps", jd.JumpVasicek, JUMPS, 0.05, particles=True, steps=UNEVEN, gaps=DATES,
         free="sigma", bonds=(1, 5), formulas=JumpFormula),
+    Row("network", models.Neural, {"net": NET, "sigma": 0.02}, 0.05, particles=True, bonds=(1, 5),
+        has_kernel_estimates=True),
     Row("mixed-in-jumps", models.Spiky, RATE, 0.05, particles=True, bonds=(1, 5)),
 
     # Regimes.

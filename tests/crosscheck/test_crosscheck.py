@@ -15,7 +15,7 @@ from tests.crosscheck.particles import particle_filter
 from tests.crosscheck.table import BY_NAME, REFUSED, ROWS
 
 # The routes that run on each row. A row's fits share their compiled programs.
-FITS = "fit forecast scenarios warm_start fit_each rolling"
+FITS = "fit forecast scenarios predictions lasting warm_start fit_each rolling"
 QUICK = {
     "averaged": "likelihood formulas",
     "shifted-cir": "prices",
@@ -32,7 +32,8 @@ SLOW = {
     "two-averaged": "likelihood",
     "two-seasonal": "likelihood",
     "rising-discount": "prices",
-    "cir": "swaption",
+    "cir": "swaption kernel",
+    "network": "likelihood prices kernel",
     "two": "swaption",
     "afns": "likelihood yields swaption",
     "jump-yields": "likelihood prices yields",
@@ -50,7 +51,7 @@ SLOW = {
     "proportional": "likelihood",
     "two-counts": "likelihood",
     "cycle": "likelihood",
-    "policy": "likelihood fit forecast scenarios",
+    "policy": "likelihood fit forecast scenarios lasting",
     "averaged-policy": "likelihood",
     "exposed-counts": "likelihood",
 }
