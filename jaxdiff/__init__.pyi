@@ -20,6 +20,7 @@ from ._catalogue.short_rates import (
     NonlinearDrift,
     QuadraticVariance,
 )
+from ._catalogue.splines import splines
 from ._catalogue.square_root import CIR, InverseCIR, ReducibleCEV, ThreeHalves
 from ._catalogue.zero_curve import ZeroCurve
 from ._data.observations import Observations
@@ -222,6 +223,7 @@ __all__ = [
     "series_model",
     "shadow_rate",
     "simulate",
+    "splines",
     "stationary_log_density",
     "study",
     "swaption_price",

@@ -32,7 +32,7 @@ TASKS = {
         ExtendedVasicek""",
     "Models of one state": """Vasicek CIR CKLS BrennanSchwartz ExponentialVasicek GeometricBrownian
         InverseCIR ThreeHalves ReducibleCEV NonlinearDrift DoubleWell QuadraticVariance Jacobi
-        SeasonalVasicek""",
+        SeasonalVasicek splines""",
     "Jumps, regimes and several states": """Merton Kou JumpVasicek ExponentialJumpCIR JumpCIR
         switching Heston Bates CEVVolatility AndersenLund vector_ou""",
     "What is observed": "Averaged Noisy Only Counts Returns Measurement StateSpace",

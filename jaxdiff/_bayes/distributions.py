@@ -23,6 +23,7 @@ from jaxdiff._model import parameters
 from jaxdiff._model.broadcast import broadcast
 from jaxdiff._model.covariates import unbound
 from jaxdiff._model.diffusion import Diffusion, domain, require_model
+from jaxdiff._model.knots import with_knots
 from jaxdiff._runtime.names import unclaimed
 from jaxdiff._runtime.shapes import Floats, Numbers
 from jaxdiff._runtime.tracing.precision import as_float
@@ -124,6 +125,7 @@ def series_model(
         'Vasicek'
     """
     template, observations = by_name(Candidate.of(model).template, observations, density)
+    template = with_knots(template, observations.values)
     free = build_problem(template).coordinates
     held = {
         name: as_float(value)

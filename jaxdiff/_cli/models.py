@@ -7,7 +7,7 @@ from typing import Any
 import jaxdiff as jd
 from jaxdiff._runtime.errors import ModelError
 
-_SIZED = {"vector-ou": 2, "gaussian-factors": 3, "cir-factors": 2}  # with their usual sizes
+_SIZED = {"vector-ou": 2, "gaussian-factors": 3, "cir-factors": 2, "splines": 6}  # usual sizes
 USUAL = "vasicek,cir,ckls"
 OBSERVED = (
     "averaged, noisy, counts, returns or only:STATE; settings follow colons, as in averaged:1/12, "

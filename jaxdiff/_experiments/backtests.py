@@ -20,11 +20,12 @@ from jaxdiff._experiments.scores import RANDOM_WALK, Backtest
 from jaxdiff._experiments.scoring import Scoring
 from jaxdiff._filters.covariates import require_declared
 from jaxdiff._fitting.comparison import by_name
-from jaxdiff._fitting.problems import Estimable, build_problem_for
+from jaxdiff._fitting.problems import Estimable, build_problem_for, on_series
 from jaxdiff._fitting.refinement import leaves_density_open
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.covariates import schedules_in
 from jaxdiff._model.diffusion import Diffusion
+from jaxdiff._model.knots import lacks_knots
 from jaxdiff._model.networks import with_weights
 from jaxdiff._model.observed import Measurement
 from jaxdiff._model.system import lower
@@ -135,8 +136,10 @@ def _forecasts(
                 )
                 for i in places
             }
+            own = on_series(problem, stretches.dataset(row)) if lacks_knots(model) else problem
+            fitted = with_weights(own.coordinates.template, fits.weights[row])
             answers = predict_each(
-                Coordinates(with_weights(model, fits.weights[row]), problem.coordinates.names),
+                Coordinates(fitted, problem.coordinates.names),
                 fits.params[row],
                 series.between(first, schedule.origins[places[-1]] + 1),
                 questions,
@@ -255,6 +258,7 @@ def backtest(
                 initial,
                 is_alone=False,
                 trains=True,
+                in_stretches=True,
             )
             for name, model in named.items()
         }

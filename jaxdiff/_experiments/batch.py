@@ -26,6 +26,7 @@ from jaxdiff._fitting.refinement import (
 )
 from jaxdiff._inference.delta import ACCURATE, correction
 from jaxdiff._model.covariates import schedules_in
+from jaxdiff._model.knots import lacks_knots
 from jaxdiff._model.networks import network_names, weights_of
 from jaxdiff._numerics.interval import Magnitude
 from jaxdiff._runtime.errors import DataError, ModelError
@@ -254,11 +255,12 @@ class _Run:
 
     def together(self, problem: Problem, rows: np.ndarray) -> None:
         model, density = problem.coordinates.template, problem.density
-        # A batch shares its model, and so the times of its covariates.
+        # A batch shares its model, and so the times of its covariates, and its knots.
         is_apart = schedules_in(model) and (self.stretches.origins.any() or rows.size == 1)
         if (
             is_apart
             or network_names(model)
+            or lacks_knots(model)
             or not rows.size
             or not values_in_a_batch(model, density)
         ):

@@ -253,7 +253,9 @@ def fit_each(
         posed = _posed(
             each,
             Candidate.of(model, observed, initial),
-            lambda v: build_problem_for(v, model, method, fixed, observed, initial, trains=True),
+            lambda v: build_problem_for(
+                v, model, method, fixed, observed, initial, in_stretches=True, trains=True
+            ),
         )
         if not (groups := list(posed)):
             raise DataError(
@@ -317,6 +319,7 @@ def rolling(
             observed,
             initial,
             trains=True,
+            in_stretches=True,
         )
         window = require_count("window", window, len(whole.labels), least=3)
         stops = np.arange(window, len(whole.labels) + 1, require_count("step", step, 10**9))

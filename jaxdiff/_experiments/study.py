@@ -33,6 +33,7 @@ from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.covariates import declared, schedules_in, with_schedules
 from jaxdiff._model.diffusion import Diffusion, require_model
 from jaxdiff._model.initial import has_initial_state
+from jaxdiff._model.knots import require_same_knots
 from jaxdiff._model.observed import Direct, Measurement, Noisy, StateSpace
 from jaxdiff._model.population import OfShown, as_shown, spread_of
 from jaxdiff._model.system import for_width, lower
@@ -297,6 +298,7 @@ def study(
         if model is None
         else Candidate.of(model, observed, initial)
     )
+    require_same_knots(request.template, truth)
     if covariates is not None and declared(request.template):
         fitted = with_covariates_over(request.template, covariates, simulator.n, simulator.dt)
         request = request._replace(template=fitted)

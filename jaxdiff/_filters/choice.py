@@ -39,6 +39,7 @@ from jaxdiff._transitions.affine.coefficients import affine_form
 from jaxdiff._transitions.affine.fourier import Fourier
 from jaxdiff._transitions.density import Density
 from jaxdiff._transitions.exact.density import Exact, has_exact_law
+from jaxdiff._transitions.expansion.bridge import BridgeExpansion
 from jaxdiff._transitions.expansion.density import MAX_ORDER, Expansion
 from jaxdiff._transitions.expansion.vector import highest_order
 from jaxdiff._transitions.grid.density import MAX_NODES, FokkerPlanck
@@ -211,7 +212,9 @@ def reference_density(model: Diffusion, density: Density) -> Density | None:
         case Expansion(order=order) if order + 2 <= MAX_ORDER:
             # Two orders, since one term alone can happen to leave the estimate where it is.
             return dataclasses.replace(density, order=order + 2, form="log")
-        case Expansion():
+        case BridgeExpansion(order=2):
+            return BridgeExpansion(3)
+        case Expansion() | BridgeExpansion():
             return FokkerPlanck()
     if has_jumps(model):
         return plain_density(model)
@@ -279,8 +282,8 @@ def successor(
     if is_last_resort(density):
         return None if math.isnan(distance) else finer(density)
     # A move of over a standard error means that the series diverges: more terms will not help.
-    promising = isinstance(density, Expansion) and density.order < 4 and distance < 1
-    return measured_by if promising else FokkerPlanck()
+    has_more_terms = isinstance(density, Expansion | BridgeExpansion) and density.order < 4
+    return measured_by if has_more_terms and distance < 1 else FokkerPlanck()
 
 
 def likely_successor(model: Diffusion, density: Density) -> Density | None:
@@ -305,12 +308,12 @@ def values_in_a_batch(model: Diffusion, density: Density | None) -> int:
         return (not lower(model).observed) and values_in_a_batch(model, density.within(model))
     if isinstance(density, FokkerPlanck | Laplace):
         return 0  # one grid fills it
-    return 2**12 if isinstance(density, Expansion | Fourier) else 2**14
+    return 2**12 if isinstance(density, Expansion | BridgeExpansion | Fourier) else 2**14
 
 
 def over_any_step(model: Diffusion) -> Density | None:
     """A density of one state that holds at any horizon, if there is one that is quick."""
     density = plain_density(model)
-    if not isinstance(density, Expansion):
+    if not isinstance(density, Expansion | BridgeExpansion):
         return density
     return None if uses_time(model) else FokkerPlanck()

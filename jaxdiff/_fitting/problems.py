@@ -33,6 +33,7 @@ from jaxdiff._model.covariates import in_a_step, schedules_in
 from jaxdiff._model.diffusion import Diffusion, name_of, require_model, typical_of
 from jaxdiff._model.initial import InitialState, has_initial_state, require_initial
 from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.knots import lacks_knots, with_checked_knots, with_knots
 from jaxdiff._model.networks import network_names, require_no_network
 from jaxdiff._model.observed import (
     Averaged,
@@ -120,7 +121,7 @@ class Candidate(NamedTuple):
         """The same for the pure layer, with the observations as the model takes them."""
         by_column = "noise" in self.given
         model, found = by_name(self.template, observations, density, noises_by_column=by_column)
-        return self._bound(model), found
+        return self._bound(with_knots(model, found.values)), found
 
     def names_in(self, series: Dataset) -> tuple[str, ...] | None:
         """Those that say what the series show. One series' name counts only if a state has it."""
@@ -251,8 +252,11 @@ SHARED = Varying()
 
 
 def on_series(problem: Problem, series: Dataset) -> Problem:
-    """With the covariates of another stretch of its data."""
+    """With the covariates of another stretch of its data, and any knots that it is to place."""
     template, names = problem.coordinates.template, problem.coordinates.names
+    if lacks_knots(template):
+        template = with_checked_knots(template, series.values)
+        problem = dataclasses.replace(problem, coordinates=Coordinates(template, names))
     if not schedules_in(template) or is_population(template):
         return problem
     return dataclasses.replace(
@@ -291,12 +295,14 @@ def build_problem_for(
     initial: str | None = None,
     *,
     is_alone: bool = True,
+    in_stretches: bool = False,
     varying: Varying = SHARED,
     trains: bool = False,
 ) -> tuple[Problem, Dataset]:
     """The problem, and the series as its model takes it.
 
-    Unless the model `is_alone`, the covariates may be there for others.
+    Unless the model `is_alone`, the covariates may be there for others. If it is to be fitted
+    `in_stretches`, each of those places its own knots.
     """
     density, width = getattr(method, "density", None), series.table.shape[1]
     request = Candidate.of(model, observed, initial)
@@ -311,6 +317,8 @@ def build_problem_for(
     series = as_taken(series, request.template, order)
     if isinstance(series, Subjects):
         series = series.informative(2 - counts_first_date(request.template))
+    if request.is_automatic and not in_stretches:
+        request = request._replace(template=with_checked_knots(request.template, series.values))
     request = request._replace(
         template=varying.among(series, on_dataset(request.template, series), request.initial)
     )

@@ -5,6 +5,7 @@ import numpy as np
 from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import closed_forms, is_valid
 from jaxdiff._model.diffusion import Diffusion, domain, name_of
+from jaxdiff._model.knots import require_knots
 from jaxdiff._model.system import process_of
 from jaxdiff._model.vector import contains, has_several_states, states_of
 from jaxdiff._runtime.errors import DataError, ModelError
@@ -21,6 +22,8 @@ def check_values(model: Diffusion, *, jointly: bool = True) -> None:
             raise ModelError(
                 f"{name_of(model)}'s {name} must be one number in {declared.bounds}, not {value}."
             )
+    if jointly:
+        require_knots(model)
     if jointly and closed_forms(model).mapped and not is_valid(model):
         raise ModelError(
             f"{model!r} is not valid: the process that it is a map of is out of bounds. "

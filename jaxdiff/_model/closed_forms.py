@@ -58,6 +58,8 @@ class ClosedForms(Generic[Model]):
         curve_shapes: Values to try, side by side, of the parameters that shape a yield curve.
             With no `start`, the model is a sum of square-root factors.
         exchangeable: Arrays whose entries can be renumbered together, so that the first one rises.
+        is_piecewise: Whether the coefficients are pieces that join with two derivatives, and the
+            diffusion is positive on the whole line. Such a process has an expansion of its own.
     """
 
     holds: Callable[[Model], bool] = lambda model: True
@@ -76,6 +78,7 @@ class ClosedForms(Generic[Model]):
     prefers_transform: bool = False
     curve_shapes: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     exchangeable: tuple[str, ...] = ()
+    is_piecewise: bool = False
 
 
 # Beside the classes and not on them, so that no name in a user's subclass can collide with ours.

@@ -24,6 +24,7 @@ BUILDERS = (
     "vector_ou",
     "gaussian_factors",
     "cir_factors",
+    "splines",
 )
 
 

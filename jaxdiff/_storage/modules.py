@@ -26,9 +26,11 @@ from jaxdiff._model.system import lower
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.tracing.pytrees import from_fields
 from jaxdiff._transitions.density import Density
+from jaxdiff._transitions.expansion.bridge import BridgeExpansion
 from jaxdiff._transitions.vector_jumps import WithJumps
 
 _PRIVATE: dict[str, type] = {
+    "BridgeExpansion": BridgeExpansion,
     "KalmanMixture": KalmanMixture,
     "Pooled": Pooled,
     "WithJumps": WithJumps,

@@ -73,6 +73,7 @@ def dependences(structure: Structure) -> Dependences:
         jumps_read_state=any(0 in each.reads for each in jumps),
         may_end=fixed_zeros
         and lower(structure.model).is_plain
+        and not closed_forms(structure.model).is_piecewise
         and not isinstance(states := domain(structure.model), MovingInterval)
         and (max(movers, default=0) > CONSTANTS or not states.bounded),
     )
