@@ -21,16 +21,21 @@ from jaxdiff._numerics import linalg
 from jaxdiff._numerics.spline import spline
 from jaxdiff._runtime.errors import require_count
 from jaxdiff._runtime.shapes import Matrix, Real, Rows, Vector
+from jaxdiff._runtime.tracing.precision import is_traced
 
 _MOST_KNOTS = 20
 
 
 class _Splines(Diffusion):
-    """dX = μ(X) dt + σ(X) dW, where μ and log σ are splines through mu and sigma at the knots."""
+    """dX = mu(X) dt + sigma(X) dW, where mu and log(sigma) are natural cubic splines."""
 
     mu: Array
     sigma: Array
     knots: Any
+
+    def __repr__(self) -> str:
+        knots = self.knots if self.knots is None or is_traced(self.knots) else self.knots.tolist()
+        return f"{super().__repr__()[:-1]}, knots={knots})"
 
     def _through(self, values: Vector, x: Real) -> Array:
         # A model's code is read before the data has placed its knots.
@@ -54,11 +59,14 @@ def _regression(basis: Matrix, weights: Rows) -> Matrix:
 def _start(model: _Splines, data: Transitions, fixed: Values) -> Values:
     """Euler's estimate: log σ by scoring on the squared moves, and μ by weighted least squares."""
     units, moves = np.eye(model.mu.size), data.x - data.x0
-    basis = jax.vmap(spline, (None, 0, None), 1)(model.knots, units, data.x0)
-    squares, project = moves**2 / data.dt, _regression(basis, data.weight)
+    # A move's size is that of the diffusion halfway. Its direction must be regressed on its start.
+    basis, halfway = jax.vmap(spline, (None, 0, None), -1)(
+        model.knots, units, jnp.stack([data.x0, data.x0 + moves / 2])
+    )
+    squares, project = moves**2 / data.dt, _regression(halfway, data.weight)
 
     def improve(_: int, logs: Vector) -> Vector:
-        step = project @ (squares * jnp.exp(-2 * basis @ logs) - 1) / 2
+        step = project @ (squares * jnp.exp(-2 * halfway @ logs) - 1) / 2
         return logs + step / (1 + 2 * jnp.abs(step).max())
 
     logs = jax.lax.fori_loop(0, 20, improve, jnp.full(len(units), jnp.log(data.mean(squares)) / 2))
@@ -86,8 +94,8 @@ def splines(knots: int | Sequence[float] = 6) -> type[Diffusion]:
     """Build a model class whose drift and log diffusion are cubic splines with linear ends.
 
     Its parameters `mu` and `sigma` are the drift and the diffusion at its `knots`. A fit of the
-    class puts those at evenly spaced quantiles of the data, from 2.5% to 97.5%. An instance keeps
-    its own. The state may take any value.
+    class puts those at evenly spaced quantiles of the data, from its least value to its greatest.
+    An instance keeps its own. The state may take any value.
 
     Args:
         knots: How many, from 2 to 20; or their positions, which every fit then keeps.

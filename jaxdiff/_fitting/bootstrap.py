@@ -9,23 +9,27 @@ import math
 import statistics
 import warnings
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxdiff._catalogue.laws import Returns
+from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.result import Status
 from jaxdiff._fitting.hypotheses import Surface
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._inference.replication.chunks import Analysis, Experiment, Results
 from jaxdiff._inference.replication.engine import MAX_REPLICATIONS, replicate
 from jaxdiff._inference.significance import Test, critical_value
-from jaxdiff._model.closed_forms import is_valid
+from jaxdiff._model.closed_forms import closed_forms, is_valid
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.jumps import has_jumps
+from jaxdiff._model.knots import knots_of, lacks_knots, unplaced, with_knots
 from jaxdiff._model.networks import require_no_network
 from jaxdiff._model.observed import Noisy
 from jaxdiff._model.population import is_population
+from jaxdiff._model.structure.facts import dependences
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._report.summary import Summary, estimates
 from jaxdiff._runtime.errors import FitWarning, ModelError, require_count, require_seed
@@ -171,13 +175,45 @@ def _extras(model: Diffusion) -> tuple[int, ...]:
     )
 
 
-def on_a_boundary(model: Diffusion, null: Diffusion) -> bool:
-    return any(mine > theirs for mine, theirs in zip(_extras(model), _extras(null), strict=True))
+def _is_beyond_splines(fit: Outcome, null: Outcome) -> bool:
+    """Splines hold Vasicek's model and splines on some of their knots, and no other model."""
+    if (knots := knots_of(fit.model)) is None or fit.size != null.size:
+        return False
+    mine, process = np.asarray(knots), process_of(null.model)
+    if (theirs := knots_of(null.model)) is not None:
+        if type(process) is type(process_of(fit.model)) and np.array_equal(mine, theirs):
+            return False
+        is_shared = np.abs(mine[:, None] - np.asarray(theirs)).min(axis=0) < 1e-12 * np.ptp(mine)
+        is_held = closed_forms(process).is_piecewise and is_shared.all()
+    else:
+        known = dependences(process)
+        is_held = known.drift_degree <= 1 and known.variance_degree == 0 and not known.uses_time
+        is_held &= not has_jumps(process)
+    return bool(fit.fixed) or not is_held
+
+
+def needs_bootstrap(fit: Outcome, null: Outcome) -> bool:
+    """Whether the chi-squared law fails: on a boundary, or for a model that is not quite nested."""
+    pairs = zip(_extras(fit.model), _extras(null.model), strict=True)
+    return any(mine > theirs for mine, theirs in pairs) or _is_beyond_splines(fit, null)
+
+
+def _afresh(fit: Outcome) -> Problem:
+    """With a start from each series, and its own knots too if the data placed the fit's."""
+    template, problem = fit.problem.coordinates.template, fit.problem
+    template = template if is_population(template) else unplaced(template, fit.series.values)
+    return Problem(Coordinates(template, problem.coordinates.names), problem.method, True)
 
 
 class _Maximum(Analysis):
     def __call__(self, data: Data) -> dict[str, Floats]:
-        result = self.problem.solve(data)
+        problem, template = self.problem, self.problem.coordinates.template
+        if lacks_knots(template):
+            moves = data.moves()
+            values = jnp.append(moves.x0[0], jnp.where(moves.weight > 0, moves.x.ravel(), jnp.nan))
+            coordinates = Coordinates(with_knots(template, values), problem.coordinates.names)
+            problem = dataclasses.replace(problem, coordinates=coordinates)
+        result = problem.solve(data)
         return {"llf": result.llf, "status": result.status}
 
 
@@ -185,9 +221,7 @@ def bootstrapped_ratio(fit: Outcome, null: Outcome, replications: int, seed: int
     """Under the null the larger model seldom converges, but the end of its search serves."""
     Surface.of(null)  # which refuses a fit with no likelihood
     simulator = replica(null.model, null.series, null.problem.density)
-    analyses: list[Analysis] = [
-        _Maximum(dataclasses.replace(each.problem, automatic=True)) for each in (null, fit)
-    ]
+    analyses: list[Analysis] = [_Maximum(_afresh(each)) for each in (null, fit)]
     count = require_count("bootstrap", replications, MAX_REPLICATIONS, least=9)
     results = replicate(Experiment(simulator, analyses, require_seed(seed)), count)
     ratios = 2 * (results["1.llf"] - results["0.llf"])

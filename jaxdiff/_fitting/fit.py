@@ -24,7 +24,7 @@ from jaxdiff._fitting import (
     updating,
     verdict,
 )
-from jaxdiff._fitting.bootstrap import Bootstrap, bootstrapped_ratio, on_a_boundary, resample
+from jaxdiff._fitting.bootstrap import Bootstrap, bootstrapped_ratio, needs_bootstrap, resample
 from jaxdiff._fitting.curve import Curve
 from jaxdiff._fitting.hypotheses import Surface
 from jaxdiff._fitting.kernel_test import kernel_test
@@ -323,7 +323,7 @@ class Fit:
             null: The values under the hypothesis, by name; or the fit of the smaller model.
             bootstrap: No jumps, one regime, no noise and normal tails lie on a boundary, where the
                 chi-squared law fails. Against a fit of such a model the p-value comes from this
-                many replications.
+                many replications. So it does for `splines` against a model that they do not hold.
             seed: The seed of those replications.
 
         Returns:
@@ -349,7 +349,7 @@ class Fit:
             raise ModelError(_NOT_NESTED)
         if type(null.model) is type(self.model) and null._outcome.fixed:
             self._null(null)  # which refuses one that holds other values
-        if on_a_boundary(self._outcome.model, null._outcome.model):
+        if needs_bootstrap(self._outcome, null._outcome):
             return bootstrapped_ratio(self._outcome, null._outcome, bootstrap, seed)
         if (
             self._outcome.size != null._outcome.size

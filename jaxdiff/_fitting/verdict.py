@@ -22,6 +22,7 @@ from jaxdiff._inference import goodness
 from jaxdiff._inference.significance import Test
 from jaxdiff._model.covariates import schedules_in
 from jaxdiff._model.diffusion import name_of
+from jaxdiff._model.knots import knots_of
 from jaxdiff._model.population import is_population
 from jaxdiff._model.system import lower
 from jaxdiff._report.caution import texts
@@ -91,6 +92,8 @@ def _facts(fit: Outcome) -> dict[str, str]:
     facts = {"Model": equation(fit.model), "Observed": what_is_seen(fit.model) or ""}
     facts |= {"Data": fit.series.describe(), "Unit of time": fit.series.unit_of_time()}
     facts["Covariates"] = ", ".join(schedules_in(fit.model))
+    if (knots := knots_of(fit.model)) is not None:
+        facts["Knots"] = ", ".join(f"{knot:.4g}" for knot in knots.tolist())
     facts["Fixed"] = ", ".join(f"{name} = {value:.6g}" for name, value in fit.fixed.items())
     facts |= {"Method": repr(fit.problem.method), "Status": fit.status.name}
     llf, aic, bic = criteria(fit)

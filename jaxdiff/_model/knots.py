@@ -19,9 +19,8 @@ from jaxdiff._runtime.tracing.pytrees import with_fields
 
 Model = TypeVar("Model", bound=Diffusion)
 _KEY = "jaxdiff knots"
-_OUTSIDE = 0.025  # the share of the data beyond each outer knot
 _LEAST = 5  # values for each knot
-_POSITIONS = "Give their positions, as in jaxdiff.splines([0.02, 0.05, 0.1])."
+_POSITIONS = "To choose the knots, give their positions: jaxdiff.splines([0.02, 0.05, 0.1])."
 
 
 def checked_knots(given: Any, count: int) -> Array:
@@ -83,18 +82,9 @@ def require_same_knots(model: Diffusion, truth: Diffusion) -> None:
         )
 
 
-def without_knots(model: Model) -> Model:
-    """With those of its class, which are none unless that was given their positions."""
-
-    def cleared(node: Any) -> Any:
-        field = _field(node)
-        return with_fields(node, knots=None) if field and field.default is None else node
-
-    return jax.tree.map(cleared, model, is_leaf=_has_field)
-
-
 def _quantiles(values: Floats, count: int) -> Array:
-    levels = np.linspace(_OUTSIDE, 1 - _OUTSIDE, count)
+    # From the least value to the greatest: beyond a knot, a steep diffusion grows exponentially.
+    levels = np.linspace(0, 1, count)
     if is_traced(values):
         return jnp.nanquantile(values, levels)
     return as_float(np.nanquantile(values, levels))
@@ -132,6 +122,18 @@ def with_checked_knots(model: Model, values: np.ndarray) -> Model:
     for tied in knots[1:][np.diff(knots) <= 1e-9 * np.ptp(knots)][:1]:
         raise DataError(
             f"Two of the {knots.size} knots fall on {tied:g}, since so much of the data has that "
-            f"value. Use fewer knots, or leave that spell out. Or: {_POSITIONS}"
+            f"value. Use fewer knots, or leave that spell out. {_POSITIONS}"
         )
     return model
+
+
+def unplaced(model: Model, values: np.ndarray) -> Model:
+    """Without those knots that lie where these values would have placed them."""
+
+    def cleared(node: Any) -> Any:
+        is_placed = _has_field(node) and np.array_equal(
+            node.knots, _quantiles(values, node.knots.size)
+        )
+        return with_fields(node, knots=None) if is_placed else node
+
+    return jax.tree.map(cleared, model, is_leaf=_has_field)

@@ -24,6 +24,7 @@ from jaxdiff._model.diffusion import (
     with_slope,
 )
 from jaxdiff._model.jumps import JumpDiffusion, has_jumps
+from jaxdiff._model.knots import knots_of
 from jaxdiff._model.structure.switches import substeps_of
 from jaxdiff._runtime.shapes import Floats, Rows, Scalar, Steps
 from jaxdiff._runtime.tracing.precision import stop_gradient
@@ -38,6 +39,18 @@ def _just_inside(model: Diffusion, x: Scalar) -> Scalar:
     ends = jnp.array([states.lower, states.upper])
     hair = jnp.fmax(jnp.abs(jnp.spacing(stop_gradient(ends))), 1e-100)
     return jnp.clip(x, ends[0] + hair[0], ends[1] - hair[1])
+
+
+def _short_of_a_blow_up(model: Diffusion, x0: Scalar, x: Scalar, t: Scalar, h: Scalar) -> Scalar:
+    """Beyond its knots a spline's diffusion may grow exponentially, until any scheme explodes.
+
+    The process comes back from there within about a substep, so a path that would go stays put.
+    """
+    if (knots := knots_of(model)) is None:
+        return x
+    slope = with_slope(lambda x: coefficient(model, "diffusion", x, t), stop_gradient(x))[1]
+    outward = jnp.sign(x - jnp.clip(x, knots[0], knots[-1]))
+    return jnp.where((outward * slope * jnp.sqrt(h) > 0.7) & (outward * (x - x0) > 0), x0, x)
 
 
 def diffuse(
@@ -64,7 +77,7 @@ def diffuse(
         room = jnp.minimum(at - states.lower, states.upper - at)
         change += jnp.where(room > jnp.abs(b) * jnp.sqrt(h), higher, 0.0)
     if states.bounded is False:
-        return x + change
+        return _short_of_a_blow_up(model, x, x + change, t, h)
     # The limit is for a drift that is infinite at the boundary.
     limit = jnp.where(jnp.abs(a) > 1e30, 2 * jnp.abs(x - at), jnp.inf)
     return x + jnp.where(states.contains(x), change, jnp.clip(a * h, -limit, limit))

@@ -17,15 +17,19 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
+from jaxdiff._data.series import Transitions
 from jaxdiff._model.diffusion import Diffusion, coefficient, drift, with_slope
 from jaxdiff._runtime.errors import require_count
-from jaxdiff._runtime.shapes import Floats, Rows, Steps, Tails
+from jaxdiff._runtime.shapes import Flag, Floats, Rows, Scalar, Steps, Tails
 from jaxdiff._runtime.tracing.batching import each_transition
 from jaxdiff._transitions.density import Density
 from jaxdiff._transitions.exact.autoregression import normal_log_density
 from jaxdiff._transitions.grid.grid import integrated_tails
+from jaxdiff._transitions.statistics import SufficientStatistics
 
 _NODES = {2: 5, 3: 11}  # along a move, by order. Each is odd, so that one lies in the middle.
+_BLOCK = 2048
+_DIVERGES = 1.0  # a logarithm of E exp(∫λ) above this is no small correction
 
 
 class _Local(NamedTuple):
@@ -59,7 +63,8 @@ class BridgeExpansion(Density):
     def __repr__(self) -> str:
         return f"BridgeExpansion({self.order})"
 
-    def _with_last_term(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps) -> tuple[Rows, Rows]:
+    def parts(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps) -> tuple[Rows, Rows]:
+        """The log-density without the expectation over the bridge, and the logarithm of that."""
         x, x0, dt = jnp.broadcast_arrays(x, x0, dt)
         z, weights = (v[:, None] for v in legendre.leggauss(_NODES[self.order]))
         u, weights, move = (z + 1) / 2, weights / 2, x - x0
@@ -70,7 +75,7 @@ class BridgeExpansion(Density):
         first, last = jnp.log(coefficient(model, "diffusion", jnp.stack([x0, x]), 0.0))
         value = normal_log_density(move * secant, jnp.zeros(()), dt) + (first - 3 * last) / 2
         value += move * jnp.sum(weights * chord.mu / chord.sigma**2, axis=0)
-        value += dt * jnp.sum(shares * chord.potential, axis=0)
+        along = dt * jnp.sum(shares * chord.potential, axis=0)
 
         def beside(nodes: slice, reach: Floats) -> tuple[Array, Array]:
             """The first and the second difference of λ, over this distance in y."""
@@ -83,7 +88,7 @@ class BridgeExpansion(Density):
         if self.order == 2:
             # Over its whole time, the bridge has the moments τ/6 and τ²/10 around the chord.
             bend = beside(slice(len(u) // 2, len(u) // 2 + 1), jnp.sqrt(0.6 * dt)[None])[1][0]
-            return value, dt * bend * (5 / 36)
+            return value, along + dt * bend * (5 / 36)
         below = np.tri(len(u)) - np.eye(len(u)) / 2  # integrates up to each node
         times = u + below @ (shares - weights)
         reach = jnp.sqrt(3 * dt[None] * times * (1 - times))  # Gauss and Hermite's three points
@@ -91,15 +96,18 @@ class BridgeExpansion(Density):
         # ∫λ′B dt has the variance of the running integral of λ′, over a uniform time.
         running = below @ (shares * rise / reach)
         spread = jnp.sum(shares * running**2, axis=0) - jnp.sum(shares * running, axis=0) ** 2
-        return value, dt * jnp.sum(shares * bend, axis=0) / 6 + dt**3 * spread / 2
+        return value, along + dt * jnp.sum(shares * bend, axis=0) / 6 + dt**3 * spread / 2
 
     def log_density(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
-        return jnp.add(*self._with_last_term(model, x, x0, dt))
+        value, series = self.parts(model, x, x0, dt)
+        # A series that diverges would draw a search to infinity, so it levels off.
+        excess = jnp.maximum(series - _DIVERGES, 0.0)
+        return value + jnp.where(excess > 0, _DIVERGES + jnp.tanh(excess), series)
 
     def _from_one_state(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Rows:
-        value, last = self._with_last_term(model, x, x0, dt)
+        value, series = self.parts(model, x, x0, dt)
         # Far out the series diverges, and would outweigh the whole density.
-        return jnp.where(last < 3, value + last, -jnp.inf)
+        return jnp.where(series < 3, value + series, -jnp.inf)
 
     def tails(self, model: Diffusion, x: Rows, x0: Rows, dt: Steps, t0: Steps) -> Tails:
         def one(x: Floats, *start: Array) -> Array:
@@ -114,4 +122,25 @@ class BridgeExpansion(Density):
         return True
 
     def _rows_at_once(self, model: Diffusion) -> int:
-        return 2048
+        return _BLOCK
+
+    def _summarize(self, model: Diffusion, data: Transitions) -> SufficientStatistics:
+        return _Watched(self)
+
+
+class _Watched(SufficientStatistics):
+    """The plain sum, which knows where the series diverges."""
+
+    density: BridgeExpansion
+
+    def total(self, model: Diffusion, data: Transitions) -> Scalar:
+        def block(rows: Transitions) -> Scalar:
+            return rows.total(self.density.log_density(model, rows.x, rows.x0, rows.dt, rows.t0))
+
+        return data.sum_blocks(block, _BLOCK)
+
+    def is_resolved(self, model: Diffusion, data: Transitions) -> Flag:
+        def diverging(rows: Transitions) -> Scalar:
+            return rows.total(self.density.parts(model, rows.x, rows.x0, rows.dt)[1] > _DIVERGES)
+
+        return data.sum_blocks(diverging, _BLOCK) == 0
