@@ -13,7 +13,6 @@ from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.observed import Averaged, Noisy
 from jaxdiff._model.system import lower
 from jaxdiff._runtime.errors import DataError, ModelError
-from jaxdiff._runtime.shapes import Floats
 from jaxdiff._runtime.tracing.precision import as_float, is_traced
 from jaxdiff._runtime.tracing.pytrees import with_fields
 
@@ -82,7 +81,7 @@ def require_same_knots(model: Diffusion, truth: Diffusion) -> None:
         )
 
 
-def _quantiles(values: Floats, count: int) -> Array:
+def _quantiles(values: Array | np.ndarray, count: int) -> Array:
     # From the least value to the greatest: beyond a knot, a steep diffusion grows exponentially.
     levels = np.linspace(0, 1, count)
     if is_traced(values):
@@ -90,7 +89,7 @@ def _quantiles(values: Floats, count: int) -> Array:
     return as_float(np.nanquantile(values, levels))
 
 
-def with_knots(model: Model, values: Floats) -> Model:
+def with_knots(model: Model, values: Array | np.ndarray) -> Model:
     """With any that it lacks at the quantiles of these values, of which NaN are left out."""
     if not lacks_knots(model):
         return model
