@@ -130,9 +130,8 @@ def require_model(model: Any, *, composite: bool = False) -> None:
             f"This needs a model of one state that is seen exactly, which {name_of(model)} is not."
         )
     leaves, tree = jax.tree.flatten(model)
-    if {field.name for field in dataclasses.fields(model)} - set(
-        vars(jax.tree.unflatten(tree, leaves))
-    ):
+    fields = {field.name for field in dataclasses.fields(model)} & vars(model).keys()
+    if fields - vars(jax.tree.unflatten(tree, leaves)).keys():
         raise ModelError(
             f"{type(model).__name__} has lost its fields, as cloudpickle does to a class from a "
             "script or a notebook. Define it in a module that the workers import, or inside the "

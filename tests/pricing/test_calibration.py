@@ -196,3 +196,19 @@ def test_a_matrix_under_a_title_and_with_tenors_down_its_side(tmp_path):
     (file := tmp_path / "quotes.csv").write_text(text)
     found = quote_table(file, False, is_price=False, frequency=1)
     assert found.to_dict("list") == {"expiry": [0.25, 1], "tenor": [5, 5], "volatility": [0.4, 0.3]}
+
+
+def test_a_subclass_of_hull_white_with_fields_of_its_own():
+    class Labelled(jd.HullWhite):
+        desk: float = 2.0
+
+    class Scaled(jd.HullWhite):
+        def __init__(self, scale, curve):
+            super().__init__(0.1, 0.01 * scale, curve=curve)
+
+    curve = jd.ZeroCurve([1, 5], [0.03, 0.04])
+    model = Labelled(0.1, 0.01, curve)
+    assert jd.bond_yield(model, model.short_rate, 5.0) == pytest.approx(0.04)
+    quotes = pd.DataFrame({"expiry": [1, 2, 3], "tenor": 1, "volatility": 0.2})
+    with pytest.raises(jd.ModelError, match="Pass an instance"):
+        jd.calibrate(Scaled, quotes, curve=curve)

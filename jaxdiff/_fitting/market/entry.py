@@ -39,7 +39,12 @@ _MOST_SLOW = 20  # options that each need a grid or paths
 def _template(model: Any, curve: ZeroCurve) -> Diffusion:
     model = model.model if isinstance(model, MarketFit) else model
     if isinstance(model, type) and issubclass(model, HullWhite):
-        return model(0.1, 0.01, curve=curve)
+        try:
+            return model(0.1, 0.01, curve=curve)
+        except TypeError as error:
+            raise ModelError(
+                f"Cannot build {model.__name__}: {error}. Pass an instance, which gives the start."
+            ) from error
     if isinstance(model, type) and issubclass(model, Diffusion):
         declared = parameters.declarations(model := parameters.placeholder(model))
         idle = {k: 0.0 for k, v in declared.items() if v == Declaration(Interval(), None)}
