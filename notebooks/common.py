@@ -10,6 +10,7 @@ import jaxdiff as jd
 _FRED = {
     "fedfunds_monthly": ("FEDFUNDS", "1963-01", "1998-12"),
     "tbill3m_weekly": ("WTB3MS", "1954-01-08", "2002-07-26"),
+    "dtb3_daily": ("DTB3", None, None),
     "gs1_monthly": ("GS1", "1962-01", "2014-06"),
 }
 
@@ -44,10 +45,16 @@ def replications(full: int) -> int:
     return int(os.environ.get("JAXDIFF_REPLICATIONS", full))
 
 
+def sample(series: pd.Series, least: int) -> pd.Series:
+    """All of it; with fewer replications, only so many of its last values."""
+    return series[-least:] if "JAXDIFF_REPLICATIONS" in os.environ else series
+
+
 def designs(paper: pd.DataFrame) -> pd.DataFrame:
-    """All rows; with fewer replications, each case's longest series, since each length compiles."""
+    """All rows; with fewer replications, the longest series of the cases that are checked."""
     if "JAXDIFF_REPLICATIONS" not in os.environ:
         return paper
+    paper = paper.drop(["B", "E"])
     lengths = paper.index.to_frame(index=False).groupby("case")["n"]
     return paper[paper.index.get_level_values("n") == lengths.transform("max").to_numpy()]
 
