@@ -14,6 +14,7 @@ from jaxdiff._runtime.shapes import Numbers
 
 _NARROWEST = 1 / 200  # of the data's range, which bounds the number of bins
 _FEWEST = 3.0  # observations near a state, by their weights
+_PLENTY = 200  # of them: with fewer, heavy tails could pass for a bias
 _MOST_POINTS = 10_000
 
 
@@ -50,10 +51,15 @@ class Regression(NamedTuple):
     def of_moves(cls, values: np.ndarray, dt: Any, power: int) -> "Regression":
         """Stanton's (1997) second order: the rates over one step and two, extrapolated to none."""
         steps = np.broadcast_to(dt, values.size - 1)
-        first, second = steps[:-1], steps[1:]
-        y = np.diff(values) ** power / steps
-        longer = (values[2:] - values[:-2]) ** power / (first + second)
-        y[:-1] += np.where(2 * second > first, first / second, 0) * (y[:-1] - longer)
+        y, ends = np.diff(values) ** power / steps, np.arange(2, values.size + 1)
+        times = np.append(0, np.cumsum(steps))
+        if np.ndim(dt):  # over a much shorter second step, the extrapolation would be all noise
+            ends = np.maximum(np.searchsorted(times, times[1:] + 0.500001 * steps), ends)
+        count = int(np.argmax(ends >= values.size))  # the last steps stand alone
+        ends, first = ends[:count], steps[:count]
+        both = times[ends] - times[:count]
+        longer = (values[ends] - values[:count]) ** power / both
+        y[:count] += first / (both - first) * (y[:count] - longer)
         # A short step says little about the drift, and as much as any about the variance.
         return cls(values[:-1], y, steps / steps.mean() if power == 1 else np.ones(y.size))
 
@@ -76,17 +82,24 @@ class Regression(NamedTuple):
         widest = 1.06 * max(count * change / (2 - change), 10) ** -0.2
         return float(max(spread * min(0.75 * best, widest), _NARROWEST * np.ptp(self.x)))
 
-    def at(self, points: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
-        """The estimates and their standard errors. Sums go by bins, so the cost is linear."""
-        x, points = ((v - self.x.min()) / width for v in (self.x, points))
+    def at(
+        self, states: np.ndarray, width: float, least: float = math.inf
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The estimates and their standard errors. Sums go by bins, so the cost is linear.
+
+        Where a narrower kernel shows a clear bias, the width is halved, down to the `least`.
+        """
+        x, points = ((v - self.x.min()) / width for v in (self.x, states))
         grid = np.linspace(0, x.max() or 1.0, min(int(20 * x.max()), 1500) + 2)
 
         bins = _Bins.of(x, grid)
         masses, totals = bins.sum(self.weights), bins.sum(self.weights * self.y)
 
-        def smoother(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        def smoother(
+            points: np.ndarray, zoom: float = 1.0
+        ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             """The weight of a value in each bin, that of its distance, and the mass nearby."""
-            gaps = grid - points[:, None]
+            gaps = zoom * grid - zoom * points[:, None]
             kernel = np.exp(-np.minimum(gaps**2, 1400) / 2)  # exp is slow to underflow
             tilted = kernel * gaps
             s0, s1, s2 = ((v @ masses)[:, None] for v in (kernel, tilted, tilted * gaps))
@@ -100,11 +113,18 @@ class Regression(NamedTuple):
         # Neighbours share a step. Two normal kernels multiply to one at their midpoint.
         halves, middles = np.diff(x) / 2, _Bins.of((x[1:] + x[:-1]) / 2, grid)
         pairs = 2 * errors[1:] * errors[:-1] * np.exp(-(halves**2))
-        variance = rows**2 @ (bins.sum(errors**2) + middles.sum(pairs))
+        squares = bins.sum(errors**2)
+        variance = rows**2 @ (squares + middles.sum(pairs))
         variance -= tilts**2 @ middles.sum(pairs * halves**2)
         is_known = (nearby >= _FEWEST) & (points >= 0) & (points <= x.max())
         spread = np.sqrt(np.where(is_known & (variance > 0), variance, np.nan))
-        return np.where(is_known, rows @ totals, np.nan), spread
+        found = np.where(is_known, rows @ totals, np.nan)
+        if width / 2 >= least:
+            rows, _, nearby = smoother(np.clip(points, 0, grid[-1]), 4.0)
+            is_biased = (nearby > _PLENTY) & ((found - rows @ totals) ** 2 > 9 * rows**2 @ squares)
+            if is_biased.any():
+                found[is_biased], spread[is_biased] = self.at(states[is_biased], width / 2, least)
+        return found, spread
 
 
 def kernel_estimate(
@@ -123,7 +143,7 @@ def kernel_estimate(
         data: A series, as `fit` takes it.
         at: The states. By default 100, evenly from the data's 1% quantile to its 99% one.
         bandwidth: The kernel's standard deviation, in the data's unit. By default each function has
-            its own, which `attrs["bandwidth"]` gives.
+            its own, which `attrs["bandwidth"]` gives. That narrows where it shows a clear bias.
         dt: The time between observations, if not what the dates say.
 
     Returns:
@@ -146,7 +166,8 @@ def kernel_estimate(
             f"at must list at most {_MOST_POINTS:,} states, not the shape {points.shape}."
         )
     least = _NARROWEST * np.ptp(values[:-1])
-    if bandwidth is not None and not (np.ndim(bandwidth) == 0 and least <= bandwidth < 1e6 * least):
+    is_number = np.ndim(bandwidth) == 0 and np.asarray(bandwidth).dtype.kind in "iuf"
+    if bandwidth is not None and not (is_number and least <= bandwidth < 1e6 * least):
         raise DataError(
             f"The bandwidth must be one number in the data's unit, from {least:.3g} to "
             f"{1e6 * least:.3g}, not {bandwidth}."
@@ -154,7 +175,7 @@ def kernel_estimate(
     for power, name in enumerate(["drift", "diffusion"], 1):
         regression = Regression.of_moves(values, np.asarray(series.observations.dt), power)
         widths[name] = bandwidth or regression.bandwidth()
-        estimate, error = regression.at(points, widths[name])
+        estimate, error = regression.at(points, widths[name], math.inf if bandwidth else least)
         band = estimate + np.outer([0, -1, 1], critical_value(0.05) * error)
         band[0] = estimate
         if power == 2:

@@ -54,6 +54,22 @@ def test_the_bands_cover_a_double_well_at_uneven_steps():
         assert 0.9 < covers.mean() < 0.985  # 420 trials leave 95% uncertain by a point or two
 
 
+def test_random_steps_leave_no_bias_of_the_first_order():
+    # Without the correction the variance is 14% too low, and with it about 2%.
+    random, x = np.random.default_rng(0), [0.0]
+    for step in (steps := random.exponential(0.15, 100_000)):
+        x.append(x[-1] * np.exp(-step) + random.normal() * (-np.expm1(-2 * step) / 2) ** 0.5)
+    assert_allclose(jd.kernel_estimate(x, [0], dt=steps).diffusion, 1, atol=0.03)
+
+
+def test_a_calm_floor_is_not_swamped_by_the_wild_levels_next_to_it():
+    x = np.append(0.25 + np.abs(2 * vasicek(20_000, 0.1)), 0.02 * vasicek(3000, 0.1, seed=1))
+    found = jd.kernel_estimate(x, [0], dt=0.1)
+    fixed = jd.kernel_estimate(x, [0], dt=0.1, bandwidth=found.attrs["bandwidth"]["diffusion"])
+    assert found.diffusion.item() == pytest.approx(0.02, rel=0.1)
+    assert not fixed.diffusion_lower.item() < 0.02 < fixed.diffusion_upper.item()
+
+
 def test_there_is_no_estimate_where_there_is_no_data():
     x = np.append(vasicek(300, 0.1), 20 + vasicek(300, 0.1, seed=1))
     found = jd.kernel_estimate(x, [-50, 0, 10, 20, np.inf], bandwidth=0.3, dt=0.1)
