@@ -104,7 +104,8 @@ class Training(MLE):
     so the fit has no standard errors, AIC or BIC.
 
     Args:
-        density: By default `Euler()` for states that are seen exactly, and else a filter.
+        density: By default `Euler()` for states that are seen exactly, and else a filter. For one
+            state, `fit` goes on with `ShojiOzaki()` if the steps are too long for Euler's.
         optimizer: Any optax optimiser, in place of L-BFGS. Each step sees all the dates that train.
         decay: The log-likelihood loses half of this times the sum of the squared weights.
         held_back: The share of the dates that only say when to stop.

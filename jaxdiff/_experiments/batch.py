@@ -104,7 +104,7 @@ class Found:
     status: np.ndarray
     density: np.ndarray
     reason: np.ndarray  # where there is more to say than the status does
-    weights: list[list[Any]]  # of a model's networks
+    weights: np.ndarray  # of a model's networks
 
     @classmethod
     def blank(cls, count: int, free: int) -> "Found":
@@ -116,7 +116,7 @@ class Found:
             status=np.full(count, _REFUSED),
             density=np.full(count, None),
             reason=np.full(count, "", object),
-            weights=[[]] * count,
+            weights=np.full(count, None),
         )
 
     @property

@@ -142,6 +142,8 @@ def held_values(template: Diffusion, fixed: Mapping[str, Numbers] | None) -> dic
         )
     held = {}
     for key, value in parameters.one_by_one(template, fixed or {}).items():
+        if key in network_names(template):
+            raise ModelError(f"To hold the network {key}, declare its field without parameter().")
         if key not in known:
             raise ModelError(f"{name} has no parameter {key!r}. It has {', '.join(known)}.")
         try:

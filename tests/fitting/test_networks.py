@@ -145,6 +145,12 @@ def test_a_backtest_trains_on_the_past_and_forecasts_with_those_weights():
 
 
 @pytest.mark.slow
+def test_each_series_of_many_gets_its_own_network(well):
+    fits = jd.fit_each(Neural(mlp(), 1.0), {"whole": WELL, "half": WELL[:8000] / 2}, dt=STEP)
+    assert_allclose(fits.params["sigma"], [well.params["sigma"], 0.35], rtol=0.03)
+
+
+@pytest.mark.slow
 def test_several_states_with_a_covariate_and_no_named_parameter():
     push = np.sin(np.arange(12_001) / 50)
     truth = np.array([[-1.0, 1, 0], [-1, -1, 1]])
