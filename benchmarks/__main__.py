@@ -9,7 +9,7 @@ import jax
 
 GROUPS = ["likelihood", "densities", "moments", "simulation", "reading", "inference", "bayes"]
 GROUPS += ["pricing", "jumps", "hidden", "many", "commands", "scripts", "laplace", "subjects"]
-GROUPS += ["kernel", "saving", "scenarios", "market"]
+GROUPS += ["kernel", "saving", "scenarios", "market", "splines"]
 # Of accuracy, and slow: run only by name.
 CHECKS = ["papers", "restarts", "calibration", "crosscheck", "volatility", "neuron", "risk"]
 

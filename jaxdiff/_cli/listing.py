@@ -5,6 +5,7 @@ import textwrap
 from jaxdiff._cli import models
 
 _GROUPS = {
+    "No formula, by the number of knots": ["splines:6"],
     "Several states": ["heston", "bates", "cev-volatility", "andersen-lund", "vector-ou:2"],
     "Yield curves, for jaxdiff curve": ["afns", "gaussian-factors:3", "cir-factors:2", "g2"],
 }

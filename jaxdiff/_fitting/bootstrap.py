@@ -214,7 +214,9 @@ class _Maximum(Analysis):
             coordinates = Coordinates(with_knots(template, values), problem.coordinates.names)
             problem = dataclasses.replace(problem, coordinates=coordinates)
         result = problem.solve(data)
-        return {"llf": result.llf, "status": result.status}
+        # Where the splines' expansion diverges, its value is no likelihood.
+        is_void = (knots_of(result.model) is not None) & (result.status == Status.unresolved.value)
+        return {"llf": jnp.where(is_void, jnp.nan, result.llf), "status": result.status}
 
 
 def bootstrapped_ratio(fit: Outcome, null: Outcome, replications: int, seed: int) -> Test:

@@ -19,6 +19,7 @@ from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.covariates import at_times, require_values, schedules_in
 from jaxdiff._model.diffusion import Diffusion, name_of, require_model
 from jaxdiff._model.initial import has_initial_state
+from jaxdiff._model.knots import require_knots
 from jaxdiff._model.observed import Averaged
 from jaxdiff._model.periods import require_period
 from jaxdiff._model.structure.facts import uses_time
@@ -70,6 +71,7 @@ class Simulator(eqx.Module):
         covariates: Any = None,
     ) -> Simulator:
         require_model(model, composite=True)
+        require_knots(model)
         n, dt = require_count("n", n, _MAX_VALUES), as_float(dt)
         if dt.shape not in ((), (n,)):
             raise DataError(f"dt must be one number, or one for each of the {n} steps.")

@@ -18,6 +18,7 @@ HESTON = {"mu": 0.05, "kappa": 3.0, "theta": 0.04, "sigma": 0.35, "rho": -0.6}
 BATES = HESTON | {"intensity": 12.0, "mean": -0.02, "spread": 0.04}
 LOGS = {"kappa": 1.0, "theta": 1.0, "sigma": 0.8}
 AFNS = {"kappa": [0.2, 0.5, 1.2], "theta": [0.06, -0.02, 0], "sigma": [0.006, 0.011, 0.025]}
+SPLINES = {"mu": [0.04, 0.0, -0.03], "sigma": [0.015, 0.02, 0.022]}
 REGIMES = {"sigma": [0.015, 0.035], "rates": [[0, 0.8], [1.5, 0]]}
 NET = eqx.nn.MLP("scalar", "scalar", 8, 1, jax.nn.tanh, key=jax.random.key(0))
 
@@ -75,6 +76,7 @@ ROWS = [
     Row("shifted-cir", models.ShiftedCIR, ROOT, 0.04, particles=True, bonds=(1, 10)),
     Row("kinked", models.Kinked, RATE, 0.05, particles=True, density=jd.FokkerPlanck(),
         free="sigma", bonds=(1, 5)),
+    Row("splines", jd.splines([0.02, 0.05, 0.09]), SPLINES, 0.05, particles=True, bonds=(1, 5)),
     Row("seasonal", jd.SeasonalVasicek, SEASONS, 0.05, t0=10.1, steps=UNEVEN, free="sigma",
         bonds=(0.6, 5)),
     Row("jumps", jd.JumpVasicek, JUMPS, 0.05, particles=True, steps=UNEVEN, gaps=DATES,

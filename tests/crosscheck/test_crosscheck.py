@@ -23,6 +23,7 @@ QUICK = {
 }
 SLOW = {
     "fast-regimes": FITS,
+    "splines": "likelihood",
     "seasonal-regimes": "likelihood",
     "jump-regimes": "likelihood",
     "noisy-seasonal": "likelihood formulas",

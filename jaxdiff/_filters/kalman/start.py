@@ -15,6 +15,7 @@ from jaxdiff._model.covariates import all_held
 from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.initial import InitialState, has_initial_state
 from jaxdiff._model.jumps import rates_at
+from jaxdiff._model.knots import knots_of
 from jaxdiff._model.observed import (
     Only,
     StateSpace,
@@ -73,6 +74,8 @@ def diffuse_states(model: Diffusion) -> np.ndarray:
     process, size = process_of(model), len(states_of(process_of(model)))
     if has_initial_state(process) or initial_of(model) == "diffuse":
         return np.full(size, not has_initial_state(process))
+    if not (initial_of(model) or knots_of(process) is None or writes_law(lower(model).observed)):
+        return np.ones(size, bool)  # the sign of an end's slope would decide on a stationary law
     if initial_of(model) == "stationary":  # as if the first covariates had always held
         process = all_held(process)
     if writes_law(lower(model).observed):

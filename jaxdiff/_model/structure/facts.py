@@ -135,7 +135,7 @@ def is_smooth_in_time(model: Diffusion) -> bool:
 def has_kinked_slopes(model: Diffusion) -> bool:
     """Whether the slope of the drift, or of a user's measurement, may jump as the state moves."""
     process, observed = process_of(model), lower(model).observed
-    kinks = [smoothness_of(process).drift.kinks]
+    kinks = [] if closed_forms(process).is_piecewise else [smoothness_of(process).drift.kinks]
     if type(observed).__module__.partition(".")[0] != "jaxdiff":
         kinks.append(_reading_kinks(model))
     return any(np.any(each & (1 << len(states_of(process))) - 1) for each in kinks)
