@@ -70,14 +70,15 @@ class Regression(NamedTuple):
         """
         spread, count = self.x.std() or 1.0, self.x.size
         z = (self.x - self.x.mean()) / spread
-        squares = z * z
-        powers = np.stack([np.ones(count), z, squares, z * squares, squares * squares])
-        weighted = powers * self.weights
-        quartic = np.linalg.lstsq(weighted @ powers.T, weighted @ self.y)[0]
-        noise = np.mean(self.weights * (self.y - quartic @ powers) ** 2)
-        low, high = np.quantile(z[:: count // 4000 + 1], [0.05, 0.95])
-        bends = (quartic[2:] * [2, 6, 12]) @ powers[:3] * ((z >= low) & (z <= high))
-        best = (noise * (high - low) / (2 * math.sqrt(math.pi) * (bends @ bends) + 1e-300)) ** 0.2
+        grid = np.linspace(z.min(), z.min() + (np.ptp(z) or 1.0), 400)
+        bins, powers = _Bins.of(z - grid[0], grid - grid[0]), np.vander(grid, 5, increasing=True)
+        masses, totals = bins.sum(self.weights), bins.sum(self.weights * self.y)
+        quartic = np.linalg.lstsq(powers.T * masses @ powers, totals @ powers)[0]
+        noise = max(np.sum(self.weights * self.y**2) - totals @ powers @ quartic, 0.0) / count
+        inner = np.abs((np.cumsum(masses) - masses / 2) / count - 0.5) < 0.45
+        bends = (inner * masses) @ (powers[:, :3] @ (quartic[2:] * [2, 6, 12])) ** 2
+        span = inner.sum() * (grid[1] - grid[0])
+        best = (noise * span / (2 * math.sqrt(math.pi) * bends + 1e-300)) ** 0.2
         change = min(np.sum(np.diff(z) ** 2) / (2 * count), 1.0)  # 1 less the autocorrelation
         widest = 1.06 * max(count * change / (2 - change), 10) ** -0.2
         return float(max(spread * min(0.75 * best, widest), _NARROWEST * np.ptp(self.x)))
