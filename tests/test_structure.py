@@ -35,8 +35,10 @@ def test_nothing_uses_another_packages_private_names(room):
 
 
 MODELS = {"Composite", "StateSpace", "Switching", "VectorDiffusion", "JumpDiffusion"}
-# Beside `_model`, these ask about a class that they are given, and not about a model.
-CHECKS_OF_CLASSES = {"_catalogue/curves/shadow.py", "_cli/listing.py"}
+MODELS |= {"Averaged", "Only", "Yields"}
+# Beside `_model`, these check a class that they are given, bind a measurement, or name one.
+CHECKS_OF_CLASSES = {"_catalogue/curves/shadow.py", "_cli/listing.py", "_filters/columns.py"}
+CHECKS_OF_CLASSES |= {"_fitting/advice.py"}
 
 
 def test_only_the_model_package_asks_for_a_models_class():

@@ -152,7 +152,7 @@ class _Guarded(Objective):
         return self.objective.is_lost(position) | (shrinks & is_spike(model, self.data))
 
 
-def short_of_the_spike(
+def _short_of_the_spike(
     minimize: Minimizer, coordinates: Coordinates, data: Transitions
 ) -> Minimizer:
     return lambda objective, start: minimize(_Guarded(objective, coordinates, data, start), start)
@@ -224,7 +224,7 @@ def search(
     coordinates, start, system = task.coordinates, task.start, lower(task.start)
     is_single = not is_population(start)
     if is_single and may_spike(start):
-        minimizer = short_of_the_spike(minimizer, coordinates, data)
+        minimizer = _short_of_the_spike(minimizer, coordinates, data)
     if is_single and system.is_plain:
         return clear_of_zeros(objective_near, minimizer, coordinates, start, data)
     if lays_out_a_grid(start):

@@ -175,7 +175,7 @@ class Training(MLE):
         end = _descend(self, loss, merit, origin)
         model, near = model_at(end.best), likelihood.near(start)
         status = first_of(
-            (~near.is_possible(start), Status.invalid),
+            (~near.is_possible(start) | (held.sum() == 0), Status.invalid),
             (~jnp.isfinite(end.highest) | ~jnp.isfinite(end.position).all(), Status.not_finite),
             (~near.is_resolved(model), Status.unresolved),
             (end.idle < self.patience, Status.out_of_steps),

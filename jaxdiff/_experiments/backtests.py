@@ -25,7 +25,7 @@ from jaxdiff._fitting.refinement import leaves_density_open
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.covariates import schedules_in
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.knots import lacks_knots
+from jaxdiff._model.knots import lacks_knots, unplaced
 from jaxdiff._model.networks import with_weights
 from jaxdiff._model.observed import Measurement
 from jaxdiff._model.system import lower
@@ -36,6 +36,7 @@ from jaxdiff._runtime.tracing.fingerprint import one_job
 from jaxdiff._simulation.forecasts import ForecastRequest, known_future, predict_each
 
 _MAX_STEPS = 2000
+_KNOWS = "The knots of {} are from the whole series, its future included. Give the class instead."
 
 
 class _Schedule(NamedTuple):
@@ -149,7 +150,7 @@ def _forecasts(
                 found[i] = scoring.row(answer, *ends)
                 advance(1)
     if is_valid.all():
-        return found, []
+        return found, fits.cautions(name)
     why = fits.reasons[~is_valid][0]
     if not is_valid.any():
         return found, [f"{name} has no forecasts, since none of its fits converged. {why}"]
@@ -268,6 +269,9 @@ def backtest(
         whole = _common(whole, {name: own for name, (_, own) in posed.items()})
         schedule = _Schedule.of(whole, start, horizon, step, window)
         for name, (problem, own) in posed.items():
+            template = problem.coordinates.template
+            if lacks_knots(unplaced(template, own.values)) and not lacks_knots(template):
+                notes.append(_KNOWS.format(name))
             values, said = _forecasts(name, problem, method, own, schedule, refit, scoring)
             values = values[:, list(map(own.names.index, whole.names))] if own.columns else values
             tables[name], notes = _table(values, whole, schedule, scoring.columns), notes + said

@@ -19,8 +19,8 @@ from jaxdiff._filters.choice import reference_density, successor, values_in_a_ba
 from jaxdiff._fitting.outcome import Outcome
 from jaxdiff._fitting.problems import check_data, check_request
 from jaxdiff._fitting.refinement import (
+    falls_back_to_mle,
     fit_as_asked,
-    has_fallback,
     leaves_density_open,
     may_need_restarts,
 )
@@ -29,6 +29,7 @@ from jaxdiff._model.covariates import schedules_in
 from jaxdiff._model.knots import lacks_knots
 from jaxdiff._model.networks import network_names, weights_of
 from jaxdiff._numerics.interval import Magnitude
+from jaxdiff._report.caution import texts
 from jaxdiff._runtime.errors import DataError, ModelError
 from jaxdiff._runtime.progress import progress_bar
 from jaxdiff._runtime.shapes import Data, Floats
@@ -104,6 +105,7 @@ class Found:
     status: np.ndarray
     density: np.ndarray
     reason: np.ndarray  # where there is more to say than the status does
+    caution: np.ndarray  # of an estimate, where `accuracy` cannot tell
     weights: np.ndarray  # of a model's networks
 
     @classmethod
@@ -116,6 +118,7 @@ class Found:
             status=np.full(count, _REFUSED),
             density=np.full(count, None),
             reason=np.full(count, "", object),
+            caution=np.full(count, "", object),
             weights=np.full(count, None),
         )
 
@@ -133,6 +136,12 @@ class Found:
         """Why each has no estimate; empty where it has one."""
         remedies = np.array(["", *(status.remedy for status in list(Status)[1:]), ""], object)
         return np.where(self.reason == "", remedies[self.status], self.reason)
+
+    def cautions(self, name: str) -> list[str]:
+        said = self.caution[self.caution != ""]
+        return [
+            f"{said.size} of the fits of {name} have a caution. The first: {v}" for v in said[:1]
+        ]
 
     def enter_batch(
         self,
@@ -155,6 +164,8 @@ class Found:
             self.weights[row] = weights_of(fit.estimate.model)
             is_measured = fit.density_was_open or not fit.is_approximate
             self.accuracy[row] = fit.accuracy if is_measured else math.nan
+            if self.weights[row]:
+                self.caution[row] = " ".join(texts(v for v in fit.cautions() if v.warns))
         if not fit.converged:
             self.reason[row] = fit.failure
 
@@ -247,7 +258,7 @@ class _Run:
             return (
                 converged & (result["move"] < ACCURATE) | fades | (status == Status.negative_slope)
             )
-        if self.method is None and has_fallback(problem):
+        if self.method is None and falls_back_to_mle(problem):
             return converged
         if may_need_restarts(problem):  # which a stall or a noise of zero sets `fit` looking for
             return converged & np.all(result["params"] != 0, axis=1)

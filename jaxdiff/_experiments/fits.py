@@ -18,8 +18,9 @@ from jaxdiff._estimation.result import Status
 from jaxdiff._experiments.batch import Found, Stretches, fit_stretches
 from jaxdiff._fitting.problems import Candidate, Estimable, as_taken, build_problem_for
 from jaxdiff._inference.delta import ACCURATE
-from jaxdiff._model.diffusion import name_of
+from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.initial import has_initial_state
+from jaxdiff._model.knots import lacks_knots
 from jaxdiff._model.observed import Measurement
 from jaxdiff._model.structure.facts import reads_time
 from jaxdiff._model.system import lower, process_of
@@ -117,7 +118,10 @@ class Fits:
         )
 
 
-def _labelled(found: Found, names: tuple[str, ...], index: pd.Index, title: str) -> Fits:
+def _labelled(
+    found: Found, names: tuple[str, ...], index: pd.Index, model: Diffusion, scope: str
+) -> Fits:
+    title = f"{name_of(model)} on {scope}" + ", each with its own knots" * lacks_knots(model)
     tables = [pd.DataFrame(values, index, list(names)) for values in (found.params, found.bse)]
     columns = {
         "llf": found.llf,
@@ -127,7 +131,7 @@ def _labelled(found: Found, names: tuple[str, ...], index: pd.Index, title: str)
     }
     llf, status, reason, accuracy = (pd.Series(v, index, name=k) for k, v in columns.items())
     fits = Fits(tables[0], tables[1], llf, status, reason, accuracy, title)
-    for note in fits._cautions():
+    for note in fits._cautions() + found.cautions(name_of(model)):
         warnings.warn(note, FitWarning, stacklevel=3)
     return fits
 
@@ -269,8 +273,7 @@ def fit_each(
             cells = np.ix_(list(taken), list(map(names.index, problem.coordinates.names)))
             for field, values in vars(part).items():
                 getattr(found, field)[cells if values.ndim > 1 else list(taken)] = values
-    title = f"{name_of(groups[0][0].coordinates.template)} on each series"
-    return _labelled(found, names, index, title)
+    return _labelled(found, names, index, groups[0][0].coordinates.template, "each series")
 
 
 def rolling(
@@ -329,5 +332,5 @@ def rolling(
         stretches = Stretches.within(whole, stops - window, stops, own_years=own_years)
         found = fit_stretches(problem, method, stretches, "Windows")
     index = pd.Index(whole.labels[stops - 1], name="date" if whole.dated else "last")
-    title = f"{name_of(problem.coordinates.template)} on windows of {window} observations"
-    return _labelled(found, problem.coordinates.names, index, title)
+    template, names = problem.coordinates.template, problem.coordinates.names
+    return _labelled(found, names, index, template, f"windows of {window} observations")

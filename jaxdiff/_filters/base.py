@@ -14,7 +14,7 @@ from jaxdiff._data.series import Panel
 from jaxdiff._filters.kalman.start import diffuse_states
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.observed import Only, writes_law
+from jaxdiff._model.observed import writes_law
 from jaxdiff._model.system import counts_first_date, lower, process_of
 from jaxdiff._model.vector import states_of
 from jaxdiff._runtime.errors import ModelError
@@ -91,7 +91,7 @@ class OfPanel(Filtered):
 
     def is_possible(self, model: Any) -> Flag:
         possible = super().is_possible(model)
-        if isinstance(model.observed, Only):
+        if lower(model).shows_exact_states:
             ranges = list(states_of(process_of(model)).values())
             for k, i in enumerate(model.observed.places(process_of(model))):
                 possible &= jnp.all(

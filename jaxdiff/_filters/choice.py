@@ -4,13 +4,12 @@ import dataclasses
 import math
 from typing import Any
 
-from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.series import Transitions
 from jaxdiff._filters.base import Filter
 from jaxdiff._filters.grid.filter import GridFilter, grid_serves
 from jaxdiff._filters.grid.volatility import lays_out_a_grid
 from jaxdiff._filters.kalman import dynamics
-from jaxdiff._filters.kalman.filter import MOST_SUBSTEPS, Kalman, kind_of
+from jaxdiff._filters.kalman.filter import MOST_SUBSTEPS, Kalman, exactness
 from jaxdiff._filters.kalman.mixture import KalmanMixture
 from jaxdiff._filters.kalman.start import require_stationary
 from jaxdiff._filters.laplace.filter import MOST_SUBSTEPS as MOST_LAPLACE_SUBSTEPS
@@ -21,7 +20,7 @@ from jaxdiff._model.covariates import in_a_step, require_values
 from jaxdiff._model.diffusion import Diffusion, require_model
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.measures import between_jumps, continuous
-from jaxdiff._model.observed import Averaged, Only, has_normal_errors, shows_states
+from jaxdiff._model.observed import has_normal_errors, shows_states
 from jaxdiff._model.population import is_population
 from jaxdiff._model.structure.facts import (
     dependences,
@@ -56,13 +55,13 @@ def _grid_does_better(model: Diffusion) -> bool:
     if has_several_states(process):
         return grid_serves(model) and lays_out_a_grid(model)
     is_smooth = not has_jumps(process) and (is_smooth_in_time(process) or has_exact_law(process))
-    return is_smooth and grid_serves(model) and kind_of(model) != "exact"
+    return is_smooth and grid_serves(model) and exactness(model) != "exact"
 
 
 def _laplace_does_better(model: Diffusion) -> bool:
     """Than Kalman's filter, which follows a drift that bends only by its tangent at the mean."""
-    process, observed = in_a_step(process_of(model)), lower(model).observed
-    if isinstance(observed, Averaged | Only | Yields) or dependences(process).drift_degree <= 1:
+    process, system = in_a_step(process_of(model)), lower(model)
+    if system.is_noiseless or system.is_curve or dependences(process).drift_degree <= 1:
         return False
     is_smooth = is_smooth_in_time(process) and not has_kinked_slopes(model)
     return is_smooth and (has_several_states(process) or is_deterministic(process))
@@ -76,7 +75,7 @@ def _filter(model: Diffusion) -> Density:
     if not system.switches and shows_states(system.observed) and _grid_does_better(model):
         return GridFilter()
     # A curve shows the law of its jumps by its shape, so their first two moments will do.
-    if system.switches or (has_jumps(system.process) and not isinstance(system.observed, Yields)):
+    if system.switches or (has_jumps(system.process) and not system.is_curve):
         return KalmanMixture.usual(model, Kalman())
     return Laplace() if _laplace_does_better(model) else Kalman()
 
@@ -144,7 +143,7 @@ def _finer_filter(model: Diffusion, density: GridFilter) -> Density | None:
 def finer_kalman(model: Diffusion, density: Kalman) -> Kalman | None:
     """With more substeps and passes, where those change anything."""
     substeps, passes = density.substeps, density.passes
-    if dynamics.kind_of(model) == "linearised":
+    if dynamics.exactness_of_step(model) == "linearised":
         substeps = min(
             8 * (substeps or dynamics.default_substeps(process_of(model))), MOST_SUBSTEPS
         )
@@ -155,7 +154,7 @@ def finer_kalman(model: Diffusion, density: Kalman) -> Kalman | None:
 
 
 def _beyond_laplace(model: Diffusion, density: Laplace) -> Density | None:
-    if kind_of(model) == "exact":
+    if exactness(model) == "exact":
         return None
     if grid_serves(model) and not has_several_states(process_of(model)):
         return GridFilter(nodes=120)
@@ -233,7 +232,7 @@ def is_on_a_grid(model: Diffusion, density: Density) -> bool:
     return is_filtered or isinstance(density, FokkerPlanck)
 
 
-def has_rescue(model: Diffusion, density: Density) -> bool:
+def grid_may_resolve(model: Diffusion, density: Density) -> bool:
     """Whether the grid may resolve what an exact density could not: data next to a boundary."""
     form = isinstance(density, Fourier) and affine_form(model)
     return bool(form and not form.is_gaussian)
@@ -246,7 +245,7 @@ def fallback_filter(model: Diffusion, density: Density) -> Density | None:
         return None
     if not has_normal_errors(system.observed):
         return Laplace() if isinstance(density, GridFilter) else None
-    if isinstance(system.observed, Only):  # then it could not find the hidden state
+    if system.shows_exact_states:  # then it could not find the hidden state
         return None
     return finer_kalman(model, Kalman()) or Kalman(substeps=1)
 

@@ -185,7 +185,7 @@ def by_name(
     require_complete(model, covariates_of(observations), observations.values, "at index {}".format)
     names, model = names_of(observations), bound(model, observations)
     observations = with_covariates(observations, {})
-    if width == 1 and isinstance(lower(model).observed, Yields):
+    if width == 1 and lower(model).is_curve:
         names = ()  # one series' name is never read as a maturity
     model, order = for_columns(model, names, width, density, noises_by_column=noises_by_column)
     require_period(model, observations.dt)

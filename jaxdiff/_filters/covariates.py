@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.covariates import Schedules
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.observations import Observations, covariates_of
@@ -88,7 +87,7 @@ def with_covariates_in(
             + (f"those given are {', '.join(given)}. " if given else "none is given. ")
             + f"Add it to covariates=, or hold it at one value, with {name}=... in the model."
         )
-    if isinstance(lower(model).observed, Yields) and schedules_in(model):
+    if lower(model).is_curve and schedules_in(model):
         raise ModelError(
             "Yields() would need the future of the covariates. Hold them at one value, or write a "
             "jaxdiff.Measurement that gives the yields from their present values."

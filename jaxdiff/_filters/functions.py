@@ -14,7 +14,6 @@ from jaxdiff._model.broadcast import broadcast
 from jaxdiff._model.closed_forms import is_valid
 from jaxdiff._model.covariates import schedules_in, with_schedules
 from jaxdiff._model.diffusion import Diffusion, domain, require_model
-from jaxdiff._model.observed import Averaged
 from jaxdiff._model.system import lower
 from jaxdiff._model.vector import contains, ends_of, sanitize
 from jaxdiff._runtime.shapes import Floats, Numbers, Rows
@@ -82,7 +81,7 @@ def _without_blank_dates(
     if not lower(model).observed or is_traced((values, schedules_in(model))):
         return model, observations
     has_value = ~np.isnan(np.reshape(np.asarray(values), (len(values), -1))).all(axis=1)
-    if isinstance(lower(model).observed, Averaged):  # the steps give its period
+    if lower(model).is_averaged:  # the steps give its period
         has_value = np.maximum.accumulate(has_value)
     kept = np.flatnonzero(has_value)
     if not 2 <= kept.size < len(values):

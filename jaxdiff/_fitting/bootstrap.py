@@ -189,7 +189,8 @@ def _is_beyond_splines(fit: Outcome, null: Outcome) -> bool:
         known = dependences(process)
         is_held = known.drift_degree <= 1 and known.variance_degree == 0 and not known.uses_time
         is_held &= not has_jumps(process)
-    return bool(fit.fixed) or not is_held
+    own, other = ((lower(v.model).regimes, type(lower(v.model).observed)) for v in (fit, null))
+    return bool(fit.fixed) or not is_held or own != other
 
 
 def needs_bootstrap(fit: Outcome, null: Outcome) -> bool:
@@ -232,6 +233,9 @@ def bootstrapped_ratio(fit: Outcome, null: Outcome, replications: int, seed: int
     )
     if ratios.size < count / 2:
         raise ModelError("Most of the bootstrap's fits failed, so there is no p-value.")
+    if ratios.size < 0.95 * count:
+        message = f"{count - ratios.size} of the {count} bootstrap fits failed, and are left out."
+        warnings.warn(message, FitWarning, stacklevel=3)
     statistic = max(2 * float(fit.estimate.llf - null.estimate.llf), 0.0)
     return Test(
         statistic, float(np.sum(ratios >= statistic - 1e-6) + 1) / (ratios.size + 1), math.nan

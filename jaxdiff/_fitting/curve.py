@@ -14,7 +14,6 @@ from jax import Array
 from jaxdiff._catalogue.curves.curve import curve_of
 from jaxdiff._catalogue.curves.maturities import listed
 from jaxdiff._catalogue.curves.shadow import unfloored
-from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._fitting import premia, remarks
 from jaxdiff._fitting.bootstrap import Bootstrap
 from jaxdiff._fitting.covariances import covariance
@@ -62,7 +61,7 @@ def _analysis(
 
 def has_curve(model: Diffusion) -> bool:
     is_single = not (lower(model).switches or is_population(model))
-    return isinstance(lower(model).observed, Yields) and is_single
+    return lower(model).is_curve and is_single
 
 
 class Curve:

@@ -11,7 +11,6 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
-from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.covariates import Schedules, by_name
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._data.future import future_covariates, future_dates, future_timeline
@@ -268,7 +267,7 @@ def scenarios(
 ) -> pd.DataFrame:
     fit.require_estimate()
     require_choice("measure", measure, "physical", "risk-neutral")
-    is_priced = isinstance(lower(fit.model).observed, Yields)
+    is_priced = lower(fit.model).is_curve
     if measure != "physical" and not (
         is_priced or hasattr(process_of(fit.model), "risk_neutral_drift")
     ):

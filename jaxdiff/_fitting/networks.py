@@ -33,7 +33,7 @@ from jaxdiff._transitions.density import Density
 from jaxdiff._transitions.likelihood import Likelihood
 from jaxdiff._transitions.local import Euler, ShojiOzaki
 
-_LEAST_DATES = 20
+_LEAST_HELD_BACK = 4  # dates
 _COARSE = 0.05  # the share of the drift and the volatility that Euler's likelihood may miss
 _BEHIND = 5.0  # in the log-likelihood, which chance seldom explains
 _NO_ERRORS = (
@@ -170,11 +170,12 @@ def outcome_class(problem: Problem, series: Dataset) -> type[Outcome]:
 
 def train(problem: Problem, series: Dataset, density_is_open: bool) -> Outcome:
     """Where Euler's steps prove too long for one state, it trains on with a better density."""
-    template = problem.coordinates.template
-    if series.nobs < _LEAST_DATES:
+    template, method = problem.coordinates.template, problem.method
+    assert isinstance(method, Training)
+    if series.nobs < (least := math.ceil(_LEAST_HELD_BACK / method.held_back)):
         raise DataError(
-            f"{name_of(template)} holds a network, which needs at least {_LEAST_DATES + 1} "
-            f"observations, not {series.nobs + 1}. Use a longer series."
+            f"{name_of(template)} holds a network, which needs at least {least + 1} "
+            f"observations, not {series.nobs + 1}. Use a longer series, or hold more back."
         )
     estimate = _solve(problem, padded(template, series.observations))
     derived = remarks.nothing_derived(len(problem.coordinates.names))

@@ -28,7 +28,6 @@ from jaxdiff._inference.delta import ACCURATE, Correction, Derived, correction
 from jaxdiff._model import parameters
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.observed import Averaged, Only
 from jaxdiff._model.system import lower, process_of
 from jaxdiff._model.vector import states_of
 from jaxdiff._numerics.interval import Magnitude
@@ -90,12 +89,7 @@ def state_moments(likelihood: Likelihood, model: Diffusion, smooth: bool) -> tup
     return means[:, -len(names) :], spreads[:, -len(names) :]
 
 
-states_by = compiled(state_moments)
-
-
-@compiled
-def _one_step_means(model: Diffusion, likelihood: Likelihood, data: Data) -> Array:
-    return one_step_means(model, likelihood, data)
+states_by, _one_step_means = compiled(state_moments), compiled(one_step_means)
 
 
 def listed(names: Sequence[str]) -> str:
@@ -332,7 +326,7 @@ class Outcome:
         """Kalman's filter can take a state beyond its range."""
         system = lower(self.model)
         ranges = {name: ends for name, ends in states_of(system.process).items() if ends.bounded}
-        is_checked = system.shows_all_states and isinstance(system.observed, Only | Averaged)
+        is_checked = system.shows_all_states and system.is_noiseless
         if is_checked or not (ranges and isinstance(self.problem.density, Kalman)):
             return []
         means, spreads = self.states(smooth=True)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxdiff._catalogue.curves.curve import Schedule, curve_of, drift_slopes
+from jaxdiff._catalogue.curves.curve import PaymentDates, curve_of, drift_slopes
 from jaxdiff._catalogue.curves.maturities import LONGEST
 from jaxdiff._data.inputs import as_numbers
 from jaxdiff._fitting.bootstrap import Bootstrap
@@ -104,7 +104,7 @@ def _split(
 ) -> Array:
     """By (date, part, span): the fitted rate, the expected one, the premium and its variance."""
     starts, lengths = np.array(spans).T
-    schedule = Schedule.of((*starts, *(starts + lengths)), "zero")
+    schedule = PaymentDates.of((*starts, *(starts + lengths)), "zero")
     before = starts / np.where(starts > 0, lengths, 1.0)
 
     def parts(model: Any) -> Array:

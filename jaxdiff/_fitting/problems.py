@@ -36,10 +36,8 @@ from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.knots import lacks_knots, with_checked_knots, with_knots
 from jaxdiff._model.networks import network_names, require_no_network
 from jaxdiff._model.observed import (
-    Averaged,
     BuiltIn,
     Measurement,
-    Only,
     StateSpace,
     counting_first,
     writes_law,
@@ -125,9 +123,7 @@ class Candidate(NamedTuple):
 
     def names_in(self, series: Dataset) -> tuple[str, ...] | None:
         """Those that say what the series show. One series' name counts only if a state has it."""
-        if series.columns and (
-            series.values.ndim > 1 or isinstance(lower(self.template).observed, Yields)
-        ):
+        if series.columns and (series.values.ndim > 1 or lower(self.template).is_curve):
             return series.columns
         name, process = series.names[0], process_of(self.template)
         is_named = bool(series.columns or series.name) and series.values.ndim == 1
@@ -373,9 +369,9 @@ def _check_law(model: Any, series: Dataset) -> None:
 
 
 def _check_initial_state(model: Diffusion, series: Dataset) -> None:
-    observed, timing = lower(model).observed, series.observations
-    first = float(np.min(timing.times)) - isinstance(observed, Averaged) * np.ravel(timing.dt)[0]
-    is_exact = isinstance(observed, Only) and InitialState.of(process_of(model)).is_known
+    system, timing = lower(model), series.observations
+    first = float(np.min(timing.times)) - system.is_averaged * np.ravel(timing.dt)[0]
+    is_exact = system.shows_exact_states and InitialState.of(process_of(model)).is_known
     if first < -1e-12 or (is_exact and first <= 0):
         raise DataError(
             f"{name_of(model)} has its initial_state at t = 0, so the data must begin after that, "
@@ -387,7 +383,7 @@ def check_data(model: Diffusion, series: Dataset) -> None:
     """Raise a `DataError` if the model could not have made the series."""
     (dynamics, _, observed), process = lower(model), process_of(model)
     require_period(model, series.observations.dt)
-    if isinstance(observed, Yields):
+    if lower(model).is_curve:
         _check_yields(observed, series)
     if writes_law(observed):
         _check_law(model, series)
@@ -395,7 +391,7 @@ def check_data(model: Diffusion, series: Dataset) -> None:
         _check_initial_state(model, series)
     if not (observed or has_several_states(process)):
         require_one_series(series.values)
-    if isinstance(observed, Only | Averaged | None):
+    if not observed or lower(model).is_noiseless:
         named = list(states_of(process).items())
         for k, i in enumerate(observed.places(process) if observed else range(len(named))):
             whose = name_of(dynamics) + f"'s {named[i][0]}" * (len(named) > 1)

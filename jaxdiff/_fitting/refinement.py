@@ -21,7 +21,7 @@ from jaxdiff._filters.choice import (
     compacted,
     fallback_filter,
     finer,
-    has_rescue,
+    grid_may_resolve,
     is_last_resort,
     is_on_a_grid,
     likely_successor,
@@ -74,8 +74,8 @@ def may_need_restarts(problem: Problem) -> bool:
     return problem.automatic and may_have_other_maxima(problem.coordinates)
 
 
-def _starts_apart(problem: Problem) -> bool:
-    """Then one search serves any start, and the start is not optimised along with a grid."""
+def _compiles_starts_separately(problem: Problem) -> bool:
+    """Then restarts share one search, and a start is not optimised along with a grid."""
     template = problem.coordinates.template
     has_grid = problem.density is not None and is_on_a_grid(template, problem.density)
     has_grid |= isinstance(problem.density, Laplace)
@@ -83,7 +83,7 @@ def _starts_apart(problem: Problem) -> bool:
 
 
 def prepare_search(problem: Problem, data: Data, runs: int) -> None:
-    if _starts_apart(problem):
+    if _compiles_starts_separately(problem):
         _solve.prepare(data, problem.from_start(problem.coordinates.template), runs=runs)
         starts_of.prepare(data, problem, runs=runs)
     else:
@@ -95,7 +95,7 @@ def _has_maximum(end: End) -> bool:
 
 
 def best_end(problem: Problem, data: Data) -> End:
-    if not _starts_apart(problem):
+    if not _compiles_starts_separately(problem):
         return _solve(data, problem)
 
     def ends_from(starts: Sequence[Diffusion]) -> list[End]:
@@ -166,7 +166,7 @@ def _fit_once(problem: Problem, series: Dataset, density_is_open: bool) -> Outco
 def _is_settled(fit: Outcome) -> bool:
     """Whether a better density would leave the answer, or the failure, as it is."""
     density = fit.problem.density
-    if density and fit.status is Status.unresolved and has_rescue(fit.model, density):
+    if density and fit.status is Status.unresolved and grid_may_resolve(fit.model, density):
         return False
     if not (density and fit.is_approximate) or fit.status in (
         Status.invalid,
@@ -217,7 +217,7 @@ def fit_series(problem: Problem, series: Dataset, *, density_is_open: bool) -> O
         return _fit_once(problem, series, False)
 
 
-def has_fallback(problem: Problem) -> bool:
+def falls_back_to_mle(problem: Problem) -> bool:
     """Whether a likelihood stands behind this default estimator."""
     return problem.density is None and not uses_time(problem.coordinates.template)
 
@@ -225,7 +225,7 @@ def has_fallback(problem: Problem) -> bool:
 def _fit_by_default(problem: Problem, series: Dataset) -> Outcome:
     """Four moments cannot identify most laws of jumps, so a likelihood stands behind GMM."""
     first, model = fit_series(problem, series, density_is_open=True), problem.coordinates.template
-    if first.converged or not has_fallback(problem):
+    if first.converged or not falls_back_to_mle(problem):
         return first
     method = MLE().prepare(model, problem.coordinates.names)
     try:

@@ -12,7 +12,6 @@ from jaxtyping import Float
 
 from jaxdiff._catalogue.curves.models import AFNS
 from jaxdiff._catalogue.curves.shadow import unfloored
-from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.dataset import Dataset
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.result import Status
@@ -65,7 +64,7 @@ def quantities(model: Any, data: Data) -> Float[Array, " derived"]:
     found: list[Any] = [jnp.nan] * _STAYS
     if is_population(model):
         return jnp.array(found)
-    process, is_curve = system.process, isinstance(system.observed, Yields)
+    process, is_curve = system.process, system.is_curve
     is_shown = not system.observed or system.shows_all_states
     if is_shown and not (system.switches or has_several_states(process)):
         moves = as_states(model, data) if system.observed else data
@@ -166,7 +165,7 @@ def cautions(problem: Problem, derived: Derived, series: Dataset) -> list[Cautio
     found = _feller(problem, derived) + _short_span(derived, series.span)
     if lower(model).is_plain and not uses_time(model):  # a season correlates the moves too
         found += _looks_averaged(series.values)
-    if isinstance(lower(model).observed, Yields):
+    if lower(model).is_curve:
         texts = [_PREMIUM.format(4 / series.span), *richer_curve(model)]
         found += [Caution(Concern.short_span, text, warns=False) for text in texts]
     found += [Caution(Concern.no_memory, _NO_MEMORY)] * bool(derived.value[_FORGETTING] > 5)

@@ -167,7 +167,7 @@ def kernel_estimate(
             f"at must list at most {_MOST_POINTS:,} states, not the shape {points.shape}."
         )
     least = _NARROWEST * np.ptp(values[:-1])
-    is_number = np.ndim(bandwidth) == 0 and np.asarray(bandwidth).dtype.kind in "iuf"
+    is_number = not (given := np.asarray(bandwidth)).ndim and given.dtype.kind in "iuf"
     if bandwidth is not None and not (is_number and least <= bandwidth < 1e6 * least):
         raise DataError(
             f"The bandwidth must be one number in the data's unit, from {least:.3g} to "

@@ -93,9 +93,10 @@ def with_knots(model: Model, values: Array | np.ndarray) -> Model:
     """With any that it lacks at the quantiles of these values, of which NaN are left out."""
     if not lacks_knots(model):
         return model
-    if not isinstance(lower(model).observed, Noisy | Averaged | None):
+    system = lower(model)
+    if not (_has_field(system.dynamics) and isinstance(system.observed, Noisy | Averaged | None)):
         raise ModelError(
-            f"The data of {name_of(model)} is not its state, so it cannot place the knots. "
+            f"The data of {name_of(model)} is not its splines' state, so it places no knots. "
             + _POSITIONS
         )
 

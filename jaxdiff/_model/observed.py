@@ -141,6 +141,10 @@ def reader(observed: Measurement, process: Diffusion) -> Reader:
     return lambda x, t: _observe(observed, process, as_argument(process, x), t)
 
 
+class OfCurve(BuiltIn):
+    """Its series are the yields of the process."""
+
+
 class Direct(BuiltIn):
     """It shows states themselves: by default, as many of the first as there are series."""
 

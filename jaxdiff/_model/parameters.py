@@ -215,6 +215,12 @@ def networks(module: eqx.Module) -> dict[tuple[str, ...], Any]:
                     f"{type(module).__name__}.{field.name} holds a module, so its parameter() "
                     "takes no bounds, start or shape. Transform its output in the method."
                 )
+            if any(any(_walk(v)) for v in jax.tree.leaves(value, _is_module) if _is_module(v)):
+                raise ModelError(
+                    f"{type(module).__name__}.{field.name} holds a module with parameters of its "
+                    "own, which would lose their names and bounds. Declare the field without "
+                    "parameter(), and they are estimated."
+                )
             found[(field.name,)] = value
     return found
 

@@ -9,9 +9,12 @@ from jaxdiff._model import parameters
 from jaxdiff._model.diffusion import Diffusion, name_of, typical_of
 from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.observed import (
+    Averaged,
     BuiltIn,
     Direct,
     Measurement,
+    OfCurve,
+    Only,
     StateSpace,
     counts_first,
     shows_states,
@@ -62,6 +65,26 @@ class System(NamedTuple):
     def is_plain(self) -> bool:
         """Whether it is one state in one regime, and seen exactly."""
         return not (self.is_hidden or has_several_states(self.dynamics))
+
+    @property
+    def is_averaged(self) -> bool:
+        """Whether each value is a mean over a period."""
+        return isinstance(self.observed, Averaged)
+
+    @property
+    def shows_exact_states(self) -> bool:
+        """Whether a measurement gives some of the states as they are."""
+        return isinstance(self.observed, Only)
+
+    @property
+    def is_noiseless(self) -> bool:
+        """Whether it has a measurement that adds no error."""
+        return self.is_averaged or self.shows_exact_states
+
+    @property
+    def is_curve(self) -> bool:
+        """Whether the series are yields."""
+        return isinstance(self.observed, OfCurve)
 
     @property
     def shows_all_states(self) -> bool:

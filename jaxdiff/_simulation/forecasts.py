@@ -136,7 +136,7 @@ def exact_forecast(
     if lower(model).is_plain and has_exact_law(model):
         end = map(np.asarray, (series.values[-1], series.observations.times[-1]))
         return np.asarray(_by_quadrature(model, *end, spans, levels))
-    if not lower(model).observed or kalman.kind_of(model) != "exact":
+    if not lower(model).observed or kalman.exactness(model) != "exact":
         return None
     means, spreads = _by_kalman(model, series, np.diff(spans, prepend=0), ahead, None, density)
     return means[..., None] + spreads[..., None] * np.append(0, norm.ppf(levels))

@@ -23,7 +23,6 @@ from jaxdiff._model.diffusion import Diffusion, domain
 from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.networks import network_names
-from jaxdiff._model.observed import Averaged
 from jaxdiff._model.periods import overlaps, period_of, with_period
 from jaxdiff._model.structure.facts import reads_time, uses_time
 from jaxdiff._model.system import lower, process_of
@@ -90,7 +89,7 @@ class Plan(NamedTuple):
             wanted = np.round(ends / step, 6)
             dates = np.union1d(np.arange(count + 1), wanted)
             dt, rows = step * np.diff(dates), np.searchsorted(dates, wanted)
-        elif period is None and isinstance(system.observed, Averaged):
+        elif period is None and system.is_averaged:
             parts = max(round(dt[0] / np.min(past.dt)), 1)
         elif system.is_plain:
             parts = max(min(math.ceil(dt[0] / step / 4), _MOST_PARTS // dt.size), 1)

@@ -13,7 +13,7 @@ from jaxdiff._model.covariates import declared, during, held, pieces_of, schedul
 from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.initial import InitialState, has_initial_state
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.observed import Averaged, deviations_at, has_normal_errors
+from jaxdiff._model.observed import deviations_at, has_normal_errors
 from jaxdiff._model.series_laws import series_law, series_means
 from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._model.system import in_regime, lower, process_of
@@ -134,7 +134,7 @@ class Stepping(NamedTuple):
         self, model: Any, key: PRNGKeyArray, x0: Array, steps: tuple[Steps, Rows, Rows]
     ) -> tuple[Array, Array]:
         """The states or their averages after the steps (dt, period, t0); and the last state."""
-        if isinstance(lower(model).observed, Averaged):
+        if lower(model).is_averaged:
             return self._averages(model, key, x0, steps)
         states = self.states(self.moving(model), key, x0, steps[0], steps[2])
         return states, states[-1]
@@ -186,7 +186,7 @@ class Stepping(NamedTuple):
         """At each of the times, the first one included."""
         system, t0 = lower(model), times[:-1]
         key, errors = jax.random.split(key) if system.observed else (key, key)
-        periods = system.observed.periods(dt) if isinstance(system.observed, Averaged) else dt
+        periods = system.observed.periods(dt) if system.is_averaged else dt
         route = self._switching if system.switches else self._in_one_regime
         later, regimes = route(model, key, x0, (dt, periods + 0 * t0, t0))
         states = jnp.concatenate([x0[None], later])

@@ -176,7 +176,7 @@ def predicted_laws(
     model, system = coordinates.template, lower(coordinates.template)
     seen = model if system.is_hidden else StateSpace(model, Only(*states_of(model)))
     found = np.full((pairs.lags.size, series.table.shape[1], 1 + levels.size), np.nan)
-    if lower(seen).observed and kalman.kind_of(seen) == "exact":
+    if lower(seen).observed and kalman.exactness(seen) == "exact":
         found = _by_kalman(seen, series, pairs, levels)
     elif system.is_plain:
         is_next = bool(np.all(pairs.lags == 1))

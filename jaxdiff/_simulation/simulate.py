@@ -20,7 +20,6 @@ from jaxdiff._model.covariates import at_times, require_values, schedules_in
 from jaxdiff._model.diffusion import Diffusion, name_of, require_model
 from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.knots import require_knots
-from jaxdiff._model.observed import Averaged
 from jaxdiff._model.periods import require_period
 from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._model.structure.traits import is_deterministic, traits
@@ -114,7 +113,7 @@ class Simulator(eqx.Module):
         x0, model = self.x0 if x0 is None else x0, at_times(self.model, self.times)
         stepping, dt, times = Stepping(self.scheme, self.substeps), self.dt, self.times
         # An average needs a period before the first date, to be like all the others.
-        is_early = x0 is None and isinstance(lower(self.model).observed, Averaged)
+        is_early = x0 is None and lower(self.model).is_averaged
         if is_early:
             dt, times = (
                 jnp.append(dt.min(), dt) if dt.ndim else dt,

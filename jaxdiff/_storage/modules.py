@@ -117,6 +117,11 @@ def _parts(given: Any) -> Iterator[Any]:
         raise ModelError(f"model must be your model's class, or an instance, not {given!r:.60}.")
 
 
+def _may_be_users(kind: type) -> bool:
+    """Files that name no layers have those as users' classes."""
+    return bool({"users", "layer"} & _describe_class(kind).keys())
+
+
 def _class_of(given: Any) -> type:
     return given if isinstance(given, type) else type(given)
 
@@ -130,10 +135,10 @@ class Builder:
     def _users(self, name: str, role: str, hint: Any) -> type:
         """By its name, or else the only one for its role: it may have been renamed."""
         kinds = [_class_of(each) for each in [*self.given, hint] if each is not None]
-        kinds = [kind for kind in dict.fromkeys(kinds) if "users" in _describe_class(kind)]
+        kinds = [kind for kind in dict.fromkeys(kinds) if _may_be_users(kind)]
         named = [kind for kind in kinds if kind.__name__ == name]
         found = [_class_of(hint)] if hint is not None and _class_of(hint) in kinds else named
-        found = found or [kind for kind in kinds if _describe_class(kind)["role"] == role]
+        found = found or [kind for kind in kinds if _describe_class(kind).get("role") == role]
         if len(found) != 1:
             raise ModelError(
                 f"This fit has your own {role} {name[:80]}, whose code a file does not hold. Pass "

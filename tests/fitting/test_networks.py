@@ -119,6 +119,16 @@ def test_requests_that_cannot_be_trained(model, method, words):
         jd.fit(model, WELL, method, dt=STEP)
 
 
+def test_too_few_dates_to_hold_back():
+    with pytest.raises(jd.DataError, match="at least 401"):
+        jd.fit(Neural(mlp(), 1.0), WELL[:90], jd.Training(held_back=0.01), dt=STEP)
+
+
+def test_named_parameters_do_not_become_weights():
+    with pytest.raises(jd.ModelError, match="parameters of its own"):
+        jd.fit(Neural(jd.CIR(0.5, 0.05, 0.1), 1.0), WELL, dt=STEP)
+
+
 def test_a_file_holds_the_network(well, tmp_path):
     well.save(tmp_path / "well.jaxdiff")
     loaded = jd.load(tmp_path / "well.jaxdiff", model=Neural)

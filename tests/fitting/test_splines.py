@@ -43,7 +43,7 @@ def test_what_cannot_place_the_knots_is_refused(series):
         jd.fit(jd.splines(), np.append(series, np.full(400, 0.05)), dt=1)
     with pytest.raises(jd.DataError, match="at least 30"):
         jd.fit(jd.splines(), series[:20], dt=1)
-    with pytest.raises(jd.ModelError, match="not its state"):
+    with pytest.raises(jd.ModelError, match="not its splines' state"):
         jd.fit(Three, series, dt=1, observed=jd.Returns())
     with pytest.raises(jd.ModelError, match="no knots"):
         jd.fit(Three([0, 0, 0], [1, 1, 1]), series, dt=1)
@@ -101,3 +101,23 @@ def test_paths_survive_a_diffusion_that_grows_exponentially():
     steep = jd.splines([0.0, 0.15])([0.01, -0.01], [0.005, 0.15])
     paths = jd.simulate(steep, jax.random.key(0), n=20, dt=0.25, x0=0.12, paths=500)
     assert np.abs(paths).max() < 1
+
+
+def test_splines_inside_another_model_need_their_positions(series):
+    class InLogs(jd.Diffusion):
+        inner: Three
+
+        def drift(self, x, t):
+            return x * self.inner.drift(jax.numpy.log(x), t)
+
+        def diffusion(self, x, t):
+            return x * self.inner.diffusion(jax.numpy.log(x), t)
+
+    with pytest.raises(jd.ModelError, match="give their positions"):
+        jd.fit(InLogs, np.exp(series), dt=1 / 12)
+
+
+@pytest.mark.slow
+def test_a_backtest_says_when_the_knots_have_seen_the_future(fit, series):
+    with pytest.warns(jd.FitWarning, match="its future included"):
+        jd.backtest([fit.model], series, dt=1 / 12, start=400)

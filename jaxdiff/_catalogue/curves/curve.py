@@ -26,7 +26,7 @@ from jaxdiff._transitions.affine.linear import linear_moments, with_integral
 _NODES = 40
 
 
-class Schedule(NamedTuple):
+class PaymentDates(NamedTuple):
     """The dates on which quotes of one kind depend."""
 
     kind: str
@@ -36,7 +36,7 @@ class Schedule(NamedTuple):
     accrued: np.ndarray
 
     @classmethod
-    def of(cls, maturities: tuple[float, ...], kind: str) -> "Schedule":
+    def of(cls, maturities: tuple[float, ...], kind: str) -> "PaymentDates":
         payments = [
             np.round(np.arange(m, 1e-6, -0.5) if kind == "par" and m > 0.5 else [m], 10)
             for m in maturities
@@ -125,7 +125,7 @@ def slopes_of_curve(model: Diffusion) -> Array:
 
 
 def switching_offsets(
-    regimes: list[Diffusion], generator: Array, schedule: Schedule
+    regimes: list[Diffusion], generator: Array, schedule: PaymentDates
 ) -> Float[Array, "regimes 2 times"]:
     """What later switches add to each regime's own forward rates' integrals, and to those rates.
 
@@ -156,7 +156,7 @@ def switching_offsets(
 
 def curve_of(
     model: Diffusion,
-    schedule: Schedule,
+    schedule: PaymentDates,
     *,
     is_expected: bool = False,
     offsets: Array | None = None,

@@ -13,14 +13,19 @@ import numpy as np
 from jax import Array
 
 from jaxdiff._catalogue.curves import maturities as naming
-from jaxdiff._catalogue.curves.curve import Schedule, curve_of, slopes_of_curve, switching_offsets
+from jaxdiff._catalogue.curves.curve import (
+    PaymentDates,
+    curve_of,
+    slopes_of_curve,
+    switching_offsets,
+)
 from jaxdiff._catalogue.curves.shadow import unfloored
 from jaxdiff._data.inputs import as_numbers
 from jaxdiff._model import parameters
 from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.inheritance import replaces
 from jaxdiff._model.measures import pricing_model, require_no_own_drift, shock_count
-from jaxdiff._model.observed import BuiltIn, Reader, StateSpace, noise_layout
+from jaxdiff._model.observed import OfCurve, Reader, StateSpace, noise_layout
 from jaxdiff._model.parameters import Declaration, Layout
 from jaxdiff._model.structure.traced import Structure, fact
 from jaxdiff._model.switching import generator
@@ -47,7 +52,7 @@ def _sized(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     )
 
 
-class Yields(BuiltIn):
+class Yields(OfCurve):
     """Each series is the model's yield at one maturity, plus a normal error.
 
     Args:
@@ -128,12 +133,12 @@ class Yields(BuiltIn):
             found, maturities=years, _shape=shape, noise=_sized("noise", self.noise, shape)
         )
 
-    def schedule(self, kind: str | None = None) -> Schedule:
+    def schedule(self, kind: str | None = None) -> PaymentDates:
         if self.maturities is None:
             raise DataError(
                 "The yields have no column names. Give Yields(maturities=...), in years."
             )
-        return Schedule.of(self.maturities, kind or self.kind)
+        return PaymentDates.of(self.maturities, kind or self.kind)
 
     def pricing(self, process: Diffusion) -> Diffusion:
         """The process under the risk-neutral measure."""
@@ -179,7 +184,7 @@ def under_pricing_measure(model: Diffusion) -> Diffusion:
     dynamics, _, observed = lower(model)
     if not observed:
         return pricing_model(model)
-    if not isinstance(observed, Yields):
+    if not lower(model).is_curve:
         return with_fields(model, process=pricing_model(dynamics))
     priced = with_fields(observed, _shocks=None)
     return with_fields(model, process=observed.pricing(dynamics), observed=priced)

@@ -24,7 +24,7 @@ from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import closed_forms
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.observed import Only, writes_law
+from jaxdiff._model.observed import writes_law
 from jaxdiff._model.population import is_population
 from jaxdiff._model.structure.facts import dependences
 from jaxdiff._model.structure.traits import is_singular
@@ -173,7 +173,7 @@ def automatic_starts(coordinates: Coordinates, data: Data) -> list[Diffusion]:
         return [_with_jumps(_vector_start, coordinates, data)]
     # Errors would swamp the small moves that a singular diffusion leaves to its drift.
     is_regular = not is_singular(system.process)
-    if system.shows_all_states and (is_regular or isinstance(system.observed, Only)):
+    if system.shows_all_states and (is_regular or system.shows_exact_states):
         return [_start_from_states(coordinates, data)]
     if lays_out_a_grid(coordinates.template):
         return [_with_jumps(volatility_start, coordinates, data)]

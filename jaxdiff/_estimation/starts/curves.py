@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxdiff._catalogue.curves.curve import curve_of
 from jaxdiff._catalogue.curves.shadow import unfloored
-from jaxdiff._catalogue.curves.yields import Yields
 from jaxdiff._data.series import Panel, Transitions
 from jaxdiff._model import parameters
 from jaxdiff._model.closed_forms import ClosedForms, Values, closed_forms
@@ -115,7 +114,7 @@ def curve_starts(coordinates: Coordinates, data: Panel) -> list[Diffusion]:
     """None unless the series are yields, and the model says which shapes of curve to try."""
     process = unfloored(process_of(coordinates.template))[0]
     forms = closed_forms(process)
-    is_curve = isinstance(lower(coordinates.template).observed, Yields)
+    is_curve = lower(coordinates.template).is_curve
     # A subclass that adds a risk-neutral drift takes the curve's shape from that instead.
     is_known = forms.curve_shapes and (forms.start or not hasattr(process, "risk_neutral_drift"))
     return _by_regression(coordinates, data, forms) if is_curve and is_known else []

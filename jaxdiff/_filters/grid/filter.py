@@ -12,7 +12,7 @@ from jaxdiff._model.covariates import in_a_step, schedules_in
 from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.observed import Averaged, Only, has_normal_errors
+from jaxdiff._model.observed import has_normal_errors
 from jaxdiff._model.structure.traits import is_deterministic
 from jaxdiff._model.system import counts_first_date, initial_of, lower, process_of
 from jaxdiff._model.vector import has_several_states
@@ -39,7 +39,7 @@ def grid_serves(model: Diffusion) -> bool:
     if has_several_states(process):
         return hidden_place(model) is not None and initial_of(model) != "diffuse"
     is_smooth = not (is_deterministic(process) or (has_jumps(process) and not is_normal))
-    return is_smooth and not isinstance(system.observed, Averaged | Only)
+    return is_smooth and not system.is_noiseless
 
 
 class GridFilter(Filter):
@@ -87,7 +87,7 @@ class GridFilter(Filter):
     def _likelihood(self, model: Diffusion, data: Data) -> Likelihood:
         if not lower(model).observed:
             return RegimeLikelihood(data, self.within(model))
-        if isinstance(lower(model).observed, Only):
+        if lower(model).shows_exact_states:
             return VolatilityGridLikelihood(data, self.nodes)
         return MovingGridLikelihood(data, self.within(model), self.nodes)
 

@@ -24,7 +24,7 @@ from jaxdiff._filters.kalman import filter as kalman
 from jaxdiff._model.diffusion import Diffusion, domain, volatility, with_slope
 from jaxdiff._model.jumps import has_jumps, jump_points, jumping_places
 from jaxdiff._model.measures import continuous
-from jaxdiff._model.observed import Only, StateSpace
+from jaxdiff._model.observed import StateSpace
 from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._model.structure.traits import traits
 from jaxdiff._model.system import lower
@@ -70,7 +70,7 @@ class _Hidden(Diffusion):
 def hidden_place(model: Diffusion) -> int | None:
     """Of the one hidden state, if this filter can take the model."""
     process, regimes, observed = lower(model)
-    if not isinstance(observed, Only) or regimes > 1:
+    if not lower(model).shows_exact_states or regimes > 1:
         return None
     seen, *others = observed.places(process)
     if len(states_of(process)) != 2 or uses_time(process):
@@ -362,4 +362,4 @@ class VolatilityGridLikelihood(OfPanel, Discrete):
 def lays_out_a_grid(model: Diffusion) -> bool:
     if hidden_place(model) is None:
         return False
-    return kalman.kind_of(continuous(model)) != "exact"
+    return kalman.exactness(continuous(model)) != "exact"

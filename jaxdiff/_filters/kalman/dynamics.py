@@ -20,7 +20,7 @@ from jaxdiff._model.covariates import all_held, declared, during
 from jaxdiff._model.diffusion import Diffusion
 from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.observed import Averaged, StateSpace
+from jaxdiff._model.observed import StateSpace
 from jaxdiff._model.structure.facts import (
     dependences,
     is_gaussian_in_time,
@@ -53,9 +53,9 @@ _IS_GAUSSIAN: dict[Callable[..., Any], bool] = {}  # by closed form, since traci
 
 def _own_law(model: Diffusion) -> bool:
     """Whether the process has a Gaussian law in closed form, which may depend on time."""
-    process, observed = process_of(model), lower(model).observed
+    process = process_of(model)
     law = closed_forms(process).law
-    if isinstance(observed, Averaged) or law is None:
+    if lower(model).is_averaged or law is None:
         return False
     if law not in _IS_GAUSSIAN:
         found = jax.eval_shape(lambda dt: law(process, dt, dt), np.ones(()))
@@ -63,7 +63,7 @@ def _own_law(model: Diffusion) -> bool:
     return _IS_GAUSSIAN[law]
 
 
-def kind_of(model: Diffusion) -> Kind:
+def exactness_of_step(model: Diffusion) -> Kind:
     process = process_of(model)
     if _own_law(model):
         return "exact"
@@ -106,7 +106,7 @@ class _Step(NamedTuple):
 
 def _with_sums(model: StateSpace, terms: Terms) -> Terms:
     """For averages, the state gains the integrals of what is seen."""
-    if not isinstance(model.observed, Averaged):
+    if not lower(model).is_averaged:
         return terms
     places = 1 + np.array(model.observed.places(model.process))
     return with_integral(*terms, jnp.eye(terms[0].shape[1] + 1)[:, places])
@@ -117,7 +117,7 @@ _Flow = Callable[[LinearMoments | None, Scalar, Scalar], LinearMoments]
 
 
 def _over_a_step(model: StateSpace, flow: _Flow, step: _Step) -> LinearMoments:
-    if not isinstance(model.observed, Averaged):
+    if not lower(model).is_averaged:
         return flow(None, step.t, step.dt)
     period = step.dt if step.period is None else step.period
     before = None if step.period is None else flow(None, step.t, step.dt - period)
@@ -193,7 +193,7 @@ def _linearised_flow(model: StateSpace, belief: Belief, substeps: int) -> _Flow:
 def _steps(model: StateSpace, data: Panel) -> _Step:
     """After each date. With averages the period before the first date comes first."""
     dt = jnp.broadcast_to(data.dt, data.times.shape)
-    if not isinstance(model.observed, Averaged):
+    if not lower(model).is_averaged:
         return _Step(data.times, dt, None)
     periods = jnp.broadcast_to(model.observed.periods(data.dt), dt.shape)
     has_gaps = bool(data.dt.ndim or model.observed.period)
@@ -220,7 +220,7 @@ def default_substeps(process: Diffusion) -> int:
 
 def _around_typical(model: StateSpace, data: Panel) -> tuple[State, Terms]:
     """A typical state, and the coefficients there. Regimes count by their shares."""
-    system, kind = lower(model), kind_of(model)
+    system, kind = lower(model), exactness_of_step(model)
     typical = typical_state(model, data, is_linear=kind != "linearised")
     each = [
         terms_around(process, typical, data.times[0], varying=kind == "quasi")
@@ -283,7 +283,7 @@ class Dynamics(NamedTuple):
     def of(
         cls, model: StateSpace, data: Panel, substeps: int | None, start: Start | None = None
     ) -> "Dynamics":
-        process, kind, steps = model.process, kind_of(model), _steps(model, data)
+        process, kind, steps = model.process, exactness_of_step(model), _steps(model, data)
         typical, terms = _around_typical(model, data)
         start = start or Start.of(model, data, typical, terms)
 
@@ -310,7 +310,7 @@ class Dynamics(NamedTuple):
         else:
             shared = exact(jax.tree.map(lambda v: v[0], steps))
             found = cls(start, None, lambda *_: shared, process)
-        places = model.observed.places(process) if isinstance(model.observed, Averaged) else ()
+        places = model.observed.places(process) if lower(model).is_averaged else ()
         belief = jax.tree.map(lambda v: jnp.pad(v, (0, len(places))), start.belief)
         if has_initial_state(process):  # from t = 0 to the first date, or to its period
             span = jnp.where(steps.t[0] > -1e-9 * steps.dt[0], jnp.abs(steps.t[0]), jnp.nan)

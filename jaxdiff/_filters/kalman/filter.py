@@ -24,8 +24,6 @@ from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.initial import starts_normally
 from jaxdiff._model.observed import (
     NOISE_FLOOR,
-    Averaged,
-    Only,
     Reader,
     StateSpace,
     deviations_at,
@@ -57,9 +55,9 @@ _DESCRIPTIONS = {
 }
 
 
-def kind_of(model: Diffusion) -> Kind:
+def exactness(model: Diffusion) -> Kind:
     """What Kalman's filter alone would make of the model."""
-    system, kind = lower(model), dynamics.kind_of(model)
+    system, kind = lower(model), dynamics.exactness_of_step(model)
     if not is_measured_linearly(model):
         return "linearised"
     is_normal = has_normal_errors(system.observed) and starts_normally(system.process)
@@ -80,7 +78,7 @@ def _sight(model: StateSpace, data: Panel) -> tuple[Reader, Callable[[Scalar], A
     """The observations' means as a function of the filter's state, and their variances by time."""
     process, observed, count = model.process, model.observed, data.values.shape[1]
     size, read = len(states_of(process)), reader(observed, process)
-    if isinstance(observed, Averaged):
+    if lower(model).is_averaged:
         return lambda x, t: x[size:], lambda t: jnp.zeros(count)
     deviations = functools.partial(deviations_at, observed, process)
     found, own = jax.eval_shape(lambda x, t: (read(x, t), deviations(t)), np.ones(size), 0.0)
@@ -89,7 +87,7 @@ def _sight(model: StateSpace, data: Panel) -> tuple[Reader, Callable[[Scalar], A
             f"{type(observed).__name__} gives {found.size} values and {own.size} "
             f"deviations, but the data has {count} series."
         )
-    floor = 0.0 if isinstance(observed, Only) else NOISE_FLOOR * data.scales()
+    floor = 0.0 if lower(model).shows_exact_states else NOISE_FLOOR * data.scales()
     return read, lambda t: jnp.broadcast_to(deviations(t) ** 2 + floor**2, count)
 
 
@@ -167,7 +165,7 @@ def run(model: StateSpace, data: Panel, settings: Kalman | None = None) -> Run:
         return following, (predicted, filtered, slope, evidence)
 
     # Only the state is kept for derivatives where a step is large, so that memory stays small.
-    step = jax.checkpoint(step) if kind_of(model) == "linearised" else step
+    step = jax.checkpoint(step) if exactness(model) == "linearised" else step
     rows = seeing.dates, data.weight, moving.rows
     predicted, filtered, slopes, evidence = jax.lax.scan(step, moving.start.belief, rows)[1]
     is_given = evidence.innovations.is_diffuse
@@ -221,7 +219,7 @@ class _KalmanLikelihood(OfPanel):
 
     def is_costly(self, model: Diffusion) -> bool:
         """Linearised across a kink the likelihood jumps, and differences of gradients mislead."""
-        return not (kind_of(model) == "linearised" and has_kinked_slopes(model))
+        return not (exactness(model) == "linearised" and has_kinked_slopes(model))
 
     def terms(self, model: Any) -> Rows:
         return run(model, self.data, self.settings).terms[self.given(model) :]
@@ -294,7 +292,7 @@ class Kalman(Filter):
                 f"Kalman() needs normal errors, which {name_of(model)} has not. Leave it out, or "
                 "use GridFilter() or Laplace()."
             )
-        if isinstance(observed, Only) and (lost := _unseen(process, observed.places(process))):
+        if lower(model).shows_exact_states and (lost := _unseen(process, observed.places(process))):
             raise ModelError(
                 f"Kalman() learns of a hidden state only through the drift of what is seen, so "
                 f"it cannot find {', '.join(lost)}. GridFilter() can, where one state is seen "
@@ -306,7 +304,7 @@ class Kalman(Filter):
         return _KalmanLikelihood(data, self)
 
     def _is_quasi(self, model: Any) -> bool:
-        return kind_of(model) != "exact"
+        return exactness(model) != "exact"
 
     def _describe(self, model: Any) -> str:
-        return _DESCRIPTIONS[kind_of(model)]
+        return _DESCRIPTIONS[exactness(model)]

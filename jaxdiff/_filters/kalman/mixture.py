@@ -25,7 +25,7 @@ from jaxdiff._model.diffusion import Diffusion, name_of
 from jaxdiff._model.initial import has_initial_state
 from jaxdiff._model.jumps import has_jumps, jump_points
 from jaxdiff._model.measures import continuous
-from jaxdiff._model.observed import Averaged, StateSpace
+from jaxdiff._model.observed import StateSpace
 from jaxdiff._model.structure.facts import dependences, is_measured_linearly, uses_time
 from jaxdiff._model.system import for_width, in_regime, lower, process_of
 from jaxdiff._model.vector import states_of
@@ -66,7 +66,7 @@ class _Run(NamedTuple):
 
 def _resolution(model: Diffusion, level: int) -> Resolution:
     """An average depends on the time of a jump far more than a state does."""
-    process, times = process_of(model), 3 if isinstance(lower(model).observed, Averaged) else 1
+    process, times = process_of(model), 3 if lower(model).is_averaged else 1
     return Resolution.of(process, level, (False,) * len(states_of(process)), times)
 
 
@@ -175,7 +175,9 @@ class _MixtureLikelihood(OfPanel):
 
         dates = [regime.seeing.dates for regime in regimes]
         ahead = [(regime.moving.rows, regime.jump_rows) for regime in regimes]
-        is_large = each > _USUAL_LAWS or dynamics.kind_of(continuous(model)) == "linearised"
+        is_large = (
+            each > _USUAL_LAWS or dynamics.exactness_of_step(continuous(model)) == "linearised"
+        )
         last, (predicted, filtered, terms, is_given) = jax.lax.scan(
             jax.checkpoint(step) if is_large else step,
             _joined(list(map(first, regimes, system.regime_shares()))),
@@ -288,7 +290,9 @@ class KalmanMixture(Filter):
         return _MixtureLikelihood(data, self)
 
     def _is_quasi(self, model: Any) -> bool:
-        is_gaussian = dynamics.kind_of(continuous(model)) == "exact" and is_measured_linearly(model)
+        is_gaussian = dynamics.exactness_of_step(
+            continuous(model)
+        ) == "exact" and is_measured_linearly(model)
         return not is_gaussian or dependences(process_of(model)).jumps_read_state
 
     def _describe(self, model: Any) -> str:

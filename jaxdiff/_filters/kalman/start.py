@@ -17,7 +17,6 @@ from jaxdiff._model.initial import InitialState, has_initial_state
 from jaxdiff._model.jumps import rates_at
 from jaxdiff._model.knots import knots_of
 from jaxdiff._model.observed import (
-    Only,
     StateSpace,
     deviations_at,
     reader,
@@ -89,7 +88,7 @@ def require_stationary(model: Diffusion) -> None:
         return
     process, seen = all_held(process_of(model)), lower(model).observed
     lacks = nonstationary(process) | traits(process).nonstationary
-    if isinstance(seen, Only):
+    if lower(model).shows_exact_states:
         lacks[list(seen.places(process))] = False
     if lacks.any():
         raise ModelError(

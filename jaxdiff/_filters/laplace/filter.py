@@ -22,7 +22,7 @@ from jaxdiff._filters.laplace.particles import log_correction
 from jaxdiff._filters.laplace.path import HiddenPath, is_linear, to_states
 from jaxdiff._model.diffusion import Diffusion, name_of, with_slope
 from jaxdiff._model.jumps import has_jumps
-from jaxdiff._model.observed import Averaged, Only, has_normal_errors, writes_law
+from jaxdiff._model.observed import has_normal_errors, writes_law
 from jaxdiff._model.system import lower
 from jaxdiff._numerics import small
 from jaxdiff._runtime.errors import ModelError, require_count
@@ -140,7 +140,7 @@ class Laplace(Filter):
 
     def check(self, model: Diffusion) -> None:
         system = lower(model)
-        if isinstance(system.observed, Averaged | Only | None):
+        if not system.observed or system.is_noiseless:
             raise ModelError(
                 f"Laplace() needs series that have errors or a law, and cannot serve "
                 f"{name_of(model)}. Leave it out, or give observed=, such as jaxdiff.Noisy()."

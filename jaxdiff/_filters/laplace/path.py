@@ -93,7 +93,7 @@ def _substep(process: Diffusion, y: State, shocks: Array, t: Scalar, h: Scalar) 
 
 def is_linear(model: Diffusion) -> bool:
     """Then one stage takes the path from date to date, exactly."""
-    return dynamics.kind_of(model) == "exact" and starts_normally(process_of(model))
+    return dynamics.exactness_of_step(model) == "exact" and starts_normally(process_of(model))
 
 
 def _linear_stages(model: StateSpace, data: Panel) -> tuple[Normal, PyTree]:

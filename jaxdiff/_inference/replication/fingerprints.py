@@ -12,7 +12,7 @@ from jaxdiff._model.covariates import schedules_in
 from jaxdiff._model.diffusion import Diffusion, domain, drift, volatility
 from jaxdiff._model.initial import InitialState, has_initial_state
 from jaxdiff._model.jumps import all_jump_rates, has_jumps, has_vector_jumps, rates_at
-from jaxdiff._model.observed import Averaged, deviations_at, reader, writes_law
+from jaxdiff._model.observed import deviations_at, reader, writes_law
 from jaxdiff._model.population import is_population
 from jaxdiff._model.series_laws import series_law
 from jaxdiff._model.system import initial_of, lower, process_of
@@ -65,7 +65,7 @@ def _of_any_model(model: Diffusion) -> Floats:
         rows += [means, jax.vmap(lambda x, t, y: law(x, t).log_density(y, y == y))(x, t, values)]
     elif observed:
         rows += [jax.vmap(reader(observed, process))(x, t), deviations_at(observed, process, 0.0)]
-        rows.append(jnp.array(float(isinstance(observed, Averaged))))
+        rows.append(jnp.array(float(lower(model).is_averaged)))
     rows += list(parameters.values(model).values())
     return jnp.nan_to_num(jnp.concatenate([jnp.ravel(row) for row in rows]))
 

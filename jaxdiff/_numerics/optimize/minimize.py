@@ -1,4 +1,4 @@
-"""The one loop that runs every optimiser, with a stopping rule that has no units."""
+"""The loop that runs any optimiser on exact Hessians, with a stopping rule that has no units."""
 
 import abc
 from collections.abc import Callable
