@@ -270,7 +270,7 @@ def backtest(
         schedule = _Schedule.of(whole, start, horizon, step, window)
         for name, (problem, own) in posed.items():
             template = problem.coordinates.template
-            if lacks_knots(unplaced(template, own.values)) and not lacks_knots(template):
+            if not lacks_knots(template) and lacks_knots(unplaced(template, own.values)):
                 notes.append(_KNOWS.format(name))
             values, said = _forecasts(name, problem, method, own, schedule, refit, scoring)
             values = values[:, list(map(own.names.index, whole.names))] if own.columns else values

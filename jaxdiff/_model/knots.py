@@ -131,9 +131,9 @@ def unplaced(model: Model, values: np.ndarray) -> Model:
     """Without those knots that lie where these values would have placed them."""
 
     def cleared(node: Any) -> Any:
-        is_placed = _has_field(node) and np.array_equal(
-            node.knots, _quantiles(values, node.knots.size)
-        )
+        if not _has_field(node) or node.knots is None:
+            return node
+        is_placed = np.array_equal(node.knots, _quantiles(values, node.knots.size))
         return with_fields(node, knots=None) if is_placed else node
 
     return jax.tree.map(cleared, model, is_leaf=_has_field)
