@@ -169,5 +169,6 @@ def test_every_built_in_model_is_covered():
     public = {name for name in jd.__all__ if is_model(getattr(jd, name))}
     covered = {type(model).__name__ for model, _ in CASES} | set(SEVERAL)
     # These make a model of the user's parts, and `HullWhite` one of a curve. The draws above have
-    # no jumps, so `Bates` is left to the cross-checks.
-    assert public - covered == {"Bates", "HullWhite", "StateSpace", "from_formulas", "switching"}
+    # no jumps, and the scores no arrays, so `Bates` and `splines` are left to the cross-checks.
+    elsewhere = {"Bates", "HullWhite", "StateSpace", "from_formulas", "splines", "switching"}
+    assert public - covered == elsewhere
