@@ -5,9 +5,12 @@ import io
 import re
 import runpy
 import shlex
+import shutil
 import sys
 import tempfile
 from pathlib import Path
+
+from matplotlib import pyplot
 
 from jaxdiff._cli import main
 
@@ -26,8 +29,8 @@ def command(arguments):
             raise RuntimeError(f"jaxdiff {shlex.join(arguments)} ended with {stop.code}") from None
 
 
-def with_outputs(text):
-    """The page with each block's output after it."""
+def with_outputs(text, figures=None):
+    """The page with each block's output after it. Figures that it saves go to the given folder."""
     namespace = {"__name__": __name__}
 
     def run(match):
@@ -46,7 +49,11 @@ def with_outputs(text):
         return block + (f"\n```text\n{output}```\n" if output else "")
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        return _BLOCK.sub(run, text)
+        text = _BLOCK.sub(run, text)
+        pyplot.close("all")
+        for figure in Path().glob("*.png") if figures else ():
+            shutil.copy(figure, figures)
+        return text
 
 
 def agree(one, other):
@@ -62,4 +69,5 @@ def agree(one, other):
 
 if __name__ == "__main__":
     for page in map(Path, sys.argv[1:] or PAGES):
-        page.write_text(with_outputs(page.read_text(encoding="utf-8")), encoding="utf-8")
+        fresh = with_outputs(page.read_text(encoding="utf-8"), ROOT / "docs" / "figures")
+        page.write_text(fresh, encoding="utf-8")
