@@ -12,6 +12,7 @@ GROUPS += ["pricing", "jumps", "hidden", "many", "commands", "scripts", "laplace
 GROUPS += ["kernel", "saving", "scenarios", "market", "splines"]
 # Of accuracy, and slow: run only by name.
 CHECKS = ["papers", "restarts", "calibration", "crosscheck", "volatility", "neuron", "risk"]
+CHECKS += ["selection"]
 
 
 def main() -> None:

@@ -54,6 +54,7 @@ from ._fitting.market.entry import calibrate
 from ._fitting.market.result import MarketFit
 from ._fitting.planning import asymptotic_covariance, fisher_information
 from ._fitting.quotes import Calibration, calibrate_risk
+from ._fitting.selection.entry import Selection, select
 from ._fitting.side_by_side import table
 from ._inference.kernel import kernel_estimate
 from ._loading import load
@@ -163,6 +164,7 @@ __all__ = [
     "Returns",
     "Scenarios",
     "SeasonalVasicek",
+    "Selection",
     "ShojiOzaki",
     "StateSpace",
     "Status",
@@ -220,6 +222,7 @@ __all__ = [
     "rolling",
     "sample",
     "scenarios",
+    "select",
     "series_model",
     "shadow_rate",
     "simulate",

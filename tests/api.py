@@ -17,7 +17,7 @@ import jaxdiff as jd
 from jaxdiff._cli import app
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
-RESULTS = [jd.Fit, jd.Estimate, jd.Summary, jd.Bootstrap, jd.Comparison]
+RESULTS = [jd.Fit, jd.Estimate, jd.Summary, jd.Bootstrap, jd.Comparison, jd.Selection]
 RESULTS += [jd.Study, jd.Posterior, jd.Calibration, jd.Curve, jd.Fits, jd.Backtest, jd.ChangePoint]
 RESULTS += [jd.MarketFit]
 RESULTS += [jd.Scenarios, jd.MartingaleTest]
@@ -25,7 +25,8 @@ RESULTS += [jd.Scenarios, jd.MartingaleTest]
 
 TASKS = {
     "Reading data": "read read_table example Observations",
-    "Fitting": "fit Fit Status Summary Bootstrap compare Comparison table load use_cache",
+    "Fitting": "fit Fit Status Summary Bootstrap compare Comparison select Selection table load "
+    "use_cache",
     "With no formula": "kernel_estimate",
     "Many fits": "fit_each rolling Fits backtest Backtest change_point ChangePoint",
     "Writing a model": """from_formulas Diffusion parameter covariate JumpDiffusion VectorDiffusion

@@ -24,6 +24,7 @@ from jaxdiff._cli import (
     price,
     sample,
     scenarios,
+    select,
     simulate,
     study,
     update,
@@ -33,7 +34,7 @@ from jaxdiff._runtime.cache import use_cache_once_imported
 from jaxdiff._runtime.errors import DataError, FitWarning, ModelError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for _module in fit, compare, curve, sample, study, simulate, price, calibrate, update:
+for _module in select, fit, compare, curve, sample, study, simulate, price, calibrate, update:
     app.command(_module.__name__.rpartition(".")[2])(with_groups(_module.command))
 for _command in many.fit_each, many.rolling, many.backtest, many.change_point:
     app.command()(with_groups(_command))

@@ -174,7 +174,8 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
         if "data" in groups:
             _share_saved(values["data"], values.get("process"))
         words = {name: _as_typed(values[name]) for name in groups}
-        with invoked_as(Invocation(words.get("data", ""), words.get("process", ""))):
+        seen = quoted([values["observed"]]) if values.get("observed") else ""
+        with invoked_as(Invocation(words.get("data", ""), words.get("process", ""), seen)):
             command(**values)
 
     call.__annotations__ = {p.name: p.annotation for p in flat}

@@ -40,26 +40,26 @@ def by_fault(pvalues: pd.Series) -> dict[Fault, float]:
     }
 
 
-class _Model(NamedTuple):
-    """As Python writes it, as the command line does, and as a comparison names it."""
+class Spelling(NamedTuple):
+    """A model as Python writes it, as the command line does, and as a comparison names it."""
 
     code: str
     word: str
     name: str
 
     @classmethod
-    def built_in(cls, name: str) -> "_Model":
+    def built_in(cls, name: str) -> "Spelling":
         return cls(f"jd.{name}", _SPELT.get(name) or catalogue.kebab(name), name)
 
-    def seen_as(self, kind: str) -> "_Model":
+    def seen_as(self, kind: str) -> "Spelling":
         code, how = f"jd.StateSpace({self.code}, jd.{kind}())", kind.lower()
-        return _Model(code, self.word and f"{self.word}+{how}", f"{self.name} ({how})")
+        return Spelling(code, self.word and f"{self.word}+{how}", f"{self.name} ({how})")
 
-    def switching(self, parameter: str, regimes: int = 2) -> "_Model":
+    def switching(self, parameter: str, regimes: int = 2) -> "Spelling":
         more = f", regimes={regimes}" * (regimes > 2)
         setting = f":{parameter}" * (parameter != "sigma")
         word = self.word and f"switching-{self.word}{setting}{f':{regimes}' * (regimes > 2)}"
-        return _Model(
+        return Spelling(
             f'jd.switching({self.code}, "{parameter}"{more})', word, f"Switching{self.name}"
         )
 
@@ -67,15 +67,15 @@ class _Model(NamedTuple):
 _SPELT = {"CEVVolatility": "cev-volatility"}
 
 
-def _described(model: Diffusion) -> tuple[_Model, _Model]:
+def _described(model: Diffusion) -> tuple[Spelling, Spelling]:
     """The model, and its process. Only a built-in one has a word."""
     kind = type(process_of(model))
     is_ours = kind in catalogue.built_in().values() or kind.__module__ == several_states.__name__
     name = kind.__name__
     base = (
-        _Model.built_in(name)
+        Spelling.built_in(name)
         if is_ours
-        else _Model("model" if name == "Formula" else name, "", name)
+        else Spelling("model" if name == "Formula" else name, "", name)
     )
     dynamics, regimes, observed = lower(model)
     own = base.switching(dynamics.switched[0], regimes) if regimes > 1 else base
@@ -83,8 +83,14 @@ def _described(model: Diffusion) -> tuple[_Model, _Model]:
     return own.seen_as(type(observed).__name__) if is_spelt else own, base
 
 
-def _leads(fit: Outcome, fault: Fault) -> list[tuple[str, list[_Model]]]:
-    model, process, ours = fit.model, process_of(fit.model), _Model.built_in
+def lag_one_score(fit: Outcome) -> float:
+    """The correlation of neighbouring residuals, in standard errors. Averages raise it."""
+    centred = fit.residuals[:, 0] - fit.residuals[:, 0].mean()
+    return float(centred[1:] @ centred[:-1] / (centred @ centred) * np.sqrt(centred.size))
+
+
+def _leads(fit: Outcome, fault: Fault) -> list[tuple[str, list[Spelling]]]:
+    model, process, ours = fit.model, process_of(fit.model), Spelling.built_in
     base, values = _described(model)[1], fit.series.values
     is_plain, is_positive = not lower(model).is_hidden, np.all(values > 0)
     is_price = "mu" in parameters.declarations(process) and is_positive
@@ -96,8 +102,7 @@ def _leads(fit: Outcome, fault: Fault) -> list[tuple[str, list[_Model]]]:
     if fault is Fault.dependence:
         if is_price or not is_plain:  # a price's errors would grow with it, and ours do not
             return []
-        centred = fit.residuals[:, 0] - fit.residuals[:, 0].mean()
-        lag_one = centred[1:] @ centred[:-1] / (centred @ centred) * np.sqrt(centred.size)
+        lag_one = lag_one_score(fit)
         if lag_one > 2:
             return [
                 ("If each value is the average of a period, say so", [base.seen_as("Averaged")])
@@ -146,7 +151,7 @@ def _leads(fit: Outcome, fault: Fault) -> list[tuple[str, list[_Model]]]:
     return leads
 
 
-def _command(own: _Model, others: list[_Model]) -> str:
+def _command(own: Spelling, others: list[Spelling]) -> str:
     if not (words := invocation()):
         return f"jd.compare([{', '.join(each.code for each in [own, *others])}], data)"
     if not others[0].word:  # a formula, seen in another way

@@ -92,6 +92,10 @@ class Comparison:
         return repr(self.summary())
 
     @property
+    def _criterion(self) -> str:
+        return "aic"
+
+    @property
     def _fitted(self) -> dict[str, Outcome]:
         return {name: fit for name, fit in self._outcomes.items() if isinstance(fit, Outcome)}
 
@@ -140,10 +144,10 @@ class Comparison:
                 f"{criterion}_rank",
                 table[criterion].rank(method="min").astype("Int64"),
             )
-        return table.sort_values("aic", kind="stable")
+        return table.sort_values(self._criterion, kind="stable")
 
     def table(self) -> pd.DataFrame:
-        """A row for each model, best AIC first, with the p-values of `Fit.goodness_of_fit`.
+        """A row for each model, the best first, with the p-values of `Fit.goodness_of_fit`.
 
         A model with no valid likelihood fit has no rank, and `reason` says why. One whose maximum
         lies on an edge is ranked, and keeps its `status`.
@@ -222,13 +226,16 @@ class Comparison:
         facts = overview.facts | {"Verdict": self._verdict()}
         return dataclasses.replace(overview, facts=facts, steps=self._steps())
 
+    def _reported(self) -> dict[str, Outcome]:
+        return {name: self._fitted[name] for name in self._table.index if name in self._fitted}
+
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page: the verdict, the tables and the figures.
 
         Args:
             path: The file to write.
         """
-        fits = {name: self._fitted[name] for name in self._table.index if name in self._fitted}
+        fits = self._reported()
         valid = [verdict.summarize(fit) for fit in fits.values() if fit.has_estimate]
         summaries = without_repeats([without(each, "Data") for each in valid])
         overview, drawn = self._overview(with_cautions=False), verdict.figures_of(self._data, fits)

@@ -27,6 +27,7 @@ class Invocation(NamedTuple):
 
     data: str
     formulas: str = ""  # of a model that has no name
+    observed: str = ""
 
 
 _current: contextvars.ContextVar[Invocation | None] = contextvars.ContextVar("call", default=None)

@@ -13,6 +13,7 @@ from typing import Any, Generic, TypeVar
 import jax
 from jaxtyping import PyTree
 
+from jaxdiff._runtime.errands import stop_if_abandoned
 from jaxdiff._runtime.progress import waiting
 from jaxdiff._runtime.tracing import effort
 from jaxdiff._runtime.tracing.effort import (
@@ -130,6 +131,7 @@ class Compiled(Generic[Result]):
         return once_a_job(key, by_its_trace)
 
     def _start(self, split: Split, runs: int, *, counts: int) -> concurrent.futures.Future[Any]:
+        stop_if_abandoned()
         with one_job():
             program, is_frequent = self._program(split), False
             if self._optimise_after is not None:

@@ -1,0 +1,1 @@
+"""From a series to a model that fits it, one part at a time."""
