@@ -40,6 +40,13 @@ def panel(name: str) -> pd.DataFrame:
     )
 
 
+def given(path: str, source: str) -> Path:
+    """A file under JAXDIFF_TEST_DATA."""
+    if folder := os.environ.get("JAXDIFF_TEST_DATA"):
+        return Path(folder, path)
+    raise FileNotFoundError(f"Save {source} as {path} in a folder that JAXDIFF_TEST_DATA names.")
+
+
 def replications(full: int) -> int:
     """The paper's number, unless JAXDIFF_REPLICATIONS asks for fewer."""
     return int(os.environ.get("JAXDIFF_REPLICATIONS", full))

@@ -30,7 +30,7 @@ def test_a_plain_model_gets_no_part():
     found = jd.select(vasicek(400, MONTH), dt=MONTH)
     assert isinstance(found, jd.Comparison)
     assert list(found.table().index) == ["Vasicek"]
-    assert "no test rejects it" in found.summary().facts["Verdict"]
+    assert "the tests pass" in found.summary().facts["Verdict"]
     assert "optimistic" in found.summary().notes[-1]
 
 

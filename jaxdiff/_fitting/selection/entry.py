@@ -105,6 +105,7 @@ class Selection(Comparison):
             code, flag = f", observed={_as_code(given)}", f" --observed {words and words.observed}"
         if not self._data.dated and not self._data.observations.dt.ndim:
             code += f", dt={self._data.step!r}"
+            flag += "" if words else f" --dt {self._data.step!r}"
         data = words.data if words else "FILE"
         python = Step("To fit it in Python:", f"jd.fit({choice.dynamics.code}, data{code})")
         shell = Step("As a command:", f"jaxdiff fit {data} --model {choice.dynamics.word}{flag}")

@@ -99,7 +99,7 @@ class Search:
         while (best := self.best) and isinstance(fit := best.outcome, Outcome):
             offered = leads(choice := best.lead.choice, fit, self.observed is not None)
             if not (self._improves(offered) or self._improves(simpler(choice, self._scores))):
-                return "no further part helps" if verdict.faults(fit) else "no test rejects it"
+                return "no further part helps" if verdict.faults(fit) else "the tests pass"
         return "no plain model has a valid fit"
 
     def run(self, plain: list[Lead]) -> None:
