@@ -92,7 +92,7 @@ def _for_clusters(best: Choice, series: Dataset, is_price: bool, is_exact: bool)
         return
     if best.regimes < 2 + is_long:
         yield Lead(best._replace(regimes=best.regimes + 1), why)
-    is_fine = series.step <= _LONGEST_STEP or not series.dated
+    is_fine = series.step <= _LONGEST_STEP or (series.step == 1 and not series.dated)  # or in days
     if is_exact and is_long and is_fine and np.min(series.values) > 0:
         yield Lead(Choice("Heston" if is_price else "AndersenLund"), why)
 
