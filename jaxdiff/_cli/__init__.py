@@ -7,6 +7,7 @@ functions, or reach it through the package's lazy public names.
 import gc
 import importlib.metadata
 import io
+import os
 import sys
 import warnings
 from typing import Annotated, Any
@@ -31,6 +32,7 @@ from jaxdiff._cli import (
 )
 from jaxdiff._cli.groups import with_groups
 from jaxdiff._runtime.cache import use_cache_once_imported
+from jaxdiff._runtime.errands import is_any_running
 from jaxdiff._runtime.errors import DataError, FitWarning, ModelError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -84,5 +86,10 @@ def run() -> None:
     gc.set_threshold(100_000)
     try:
         main()
+    except SystemExit as stop:
+        if is_any_running() and isinstance(stop.code, int):  # Python would wait for abandoned work
+            sys.stdout.flush()
+            os._exit(stop.code)
+        raise
     finally:
         gc.freeze()

@@ -28,11 +28,16 @@ def command(
         budget=budget,
         dt=data.step,
     )
+    is_found = result.path()["kept"].any()
     if as_json:
         path, table = map(tables.records, (result.path(), result.table()))
-        options.print_json({"path": path, "table": table})
+        summary, best = result.summary(), result.best if is_found else None
+        found = {"verdict": summary.facts["Verdict"], "notes": summary.notes}
+        options.print_json(
+            found | {"params": best and best.params.to_dict(), "path": path, "table": table}
+        )
     else:
         print(result.summary(), flush=True)
     options.write_report(result, report)
-    if not result.path()["kept"].any():
+    if not is_found:
         raise typer.Exit(options.NO_ESTIMATE)

@@ -16,6 +16,7 @@ Result = TypeVar("Result")
 _abandoned: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar(
     "abandoned", default=None
 )
+_NAME = "jaxdiff-errand"
 _POLL = 0.2  # seconds. On Windows an endless wait would not hear Ctrl-C.
 
 
@@ -28,13 +29,17 @@ def stop_if_abandoned() -> None:
         raise OutOfTimeError
 
 
+def is_any_running() -> bool:
+    return any(thread.name.startswith(_NAME) for thread in threading.enumerate())
+
+
 def by_deadline(work: Callable[[], Result], deadline: float = math.inf) -> Result:
     """Its result, or `OutOfTimeError` at this time of `time.monotonic`."""
     if time.monotonic() >= deadline:
         raise OutOfTimeError
     context, event = contextvars.copy_context(), threading.Event()
     context.run(_abandoned.set, event)
-    runner = concurrent.futures.ThreadPoolExecutor(1, "jaxdiff-errand")
+    runner = concurrent.futures.ThreadPoolExecutor(1, _NAME)
     try:
         future = runner.submit(context.run, work)
         while concurrent.futures.wait([future], _POLL).not_done:

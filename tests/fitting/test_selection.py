@@ -97,6 +97,7 @@ def test_a_search_that_is_cut_short_reports_what_is_done(second_fit, monkeypatch
     finally:
         released.set()
     assert (list(found.fits), found.best.converged) == (["Vasicek"], True)
+    assert "Vasicek (averaged): It was not finished." in found.summary().notes
     assert ending in found.summary().facts["Verdict"]
 
 

@@ -23,7 +23,7 @@ from jaxdiff._fitting.selection.search import Search, Trial
 from jaxdiff._model.observed import Measurement, shows_states
 from jaxdiff._model.system import lower
 from jaxdiff._report.caution import Concern, texts
-from jaxdiff._report.equation import equation
+from jaxdiff._report.equation import equation, what_is_seen
 from jaxdiff._report.invocation import invocation
 from jaxdiff._report.summary import Step, Summary, p_value
 from jaxdiff._runtime.errors import DataError, ModelError, require_choice
@@ -35,6 +35,8 @@ _OPTIMISTIC = (
     "The model was chosen on this data, so its p-values and standard errors are optimistic. Check "
     "it by a backtest."
 )
+_FEW = 50  # steps
+_SHORT = "The series is too short for the tests to find much, so passing them says little."
 _QUASI = "{}: The likelihood is a normal approximation, which gives only a rough rank."
 
 
@@ -93,6 +95,9 @@ class Selection(Comparison):
         if not (best and isinstance(best.outcome, Outcome)):
             return ending
         lead = f"{best.lead.choice.name} fits best by {self._criterion.upper()}."
+        others = [v.score for v in self._search.trials if v is not best and math.isfinite(v.score)]
+        if min(others, default=math.inf) < best.score + 2:
+            lead += " Another is within 2 points, which is too close to call."
         return f"{lead} {verdict.adequacy(best.outcome)} {ending}"
 
     def _steps(self) -> list[Step]:
@@ -102,14 +107,16 @@ class Selection(Comparison):
         code = f", observed=jd.{choice.observed}()" if choice.observed else ""
         flag = f" --observed {choice.observed.lower()}" if choice.observed else ""
         if given is not None:
-            code, flag = f", observed={_as_code(given)}", f" --observed {words and words.observed}"
+            spelt = _as_code(given)
+            word = words.observed if words else spelt[3:-2].lower() * spelt.endswith("()")
+            code, flag = f", observed={spelt}", f" --observed {word}" * bool(word)
         if not self._data.dated and not self._data.observations.dt.ndim:
             code += f", dt={self._data.step!r}"
             flag += "" if words else f" --dt {self._data.step!r}"
         data = words.data if words else "FILE"
         python = Step("To fit it in Python:", f"jd.fit({choice.dynamics.code}, data{code})")
         shell = Step("As a command:", f"jaxdiff fit {data} --model {choice.dynamics.word}{flag}")
-        return [python, shell] if words or given is None else [python]
+        return [python, shell] if given is None or word else [python]
 
     def _notes(self, *, with_cautions: bool) -> list[str]:
         """Why some are not ranked, and what is still wrong with the best."""
@@ -121,7 +128,9 @@ class Selection(Comparison):
         if with_cautions and search.best and isinstance(fit := search.best.outcome, Outcome):
             said = texts(v for v in fit.cautions() if v.warns and v.concern is not Concern.quasi)
             found += [f"{search.best.lead.choice.name}: {text}" for text in said]
-        return [*found, _OPTIMISTIC]
+        if not search.best:
+            return found
+        return found + [_SHORT] * (self._data.nobs < _FEW) + [_OPTIMISTIC]
 
     def _overview(self, *, with_cautions: bool) -> Summary:
         path, facts = self.path(), {"Data": self._data.describe()}
@@ -131,6 +140,8 @@ class Selection(Comparison):
         cells[""] = path["kept"].map({True: "kept", False: ""})
         if (best := self._search.best) and isinstance(best.outcome, Outcome):
             facts["Best"] = equation(best.outcome.model)
+            if seen := what_is_seen(best.outcome.model):
+                facts["Observed"] = seen
         facts["Tests"] = "p-values against each fault; a small one rejects the model"
         notes = self._notes(with_cautions=with_cautions)
         return Summary("Models in the order tried", facts, [path], notes, [pd.DataFrame(cells)])
@@ -179,8 +190,8 @@ def select(
         A `Comparison` of all that it tried, with the `best` fit and the `path` to it.
 
     Example:
-        >>> jd.select(rates, budget=0).path().index.tolist()
-        ['Vasicek']
+        >>> jd.select(rates, budget=0).path()["kept"].to_dict()
+        {'Vasicek': True, 'CIR': False}
     """
     began = time.monotonic()
     require_choice("criterion", criterion, "bic", "aic")

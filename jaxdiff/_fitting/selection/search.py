@@ -77,7 +77,8 @@ class Search:
         try:
             with waiting(f"model {len(self.trials) + 1}, {lead.choice.name}"):
                 fit = by_deadline(work, self.deadline if self.trials else math.inf)
-        except OutOfTimeError:
+        except (OutOfTimeError, KeyboardInterrupt):
+            self.trials.append(Trial(number, lead, "It was not finished.", math.nan))
             raise
         except Exception as error:  # whatever befalls one candidate, the others go on
             self.trials.append(Trial(number, lead, str(error) or repr(error), math.nan))
