@@ -15,6 +15,8 @@ import jaxdiff as jd
 from jaxdiff._pricing.options import out_of_the_money
 from jaxdiff._pricing.volatility import undiscounted
 
+pytestmark = pytest.mark.slow
+
 DAYS = np.array([[7], [365], [10950]])
 YEARS, RATE, DIVIDEND = DAYS / 365, 0.03, 0.01
 FORWARDS = 100 * np.exp((RATE - DIVIDEND) * YEARS)

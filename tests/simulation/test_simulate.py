@@ -10,6 +10,8 @@ from jaxdiff._numerics.variates import log_quantile, log_quantiles
 from jaxdiff._simulation.schemes import diffuse
 from tests.support import MONTH, HandCIR, Wavy
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 REACHES_ZERO = jd.CIR(0.2, 0.03, 0.4)
 

@@ -5,6 +5,8 @@ import pytest
 import jaxdiff as jd
 from tests.support import MONTH, Wavy, around_the_mean, cir_path, vector
 
+pytestmark = pytest.mark.slow
+
 GRID = jd.FokkerPlanck()
 
 
