@@ -8,6 +8,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "jaxdiff"
 OTHERS = {"_make", "_replace", "_asdict", "_fields"}  # a named tuple's public methods
+OTHERS |= {"_exit"}  # of os, which is public too
 
 
 def private_names(room):
