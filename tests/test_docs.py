@@ -36,12 +36,16 @@ def test_what_is_suggested_on_the_example_ends_in_usable_fits(capsys):
     _, out, err = run(capsys, "compare", "--example")
     commands = re.findall(r"(?m)^ +jaxdiff (.*)", out)
     assert (len(commands), err) == (3, "")
-    commands += re.findall(r"(?m)^ +jaxdiff (.*)", manual.PAGES[0].read_text(encoding="utf-8"))
-    for command in commands[:3]:
+    for command in commands[:2]:
+        verdict = run(capsys, *shlex.split(command))[1]
+        best, lead = re.search(r"(?m)^(.*) fits best by AIC, ([\d.]+) points", verdict).groups()
+        assert best not in out
+        assert float(lead) > 10
+    for command in commands:
         table = json.loads(run(capsys, *shlex.split(command), "--json")[1])["table"]
         assert all(row["llf"] for row in table)
-        assert command == commands[2] or table[0]["aic"] < table[-1]["aic"] - 10
-    assert json.loads(run(capsys, *shlex.split(commands[3]), "--json")[1])["converged"]
+    chosen = re.search(r"(?m)^ +jaxdiff (.*)", manual.PAGES[0].read_text(encoding="utf-8"))[1]
+    assert json.loads(run(capsys, *shlex.split(chosen), "--json")[1])["converged"]
 
 
 @pytest.mark.slow
