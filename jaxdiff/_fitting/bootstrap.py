@@ -38,6 +38,12 @@ from jaxdiff._runtime.tracing.precision import as_float
 from jaxdiff._simulation.futures import replica
 
 
+def _warn_of_failures(valid: int, count: int) -> None:
+    if valid / count < 0.95:
+        message = f"{count - valid} of the {count} bootstrap fits failed, and are left out."
+        warnings.warn(message, FitWarning, stacklevel=4)
+
+
 def resample(
     fit: Outcome,
     analysis: Analysis,
@@ -55,9 +61,7 @@ def resample(
     valid = results["0.status"] == Status.converged
     if valid.sum() < 2:
         raise ModelError("The bootstrap's fits all failed. Use a longer series or a simpler model.")
-    if valid.mean() < 0.95:
-        message = f"{np.sum(~valid)} of the {valid.size} bootstrap fits failed, and are left out."
-        warnings.warn(message, FitWarning, stacklevel=3)
+    _warn_of_failures(int(valid.sum()), valid.size)
     return results, valid
 
 
@@ -233,9 +237,7 @@ def bootstrapped_ratio(fit: Outcome, null: Outcome, replications: int, seed: int
     )
     if ratios.size < count / 2:
         raise ModelError("Most of the bootstrap's fits failed, so there is no p-value.")
-    if ratios.size < 0.95 * count:
-        message = f"{count - ratios.size} of the {count} bootstrap fits failed, and are left out."
-        warnings.warn(message, FitWarning, stacklevel=3)
+    _warn_of_failures(ratios.size, count)
     statistic = max(2 * float(fit.estimate.llf - null.estimate.llf), 0.0)
     return Test(
         statistic, float(np.sum(ratios >= statistic - 1e-6) + 1) / (ratios.size + 1), math.nan
