@@ -23,6 +23,7 @@ atexit.register(shutil.rmtree, _cache, ignore_errors=True)
 # Workers, subprocesses and later runs share what any of them has compiled.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+os.environ["PYTHONWARNINGS"] = "ignore:Error reading persistent compilation cache entry"
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # which makes lowering quicker
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the other core has a worker of its own
 gc.set_threshold(200_000)  # tracing makes so many objects that collections take a tenth of the time
