@@ -100,7 +100,9 @@ def sheets(content: bytes, *, with_shares: bool) -> dict[str, list[list[str]]]:
             _check_archive(content)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         for name in book.sheet_names:
-            sheet = book.get_sheet_by_name(name)
+            # Later readers warn that they will stop listing merged cells, which we never ask for.
+            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+                sheet = book.get_sheet_by_name(name)
             cells += (sheet.total_height + 1) * (sheet.total_width + 1)
             require_within(sheet.total_height, MAX_ROWS, "rows")
             require_within(cells, MAX_CELLS, "cells")
