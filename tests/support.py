@@ -111,6 +111,20 @@ class HandCIR(jd.Diffusion):
         return self.sigma * jnp.sqrt(x)
 
 
+class HandOU(jd.Diffusion):
+    """Vasicek's model as a user writes it, with a drift a − b·x."""
+
+    a: float = jd.parameter()
+    b: float = jd.parameter(lower=0)
+    sigma: float = jd.parameter(lower=0)
+
+    def drift(self, x, t):
+        return self.a - self.b * x
+
+    def diffusion(self, x, t):
+        return self.sigma
+
+
 def run(capsys, *arguments):
     """The command's exit status, standard output and standard error."""
     with pytest.raises(SystemExit) as stop:

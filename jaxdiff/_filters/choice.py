@@ -166,6 +166,9 @@ def _beyond_pooled(model: Any, density: Pooled) -> Density | None:
     own, more = reference_density(model.typical, density.density), density.with_more_nodes(model)
     if not (own or model.random):
         return None
+    if model.random and isinstance(own, Expansion) and own.order == MAX_ORDER:
+        # Its rounding error, on the narrow range of one subject, hides the mode of the effects.
+        own = dataclasses.replace(own, order=MAX_ORDER - 1)
     fewer = max(density.nodes - 2, 1)
     return Pooled(own or density.density, fewer if more is density else more.nodes)
 
@@ -174,6 +177,13 @@ def _after_pooled(model: Any, density: Pooled, measured_by: Any, distance: float
     own, following = density.density, None
     if reference_density(model.typical, own):
         following = successor(model.typical, own, measured_by.density, distance)
+    if model.random and isinstance(own, Expansion) and not has_several_states(model.typical):
+        # A grid for each subject at each node would take hours, so more terms are all there is.
+        if own.order < 4:
+            return Pooled(dataclasses.replace(own, order=own.order + 2), density.nodes)
+        following = None
+        if measured_by.nodes > 2 * Pooled.usual(model, own).nodes + 1:
+            return None
     nodes = max(density.nodes, measured_by.nodes)
     return Pooled(following or own, nodes) if following or nodes > density.nodes else None
 

@@ -20,12 +20,14 @@ from jaxdiff._runtime.shapes import Count, Data, Flag, Matrix, Rows, Scalar, Ste
 from jaxdiff._runtime.tracing.batching import map_in_blocks
 from jaxdiff._runtime.tracing.precision import stop_gradient
 from jaxdiff._transitions.density import Density, description, is_quasi, likelihood_of
+from jaxdiff._transitions.grid.density import FokkerPlanck
 from jaxdiff._transitions.likelihood import Beliefs, Likelihood
 from jaxdiff._transitions.stationary import log_stationary
 
 _USUAL_NODES = {1: 7, 2: 5, 3: 3}  # by the number of random parameters; beyond, Laplace's method
 _MOST_POINTS = 750
 _VALUES = 2**18  # of dates times nodes, in memory at once
+_GRIDS = 16  # likewise
 
 
 class Pooled(Density):
@@ -88,7 +90,8 @@ class PooledLikelihood(Likelihood):
 
     def each(self, model: Population, function: Callable[[Count], PyTree], nodes: int = 1) -> Any:
         """For each subject's place, a block at a time."""
-        size = max(_VALUES // (model.length * nodes), 1)
+        is_on_grids = isinstance(self.settings.density, FokkerPlanck)
+        size = max((_GRIDS if is_on_grids else _VALUES // model.length) // nodes, 1)
         function = jax.checkpoint(function) if model.count > size else function
         return map_in_blocks(function, jnp.arange(model.count), size)
 

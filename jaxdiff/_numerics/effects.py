@@ -88,7 +88,9 @@ def mode(likelihood: LogLikelihood, size: int) -> Around:
         is_finite = jnp.isfinite(value + precision.sum())
         back = Around((law.centre + search.last) / 2, law.root * jnp.where(is_finite, 1, 0.5))
         is_better = is_finite & (value > search.value - 1e-3)
-        is_there = is_convex & (shift @ slope < 1e-9) & (jnp.abs(precision - identity).max() < 0.05)
+        # A search that is still going by then has met the likelihood's own rounding error.
+        is_flat = shift @ slope < jnp.where(search.steps < 20, 1e-9, 1e-5)
+        is_there = is_convex & is_flat & (jnp.abs(precision - identity).max() < 0.05)
         kept: Any = jax.tree.map(
             lambda new, old: jnp.where(is_better, new, old),
             (further, law.centre, value),

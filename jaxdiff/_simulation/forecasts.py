@@ -32,7 +32,12 @@ from jaxdiff._model.vector import ends_of, has_several_states, states_of
 from jaxdiff._runtime.shapes import Count, Data, Floats, Rows, Scalar, State, Steps, Vector
 from jaxdiff._runtime.tracing.compiled import compiled
 from jaxdiff._simulation.futures import PathRequest, Plan, likelihood_for, paths_from, period_ahead
-from jaxdiff._transitions.affine.in_time import integrated, integrated_law, is_integrated
+from jaxdiff._transitions.affine.in_time import (
+    integrated,
+    is_found_normal,
+    is_integrated,
+    normal_law,
+)
 from jaxdiff._transitions.density import Density, likelihood_of
 from jaxdiff._transitions.exact.density import Exact, has_exact_law
 from jaxdiff._transitions.likelihood import Beliefs, Likelihood
@@ -68,8 +73,8 @@ Requests = Mapping[int, ForecastRequest]  # by the place of the origin in the se
 def mean_and_quantiles(
     model: Diffusion, density: Density, x0: Scalar, dt: Scalar, t0: Scalar, levels: Array
 ) -> Array:
-    if isinstance(density, Exact) and is_integrated(model):  # its start says little of its spread
-        law, scores = integrated_law(model, dt, t0), jnp.append(0.0, ndtri(levels))
+    if isinstance(density, Exact) and is_found_normal(model):  # x0 says little of its spread
+        law, scores = normal_law(model, dt, t0), jnp.append(0.0, ndtri(levels))
         return law.intercept + law.slope * x0 + jnp.sqrt(law.variance) * scores
     states, (x, masses) = domain(model), next_values(model, density, x0, dt, t0, 400, 2)
     # The law is nearly linear from its normal score to the unbounded coordinate.

@@ -14,10 +14,12 @@ from jaxdiff._model.diffusion import Diffusion, domain, drift, volatility
 from jaxdiff._model.jumps import has_jumps
 from jaxdiff._model.law import Law
 from jaxdiff._model.structure.facts import may_end, uses_time
+from jaxdiff._model.vector import has_several_states
 from jaxdiff._numerics.quadrature import gauss_legendre
 from jaxdiff._runtime.errors import ModelError
 from jaxdiff._runtime.shapes import Floats, Nodes, Rows, Scalar
 from jaxdiff._runtime.tracing.precision import stop_gradient
+from jaxdiff._transitions.affine.in_time import is_found_normal, steady_normal_law
 from jaxdiff._transitions.grid import jump_grid
 from jaxdiff._transitions.grid.backward import nodes_around
 from jaxdiff._transitions.grid.density import FokkerPlanck
@@ -31,6 +33,9 @@ def closed_form(model: Diffusion) -> Law | None:
     """The transition law after so long that the start is forgotten to all digits."""
     if uses_time(model):
         raise ModelError(f"{type(model).__name__} depends on time, so it has no stationary law.")
+    if is_found_normal(model) and not has_several_states(model):
+        pull = -jax.grad(lambda x: drift(model, x, 0.0))(0.0)
+        return steady_normal_law(model, 200 / jnp.where(pull > 0, pull, jnp.nan))
     base = underlying(model)
     speed = closed_forms(base).reversion_speed
     return exact_law(model, 200 / jnp.asarray(speed(base)), jnp.zeros(())) if speed else None

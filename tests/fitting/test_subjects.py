@@ -11,7 +11,7 @@ from jaxdiff._cli import main
 from jaxdiff._data.reading.long import LongTable
 from jaxdiff._data.reading.tables import Request
 from tests.fitting import inputs
-from tests.support import MONTH
+from tests.support import MONTH, HandCIR, HandOU
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdiff.FitWarning")
 
@@ -193,3 +193,32 @@ def test_a_long_tables_dates_may_be_a_spreadsheets_days(tmp_path):
     (file := tmp_path / "long.csv").write_text("land,date,rate\nA,36906,3\nA,36937,4\n")
     found = LongTable(file, "land", Request(["land"], None, None, False)).frame("date", ["rate"])
     assert list(found.loc["A"].index) == list(pd.to_datetime(["2001-01-15", "2001-02-15"]))
+
+
+def far_apart():
+    """Short paths around levels of their own, with steps too long for two terms of an expansion."""
+    random, kept = np.random.default_rng(2), np.exp(-1.5 / 4)
+    levels, shocks = 3 + 0.4 * random.normal(size=25), 0.29 * random.normal(size=(20, 25))
+    rows = [shocks[0]]
+    for shock in shocks[1:]:
+        rows.append(kept * rows[-1] + np.sqrt(1 - kept**2) * shock)
+    return pd.DataFrame((levels + np.array(rows)).T, columns=np.arange(20) / 4)
+
+
+@pytest.mark.slow
+def test_a_users_linear_class_with_a_random_level_from_its_stationary_law():
+    paths = far_apart()
+    fit = jd.fit(HandOU, paths.stack(), random=["a"], initial="stationary")
+    a, spread, b, sigma = fit.params[["a", "sd(a)", "b", "sigma"]]
+    lags = np.abs(np.subtract.outer(*[paths.columns.to_numpy()] * 2))
+    covariance = sigma**2 / (2 * b) * np.exp(-b * lags) + (spread / b) ** 2
+    expected = stats.multivariate_normal(np.full(20, a / b), covariance).logpdf(paths).sum()
+    assert (fit.converged, fit.accuracy) == (True, 0)
+    assert fit.llf == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_an_expansion_under_random_effects_takes_more_terms_and_no_grid():
+    own, exact = (jd.fit(m, far_apart().stack(), random=["theta"]) for m in (HandCIR, jd.CIR))
+    assert own.accuracy < 0.05
+    assert ((own.params - exact.params) / exact.bse).abs().max() < 0.05

@@ -5,7 +5,7 @@ from scipy import stats
 
 import jaxdiff as jd
 from tests.reference import CIR_DENSITIES
-from tests.support import MONTH, cir_path, vector
+from tests.support import MONTH, HandOU, cir_path, vector
 
 value_and_score = jax.jit(jax.value_and_grad(jd.log_density))
 
@@ -65,3 +65,11 @@ def test_the_seasonal_law_is_that_of_the_quadrature(dt):
     values, x = (0.5, 0.06, 0.001, 0.02, -0.01, 0.02), np.array([0.048, 0.05, 0.053])
     each = (jd.log_density(m(*values), x, 0.05, dt, t0=3.3) for m in (jd.SeasonalVasicek, Written))
     np.testing.assert_allclose(*each, rtol=1e-10)
+
+
+@pytest.mark.parametrize("dt", [4.0, np.array([0.01, 1.0, 30.0])])
+def test_a_users_linear_class_has_the_normal_law_by_default_at_any_step(dt):
+    x, x0, kept = np.array([0.02, 0.05, 0.09]), np.array([0.021, 0.1, -0.03]), np.exp(-2 * dt)
+    law = stats.norm(0.05 + kept * (x0 - 0.05), 0.03 * np.sqrt((1 - kept**2) / 4))
+    found = jd.log_density(HandOU(0.1, 2, 0.03), x, x0, dt)
+    np.testing.assert_allclose(found, law.logpdf(x), rtol=1e-12)

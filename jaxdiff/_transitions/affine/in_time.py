@@ -191,10 +191,14 @@ def gaussian_moments(
     return LinearMoments(jnp.sum(push[:, None] * shifts, axis=0), slope[0], covariance[0])
 
 
+def is_found_normal(model: Diffusion) -> bool:
+    """Whether its code shows a normal law, for which it has no formula of its own."""
+    return not closed_forms(model).law and is_gaussian_in_time(model)
+
+
 def is_integrated(model: Diffusion) -> bool:
     """Whether its law is normal, with moments that take an integral over time or covariates."""
-    is_moved = uses_time(model) or bool(declared(model))
-    return is_moved and not closed_forms(model).law and is_gaussian_in_time(model)
+    return (uses_time(model) or bool(declared(model))) and is_found_normal(model)
 
 
 def integrated(model: Diffusion, dt: Steps, t0: Steps) -> LinearMoments:
@@ -216,6 +220,17 @@ def integrated(model: Diffusion, dt: Steps, t0: Steps) -> LinearMoments:
     return jax.vmap(one, (None, 0))(dt, t0)
 
 
-def integrated_law(model: Diffusion, dt: Steps, t0: Steps) -> Autoregression:
-    """For one state."""
-    return Autoregression(*(moment.ravel() for moment in integrated(model, dt, t0)))
+def normal_law(model: Diffusion, dt: Steps, t0: Steps) -> Autoregression:
+    """Of one state, for a model that `is_found_normal`."""
+    if is_integrated(model):
+        return Autoregression(*(moment.ravel() for moment in integrated(model, dt, t0)))
+    return steady_normal_law(model, dt)
+
+
+def steady_normal_law(model: Diffusion, dt: Steps) -> Autoregression:
+    """For one that is free of time, with any covariates held."""
+
+    def moments(span: Scalar) -> tuple[Scalar, ...]:
+        return tuple(moment.reshape(()) for moment in gaussian_moments(model, span))
+
+    return Autoregression(*jnp.vectorize(moments)(dt))

@@ -16,7 +16,12 @@ from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._model.vector import has_several_states
 from jaxdiff._runtime.shapes import Rows, Scalar, Steps, Tails
 from jaxdiff._transitions.affine.coefficients import AffineProcess, affine_form, diffusion_law
-from jaxdiff._transitions.affine.in_time import integrated, integrated_law, is_integrated
+from jaxdiff._transitions.affine.in_time import (
+    integrated,
+    is_found_normal,
+    is_integrated,
+    normal_law,
+)
 from jaxdiff._transitions.density import Density
 from jaxdiff._transitions.exact.vector_normal import NormalMoves, is_linear
 from jaxdiff._transitions.statistics import SufficientStatistics, for_each_length
@@ -40,15 +45,16 @@ def _has_affine_law(model: Diffusion) -> bool:
 
 
 def has_exact_law(model: Diffusion) -> bool:
-    has_formula = is_linear(model) if has_several_states(model) else closed_forms(model).law
-    return bool(has_formula) or is_integrated(model) or _has_affine_law(model)
+    if has_several_states(model):
+        return is_linear(model) or is_integrated(model)
+    return bool(closed_forms(model).law) or is_found_normal(model) or _has_affine_law(model)
 
 
 def _scalar_law(model: Diffusion, dt: Steps, t0: Steps) -> Law:
     if _has_affine_law(model):
         law = diffusion_law(process := AffineProcess.of(model), dt)
         return MappedLaw(law, Logarithm()) if process.form.logs[0] else law
-    return (integrated_law if is_integrated(model) else exact_law)(model, dt, t0)
+    return (normal_law if is_found_normal(model) else exact_law)(model, dt, t0)
 
 
 def _vector_law(model: Diffusion, x0: Array, dt: Steps, t0: Steps) -> NormalMoves:

@@ -22,7 +22,7 @@ from jaxdiff._runtime.shapes import Floats, Moments, Numbers, Rows, Steps
 from jaxdiff._runtime.tracing.batching import each_transition
 from jaxdiff._runtime.tracing.compiled import jitted
 from jaxdiff._runtime.tracing.precision import as_float
-from jaxdiff._transitions.affine.in_time import integrated_law, is_integrated
+from jaxdiff._transitions.affine.in_time import is_integrated, normal_law
 from jaxdiff._transitions.exact.autoregression import Autoregression
 from jaxdiff._transitions.grid import grid
 from jaxdiff._transitions.grid.backward import expect, nodes_around
@@ -96,7 +96,7 @@ def moments_of_change(
     model = during(model, jnp.ravel(t0)[0])
     if is_polynomial(model, order):
         return polynomial.moments_of_change(model, x0, dt, order, shared)
-    closed_form = integrated_law if is_integrated(model) else closed_forms(model).law
+    closed_form = normal_law if is_integrated(model) else closed_forms(model).law
     if closed_form and isinstance(law := closed_form(model, dt, t0), Autoregression):
         return _gaussian(law, x0, order)
     if shared and not dt.ndim and not uses_time(model):
