@@ -272,11 +272,17 @@ class Outcome:
         better = self.problem.density and reference_density(self.model, self.problem.density)
         assert better
 
-        def measure(density: Density) -> tuple[Density, Correction]:
-            likelihood = likelihood_of(self.model, density, self.data)
+        def step(likelihood: Likelihood) -> Correction:
             result = self.params.to_numpy(), self.covariance, self.estimate.llf
-            bread = self.inverse_hessian
-            return density, _correction(likelihood, self.problem.coordinates, *result, bread)
+            return _correction(likelihood, self.problem.coordinates, *result, self.inverse_hessian)
+
+        def measure(density: Density) -> tuple[Density, Correction]:
+            found = step(likelihood_of(self.model, density, self.data))
+            if self.is_on_edge and ACCURATE <= found.move < math.inf:
+                # The fit's own score points over the edge, and that part of the step is no error.
+                own = step(self.problem.likelihood(self.data))
+                found = found._replace(move=np.abs(found.moves - own.moves).max())
+            return density, found
 
         found = measure(better)
         if self.is_quasi and not found[1].resolved:  # a grid that has lost the state says nothing

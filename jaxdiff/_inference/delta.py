@@ -48,7 +48,8 @@ ACCURATE = 0.05  # standard errors between an approximate estimate and the exact
 class Correction(NamedTuple):
     """What a better likelihood changes."""
 
-    move: Real  # the largest of any parameter, in standard errors
+    moves: Vector  # of each parameter, in standard errors
+    move: Real  # the largest of those, or infinity if that is not known
     change: Real  # in the log-likelihood
     resolved: Flag | bool  # whether it had nodes enough to tell
 
@@ -71,4 +72,4 @@ def correction(
     moves = jnp.where(step == 0, 0.0, step / jnp.sqrt(jnp.diagonal(covariance)))
     largest = jnp.where(jnp.isfinite(value), jnp.max(jnp.abs(moves)), jnp.nan)
     move = jnp.where(jnp.isnan(largest), jnp.inf, largest)
-    return Correction(move, jnp.abs(value - llf), likelihood.is_resolved(model))
+    return Correction(moves, move, jnp.abs(value - llf), likelihood.is_resolved(model))

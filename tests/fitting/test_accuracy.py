@@ -60,3 +60,12 @@ def test_a_grid_fit_counts_every_repeat_of_a_transition():
     fit = jd.fit(HandCIR, path, jd.MLE(jd.FokkerPlanck()), dt=MONTH)
     assert fit.llf == pytest.approx(exact.llf, abs=0.01)
     np.testing.assert_allclose(fit.bse, exact.bse, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The best fit lies on a boundary")
+def test_a_step_over_an_edge_is_no_error_of_the_filter():
+    """Refitting with the finer filter moves no estimate by 0.05 errors."""
+    model, falling = jd.switching(jd.CKLS, "sigma"), jd.example()["1983":]
+    fit = jd.fit(model, falling, jd.MLE(jd.Kalman()), observed=jd.Averaged())
+    assert (fit.status.name, fit.accuracy < 0.05) == ("on_boundary", True)
