@@ -19,8 +19,9 @@ from jaxdiff._estimation.mle import MLE
 from jaxdiff._estimation.result import Status
 from jaxdiff._filters.choice import choose_density, finer
 from jaxdiff._filters.columns import padded
+from jaxdiff._fitting.data_checks import check_data, check_request
 from jaxdiff._fitting.outcome import Outcome
-from jaxdiff._fitting.problems import Varying, build_problem_for, check_data, check_request
+from jaxdiff._fitting.problems import Varying, build_problem_for
 from jaxdiff._fitting.refinement import fit_series
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion

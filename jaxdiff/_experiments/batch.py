@@ -16,8 +16,8 @@ from jaxdiff._estimation.estimator import Estimator
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._estimation.result import Status, details
 from jaxdiff._filters.choice import reference_density, successor, values_in_a_batch
+from jaxdiff._fitting.data_checks import check_data, check_request
 from jaxdiff._fitting.outcome import Outcome
-from jaxdiff._fitting.problems import check_data, check_request
 from jaxdiff._fitting.refinement import (
     falls_back_to_mle,
     fit_as_asked,

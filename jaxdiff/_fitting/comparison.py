@@ -19,10 +19,11 @@ from jaxdiff._filters.covariates import require_declared
 from jaxdiff._fitting import verdict
 from jaxdiff._fitting.advice import steps
 from jaxdiff._fitting.covariances import tic
+from jaxdiff._fitting.data_checks import check_request
 from jaxdiff._fitting.fit import Fit
 from jaxdiff._fitting.networks import Trained
 from jaxdiff._fitting.outcome import Outcome, prepare_residuals
-from jaxdiff._fitting.problems import Estimable, Varying, build_problem_for, check_request
+from jaxdiff._fitting.problems import Estimable, Varying, build_problem_for
 from jaxdiff._fitting.refinement import fit_as_asked, leaves_density_open, prepare_fit
 from jaxdiff._model.diffusion import name_of
 from jaxdiff._model.observed import Measurement

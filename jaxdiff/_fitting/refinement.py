@@ -29,9 +29,10 @@ from jaxdiff._filters.choice import (
 )
 from jaxdiff._filters.columns import padded
 from jaxdiff._filters.laplace.filter import Laplace
+from jaxdiff._fitting.data_checks import check_request
 from jaxdiff._fitting.networks import outcome_class, train
 from jaxdiff._fitting.outcome import OPTIMISE_AFTER, Outcome, prepare_accuracy
-from jaxdiff._fitting.problems import check_request, on_series
+from jaxdiff._fitting.problems import on_series
 from jaxdiff._fitting.remarks import HOPELESS, hopeless, outlier, quantities
 from jaxdiff._inference.delta import ACCURATE, Derived, delta_method
 from jaxdiff._model.coordinates import Coordinates

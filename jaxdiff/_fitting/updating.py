@@ -15,8 +15,9 @@ from jaxdiff._data.subjects import Subjects, checked_data
 from jaxdiff._filters.choice import choose_density, finer
 from jaxdiff._filters.columns import padded
 from jaxdiff._filters.covariates import require_declared
+from jaxdiff._fitting.data_checks import check_data
 from jaxdiff._fitting.outcome import Outcome
-from jaxdiff._fitting.problems import check_data, whole_dates
+from jaxdiff._fitting.problems import whole_dates
 from jaxdiff._fitting.refinement import fit_series
 from jaxdiff._fitting.remarks import outlier
 from jaxdiff._model import parameters

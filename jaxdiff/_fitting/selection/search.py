@@ -9,8 +9,9 @@ from jaxdiff._data.dataset import Dataset
 from jaxdiff._estimation.mle import MLE
 from jaxdiff._estimation.problem import Problem
 from jaxdiff._fitting import verdict
+from jaxdiff._fitting.data_checks import check_request
 from jaxdiff._fitting.outcome import Outcome, prepare_residuals
-from jaxdiff._fitting.problems import build_problem_for, check_request
+from jaxdiff._fitting.problems import build_problem_for
 from jaxdiff._fitting.refinement import fit_series, prepare_fit
 from jaxdiff._fitting.selection.candidates import Choice, Lead, leads, simpler
 from jaxdiff._model.observed import Measurement
