@@ -78,4 +78,8 @@ def run() -> Iterator[Row | str]:
             yield Row(
                 f"{name}, afterwards", statistics.median(later), "the script", script, at_most=warm
             )
+        cache, search = str(Path(folder, "select")), ("-m", "jaxdiff", "select", "--example")
+        for when in "first run ever", "afterwards":
+            seconds = process(*search, XDG_CACHE_HOME=cache)[0]
+            yield Row(f"jaxdiff select, {when}", seconds, "the script", script)
     yield f"100 series of different lengths: {_compilations()} compilations (target 5 at most)"
