@@ -22,7 +22,12 @@ from jaxdiff._runtime.errors import ModelError, require_choice
 from jaxdiff._runtime.shapes import Count, Floats, Rows, Scalar, Steps
 from jaxdiff._simulation import affine_paths, schemes, vector_paths
 from jaxdiff._transitions import stationary
-from jaxdiff._transitions.affine.in_time import integrated, is_integrated
+from jaxdiff._transitions.affine.in_time import (
+    integrated,
+    is_found_normal,
+    is_integrated,
+    steady_normal_law,
+)
 from jaxdiff._transitions.exact.vector_normal import is_linear
 from jaxdiff._transitions.likelihood import draw_place
 
@@ -34,6 +39,11 @@ def _has_integrated_draws(process: Diffusion) -> bool:
     return bool(declared(process)) and is_integrated(process)
 
 
+def _is_steady_normal(process: Diffusion) -> bool:
+    """These too keep their scheme by default, which a study's checkpoint records."""
+    return is_found_normal(process) and not uses_time(process)
+
+
 def best_scheme(model: Diffusion) -> str | None:
     """Exact draws if there are any, and else the default."""
     process = process_of(model)
@@ -41,7 +51,8 @@ def best_scheme(model: Diffusion) -> str | None:
         return "exact"
     if has_several_states(process):
         return "exact" if is_linear(process) else None
-    return "exact" if closed_forms(process).law or affine_paths.has_exact_jumps(process) else None
+    has_law = closed_forms(process).law or _is_steady_normal(process)
+    return "exact" if has_law or affine_paths.has_exact_jumps(process) else None
 
 
 def checked_scheme(model: Diffusion, scheme: str | None) -> str:
@@ -91,6 +102,8 @@ class Stepping(NamedTuple):
             return schemes.path(process, self.scheme, self.substeps, key, x0, dt, t0)
         if has_jumps(process):
             return affine_paths.path(process, key, x0, dt, t0.size)
+        if _is_steady_normal(process):
+            return steady_normal_law(process, dt).path(key, x0, t0.size)
         return exact_law(process, dt, t0 if uses_time(process) else t0[0]).path(key, x0, t0.size)
 
     def _step_by_step(

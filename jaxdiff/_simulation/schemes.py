@@ -30,6 +30,7 @@ from jaxdiff._runtime.shapes import Floats, Rows, Scalar, Steps
 from jaxdiff._runtime.tracing.precision import stop_gradient
 
 SCHEMES = ("euler", "milstein", "taylor1.5")
+_STIFF = -0.25  # the drift's slope times a substep, at which Taylor's spread is 0.4% too small
 _MOST_JUMPS = 3
 MOST_EXPECTED_JUMPS = 0.3  # in a substep; at this rate the cap above loses one jump in 1,000
 
@@ -62,20 +63,29 @@ def diffuse(
     def diffusion(x: Floats, t: Floats) -> Array:
         return coefficient(model, "diffusion", x, t)
 
-    a = drift(model, at, t)
+    a, a_x = with_slope(lambda x: drift(model, x, t), at)
     b, b_x = with_slope(lambda x: diffusion(x, t), at)
-    change = a * h + b * dw
+    change, turn = a * h + b * dw, jnp.zeros(())
     if scheme != "euler":
         change += b * b_x * (dw**2 - h) / 2
     if scheme == "taylor1.5":
-        _, a_x, a_xx, a_t = derivatives_of(lambda x, t: drift(model, x, t), at, t)
+        _, _, a_xx, a_t = derivatives_of(lambda x, t: drift(model, x, t), at, t)
         _, _, b_xx, b_t = derivatives_of(diffusion, at, t)
         higher = a_x * b * dz + (a_t + a * a_x + b**2 * a_xx / 2) * h**2 / 2
         higher += (b_t + a * b_x + b**2 * b_xx / 2) * (dw * h - dz)
         higher += b * (b * b_xx + b_x**2) * (dw**2 / 3 - h) * dw / 2
         # Within a step of a boundary these terms are singular, and no longer a correction.
         room = jnp.minimum(at - states.lower, states.upper - at)
-        change += jnp.where(room > jnp.abs(b) * jnp.sqrt(h), higher, 0.0)
+        has_room = room > jnp.abs(b) * jnp.sqrt(h)
+        change += jnp.where(has_room, higher, 0.0)
+        turn = jnp.where(has_room, a_t + b**2 * a_xx / 2, 0.0)
+    if scheme != "euler":
+        # A series in h overshoots a strong pull, so there the drift's tangent is solved exactly.
+        pull = jnp.minimum(a_x * h, _STIFF)
+        share = (lost := jnp.expm1(pull)) / pull
+        solved = a * h * share + turn * h**2 * (share - 1) / pull
+        solved += b * dw * jnp.sqrt(share * (1 + lost / 2))
+        change = jnp.where(a_x * h < _STIFF, solved, change)
     if states.bounded is False:
         return _short_of_a_blow_up(model, x, x + change, t, h)
     # The limit is for a drift that is infinite at the boundary.

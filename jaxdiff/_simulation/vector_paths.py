@@ -23,6 +23,7 @@ from jaxdiff._model.structure.traits import from_logs, in_logs, point_of_rest, t
 from jaxdiff._model.vector import drift_vector, each_state, ends_of, is_defined, states_of
 from jaxdiff._numerics import linalg, small
 from jaxdiff._numerics.interval import Interval
+from jaxdiff._numerics.optimize.minimize import with_jacobian
 from jaxdiff._runtime.shapes import Flag, Rows, Scalar, Square, State, Steps
 from jaxdiff._runtime.tracing.batching import in_any_batch
 from jaxdiff._runtime.tracing.precision import stop_gradient
@@ -32,6 +33,7 @@ from jaxdiff._transitions.affine.linear import LinearMoments, linear_moments, st
 from jaxdiff._transitions.exact.vector_normal import is_linear
 
 _FAR = 8.0  # in standard deviations: no shock reaches an edge beyond this
+_STIFF = -0.02  # a drift's slope times a substep, at which the spread is otherwise 1% too large
 
 
 def _above_zero(mean: Scalar, variance: Scalar, z: Scalar) -> Scalar:
@@ -86,6 +88,11 @@ def _short_of_the_edge(model: Diffusion, y: State, move: State, t: Scalar, z: Sc
     return jax.lax.cond(in_any_batch(is_near), bounded, lambda: z)
 
 
+def _share(pull: Array, kept: Array) -> Array:
+    """What is left of a steady push, on average over a time that keeps exp(pull) of a shock."""
+    return jnp.where(pull < 0, (kept - 1) / jnp.where(pull < 0, pull, -1.0), 1.0)
+
+
 def substep(model: Diffusion, y: State, t: Scalar, h: Scalar, z: State) -> State:
     """In the coordinates in which proportional states are logarithms."""
     logs = traits(model).proportional
@@ -95,10 +102,16 @@ def substep(model: Diffusion, y: State, t: Scalar, h: Scalar, z: State) -> State
     def held(point: State) -> State:
         return jnp.clip(point, (lower + y) / 2, (upper + y) / 2)
 
-    middle = _while_defined(model, y, held(y + h / 2 * in_logs(model, logs, y, t)[0]), t + h / 2)
+    # Where a state pulls strongly on itself, that part of its drift is solved exactly.
+    push, slopes = with_jacobian(lambda y: in_logs(model, logs, y, t)[0], y)
+    pull = jnp.where(h * slopes.diagonal() < _STIFF, h * slopes.diagonal(), 0.0)
+    kept = (half := jnp.exp(pull / 2)) ** 2
+    middle = _while_defined(model, y, held(y + h / 2 * _share(pull / 2, half) * push), t + h / 2)
     mean, covariance = in_logs(model, logs, middle, t + h / 2)
+    covariance *= _share(pull[None] + pull[:, None], kept[None] * kept[:, None])
     root, back = small.cholesky(h * covariance[np.ix_(order, order)]), np.argsort(order)
-    new = _while_defined(model, y, held(y + h * mean), t + h)[order]
+    move = _share(pull, kept) * (h * mean - pull * (middle - y))
+    new = _while_defined(model, y, held(y + move), t + h)[order]
     for k, i in enumerate(order):
         shock = z[k]
         if math.isfinite(lower[i]) or math.isfinite(upper[i]):

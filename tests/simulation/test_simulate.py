@@ -8,7 +8,7 @@ from scipy import stats
 import jaxdiff as jd
 from jaxdiff._numerics.variates import log_quantile, log_quantiles
 from jaxdiff._simulation.schemes import diffuse
-from tests.support import MONTH, HandCIR, Wavy
+from tests.support import MONTH, HandCIR, HandOU, Wavy
 
 pytestmark = pytest.mark.slow
 
@@ -125,3 +125,19 @@ def test_paths_with_jumps_are_stationary_too():
 def test_what_cannot_be_simulated_says_why(model, arguments, words):
     with pytest.raises(jd.ModelError, match=words):
         jd.simulate(model, KEY, n=1, dt=MONTH, **arguments)
+
+
+@pytest.mark.parametrize("scheme", [None, "milstein", "exact"])
+def test_a_pull_that_is_strong_for_the_step_keeps_the_stationary_law(scheme):
+    for b in 30.0, 70.0, 1e4:
+        model = HandOU(2 * b, b, (2 * b) ** 0.5)
+        last = jd.simulate(model, KEY, n=1, dt=1.0, x0=0.0, paths=20_000, scheme=scheme)[:, -1]
+        assert stats.kstest(last, stats.norm(2, 1).cdf).pvalue > 0.001
+
+
+def test_so_does_a_variance_beside_a_price():
+    for kappa in 8.0, 100.0:
+        model, x0 = jd.Heston(0.05, kappa, 0.04, 0.5, -0.7), np.array([1.0, 0.04])
+        price, variance = jd.simulate(model, KEY, n=1, dt=1.0, x0=x0, paths=40_000)[:, -1].T
+        assert variance.var() == pytest.approx(0.5**2 * 0.04 / (2 * kappa), rel=0.04)
+        assert price.mean() == pytest.approx(np.exp(0.05), abs=0.004)
