@@ -95,6 +95,7 @@ def choose_density(model: Diffusion, density: Density | None = None) -> Density:
     require_x64()
     require_model(model, composite=True)
     if is_population(model):
+        require_stationary(model)
         if isinstance(density, Pooled):
             return Pooled(choose_density(model.typical, density.density), density.nodes)
         return Pooled.usual(model, choose_density(model.typical, density))

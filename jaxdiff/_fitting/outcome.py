@@ -23,6 +23,7 @@ from jaxdiff._filters.columns import padded
 from jaxdiff._filters.kalman.filter import Kalman
 from jaxdiff._filters.laplace.filter import Laplace
 from jaxdiff._fitting import remarks
+from jaxdiff._fitting.reflection import reflections
 from jaxdiff._fitting.remarks import outlier
 from jaxdiff._inference.delta import ACCURATE, Correction, Derived, correction
 from jaxdiff._model import parameters
@@ -70,6 +71,11 @@ _EDGE = (
 _FEW = (
     "{} dates are too few for the {} parameters of the process, however many series there are. "
     "Its speeds and volatilities mean little, and their errors do not hold. Use a longer sample."
+)
+_NO_EFFECTS = (
+    "A subject's likelihood could not be averaged over its random effects. If the model fails at "
+    "some values of a random parameter, as a stationary one does at a negative speed, declare its "
+    "bounds, as in parameter(lower=0). Or make fewer parameters random."
 )
 _J_TEST = "The J test rejects true models too often, and GMM's standard errors run small."
 
@@ -248,6 +254,8 @@ class Outcome:
         if self.is_on_edge:
             lost = list(itertools.compress(self.names, details(self.estimate).undetermined))
             return f"{self.status.remedy} {_EDGE.format(listed(lost) or 'some of them')}"
+        if self.status is Status.no_mode and getattr(self.model, "random", None):
+            return _NO_EFFECTS + f" Otherwise: {self.status.remedy}" * lower(self.model).is_hidden
         blamed = list(itertools.compress(self.names, self.estimate.blamed))
         remedy = self.status.remedy + (f" This concerns {listed(blamed)}." if blamed else "")
         return f"{wild.text} Otherwise: {remedy}" if (wild := outlier(self.series)) else remedy
@@ -384,6 +392,7 @@ class Outcome:
         if not self.has_estimate:
             return found
         found += self._of_theory() + self._strays + self._few_dates()
+        found += reflections(self.model, self.series)
         if self.vanished:
             found.append(
                 Caution(

@@ -20,6 +20,7 @@ class Concern(enum.IntEnum):
     profiled = enum.auto()
     closures = enum.auto()
     feller = enum.auto()
+    reflection = enum.auto()
     strays = enum.auto()
     unresolved = enum.auto()
     inaccurate = enum.auto()

@@ -1,13 +1,15 @@
 """Models written by hand, with no closed form, against their exact fits."""
 
 import itertools
+import re
 import warnings
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxdiff as jd
-from tests.support import MONTH, HandCIR, cir_path, series
+from tests.support import MONTH, HandCIR, HandOU, cir_path, series
 
 HandThreeHalves = jd.from_formulas("p*x + q*x^2", "sigma*x^1.5", positive=["p", "sigma"])
 
@@ -69,3 +71,20 @@ def test_a_step_over_an_edge_is_no_error_of_the_filter():
     model, falling = jd.switching(jd.CKLS, "sigma"), jd.example()["1983":]
     fit = jd.fit(model, falling, jd.MLE(jd.Kalman()), observed=jd.Averaged())
     assert (fit.status.name, fit.accuracy < 0.05) == ("on_boundary", True)
+
+
+@pytest.mark.slow
+def test_a_fit_says_how_long_its_paths_wait_at_a_boundary_that_it_reflects():
+    class Positive(HandOU):
+        domain = (0, np.inf)
+
+    random, x = np.random.default_rng(0), [0.02]
+    for shock in random.normal(size=15_000):
+        x.append(abs(x[-1] + (0.005 - 0.5 * x[-1]) * 0.005 + 0.03 * 0.005**0.5 * shock))
+    with pytest.warns(jd.FitWarning, match="reflects it") as caught:
+        a, b, sigma = jd.fit(Positive, np.array(x[::50]), dt=0.25).params
+    # A sticky point has the mass 1/a, beside the speed measure of the half line.
+    law = stats.norm(a / b, sigma / (2 * b) ** 0.5)
+    share = 1 / (1 + 2 * a / sigma**2 * law.sf(0) / law.pdf(0))
+    said = re.search(r"(\d+)% of the time", " ".join(str(each.message) for each in caught))
+    assert int(said[1]) == pytest.approx(100 * share, abs=1.5)

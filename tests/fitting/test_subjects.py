@@ -222,3 +222,8 @@ def test_an_expansion_under_random_effects_takes_more_terms_and_no_grid():
     own, exact = (jd.fit(m, far_apart().stack(), random=["theta"]) for m in (HandCIR, jd.CIR))
     assert own.accuracy < 0.05
     assert ((own.params - exact.params) / exact.bse).abs().max() < 0.05
+
+
+def test_subjects_with_no_stationary_law_cannot_start_from_it():
+    with pytest.raises(jd.ModelError, match="no stationary law"):
+        jd.fit(jd.from_formulas("m", "s"), far_apart().stack(), random=["m"], initial="stationary")

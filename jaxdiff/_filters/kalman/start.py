@@ -23,6 +23,7 @@ from jaxdiff._model.observed import (
     shows_states,
     writes_law,
 )
+from jaxdiff._model.population import is_population
 from jaxdiff._model.structure.facts import uses_time
 from jaxdiff._model.structure.traced import Structure, fact
 from jaxdiff._model.structure.traits import is_deterministic, point_of_rest, traits
@@ -84,7 +85,7 @@ def diffuse_states(model: Diffusion) -> np.ndarray:
 
 def require_stationary(model: Diffusion) -> None:
     """If that start is asked for. A state that is seen exactly is given, and needs no law."""
-    if initial_of(model) != "stationary":
+    if initial_of(model) != "stationary" and not (is_population(model) and model.counts_first):
         return
     process, seen = all_held(process_of(model)), lower(model).observed
     lacks = nonstationary(process) | traits(process).nonstationary
