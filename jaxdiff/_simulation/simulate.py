@@ -184,8 +184,8 @@ def simulate(
         t0: The time of the start.
         paths: How many independent paths.
         scheme: `"exact"`, `"euler"`, `"milstein"` or `"taylor1.5"`. By default exact draws where
-            the law is known, Milstein's scheme with jumps, and else Taylor's. Several states have
-            `"exact"` if they are linear, and `"moments"`.
+            a built-in law is known, Milstein's scheme with jumps, and else Taylor's. Several states
+            have `"exact"` if they are linear, and `"moments"`.
         substeps: How many parts a scheme cuts each step into; 32 by default.
         covariates: A DataFrame or a mapping by name, with a row for each of the n + 1 dates.
 
