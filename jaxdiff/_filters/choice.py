@@ -176,15 +176,14 @@ def _beyond_pooled(model: Any, density: Pooled) -> Density | None:
 
 def _after_pooled(model: Any, density: Pooled, measured_by: Any, distance: float) -> Pooled | None:
     own, following = density.density, None
-    if reference_density(model.typical, own):
-        following = successor(model.typical, own, measured_by.density, distance)
     if model.random and isinstance(own, Expansion) and not has_several_states(model.typical):
         # A grid for each subject at each node would take hours, so more terms are all there is.
         if own.order < 4:
             return Pooled(dataclasses.replace(own, order=own.order + 2), density.nodes)
-        following = None
         if measured_by.nodes > 2 * Pooled.usual(model, own).nodes + 1:
             return None
+    elif reference_density(model.typical, own):
+        following = successor(model.typical, own, measured_by.density, distance)
     nodes = max(density.nodes, measured_by.nodes)
     return Pooled(following or own, nodes) if following or nodes > density.nodes else None
 
