@@ -27,8 +27,8 @@ from jaxdiff._estimation.result import Status
 from jaxdiff._filters.base import uncounted_dates
 from jaxdiff._filters.columns import padded
 from jaxdiff._fitting import forecasts
+from jaxdiff._fitting.cautions import QUASI
 from jaxdiff._fitting.figures import figures
-from jaxdiff._fitting.outcome import QUASI
 from jaxdiff._inference.delta import Quantity
 from jaxdiff._inference.significance import critical_value
 from jaxdiff._model.coordinates import Coordinates

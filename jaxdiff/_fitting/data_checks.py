@@ -15,10 +15,7 @@ from jaxdiff._estimation.problem import Problem
 from jaxdiff._filters.columns import padded
 from jaxdiff._model.diffusion import Diffusion, name_of, typical_of
 from jaxdiff._model.initial import InitialState, has_initial_state
-from jaxdiff._model.observed import (
-    StateSpace,
-    writes_law,
-)
+from jaxdiff._model.observed import StateSpace, writes_law
 from jaxdiff._model.periods import require_period
 from jaxdiff._model.series_laws import series_law
 from jaxdiff._model.system import lower, process_of

@@ -21,15 +21,14 @@ from jaxdiff._filters.base import uncounted_dates
 from jaxdiff._filters.choice import fallback_filter, finer, is_last_resort, reference_density
 from jaxdiff._filters.columns import padded
 from jaxdiff._filters.kalman.filter import Kalman
-from jaxdiff._filters.laplace.filter import Laplace
-from jaxdiff._fitting import remarks
+from jaxdiff._fitting import cautions, remarks
 from jaxdiff._fitting.reflection import reflections
 from jaxdiff._fitting.remarks import outlier
 from jaxdiff._inference.delta import ACCURATE, Correction, Derived, correction
 from jaxdiff._model import parameters
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion
-from jaxdiff._model.system import lower, process_of
+from jaxdiff._model.system import lower
 from jaxdiff._model.vector import states_of
 from jaxdiff._numerics.interval import Magnitude
 from jaxdiff._report.caution import Caution, Concern
@@ -42,42 +41,15 @@ from jaxdiff._transitions.likelihood import Likelihood
 
 OPTIMISE_AFTER = 8  # fits, after which a loop is likely, and so worth optimising
 _correction = compiled(correction, optimise_after=OPTIMISE_AFTER)
-_CLOSURES = (
-    "The moves over nights and weekends have {:.3g} times the variance of a bar, but each counts "
-    "as one bar. The volatility is then that of whole days, and its standard error is too small. "
-    'For one value a day use every="day" (--every day).'
-)
-_NO_NOISE = (
-    "The estimate of {} is zero. The model fits a series with no noise exactly. Such a noise has "
-    "no standard error, and those of the other parameters hold."
-)
-_MAXIMA = (
-    "The likelihood has several maxima, which differ in the series that they fit best. This is the "
-    "highest that was found, by {:.1f}. The standard errors describe this one alone."
-)
-_STRAYS = (
-    "The estimate of {} lies outside its range {} on {} of the {} dates, so the model cannot "
-    "have made this data. Use a Gaussian model, or a date range without them."
-)
-_HELD = "The fit holds {} fixed: only fields declared with jaxdiff.parameter() are estimated."
-QUASI = (
-    "This is a quasi-likelihood. Standard errors, tests, profiles and TIC allow for that by the "
-    "sandwich, but AIC, BIC and posteriors do not, so treat those as rough."
-)
 _EDGE = (
     "The likelihood is highest on an edge of the parameters, with no standard error for {}. The "
     "log-likelihood, the other errors, states and forecasts are those of the model in that limit."
-)
-_FEW = (
-    "{} dates are too few for the {} parameters of the process, however many series there are. "
-    "Its speeds and volatilities mean little, and their errors do not hold. Use a longer sample."
 )
 _NO_EFFECTS = (
     "A subject's likelihood could not be averaged over its random effects. If the model fails at "
     "some values of a random parameter, as a stationary one does at a negative speed, declare its "
     "bounds, as in parameter(lower=0). Or make fewer parameters random."
 )
-_J_TEST = "The J test rejects true models too often, and GMM's standard errors run small."
 
 
 @compiled
@@ -343,68 +315,32 @@ class Outcome:
         is_checked = system.shows_all_states and system.is_noiseless
         if is_checked or not (ranges and isinstance(self.problem.density, Kalman)):
             return []
-        means, spreads = self.states(smooth=True)
-        found = []
-        for name, ends in ranges.items():
-            beyond = np.maximum(ends.lower - means[name], means[name] - ends.upper)
-            is_stray = beyond > 3 * spreads[name]
-            if is_stray.mean() > 0.01:  # which chance does not explain
-                text = _STRAYS.format(repr(name), ends, is_stray.sum(), len(means))
-                found.append(Caution(Concern.strays, text))
-        return found
+        return cautions.of_strays(ranges, *self.states(smooth=True))
+
+    @functools.cached_property
+    def _reflections(self) -> list[Caution]:
+        return reflections(self.model, self.series)
 
     def _of_theory(self) -> list[Caution]:
         """But for that of the first value, the theory behind them is of a regular maximum."""
         found = remarks.cautions(self.problem, self.derived, self.series)
         return [each for each in found if self.converged or each.concern is Concern.first_value]
 
-    def _few_dates(self) -> list[Caution]:
-        """Many series pass for many observations, but only the dates show the dynamics."""
-        own = set(parameters.declarations(process_of(self.estimate.model))) & set(self.names)
-        if self.series.values.ndim == 1 or len(self.counted) >= 2 * len(own):
-            return []
-        return [Caution(Concern.few_dates, _FEW.format(len(self.counted), len(own)))]
-
-    def _inaccurate(self) -> list[Caution]:
-        if not self.accuracy >= ACCURATE:
-            return []
-        known = np.isfinite(self.accuracy)
-        size = f"about {self.accuracy:.2g} standard errors" if known else "an unknown way"
-        remedy = (
-            "No density on offer did better"
-            if self.density_was_open
-            else "Leave the density out to do better"
-        )
-        text = f"This approximate estimate lies {size} from {self.ideal}. {remedy}."
-        # Laplace's method has an error of its own, which is worth a warning only if it is large.
-        is_usual = isinstance(self.problem.density, Laplace) and self.accuracy < 0.5
-        return [Caution(Concern.inaccurate, text, warns=self.density_was_open and not is_usual)]
-
     def cautions(self, *, in_full: bool = False) -> list[Caution]:
         """Only `in_full` do they measure a density that the user chose, which takes time."""
-        found = []
-        if self.replaces:
-            found.append(Caution(Concern.replaced, self.replaces, warns=False))
-        if held := parameters.held_fixed(self.estimate.model):
-            found.append(Caution(Concern.held, _HELD.format(" and ".join(held))))
+        found = [Caution(Concern.replaced, self.replaces, warns=False)] if self.replaces else []
+        found += cautions.of_held(self.estimate.model)
         if not self.converged:
             found.append(Caution(Concern.failure, self.failure))
         if not self.has_estimate:
             return found
-        found += self._of_theory() + self._strays + self._few_dates()
-        found += reflections(self.model, self.series)
-        if self.vanished:
+        found += self._of_theory() + self._strays
+        found += cautions.of_few_dates(self.coordinates, self.series, len(self.counted))
+        found += self._reflections + cautions.of_maximum(self.vanished, self.lead)
+        found += cautions.of_method(self.problem, self.series, is_quasi=self.is_quasi)
+        was_open = self.density_was_open
+        if (in_full or was_open) and self.accuracy >= ACCURATE:
             found.append(
-                Caution(
-                    Concern.no_noise, _NO_NOISE.format(" and ".join(self.vanished)), warns=False
-                )
+                cautions.inaccurate(self.problem, self.accuracy, self.ideal, was_open=was_open)
             )
-        if self.lead:
-            found.append(Caution(Concern.maxima, _MAXIMA.format(self.lead), warns=False))
-        if self.is_quasi:
-            found.append(Caution(Concern.quasi, QUASI, warns=False))
-        if ratio := self.series.closure_variance:
-            found.append(Caution(Concern.closures, _CLOSURES.format(ratio)))
-        if self.problem.spare_conditions:
-            found.append(Caution(Concern.j_test, _J_TEST, warns=False))
-        return found + (self._inaccurate() if in_full or self.density_was_open else [])
+        return found
