@@ -43,6 +43,8 @@ FEATURES = {
     "uneven steps": lambda row: np.ptp(np.diff(row.times)) > 1e-9,
     "a user's class": lambda row: _is_users(row.model),
     "covariates": lambda row: len(row.covariates) > 0,
+    "splines": lambda row: issubclass(row.model, models.Splines),
+    "a network": lambda row: "net" in row.values,
 }
 
 

@@ -240,3 +240,38 @@ class Exposed(jd.Measurement):
 
     def law(self, process, x, t):
         return dist.Poisson(self.exposure * jnp.exp(30 * x))
+
+
+Splines = jd.splines([0.02, 0.05, 0.09])
+
+
+class Pushes(Spikes):
+    """Fields with no default must come before the knots, which have one."""
+
+    net: eqx.nn.MLP = jd.parameter()
+    level: float = jd.parameter()
+    push: float = jd.covariate()
+
+
+class SpikySplines(Splines, Pushes):
+    """The season, a covariate and a network all push it."""
+
+    def drift(self, x, t):
+        moved = self.level + self.push + 0.03 * jnp.sin(2 * jnp.pi * t)
+        return super().drift(x, t) + moved + 0.03 * jnp.vectorize(self.net)(50 * (x - 0.05))
+
+
+class PricedNeural(Neural):
+    def risk_neutral_drift(self, x, t):
+        return 0.4 * (0.08 - x)
+
+
+class NeuralTwoFactor(TwoFactor):
+    net: eqx.nn.MLP = jd.parameter()
+
+    def drift(self, x, t):
+        return super().drift(x, t) + jnp.array([0.03 * self.net(50 * (x[1] - 0.05)), 0.0])
+
+
+class TwoSplines(Splines, jd.VectorDiffusion):
+    states: ClassVar = {"rate": LINE, "target": LINE}

@@ -19,8 +19,11 @@ BATES = HESTON | {"intensity": 12.0, "mean": -0.02, "spread": 0.04}
 LOGS = {"kappa": 1.0, "theta": 1.0, "sigma": 0.8}
 AFNS = {"kappa": [0.2, 0.5, 1.2], "theta": [0.06, -0.02, 0], "sigma": [0.006, 0.011, 0.025]}
 SPLINES = {"mu": [0.04, 0.0, -0.03], "sigma": [0.015, 0.02, 0.022]}
+STRAIGHT = {"mu": [0.03, 0.0, -0.04], "sigma": [0.02, 0.02, 0.02]}
 REGIMES = {"sigma": [0.015, 0.035], "rates": [[0, 0.8], [1.5, 0]]}
 NET = eqx.nn.MLP("scalar", "scalar", 8, 1, jax.nn.tanh, key=jax.random.key(0))
+LINEAR_NET = eqx.nn.Linear("scalar", "scalar", use_bias=False, key=jax.random.key(0))
+LINEAR_NET = eqx.tree_at(lambda net: net.weight, LINEAR_NET, jax.numpy.array([[-0.4]]))
 
 UNEVEN = (0.25, 0.4, 0.25, 0.6, 0.3)
 DATES = (np.s_[5], np.s_[11:13])  # whole dates are missing
@@ -76,7 +79,7 @@ ROWS = [
     Row("shifted-cir", models.ShiftedCIR, ROOT, 0.04, particles=True, bonds=(1, 10)),
     Row("kinked", models.Kinked, RATE, 0.05, particles=True, density=jd.FokkerPlanck(),
         free="sigma", bonds=(1, 5)),
-    Row("splines", jd.splines([0.02, 0.05, 0.09]), SPLINES, 0.05, particles=True, bonds=(1, 5)),
+    Row("splines", models.Splines, SPLINES, 0.05, particles=True, bonds=(1, 5)),
     Row("seasonal", jd.SeasonalVasicek, SEASONS, 0.05, t0=10.1, steps=UNEVEN, free="sigma",
         bonds=(0.6, 5)),
     Row("jumps", jd.JumpVasicek, JUMPS, 0.05, particles=True, steps=UNEVEN, gaps=DATES,
@@ -214,6 +217,20 @@ ROWS = [
     Row("exposed-counts", models.Pushed, TWO, [0.03, 0.05], models.Exposed(), t0=0.5, dates=16,
         covariates={"push": _every(0.5, 0.1, -0.1, 0.0), "exposure": _every(0.25, 1.0, 3.0, 0.5)},
         particles=True),
+
+    # Splines and networks. Averages and yields have an exact reference only if those are straight.
+    Row("no-formula", models.SpikySplines,
+        SPLINES | {"net": NET, "level": [-0.02, 0.02], "rates": REGIMES["rates"]}, 0.05,
+        jd.Noisy(0.006), switches=("level",), covariates={"push": _every(0.5, 0.03, -0.03)},
+        steps=(0.25, 0.5), dates=16, gaps=DATES, diffuse=(0,), initial="diffuse", particles=True),
+    Row("averaged-splines", models.Splines, STRAIGHT, 0.05, jd.Averaged(), diffuse=(0,)),
+    Row("spline-counts", models.Splines, SPLINES, 0.05, models.Arrivals(), particles=True,
+        density=jd.GridFilter(nodes=120)),
+    Row("averaged-network", models.Neural, {"net": LINEAR_NET, "sigma": 0.02}, 0.05, jd.Averaged()),
+    Row("network-yields", models.PricedNeural, {"net": LINEAR_NET, "sigma": 0.02}, 0.05,
+        jd.Yields(**YIELDS)),
+    Row("network-counts", models.NeuralTwoFactor, TWO | {"net": NET}, [0.03, 0.05],
+        models.Arrivals(), particles=True),
 ]
 
 # Combinations that must raise a ModelError: the pair of features, the row, and words of the error.
@@ -231,6 +248,10 @@ REFUSED = [
     (("covariates", "yields"),
      Row("policy-yields", models.Follows, RATE, 0.05, jd.Yields([2], noise=0.001),
          covariates={"policy": POLICY}), "future of the covariates"),
+    (("splines", "yields"),
+     Row("spline-yields", models.Splines, SPLINES, 0.05, jd.Yields([2], noise=0.001)), "affine"),
+    (("splines", "several states"),
+     Row("two-splines", models.TwoSplines, SPLINES, [0.03, 0.05]), "array of the shape"),
 ]
 # fmt: on
 

@@ -55,6 +55,12 @@ SLOW = {
     "policy": "likelihood fit forecast scenarios lasting",
     "averaged-policy": "likelihood",
     "exposed-counts": "likelihood",
+    "no-formula": "likelihood",
+    "averaged-splines": "likelihood",
+    "spline-counts": "likelihood",
+    "averaged-network": "likelihood",
+    "network-yields": "likelihood",
+    "network-counts": "likelihood",
 }
 
 
