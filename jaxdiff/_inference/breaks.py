@@ -16,6 +16,8 @@ from jaxdiff._numerics.optimize.minimize import Objective, minimize
 from jaxdiff._runtime.shapes import Flag, Rows, Scalar, Vector
 from jaxdiff._transitions.likelihood import Likelihood
 
+_TOLERANCE = 0.5  # of a log-likelihood, between two ways to compute it
+
 
 class Break(NamedTuple):
     """The best fit with a change at one date. The first axes are (before, after)."""
@@ -62,7 +64,10 @@ def fit_break(
         return coordinates.vector(model), errors, near.terms(model), near.is_resolved(model)
 
     params, errors, terms, resolved = jax.lax.map(describe, jnp.asarray(places))
-    return Break(params, errors, -found.value, terms, resolved.all())
+    # The search used tables that were laid out for its start, and may have climbed their error.
+    afresh = jnp.sum(jnp.where(sides < 0, terms[0], terms[1]), where=sides != 0)
+    is_misled = jnp.isfinite(found.value) & ~(jnp.abs(afresh + found.value) < _TOLERANCE)
+    return Break(params, errors, -found.value, terms, resolved.all() & ~is_misled)
 
 
 def largest_ratio_tail(statistic: float, df: int, trim: float) -> float:

@@ -1,10 +1,13 @@
 import json
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxdiff as jd
 from jaxdiff._inference.breaks import largest_ratio_tail
+from jaxdiff._transitions.statistics import SufficientStatistics
 from tests.support import MONTH, HandCIR, cir_path, data_file, run
 
 
@@ -61,3 +64,26 @@ def test_a_users_model_whose_volatility_doubles():
 def test_a_name_that_is_no_parameter():
     with pytest.raises(jd.ModelError, match="kappa, theta, sigma"):
         jd.change_point(jd.CIR, cir_path(), "sigm", dt=MONTH)
+
+
+class Stale(SufficientStatistics):
+    """It is right for the model that it was made for, and too high for others."""
+
+    sigma: jax.Array
+
+    def total(self, model, data):
+        terms = jd.Euler().log_density(model, data.x, data.x0, data.dt, data.t0)
+        return data.total(terms + 0.1 * jnp.tanh(jnp.log(model.sigma / self.sigma) ** 2))
+
+
+class Tabulated(jd.Euler):
+    def _summarize(self, model, data):
+        return Stale(jax.lax.stop_gradient(model.sigma))
+
+
+@pytest.mark.slow
+def test_a_search_that_climbs_the_error_of_a_table_gives_no_statistic():
+    moves = np.random.default_rng(0).normal(0, np.repeat([0.01, 0.04], 100))
+    prices, method = np.exp(moves.cumsum()), jd.MLE(Tabulated())
+    with pytest.raises(jd.ModelError, match="with a change cannot be computed"):
+        jd.change_point(jd.GeometricBrownian, prices, "sigma", dt=1, method=method)
