@@ -31,6 +31,7 @@ from jaxdiff._inference.breaks import Break, fit_break, largest_ratio_tail
 from jaxdiff._model import parameters
 from jaxdiff._model.coordinates import Coordinates
 from jaxdiff._model.diffusion import Diffusion, name_of
+from jaxdiff._model.knots import knots_of
 from jaxdiff._model.observed import Measurement
 from jaxdiff._model.structure.facts import dependences
 from jaxdiff._model.system import process_of
@@ -49,6 +50,10 @@ from jaxdiff._simulation.simulate import Simulator
 _FIRST_TRIES = 15
 _INTERVAL = 7.35  # the 95% point of the ratio's fall at the true date: Siegmund (1988)
 _HAS_A_SUPREMUM = (Status.converged, Status.no_mean_reversion, Status.on_boundary)
+_SHARED_KNOTS = (
+    "A spline runs wild where one side has few values. Use fewer knots, or give positions that "
+    "both sides often reach, as in jaxdiff.splines([0.03, 0.06])."
+)
 
 
 @compiled
@@ -110,9 +115,8 @@ def _search(pooled: Outcome, changing: tuple[str, ...], trim: float) -> _Search:
 
 def _on_more_nodes(pooled: Outcome) -> Outcome:
     if not (refined := pooled.problem.density and finer(pooled.problem.density)):
-        raise ModelError(
-            f"The likelihood with a change cannot be computed. {Status.unresolved.remedy}"
-        )
+        remedy = Status.unresolved.remedy if knots_of(pooled.model) is None else _SHARED_KNOTS
+        raise ModelError(f"The likelihood with a change cannot be computed. {remedy}")
     return fit_series(pooled.problem.with_density(refined), pooled.series, density_is_open=False)
 
 

@@ -47,6 +47,9 @@ def test_what_cannot_place_the_knots_is_refused(series):
         jd.fit(Three, series, dt=1, observed=jd.Returns())
     with pytest.raises(jd.ModelError, match="no knots"):
         jd.fit(Three([0, 0, 0], [1, 1, 1]), series, dt=1)
+    swaption = {"expiry": [1], "tenor": [2], "volatility": [0.2]}
+    with pytest.raises(jd.ModelError, match="no knots"):
+        jd.calibrate(Three, swaption, curve=jd.ZeroCurve([1], [0.03]))
     with pytest.raises(jd.ModelError, match="same knots"):
         jd.study(VASICEK, jd.MLE(), n=100, dt=1, model=Three)
 
@@ -121,3 +124,17 @@ def test_splines_inside_another_model_need_their_positions(series):
 def test_a_backtest_says_when_the_knots_have_seen_the_future(fit, series):
     with pytest.warns(jd.FitWarning, match="its future included"):
         jd.backtest([fit.model], series, dt=1 / 12, start=400)
+
+
+@pytest.mark.slow
+def test_a_change_is_found_if_both_sides_reach_the_knots():
+    kept, sigmas, x = np.exp(-1 / 12), np.repeat([0.02, 0.04], 400), [0.05]
+    for shock in sigmas * np.sqrt((1 - kept**2) / 2) * np.random.default_rng(1).normal(size=800):
+        x.append(0.05 + kept * (x[-1] - 0.05) + shock)
+    with pytest.raises(jd.ModelError, match="positions that both sides often reach"):
+        jd.change_point(Three, x, "sigma", dt=1 / 12)
+    central = Three([0, 0, 0], [0.03] * 3, [0.03, 0.045, 0.06])
+    change = jd.change_point(central, x, "sigma", dt=1 / 12)
+    assert change.interval[0] <= 400 <= change.interval[1]
+    errors = change.params.filter(like="sigma").sub([0.02, 0.04], axis=0)
+    assert np.all(errors.abs() < 4 * change.bse.filter(like="sigma"))

@@ -19,6 +19,7 @@ from jaxdiff._fitting.outcome import listed
 from jaxdiff._fitting.problems import held_values
 from jaxdiff._model import parameters
 from jaxdiff._model.diffusion import Diffusion, name_of, require_model
+from jaxdiff._model.knots import require_knots
 from jaxdiff._model.networks import require_no_network
 from jaxdiff._model.parameters import Declaration
 from jaxdiff._model.structure.facts import is_gaussian_in_time
@@ -163,6 +164,7 @@ def calibrate(
     if spot is not None and not (np.ndim(spot) == 0 and 0 < float(spot) < math.inf):
         raise DataError(f"spot must be a positive price, not {spot!r:.60}.")
     table, template = tables.checked(quotes, quote, spot), _template(model, curve)
+    require_knots(template)
     market = (
         tables.of_a_price(table, curve, float(spot), quote)
         if spot
