@@ -168,7 +168,9 @@ def _shares_below(row, table, data, last, equations):
     tolerances = ERRORS * np.sqrt(variance) + 0.003
     for (h, s, k), quantile in np.ndenumerate(quantiles):
         what = f"share below the quantile of {data.columns[s]} at {horizons[h]:.3g}"
-        yield Comparison(what, np.mean(futures[h, :, s] <= quantile), LEVELS[k], tolerances[k])
+        # A count has mass on its quantile, so the level may lie anywhere within that.
+        shares = np.mean(futures[h, :, s] < quantile), np.mean(futures[h, :, s] <= quantile)
+        yield Comparison(what, np.clip(LEVELS[k], *shares), LEVELS[k], tolerances[k])
 
 
 def _future(row, steps):

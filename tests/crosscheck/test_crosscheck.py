@@ -50,6 +50,7 @@ SLOW = {
     "returns-regimes": "likelihood",
     "heavy-noise": "likelihood",
     "proportional": "likelihood",
+    "counts": "forecast",
     "two-counts": "likelihood",
     "cycle": "likelihood",
     "policy": "likelihood fit forecast scenarios lasting",
